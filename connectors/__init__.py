@@ -1,0 +1,1 @@
+"""Files in and out: site files, archives, loggers, storage and the Parquet sink."""

@@ -1,0 +1,116 @@
+"""Files that describe a camera: lens calibrations, masks and ground control points."""
+
+from __future__ import annotations
+
+import csv
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+
+import cv2
+import numpy as np
+from pydantic import TypeAdapter, ValidationError
+
+from ..physics.geometry.lenses import Lens, OCamLens, lens_from_table
+from ..schemas.arrays import Array, FloatArray
+from ..schemas.errors import UsageError
+from ..schemas.site import InlineLens
+from .text import read_bytes, read_text
+
+
+def read_ocamcalib(path: Path) -> OCamLens:
+    """OCamCalib's `calib_results.txt`: two polynomials, the centre, the affine terms, the size."""
+    words = " ".join(line.partition("#")[0] for line in read_text(path).split("\n")).split()
+    try:
+        numbers = [float(word) for word in words]
+        terms = int(numbers[0])
+        direct, rest = numbers[1 : terms + 1], numbers[terms + 1 :]
+        row, column, c, d, e, height, width = rest[int(rest[0]) + 1 :]
+        if not np.isfinite(numbers).all() or direct[0] >= 0 or min(width, height) < 16:
+            raise ValueError
+    except (ValueError, IndexError, OverflowError):
+        raise UsageError(f"{path} is not a whole calib_results.txt from OCamCalib") from None
+    return OCamLens(int(width), int(height), (column, row), tuple(direct), (c, d, e))
+
+
+def read_lens(text: str) -> Lens:
+    """A lens as the site file gives it: the path of an OCamCalib file, or an inline table."""
+    if not text.lstrip().startswith("{"):
+        return read_ocamcalib(Path(text))
+    try:
+        table = tomllib.loads(f"lens = {text}")["lens"]
+        return lens_from_table(TypeAdapter(InlineLens).validate_python(table))
+    except tomllib.TOMLDecodeError as error:
+        raise UsageError(f"lens: not a TOML table. {error}") from None
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise UsageError(": ".join(map(str, ["lens", *first["loc"][1:], first["msg"]]))) from None
+
+
+def read_image(path: Path, lens: Lens) -> Array:
+    """A picture in BGR, of the same shape as the lens's calibration."""
+    data = np.frombuffer(read_bytes(path), np.uint8)
+    as_stored = cv2.IMREAD_COLOR | cv2.IMREAD_IGNORE_ORIENTATION
+    image = cv2.imdecode(data, as_stored) if data.size else None
+    if image is None:
+        raise UsageError(f"{path} is not an image")
+    height, width = image.shape[:2]
+    if not lens.fits(width, height):
+        raise UsageError(
+            f"{path} is {width} x {height}, "
+            f"but the lens is calibrated for {lens.width} x {lens.height}"
+        )
+    return image
+
+
+def read_mask(path: Path, lens: Lens) -> Array:
+    """True where the picture is usable."""
+    grey = read_image(path, lens).max(axis=2)
+    return grey > grey.max() / 2
+
+
+@dataclass(frozen=True)
+class ControlPoints:
+    """`pixels` is (n, 2): column and row. `places` is (n, 3): latitude, longitude and altitude."""
+
+    names: tuple[str, ...]
+    pixels: FloatArray
+    places: FloatArray
+
+
+_POINT_COLUMNS = ("column", "row", "latitude", "longitude", "altitude")
+
+
+def read_control_points(path: Path) -> ControlPoints:
+    """Lines of `id, column, row, latitude, longitude, altitude`, or in a header's order."""
+    lines = [
+        (number, line)
+        for number, line in enumerate(read_text(path).split("\n"), 1)
+        if line.strip(' \t,;"') and not line.lstrip(' \t"').startswith("#")
+    ]
+    delimiter = next((d for d in ";\t|," if lines and lines[-1][1].count(d) >= 5), " ")
+    order, names, rows = [0, 1, 2, 3, 4, 5], [], []
+    for number, line in lines:
+        cells = next(csv.reader([line.strip()], delimiter=delimiter, skipinitialspace=True))
+        words = [cell.strip().lower() for cell in cells]
+        if set(_POINT_COLUMNS) <= set(words):
+            order = [words.index(name) for name in _POINT_COLUMNS]
+            others = [k for k, word in enumerate(words) if k not in order and word]
+            order.insert(0, words.index("id") if "id" in words else [*others, 0][0])
+            continue
+        try:
+            row = [float(cells[k].replace(",", ".").replace("−", "-")) for k in order[1:]]
+            if not np.isfinite(row).all() or abs(row[2]) > 90 or abs(row[3]) > 180:
+                raise ValueError
+        except (ValueError, IndexError):
+            if not rows and sum(word.lstrip("-")[:1].isdigit() for word in words) < 3:
+                continue  # A title, or a header in other words.
+            raise UsageError(
+                f"{path}, line {number}: expected id, {', '.join(_POINT_COLUMNS)}, "
+                f"but found: {line.strip()[:120]}"
+            ) from None
+        names.append(cells[order[0]].strip())
+        rows.append(row)
+    if not rows:
+        raise UsageError(f"{path}: no line of id, {', '.join(_POINT_COLUMNS)}")
+    return ControlPoints(tuple(names), np.array(rows)[:, :2], np.array(rows)[:, 2:])

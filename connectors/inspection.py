@@ -1,0 +1,32 @@
+"""Holds a site file against its archive, before any work is done."""
+
+from __future__ import annotations
+
+from ..schemas.errors import BadInput, UsageError
+from ..schemas.site import Site
+from .archive import Archive
+from .loggers.files import LoggerReader
+
+
+def require_columns(archive: Archive, site: Site, name: str) -> None:
+    """Raise UsageError for a column that is in none of its logger's files: a slip in the site file.
+
+    A logger without files is no error, and nor is a column that only some files have.
+    """
+    for logger in site.loggers:
+        reader = LoggerReader(archive.store, site, logger)
+        unseen, header = list(site.sensors_of(logger.id)), None
+        for file in archive.logger_files(logger):
+            if not unseen:
+                break
+            try:
+                layout = reader.layout(file.path)
+            except (BadInput, OSError):
+                continue  # The run goes on without this file, and says why.
+            header = header or (file.path, layout.header)
+            unseen = [sensor for sensor in unseen if layout.find(sensor.column) is None]
+        if unseen and header:
+            raise UsageError(
+                f'{name}: sensor "{unseen[0].id}": column: no file of logger "{logger.id}" has '
+                f'"{unseen[0].column}". {header[0]} has: {", ".join(header[1])[:400]}'
+            )

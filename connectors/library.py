@@ -1,0 +1,78 @@
+"""A site's library under OUT: a folder for each day, with its references and an index."""
+
+from __future__ import annotations
+
+from datetime import date, timedelta
+
+from ..physics.model import SiteModel
+from ..physics.radiometry.clearsky import Turbidity
+from ..physics.shadow.references import ReferenceShelf
+from ..physics.step import Library
+from ..schemas import snapshot
+from ..schemas.clock import Day
+from ..schemas.library import LIBRARY_DAYS, LIBRARY_VERSION, DayIndex, ReferenceImage, ReferenceInfo
+from ..schemas.tables import site_folder
+from .storage import Store
+
+_INDEX = "index.npz"
+
+
+class LibraryStore:
+    """The two methods read brightness differently, so each has a library of its own."""
+
+    def __init__(self, out: Store, model: SiteModel) -> None:
+        self._out, self._model = out, model
+        self._root = f"{site_folder('library', model.site.site.id)}/method={model.method}"
+
+    def _folder(self, day: date) -> str:
+        return f"{self._root}/date={day}"
+
+    def _path(self, label: ReferenceInfo) -> str:
+        day = Day.of(label.time, self._model.site.site.longitude)
+        return f"{self._folder(day.date)}/{label.time}-{label.kind}.npz"
+
+    def index(self, day: date) -> DayIndex | None:
+        data = self._out.read_if_there(f"{self._folder(day)}/{_INDEX}")
+        return snapshot.loads(data, DayIndex, LIBRARY_VERSION) if data else None
+
+    def holds(self, day: Day, source: str) -> bool:
+        """Whether the day is there, whole, as it was made from `source`."""
+        index = self.index(day.date)
+        return (
+            index is not None and index.source == source and self._whole(day.date, index) == index
+        )
+
+    def _whole(self, day: date, index: DayIndex) -> DayIndex:
+        """The index without the references whose files were deleted."""
+        there = {entry.path for entry in self._out.list(self._folder(day))}
+        kept = tuple(label for label in index.references if self._path(label) in there)
+        return DayIndex(index.source, kept, index.turbidity, index.turbidity_time)
+
+    def add(self, label: ReferenceInfo, image: ReferenceImage) -> None:
+        self._out.write(self._path(label), snapshot.dumps(image, LIBRARY_VERSION))
+
+    def publish(self, day: Day, index: DayIndex) -> None:
+        """Make a day's references known, once they are all added, and drop any others."""
+        folder = self._folder(day.date)
+        self._out.write(f"{folder}/{_INDEX}", snapshot.dumps(index, LIBRARY_VERSION))
+        wanted = {f"{folder}/{_INDEX}", *map(self._path, index.references)}
+        for entry in self._out.list(folder):
+            if entry.path not in wanted and entry.name.endswith(".npz"):
+                self._out.delete(entry.path)
+
+    def before(self, day: Day) -> list[DayIndex]:
+        """The indexes that a day may use, oldest first."""
+        earlier = (day.date - timedelta(days=ago) for ago in range(LIBRARY_DAYS, 0, -1))
+        return [self._whole(date, index) for date in earlier if (index := self.index(date))]
+
+    def open(self, indexes: list[DayIndex]) -> Library:
+        def load(label: ReferenceInfo) -> ReferenceImage:
+            return snapshot.loads(
+                self._out.read(self._path(label)), ReferenceImage, LIBRARY_VERSION
+            )
+
+        model = self._model
+        labels = [label for index in indexes for label in index.references]
+        shelf = ReferenceShelf(model.views, model.site.site, labels, load, model.method == "paper")
+        known = [Turbidity(i.turbidity, i.turbidity_time) for i in indexes if i.turbidity]
+        return Library(shelf, known[-1] if known else None)

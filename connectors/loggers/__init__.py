@@ -1,0 +1,1 @@
+"""Logger files: their layout, their time stamps, and their rows."""

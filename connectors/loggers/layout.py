@@ -1,0 +1,100 @@
+"""How a logger file is written, worked out from its first lines."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ...schemas.errors import BadInput
+from ...schemas.inputs import Cause
+from ...schemas.site import Logger
+from ..text import detect_encoding
+
+HEAD_BYTES = 256 * 1024
+_HEADER_WITHIN = 100
+_TIME_WORDS = re.compile(r"time|date|stamp|utc|zeit|datum|fecha|hora", re.IGNORECASE)
+_STAMP = re.compile(r"\d+[-/.]\w+[-/.]\d+|\d:\d\d|^\d{8}")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`offset` and `line` are the byte and the line number at which the rows begin."""
+
+    encoding: str
+    newline: str
+    delimiter: str
+    header: tuple[str, ...]
+    time_columns: tuple[int, ...]
+    offset: int
+    line: int
+
+    def find(self, column: str) -> int | None:
+        return _find(self.header, column)
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+    return [cell.strip() for cell in cells]
+
+
+def _find(header: Sequence[str], column: str) -> int | None:
+    """The column of exactly this name, or else the only one that differs in case alone."""
+    if column in header:
+        return header.index(column)
+    alike = [k for k, name in enumerate(header) if name.casefold() == column.casefold()]
+    return alike[0] if len(alike) == 1 else None
+
+
+def read_layout(head: bytes, logger: Logger, columns: Sequence[str]) -> Layout:
+    """The header is the first line that names the most of `columns`."""
+    if not head.strip():
+        raise BadInput(Cause.EMPTY, "the file is empty")
+    encoding, mark = detect_encoding(head)
+    # Each undecodable byte must stay one byte, or the offset of the rows would be wrong.
+    errors = "replace" if "16" in encoding else "surrogateescape"
+    text = head[mark:].decode(encoding, errors)
+    newline = "\n" if "\n" in text else "\r"
+    lines = text.split(newline, _HEADER_WITHIN + 10)[: _HEADER_WITHIN + 10]
+
+    def named(candidate: tuple[int, str]) -> int:
+        cells = split(lines[candidate[0]], candidate[1])
+        return sum(_find(cells, column) is not None for column in columns) * (len(cells) > 1)
+
+    skip = int("TOA5" in lines[0][:8])  # Its first line describes the logger.
+    candidates = [(k, d) for k in range(skip, min(len(lines), _HEADER_WITHIN)) for d in ",;\t|"]
+    if not any(map(named, candidates)):
+        wanted = ", ".join(f'"{column}"' for column in columns[:5])
+        raise BadInput(Cause.UNREADABLE, f"no header line names any of the columns {wanted}")
+    number, delimiter = max(candidates, key=named)
+    header = tuple(split(lines[number], delimiter))
+
+    first, example = number + 1, []
+    for line in lines[first : first + 4]:  # Units, and TOA5's line of processing.
+        example = split(line, delimiter)
+        if any(_STAMP.search(cell) or re.fullmatch(r"-?\d+[.,]?\d*", cell) for cell in example):
+            break
+        first += 1
+    before = "".join(line + newline for line in lines[:first])
+    offset = mark + len(before.encode(encoding, errors))
+    times = _time_columns(header, example, logger)
+    return Layout(encoding, newline, delimiter, header, times, offset, first + 1)
+
+
+def _time_columns(header: Sequence[str], example: Sequence[str], logger: Logger) -> tuple[int, ...]:
+    if given := logger.time_column:
+        names = [given] if isinstance(given, str) else list(given)
+        found = [_find(header, name) for name in names]
+        if None in found:
+            raise BadInput(Cause.UNREADABLE, f'time_column: no column "{names[found.index(None)]}"')
+        return tuple(k for k in found if k is not None)
+    stamps = [k for k, cell in enumerate(example[: len(header)]) if _STAMP.search(cell)]
+    clocks = [k for k in stamps if re.match(r"\d\d?:\d\d", example[k])]
+    dates = [k for k in stamps if k not in clocks]
+    if dates:
+        return (dates[0],) if ":" in example[dates[0]] else (dates[0], *clocks[:1])
+    return (next((k for k, name in enumerate(header) if _TIME_WORDS.search(name)), 0),)

@@ -1,0 +1,103 @@
+"""Plays one day of an archive as ticks, in time order."""
+
+from __future__ import annotations
+
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cached_property
+
+import numpy as np
+
+from ..physics.model import SiteModel
+from ..physics.observe import Observation, Skip, observe, reason_to_skip
+from ..physics.tick import Tick
+from ..schemas.arrays import IntArray
+from ..schemas.clock import Day, nearest_tick
+from ..schemas.inputs import Frame, Readings, Reject
+from .archive import Archive, FrameFile
+from .ledger import digest
+from .loggers.files import Block, LoggerReader
+
+Seen = Observation | Reject | Skip
+
+
+class Playback:
+    """`blocks` are the parts of logger files that hold anything for the day."""
+
+    def __init__(
+        self, model: SiteModel, archive: Archive, day: Day, blocks: Sequence[Block]
+    ) -> None:
+        self._model, self._archive, self._day = model, archive, day
+        self._blocks = sorted(blocks, key=lambda b: (b.file.logger, b.file.path, b.offset))
+        self._frames: dict[int, list[FrameFile]] = defaultdict(list)
+        for file in archive.frames_of(day):
+            self._frames[nearest_tick(file.time, model.site.maps.period)].append(file)
+
+    @cached_property
+    def source(self) -> str:
+        """Changes with the day's input, the site and the method. It reads no file."""
+        frames = [(f.path, f.stamp) for files in self._frames.values() for f in files]
+        blocks = [(b.file.logger, b.file.path, b.line, b.digest) for b in self._blocks]
+        return digest(self._model.fingerprint, frames, blocks)
+
+    @cached_property
+    def _logged(self) -> tuple[list[tuple[Readings, IntArray]], dict[int, list[Reject]]]:
+        site, readings, rejects = self._model.site, [], defaultdict(list)
+        for logger in site.loggers:
+            if blocks := [block for block in self._blocks if block.file.logger == logger.id]:
+                reader = LoggerReader(self._archive.store, site, logger)
+                rows, faults = reader.read_day(blocks, self._day)
+                readings.append(
+                    (rows, nearest_tick(rows.times + logger.to_known, site.maps.period))
+                )
+                for fault in faults:
+                    rejects[nearest_tick(fault.time, site.maps.period)].append(fault)
+        return readings, dict(rejects)
+
+    @cached_property
+    def times(self) -> list[int]:
+        """The ticks that have any input."""
+        readings, rejects = self._logged
+        logged = (time for _, ticks in readings for time in np.unique(ticks).tolist())
+        return sorted({*self._frames, *rejects, *logged})
+
+    def ticks(self, until: float, threads: int) -> Iterator[Tick]:
+        """The ticks up to and with `until`. Frames are decoded a few ticks ahead."""
+        pending: deque[tuple[int, list[Future[Seen]]]] = deque()
+        with ThreadPoolExecutor(threads) as pool:
+            for time in (time for time in self.times if time <= until):
+                pending.append(
+                    (time, [pool.submit(self._see, f) for f in self._frames.get(time, ())])
+                )
+                if len(pending) > threads:
+                    due, futures = pending.popleft()
+                    yield self._tick(due, [future.result() for future in futures])
+            for due, futures in pending:
+                yield self._tick(due, [future.result() for future in futures])
+
+    def some_ticks(self, wants_frames: Callable[[int], bool], threads: int) -> Iterator[Tick]:
+        """All ticks, but with frames only where `wants_frames` says so when their turn comes."""
+        with ThreadPoolExecutor(threads) as pool:
+            for time in self.times:
+                files = self._frames.get(time, ()) if wants_frames(time) else ()
+                yield self._tick(time, list(pool.map(self._see, files)))
+
+    def _see(self, file: FrameFile) -> Seen:
+        if not file.fault and (skip := reason_to_skip(self._model, file.camera, file.time)):
+            return skip
+        frame = self._archive.read(file)
+        return observe(self._model, frame) if isinstance(frame, Frame) else frame
+
+    def _tick(self, time: int, seen: list[Seen]) -> Tick:
+        readings, rejects = self._logged
+        parts = (
+            rows.rows(slice(*ticks.searchsorted([time, time + 1]))) for rows, ticks in readings
+        )
+        return Tick(
+            time,
+            tuple(item for item in seen if isinstance(item, Observation)),
+            tuple(part for part in parts if part.times.size),
+            (*rejects.get(time, ()), *(item for item in seen if isinstance(item, Reject))),
+            tuple(item for item in seen if isinstance(item, Skip)),
+        )

@@ -1,0 +1,89 @@
+"""From DNI and DHI to the bands of a map, and from those to `points`."""
+
+from __future__ import annotations
+
+import cv2
+import numpy as np
+import pyarrow as pa
+
+from ..schemas.arrays import Array, FloatArray
+from ..schemas.clock import MICRO
+from ..schemas.flags import LOW_SUN_BELOW, SHADED_BELOW, CellFlag
+from ..schemas.site import Plane
+from ..schemas.tables import rows
+from .model import SiteModel
+from .radiometry.clearsky import ineichen
+from .radiometry.conditions import Conditions
+from .radiometry.sun import Sun
+from .radiometry.transposition import global_horizontal, global_tilted, sky_diffuse
+from .results import Light
+
+Bands = dict[str, Array]
+"""Each of the site's bands and `dhi`, in W/m², and `flags`. Maps are int16, points float."""
+
+_NODES = 32
+
+
+def to_bands(model: SiteModel, light: Light, sun: Sun, now: Conditions) -> Bands:
+    """Eq. 18 and the transposition, with the flags that all sources share."""
+    place, dni = model.site.site, light.dni
+    ghi = global_horizontal(dni, light.dhi, sun)
+    bands = {"dni": dni, "ghi": ghi, "dhi": light.dhi}
+    for plane in model.site.planes:
+        sky = _sky_diffuse(model, light, plane, sun)
+        bands[plane.band] = global_tilted(dni, ghi, sky, plane, sun, place.albedo)
+    if dni.ndim == 2:
+        bands = {name: np.rint(band).clip(0, 3000).astype(np.int16) for name, band in bands.items()}
+    flags = CellFlag.MODELLED_DHI * (not now.has_dhi) | CellFlag.DECOMPOSED * now.decomposed
+    flags |= CellFlag.LOW_SUN * (sun.elevation < LOW_SUN_BELOW)
+    shaded = dni < SHADED_BELOW * ineichen(sun, place.altitude, now.turbidity.value).dni
+    return bands | {"flags": light.flags | np.uint8(flags) | shaded * np.uint8(CellFlag.SHADED)}
+
+
+def _sky_diffuse(model: SiteModel, light: Light, plane: Plane, sun: Sun) -> FloatArray:
+    """For a map, the model is run on a small table of DNI and DHI, and read off bilinearly."""
+    if light.dni.ndim == 1:
+        return sky_diffuse(light.dni, light.dhi, plane, sun, model.transposition)
+    nodes, places = [], []
+    for values in (light.dni, light.dhi):
+        low, high = float(values.min()), float(values.max()) + 1
+        nodes.append(np.linspace(low, high, _NODES))
+        places.append((values - low) * ((_NODES - 1) / (high - low)))
+    dni, dhi = (axis.ravel() for axis in np.meshgrid(*nodes))
+    table = sky_diffuse(dni, dhi, plane, sun, model.transposition).astype(np.float32)
+    table = table.reshape(_NODES, _NODES)
+    return cv2.remap(table, *places, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+
+
+def to_points(
+    model: SiteModel, time: int, source: str, bands: Bands
+) -> tuple[pa.RecordBatch, FloatArray]:
+    """Rows of `points`, and for each sensor the value of what it measures.
+
+    A sensor gets its cell's values, or nulls off the grid. An area gets its cells' mean, and the
+    flags that at least half of them carry.
+    """
+    sensors, quantities = model.sensors, [name for name in bands if name != "flags"]
+    on_grid = bands["flags"].ndim == 2
+    where = sensors.cell if on_grid else np.arange(sensors.count)
+    values = np.column_stack([bands[name].ravel()[where] for name in quantities]).astype(np.float32)
+    values[where < 0] = np.nan
+    own = values[np.arange(sensors.count), [quantities.index(band) for band in sensors.band]]
+    names, flags = list(sensors.ids), list(bands["flags"].ravel()[where] * (where >= 0))
+    for name, cells in model.area_cells.items() if on_grid else ():
+        values = np.vstack([values, [bands[q].ravel().take(cells).mean() for q in quantities]])
+        counts = np.bincount(bands["flags"].ravel().take(cells), minlength=256)
+        carried = [bit for bit in CellFlag if 2 * counts @ (np.arange(256) & bit > 0) >= len(cells)]
+        names.append(name)
+        flags.append(sum(carried))
+    batch = rows(
+        "points",
+        time=np.full(values.size, time * MICRO),
+        source=source,
+        lead=0,
+        point=np.repeat(np.array(names, str), len(quantities)),
+        quantity=np.tile(quantities, len(names)),
+        value=values.ravel().astype(np.float32),
+        flags=np.repeat(np.array(flags, np.uint8), len(quantities)),
+    )
+    return batch, own

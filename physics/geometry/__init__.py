@@ -1,0 +1,1 @@
+"""Lenses, poses, the ground grid, and which pixels see which cells."""

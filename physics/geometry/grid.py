@@ -1,0 +1,100 @@
+"""Ground coordinates: the site's projection, its square grid, and the terrain."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyproj
+from scipy import ndimage
+
+from ...schemas.arrays import BoolArray, FloatArray, IntArray
+
+Polygon = tuple[FloatArray, ...]
+"""The outer ring and then its holes, each of shape (corners, 2), in metres east and north."""
+
+
+def ground_crs(latitude: float, longitude: float) -> str:
+    return f"+proj=aeqd +lat_0={latitude} +lon_0={longitude} +datum=WGS84 +units=m +no_defs"
+
+
+def to_ground(crs: str, latitude: Any, longitude: Any) -> FloatArray:
+    """Metres east and north, with shape (..., 2)."""
+    return np.stack(pyproj.Proj(crs)(longitude, latitude), axis=-1)
+
+
+def to_degrees(crs: str, east: float, north: float) -> tuple[float, float]:
+    """Latitude and longitude."""
+    longitude, latitude = pyproj.Proj(crs)(east, north, inverse=True)
+    return latitude, longitude
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A square of `cells` × `cells` around the origin. Row 0 is its northern edge."""
+
+    cells: int
+    resolution: float
+
+    @property
+    def half(self) -> float:
+        return self.cells * self.resolution / 2
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.cells, self.cells
+
+    @property
+    def axis(self) -> FloatArray:
+        """Metres east of each column's centre, which is also metres south of each row's."""
+        return (np.arange(self.cells) + 0.5) * self.resolution - self.half
+
+    def centres(self) -> FloatArray:
+        """Shape (rows, columns, 2): metres east and north."""
+        return np.stack(np.meshgrid(self.axis, -self.axis), axis=-1)
+
+    def index(self, points: FloatArray) -> IntArray:
+        """The flat index of the cell under each point of shape (..., 2), or -1 off the grid."""
+        column = np.floor((points[..., 0] + self.half) / self.resolution).astype(int)
+        row = np.floor((self.half - points[..., 1]) / self.resolution).astype(int)
+        inside = (np.minimum(row, column) >= 0) & (np.maximum(row, column) < self.cells)
+        return np.where(inside, row * self.cells + column, -1)
+
+    def cover(self, polygons: Sequence[Polygon], touched: bool = False) -> BoolArray:
+        """The cells whose centre lies in a polygon, or with `touched` any part of them."""
+        from rasterio import Affine, features
+
+        if not polygons:
+            return np.zeros(self.shape, bool)
+        shapes = [{"type": "Polygon", "coordinates": [r.tolist() for r in p]} for p in polygons]
+        corner = Affine(self.resolution, 0, -self.half, 0, -self.resolution, self.half)
+        return features.geometry_mask(shapes, self.shape, corner, touched, invert=True)
+
+
+@dataclass(frozen=True)
+class Terrain:
+    """Metres above the site's origin at each cell's centre."""
+
+    grid: Grid
+    heights: FloatArray
+
+    def at(self, points: FloatArray) -> FloatArray:
+        """Heights under points of shape (..., 2). Off the grid, the nearest edge's."""
+        middle = self.grid.cells / 2 - 0.5
+        where = np.stack([-points[..., 1], points[..., 0]]) / self.grid.resolution + middle
+        return ndimage.map_coordinates(self.heights, where, order=1, mode="nearest")
+
+    def lift(self, points: FloatArray) -> FloatArray:
+        """(east, north, up) on the ground at points of shape (..., 2)."""
+        return np.concatenate([points, self.at(points)[..., None]], axis=-1)
+
+    def in_sight(self, eye: FloatArray, points: FloatArray) -> BoolArray:
+        """Whether no hill stands between `eye` and each ground point of shape (n, 3)."""
+        clear = np.ones(len(points), bool)
+        for share in 1 - np.geomspace(0.01, 0.97, 40):  # Closest where sight lines are lowest.
+            on_line = eye + share * (points - eye)
+            low = np.flatnonzero(clear & (on_line[:, 2] < self.heights.max()))
+            clear[low] = on_line[low, 2] > self.at(on_line[low, :2]) - 0.2
+        return clear

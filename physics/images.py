@@ -1,0 +1,76 @@
+"""From an image file's bytes to linear light."""
+
+from __future__ import annotations
+
+import re
+import struct
+
+import cv2
+import numpy as np
+import simplejpeg
+
+from ..schemas.arrays import Array
+from ..schemas.clock import MICRO
+from ..schemas.errors import BadInput
+from ..schemas.inputs import Cause
+from .geometry.lenses import Lens
+
+MAX_PIXELS = 120_000_000
+_JPEG, _PNG = b"\xff\xd8", b"\x89PNG\r\n\x1a\n"
+_CODES = np.arange(256) / 255
+LINEAR = np.where(_CODES <= 0.04045, _CODES / 12.92, ((_CODES + 0.055) / 1.055) ** 2.4)
+"""Linear light from 0 to 1 for each 8-bit sRGB code (IEC 61966-2-1)."""
+
+
+def decode(data: bytes, lens: Lens, colour: bool) -> Array:
+    """A JPEG or PNG as 8-bit (rows, columns, channels), RGB or grey. Raises BadInput.
+
+    The size is checked before anything is decoded. JPEGs go through simplejpeg, because OpenCV
+    pads a damaged one with grey and returns it as if it were whole.
+    """
+    if not data:
+        raise BadInput(Cause.EMPTY, "the file is empty")
+    try:
+        if data.startswith(_JPEG):
+            height, width = simplejpeg.decode_jpeg_header(data, strict=False)[:2]
+        elif data.startswith(_PNG):
+            width, height = struct.unpack(">II", data[16:24])
+        else:
+            raise BadInput(Cause.UNREADABLE, "not a JPEG or PNG image")
+        if not 16 <= min(width, height) <= width * height <= MAX_PIXELS or not lens.fits(
+            width, height
+        ):
+            raise BadInput(
+                Cause.WRONG_SIZE,
+                f"the frame's size is {width} x {height}, "
+                f"but the lens is calibrated for {lens.width} x {lens.height}",
+            )
+        return _jpeg(data, colour) if data.startswith(_JPEG) else _png(data, colour)
+    except (ValueError, KeyError, struct.error) as error:
+        raise BadInput(Cause.TRUNCATED, f"the image is truncated or damaged: {error}") from None
+
+
+def _jpeg(data: bytes, colour: bool) -> Array:
+    space = "RGB" if colour else "GRAY"
+    try:
+        return simplejpeg.decode_jpeg(data, space)
+    except ValueError as error:
+        # Many cameras pad their files. The first warning hides later ones, so look for the end.
+        if "extraneous bytes" not in str(error) or b"\xff\xd9" not in data[-4096:]:
+            raise
+        return simplejpeg.decode_jpeg(data, space, strict=False)
+
+
+def _png(data: bytes, colour: bool) -> Array:
+    mode = cv2.IMREAD_COLOR if colour else cv2.IMREAD_GRAYSCALE
+    image = cv2.imdecode(np.frombuffer(data, np.uint8), mode | cv2.IMREAD_IGNORE_ORIENTATION)
+    if image is None:
+        raise ValueError("not a whole PNG")
+    return image[..., ::-1] if colour else image[..., None]
+
+
+def header_time(data: bytes) -> int | None:
+    """The time in a Mobotix header, in microseconds, if the file has one."""
+    start = data.find(b"#:M1IMG", 0, 65536)
+    found = start >= 0 and re.search(rb"\nTIT=(\d{1,11}(\.\d+)?)\r", data[start : start + 8192])
+    return round(float(found[1]) * MICRO) if found else None

@@ -1,0 +1,1 @@
+"""Irradiance maps and cloud motion from a network of pyranometers."""

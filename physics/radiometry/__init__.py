@@ -1,0 +1,1 @@
+"""The sun, the clear sky, and what radiometers say about both."""

@@ -1,0 +1,168 @@
+"""Quality control of radiometer readings, from the present and the past alone.
+
+Limits are tested reading by reading. The other tests judge a sensor's whole tick, which also
+evens out the different response times of a station's instruments. A validation sensor is never
+evidence against an input.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...schemas.arrays import Array, BoolArray, FloatArray
+from ...schemas.flags import SampleFlag
+from .sensors import Samples, Sensors
+from .sun import Sun
+
+# Long and Shi 2008. Each limit is (lowest, a, b, c), where the highest is a I₀ cos(z)^b + c.
+# A tilted plane can face a low sun, so GTI takes the limits of GHI under a sun at the zenith.
+POSSIBLE = {
+    "ghi": (-4, 1.5, 1.2, 100),
+    "dhi": (-4, 0.95, 1.2, 50),
+    "dni": (-4, 1.0, 0.0, 0),
+    "gti": (-4, 1.5, 0.0, 100),
+}
+USUAL = {
+    "ghi": (-2, 1.2, 1.2, 50),
+    "dhi": (-2, 0.75, 1.2, 30),
+    "dni": (-2, 0.95, 0.2, 10),
+    "gti": (-2, 1.2, 0.0, 50),
+}
+
+STUCK_FINE, STUCK_COARSE, FINE_STEP = 90, 300, 0.5
+"""Seconds of one value, for loggers that resolve less and more than FINE_STEP W/m².
+
+Healthy sensors at Melpitz, which resolve 1.4 W/m², hold a value for up to 46 s.
+"""
+STUCK_READINGS = 6
+NEIGHBOURS = 4
+OBSTRUCTED_BELOW, FREE_ABOVE, FREE_AFTER = 0.8, 0.9, 60
+"""Shares of the darkest neighbour's GHI, and the seconds that clear a sensor again."""
+SLOWEST_SHADOW = 2.0
+"""Metres per second. By then the shadow of a cloud would have reached a neighbour or left."""
+
+
+@dataclass(frozen=True)
+class QualityState:
+    """Per sensor. Times are in seconds, and NaN stands for "not now"."""
+
+    held_value: FloatArray
+    held_since: FloatArray
+    held_readings: FloatArray
+    finest_step: FloatArray
+    dim_since: FloatArray
+    obstructed_until: FloatArray
+
+    @classmethod
+    def fresh(cls, count: int) -> QualityState:
+        return cls(*(np.full(count, np.nan) for _ in range(6)))
+
+
+def outside(
+    limits: dict[str, tuple[float, float, float, float]],
+    quantity: Array,
+    value: FloatArray,
+    rise: FloatArray,
+    extra: float,
+) -> BoolArray:
+    """Which values break `limits`. `rise` is the cosine of the zenith angle."""
+    broken = np.zeros(value.shape, bool)
+    for name, (lowest, a, b, c) in limits.items():
+        highest = a * extra * np.maximum(rise, 0) ** b + c
+        broken |= (quantity == name) & ((value < lowest) | (value > highest))
+    return broken
+
+
+def inconsistent(dni: FloatArray, dhi: FloatArray, ghi: FloatArray, rise: FloatArray) -> BoolArray:
+    """The three-component and diffuse-ratio tests of Long and Shi 2008."""
+    high = rise > np.cos(np.radians(75))
+    total = dni * np.maximum(rise, 0) + dhi
+    unclosed = (total > 50) & (np.abs(ghi - total) > np.where(high, 0.08, 0.15) * total)
+    # Their test skips a sum under 50 W/m², which a tracker pointing away can give at noon.
+    unclosed |= (total <= 50) & (ghi > 100)
+    too_diffuse = (ghi > 50) & (dhi > np.where(high, 1.05, 1.10) * ghi)
+    return (unclosed | too_diffuse) & (rise > np.cos(np.radians(93)))
+
+
+def screen(
+    state: QualityState, sensors: Sensors, samples: Samples, rise: FloatArray, sun: Sun, time: int
+) -> tuple[QualityState, Array]:
+    """Flag one tick's samples. `rise` is the sine of the sun's elevation at each."""
+    quantity, value = sensors.quantity[samples.sensor], samples.value
+    missing = np.isnan(value)
+    impossible = outside(POSSIBLE, quantity, value, rise, sun.extra)
+    flags = missing * SampleFlag.MISSING.value | impossible * SampleFlag.IMPOSSIBLE.value
+    flags |= outside(USUAL, quantity, value, rise, sun.extra) * SampleFlag.RARE.value
+
+    good = ~missing & ~impossible
+    held, stuck = _stuck(state, sensors, samples, good)
+    mean = np.where(stuck, np.nan, sensors.mean(samples.sensor[good], value[good]))
+    mean_rise = sensors.mean(samples.sensor[good], rise[good])
+    dim_since, until = _obstruction(state, sensors, mean, sun, time)
+    obstructed = until > time
+
+    failed = np.zeros(sensors.count, bool)
+    for triples, inputs in sensors.triples:
+        dni, dhi, ghi = np.where(obstructed, np.nan, mean)[triples].T
+        bad = inconsistent(dni, dhi, ghi, mean_rise[triples[:, 2]]) & np.isfinite(dni + dhi + ghi)
+        members = triples[bad].ravel()
+        failed[members[sensors.is_input[members] == inputs]] = True
+
+    verdict = stuck * SampleFlag.STUCK.value | obstructed * SampleFlag.OBSTRUCTED.value
+    verdict |= failed * SampleFlag.INCONSISTENT.value
+    flags |= verdict[samples.sensor] * ~missing
+    return QualityState(*held, dim_since, until), flags.astype(np.uint16)
+
+
+def _stuck(
+    state: QualityState, sensors: Sensors, samples: Samples, good: BoolArray
+) -> tuple[tuple[FloatArray, FloatArray, FloatArray, FloatArray], BoolArray]:
+    order = np.flatnonzero(good)[np.argsort(samples.sensor[good], kind="stable")]
+    sensor, value, when = samples.sensor[order], samples.value[order], samples.middle[order]
+    first = np.diff(sensor, prepend=-1) != 0
+    step = np.abs(value - np.where(first, state.held_value[sensor], np.roll(value, 1)))
+    moved = step != 0
+
+    held, since, finest = (
+        a.copy() for a in (state.held_value, state.held_since, state.finest_step)
+    )
+    latest = np.full(sensors.count, np.nan)
+    last = np.roll(first, -1)
+    held[sensor[last]], latest[sensor[last]] = value[last], when[last]
+    np.fmax.at(since, sensor[moved], when[moved])
+    np.fmin.at(finest, sensor[moved], step[moved])
+    readings = np.where(since == state.held_since, state.held_readings, 0)
+    readings = readings + np.bincount(sensor[when >= since[sensor]], minlength=sensors.count)
+
+    # Zero is a true and steady reading at night, and for DNI under any thick cloud.
+    patience = np.where(finest < FINE_STEP, STUCK_FINE, STUCK_COARSE)
+    stuck = (latest - since >= patience) & (readings >= STUCK_READINGS) & (np.abs(held) > 5)
+    return (held, since, readings, finest), stuck
+
+
+def _obstruction(
+    state: QualityState, sensors: Sensors, mean: FloatArray, sun: Sun, time: int
+) -> tuple[FloatArray, FloatArray]:
+    """A pyranometer is obstructed if it stays darker than all of its neighbours, or sees nothing."""
+    until = state.obstructed_until
+    if sun.elevation < 10:
+        return np.full(sensors.count, np.nan), until
+    level = (sensors.quantity == "ghi") & np.isfinite(mean)
+    witness = level & ~(until > time) & (sensors.is_input | ~sensors.is_input[:, None])
+    np.fill_diagonal(witness, False)
+    distance = np.where(witness, sensors.distance, np.inf)
+    nearest = np.argsort(distance, axis=1, kind="stable")[:, :NEIGHBOURS]
+    away = np.take_along_axis(distance, nearest, axis=1)
+    darkest = np.where(np.isfinite(away), mean[nearest], np.inf).min(axis=1)
+    reach = away[:, 2] if sensors.count > 2 else np.full(sensors.count, np.inf)
+    judged = level & np.isfinite(reach) & (darkest > 50)
+
+    dim = judged & (mean < OBSTRUCTED_BELOW * darkest)
+    dim_since = np.where(dim, np.fmin(state.dim_since, time), np.nan)
+    dim_since = np.where(np.isnan(mean), state.dim_since, dim_since)
+    caught = dim & (time - dim_since >= reach / SLOWEST_SHADOW)
+    still = judged & (until > time) & (mean < FREE_ABOVE * darkest)
+    blind = (sensors.quantity != "dni") & (mean < 1) & (sun.elevation > 15)
+    return dim_since, np.where(caught | still | blind, time + FREE_AFTER, until)

@@ -1,0 +1,94 @@
+"""A site's radiometers as arrays, and one tick's readings of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...schemas.arrays import BoolArray, FloatArray, IntArray
+from ...schemas.clock import MICRO
+from ...schemas.inputs import Readings
+from ...schemas.site import Site
+from ..geometry.grid import Grid, to_ground
+
+SAME_STATION = 8.0
+"""Metres. Sensors this close stand under the same shadow."""
+COMPONENTS = ("dni", "dhi", "ghi")
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Readings, one to an element. `sensor` is an index into the site's sensors.
+
+    `time` is the stamp in microseconds, and `middle` the middle of what it describes in seconds.
+    """
+
+    sensor: IntArray
+    time: IntArray
+    middle: FloatArray
+    value: FloatArray
+
+
+class Sensors:
+    """Each array has one element per sensor, in the site file's order."""
+
+    def __init__(self, site: Site, crs: str, grid: Grid) -> None:
+        sensors, loggers = site.sensors, {logger.id: logger for logger in site.loggers}
+        self.count = len(sensors)
+        self.ids = np.array([sensor.id for sensor in sensors], str)
+        self.quantity = np.array([sensor.quantity for sensor in sensors], str)
+        self.band = np.array([sensor.band for sensor in sensors], str)
+        self.is_input = np.array([sensor.role == "input" for sensor in sensors], bool)
+        self.period = np.array([loggers[sensor.logger].period for sensor in sensors], float)
+        self.label = np.array([loggers[sensor.logger].label for sensor in sensors], str)
+        self.to_middle = np.array([loggers[s.logger].to_middle for s in sensors], np.int64)
+        places = np.array([(s.latitude, s.longitude) for s in sensors], float).reshape(-1, 2)
+        self.position = to_ground(crs, *places.T.tolist()).reshape(-1, 2)
+        self.cell = grid.index(self.position)
+        self.distance = np.linalg.norm(self.position[:, None] - self.position, axis=2)
+        self._index = {sensor.id: k for k, sensor in enumerate(sensors)}
+
+        self.stations = self._stations(self.is_input)
+        """Shape (stations, 3): the DNI, DHI and GHI input of each station, or -1."""
+        self.station_sensor = self.stations.max(axis=1, initial=-1)
+        """One sensor of each station, for its position."""
+        everything = self._stations(np.ones(self.count, bool))
+        self.triples = [(self._whole(self.stations), True), (self._whole(everything), False)]
+        """Stations with all three components on one clock, and whether they are inputs alone."""
+
+    def _stations(self, among: BoolArray) -> IntArray:
+        stations: list[list[int]] = []
+        for k in np.flatnonzero(among & (self.quantity != "gti")):
+            slot = COMPONENTS.index(self.quantity[k])
+            for station in stations:
+                if station[slot] < 0 and self.distance[k, max(station)] < SAME_STATION:
+                    station[slot] = k
+                    break
+            else:
+                stations.append([k if slot == other else -1 for other in range(3)])
+        return np.array(stations, int).reshape(-1, 3)
+
+    def _whole(self, stations: IntArray) -> IntArray:
+        whole = stations[(stations >= 0).all(axis=1)]
+        alike = (np.ptp(self.period[whole], axis=1) == 0) & (np.ptp(self.to_middle[whole], 1) == 0)
+        return whole[alike]
+
+    def flatten(self, readings: Sequence[Readings]) -> Samples:
+        """In order of time and sensor, however the readings arrived."""
+        parts = [(np.empty(0, int), np.empty(0, np.int64), np.empty(0, np.float32))]
+        for block in readings:
+            index = np.array([self._index[name] for name in block.sensors], int)
+            times = np.repeat(block.times, len(index))
+            parts.append((np.tile(index, len(block.times)), times, block.values.ravel()))
+        sensor, time, value = (np.concatenate(column) for column in zip(*parts, strict=True))
+        order = np.lexsort((sensor, time))
+        sensor, time = sensor[order], time[order]
+        return Samples(sensor, time, (time + self.to_middle[sensor]) / MICRO, value[order])
+
+    def mean(self, sensor: IntArray, value: FloatArray) -> FloatArray:
+        """Each sensor's mean of these values, NaN where it has none."""
+        count = np.bincount(sensor, minlength=self.count)
+        total = np.bincount(sensor, value, self.count)
+        return np.divide(total, count, out=np.full(self.count, np.nan), where=count > 0)

@@ -1,0 +1,1 @@
+"""Irradiance maps and cloud motion from cameras that look down at the ground."""

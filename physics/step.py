@@ -1,0 +1,191 @@
+"""step: (state, tick) -> (state, products). Pure, and the only place with memory."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+
+from ..schemas import snapshot
+from ..schemas.clock import MICRO
+from ..schemas.inputs import Reject
+from ..schemas.tables import rows
+from .bands import Bands, to_bands, to_points
+from .model import SiteModel
+from .network.source import NetworkState, network_step
+from .observe import Skip
+from .radiometry.clearsky import Turbidity
+from .radiometry.conditions import Conditions, RadiometryState, Screened, measure
+from .results import Motion
+from .shadow.references import References, ReferenceShelf
+from .shadow.source import ShadowState, shadow_step
+from .tick import CameraState, Intake, Tick, take_frames
+from .validation.comparisons import ValidationState, close_hour, compare
+
+STATE_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Library:
+    """What earlier days have left for this one."""
+
+    shelf: ReferenceShelf
+    turbidity: Turbidity | None
+
+
+@dataclass(frozen=True)
+class State:
+    """A day's memory. Its size does not grow with time."""
+
+    radiometry: RadiometryState
+    validation: ValidationState
+    cameras: dict[str, CameraState] = field(default_factory=dict)
+    shadow: ShadowState = field(default_factory=ShadowState)
+    network: NetworkState = field(default_factory=NetworkState)
+
+    @classmethod
+    def fresh(cls, model: SiteModel, library: Library, time: int) -> State:
+        radiometry = RadiometryState.fresh(model.site, time, library.turbidity)
+        return cls(radiometry, ValidationState.fresh(model.sensors.count))
+
+    def to_bytes(self) -> bytes:
+        return snapshot.dumps(self, STATE_VERSION)
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> State:
+        return snapshot.loads(data, cls, STATE_VERSION)
+
+
+@dataclass(frozen=True)
+class Products:
+    """What the tick at `time` gave: `maps` by source, and `rows` by table."""
+
+    time: int
+    maps: dict[str, Bands]
+    rows: dict[str, list[pa.RecordBatch]]
+
+
+def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[State, Products]:
+    """Ticks come in order, within one day. A tick without any input is left out."""
+    site, time = model.site, tick.time
+    radiometry, screened, now = measure(state.radiometry, site, model.sensors, time, tick.readings)
+    intake = take_frames(state.cameras, model, tick)
+    shadow, network, references = state.shadow, state.network, None
+    sources: dict[str, Bands] = {}
+    motions: list[pa.RecordBatch] = []
+    fallbacks = _radiometer_fallbacks(now)
+
+    if intake.signals:
+        references = library.shelf.at(time)
+        shadow, light, motion, taken = shadow_step(shadow, model, intake.signals, references, now)
+        fallbacks += taken
+        motions.append(_motion_row(time, "shadow", motion))
+        if light:
+            sources["shadow"] = to_bands(model, light, now.sun, now)
+    if now.sun_then.elevation > 0 and len(now.stations.cell):
+        network, light, sought = network_step(network, model, screened, now)
+        motions += [_motion_row(time, "network", motion) for motion in sought]
+        if light:
+            sources["network"] = to_bands(model, light, now.sun_then, now)
+
+    points, at_sensors = [], {}
+    for source, bands in sources.items():
+        batch, at_sensors[source] = to_points(model, time, source, bands)
+        points.append(batch)
+    validation, comparisons, metrics = compare(state.validation, model, time, at_sensors, screened)
+    rejects = sorted([*tick.rejects, *intake.rejects])
+    tables = {
+        "points": points,
+        "motion": motions,
+        "samples": [_sample_rows(model, screened)],
+        "ticks": [_tick_row(tick, now, intake, references, fallbacks, screened, len(rejects))],
+        "comparisons": comparisons,
+        "metrics": metrics,
+        "rejects": [_reject_rows(rejects)] if rejects else [],
+    }
+    maps = {source: bands for source, bands in sources.items() if bands["flags"].ndim == 2}
+    return State(radiometry, validation, intake.cameras, shadow, network), Products(
+        time, maps, tables
+    )
+
+
+def finish(model: SiteModel, state: State, time: int) -> Products:
+    """What is still open after the last tick, at `time`: its hour's metrics."""
+    return Products(time, {}, {"metrics": close_hour(state.validation, model)})
+
+
+def _radiometer_fallbacks(now: Conditions) -> list[str]:
+    taken = {
+        "turbidity-from-climatology": now.turbidity.measured is None,
+        "dhi-modelled": not now.has_dhi,
+        "ghi-decomposed": now.decomposed,
+    }
+    return [name for name, so in taken.items() if so and now.sun.elevation > 0]
+
+
+def _motion_row(time: int, source: str, motion: Motion | None) -> pa.RecordBatch:
+    names = ("u", "v", "speed", "direction", "quality") if motion else ()
+    columns = {name: getattr(motion, name) for name in names}
+    return rows("motion", time=[time * MICRO], source=source, layer=0, **columns)
+
+
+def _sample_rows(model: SiteModel, screened: Screened) -> pa.RecordBatch:
+    sensors, samples = model.sensors, screened.samples
+    texts = {"sensor": sensors.ids, "quantity": sensors.quantity, "label": sensors.label}
+    return rows(
+        "samples",
+        time=samples.time,
+        value=samples.value,
+        flags=screened.flags,
+        period=sensors.period[samples.sensor].astype(np.float32),
+        **{name: pa.array(text, pa.string()).take(samples.sensor) for name, text in texts.items()},
+    )
+
+
+def _reject_rows(rejects: list[Reject]) -> pa.RecordBatch:
+    names = ("time", "origin", "cause", "reason")
+    return rows("rejects", **{name: [getattr(r, name) for r in rejects] for name in names})
+
+
+def _tick_row(
+    tick: Tick,
+    now: Conditions,
+    intake: Intake,
+    references: References | None,
+    fallbacks: list[str],
+    screened: Screened,
+    rejects: int,
+) -> pa.RecordBatch:
+    skipped, age = Counter(tick.skipped), now.turbidity.age(tick.time)
+    used = {
+        f"{side}_reference": choice.best.time * MICRO
+        for side, choice in (vars(references) if references else {}).items()
+        if choice.best
+    }
+    return rows(
+        "ticks",
+        time=[tick.time * MICRO],
+        sun_azimuth=now.sun.azimuth,
+        sun_elevation=now.sun.elevation,
+        clear_dni=now.clear.dni,
+        clear_ghi=now.clear.ghi,
+        clear_dhi=now.clear.dhi,
+        linke_turbidity=now.turbidity.value,
+        turbidity_age=float(age) if math.isfinite(age) else None,
+        dni=now.dni,
+        dhi=now.dhi,
+        ghi=now.ghi,
+        cameras=[list(intake.signals)],
+        loggers=[sorted({block.logger for block in tick.readings})],
+        fallbacks=[fallbacks],
+        frames=len(intake.signals),
+        frames_night=skipped[Skip.NIGHT],
+        frames_surplus=skipped[Skip.SURPLUS] + intake.surplus,
+        frames_sky=skipped[Skip.SKY],
+        samples=len(screened.flags),
+        rejects=rejects,
+        **used,
+    )

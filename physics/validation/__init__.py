@@ -1,0 +1,1 @@
+"""Products held against measurements."""

@@ -1,0 +1,137 @@
+"""Each source against each sensor, minute by minute, and the hours' scores.
+
+As in Kuhn et al. 2017 (§4), a minute is the mean of its maps, both ends included, against the
+mean of its readings, and a minute that lacks a map is left out. For a logger slower than that,
+its own interval takes the minute's place.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from ...schemas.arrays import Array, FloatArray, IntArray
+from ...schemas.clock import HOUR, MICRO
+from ...schemas.tables import SPATIAL_AVERAGE, rows
+from ..model import SiteModel
+from ..radiometry.conditions import Screened
+from .scores import scores, sums_of
+
+LEAST_READINGS = 0.8
+"""The share of a minute's readings that must be usable."""
+
+
+@dataclass(frozen=True)
+class ValidationState:
+    """By sensor: the `end` of its open interval, and there the total and count of its readings
+    (`observed`) and of each source's values (`products`). `sums` are those of the open `hour`.
+    """
+
+    end: IntArray
+    observed: FloatArray
+    products: dict[str, FloatArray]
+    hour: int
+    sums: dict[str, FloatArray]
+
+    @classmethod
+    def fresh(cls, sensors: int) -> ValidationState:
+        return cls(np.zeros(sensors, np.int64), np.zeros((2, sensors)), {}, 0, {})
+
+
+def compare(
+    state: ValidationState,
+    model: SiteModel,
+    time: int,
+    values: Mapping[str, FloatArray],
+    screened: Screened,
+) -> tuple[ValidationState, list[pa.RecordBatch], list[pa.RecordBatch]]:
+    """Take in each source's value for each sensor. Gives rows of `comparisons` and `metrics`."""
+    sensors, samples, period = model.sensors, screened.samples, model.site.maps.period
+    hour, metrics = (time - 1) // HOUR * HOUR, []
+    sums = dict(state.sums)
+    if hour != state.hour:
+        metrics, sums = close_hour(state, model), {}
+
+    width = (np.ceil(np.maximum(sensors.period, 60) / period) * period).astype(np.int64)
+    end = -(-time // width) * width
+    same, closing = end == state.end, end == time
+    sensor, middle = samples.sensor[screened.usable], samples.middle[screened.usable]
+    value = samples.value[screened.usable]
+
+    def tally(which: Array) -> FloatArray:
+        return np.stack(
+            [np.bincount(sensor[which], w, sensors.count) for w in (value[which], None)]
+        )
+
+    later = middle > end[sensor]
+    observed = state.observed * same + tally(~later & (middle > (end - width)[sensor]))
+    enough = closing & (observed[1] >= LEAST_READINGS * width / sensors.period)
+    measured = np.where(enough, observed[0] / np.maximum(observed[1], 1), np.nan)
+    fresh = np.where(np.bincount(sensor, minlength=sensors.count) > 0, screened.at_tick, np.nan)
+
+    products, batches = {}, []
+    for source, now in sorted(values.items()):
+        this = np.stack([np.nan_to_num(now), np.isfinite(now)])
+        total = state.products.get(source, 0 * this) * same + this
+        products[source] = np.where(closing, this, total)
+        mean = np.where(total[1] == width // period + 1, total[0] / np.maximum(total[1], 1), np.nan)
+        # Slow ticks, and products made of averages, are held against the tick's own reading.
+        slow_inputs = source == "network" and sensors.period[sensors.is_input].min() > period
+        direct = (width == period) | (slow_inputs & (sensors.period > period))
+        pair = np.where(direct, now, mean), np.where(direct, fresh, measured)
+        if np.isfinite(pair[0] + pair[1]).any():
+            product, truth = _with_averages(model, *pair)
+            sums[source] = sums.get(source, 0.0) + sums_of(product, truth)
+            known = np.isfinite(product + truth)
+            columns = {"value": product[known], "observed": truth[known]}
+            batches.append(_rows("comparisons", model, time, source, known, columns))
+    observed = np.where(closing, tally(later), observed)
+    return ValidationState(end + width * closing, observed, products, hour, sums), batches, metrics
+
+
+def close_hour(state: ValidationState, model: SiteModel) -> list[pa.RecordBatch]:
+    """The open hour's rows of `metrics`, stamped with its start."""
+    return [
+        _rows("metrics", model, state.hour, source, sums[:, 0] > 0, scores(sums[sums[:, 0] > 0]))
+        for source, sums in sorted(state.sums.items())
+    ]
+
+
+def _averaged(model: SiteModel) -> dict[str, Array]:
+    """The sensors behind each band's spatial average: those for validation, if there are any."""
+    sensors, groups = model.sensors, {}
+    for band in (*model.bands, "dhi"):
+        members = sensors.band == band
+        independent = members & ~sensors.is_input
+        groups[band] = independent if independent.any() else members
+    return groups
+
+
+def _with_averages(model: SiteModel, product: FloatArray, truth: FloatArray) -> FloatArray:
+    """Shape (2, sensors + bands): the deviation of the average, not the average deviation."""
+    pairs, known = np.stack([product, truth]), np.isfinite(product + truth)
+    averages = [
+        pairs[:, members & known].mean(axis=1) if (members & known).any() else np.full(2, np.nan)
+        for members in _averaged(model).values()
+    ]
+    return np.column_stack([pairs, *averages]).astype(np.float32)
+
+
+def _rows(
+    table: str, model: SiteModel, time: int, source: str, which: Array, columns: dict[str, Array]
+) -> pa.RecordBatch:
+    sensors, groups = model.sensors, _averaged(model)
+    inputs = [*sensors.is_input, *(sensors.is_input[members].any() for members in groups.values())]
+    return rows(
+        table,
+        time=np.full(which.sum(), time * MICRO),
+        source=source,
+        lead=0,
+        point=np.array([*sensors.ids, *[SPATIAL_AVERAGE] * len(groups)])[which],
+        quantity=np.array([*sensors.band, *groups])[which],
+        role=np.where(inputs, "input", "validation")[which],
+        **columns,
+    )

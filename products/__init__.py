@@ -1,0 +1,1 @@
+"""For those who read the tables. Nothing here needs Beam."""

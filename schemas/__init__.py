@@ -1,0 +1,1 @@
+"""What data looks like: the site file, Avro messages, Arrow tables and flags."""

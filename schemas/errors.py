@@ -1,0 +1,20 @@
+"""Errors whose text is meant for the user: it names the place, the cause and the cure."""
+
+
+class SunfieldError(Exception):
+    """The work cannot be done. The command line prints it and exits with status 1."""
+
+
+class UsageError(SunfieldError):
+    """An argument, the site file, or a file that it names is wrong. Exit status 2."""
+
+
+class BadInput(SunfieldError):
+    """One frame, message or logger file cannot be used. It goes to `rejects`."""
+
+    def __init__(self, cause: str, reason: str) -> None:
+        super().__init__(cause, reason)
+        self.cause, self.reason = cause, reason
+
+    def __str__(self) -> str:
+        return self.reason

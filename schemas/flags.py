@@ -1,0 +1,46 @@
+"""Quality bits. They are stored in the tables, so a bit never changes its meaning."""
+
+from enum import IntFlag
+
+
+class CellFlag(IntFlag):
+    """The `flags` band of a map."""
+
+    SHADED = 1
+    """DNI is below 90 % of its clear-sky value."""
+    INTERPOLATED = 2
+    """No instrument saw this cell at this tick."""
+    EXCLUDED = 4
+    """A camera looks here, but at a mirror, a glint or a fixed shadow."""
+    WEAK_REFERENCE = 8
+    """A reference image was missing, incomplete, or from another sun position."""
+    MODELLED_DHI = 16
+    """No sensor measured DHI."""
+    DECOMPOSED = 32
+    """DNI and DHI rest on GHI measurements alone."""
+    LOW_SUN = 64
+    """The sun is below 10°."""
+
+
+class SampleFlag(IntFlag):
+    """The `flags` of a radiometer reading."""
+
+    MISSING = 1
+    IMPOSSIBLE = 2
+    """Outside BSRN's physically possible limits."""
+    RARE = 4
+    """Outside BSRN's extremely rare limits. The reading is still used."""
+    INCONSISTENT = 8
+    """GHI, DNI and DHI of one station fail the three-component test."""
+    STUCK = 16
+    OBSTRUCTED = 32
+
+
+UNUSABLE = int(~SampleFlag.RARE)
+"""A reading with any of these bits feeds no product and no metric."""
+
+SHADED_BELOW = 0.9
+"""The share of clear-sky DNI under which a cell is `SHADED`."""
+
+LOW_SUN_BELOW = 10.0
+"""Degrees. Kuhn et al. 2017 (§4.1) validate above this elevation."""

@@ -1,0 +1,60 @@
+"""What a day adds to a site's library. docs/tables.md describes how it is stored."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from .arrays import Array, FloatArray
+
+LIBRARY_VERSION = 1
+LIBRARY_DAYS = 60
+"""How far back references are taken from (Kuhn et al. 2017, §3.1)."""
+
+
+class Kind(StrEnum):
+    SUNNY = "sunny"
+    SHADED = "shaded"
+    STEADY = "steady"
+    """Evenly lit, but no radiometer told whether by the sun or by an overcast sky."""
+    BRIGHTEST = "brightest"
+    """Each cell at its brightest among passing shadows."""
+    DARKEST = "darkest"
+    """Only the cells that a full shadow crossed, as they were in it."""
+
+
+@dataclass(frozen=True)
+class ReferenceInfo:
+    """A reference image's label. `time` is in seconds, and irradiance in W/m².
+
+    The image is signal per kW/m² of `ghi`, of which `dhi` was diffuse. `measured` tells whether
+    radiometers gave those. `level` is its median, and `cameras` holds each footprint's key.
+    """
+
+    time: int
+    kind: str
+    azimuth: float
+    elevation: float
+    ghi: float
+    dhi: float
+    measured: bool
+    level: float
+    cameras: dict[str, str]
+
+
+@dataclass(frozen=True)
+class ReferenceImage:
+    """By camera: its footprint as packed bits of the grid, and a float16 for each cell in it."""
+
+    cells: dict[str, Array]
+    values: dict[str, FloatArray]
+
+
+@dataclass(frozen=True)
+class DayIndex:
+    """`source` stands for the input and settings that it was made from."""
+
+    source: str = ""
+    references: tuple[ReferenceInfo, ...] = ()
+    turbidity: float | None = None
+    turbidity_time: int | None = None

@@ -1,0 +1,69 @@
+"""Data classes of arrays as bytes, without pickle: for the library and for the step's state.
+
+A snapshot is a NumPy `.npz` file. Its `tree` member is JSON that holds the format's version and
+every field by name; an array stands there as the name of another member. A field that a snapshot
+lacks takes its default, so adding one needs no migration.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import io
+import json
+import types
+import zipfile
+from typing import Any, TypeVar, get_args, get_origin, get_type_hints
+
+import numpy as np
+
+from .errors import SunfieldError
+
+T = TypeVar("T")
+
+
+def dumps(value: object, version: int) -> bytes:
+    """The same value always gives the same bytes."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+
+        def store(array: Any, name: str) -> str:
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w") as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+            return name
+
+        def plain(item: Any) -> Any:
+            if isinstance(item, np.ndarray):
+                return store(item, f"a{len(archive.filelist)}")
+            return item.item() if isinstance(item, np.generic) else vars(item)
+
+        tree = json.dumps({"version": version, "value": value}, default=plain)
+        store(np.frombuffer(tree.encode(), np.uint8), "tree")
+    return buffer.getvalue()
+
+
+def loads(data: bytes, kind: type[T], version: int) -> T:
+    """Read a snapshot of this `version` or an earlier one."""
+    with np.load(io.BytesIO(data), allow_pickle=False) as members:
+        tree = json.loads(members["tree"].tobytes())
+        if tree["version"] > version:
+            raise SunfieldError(
+                f"a stored {kind.__name__} has format version {tree['version']}, "
+                f"but this release reads up to {version}. Upgrade sunfield."
+            )
+        return _rebuild(tree["value"], kind, members)
+
+
+def _rebuild(item: Any, kind: Any, members: Any) -> Any:
+    origin, arguments = get_origin(kind), get_args(kind)
+    if item is None:
+        return None
+    if origin is types.UnionType or type(None) in arguments:
+        return _rebuild(item, arguments[0], members)
+    if origin is dict:
+        return {key: _rebuild(value, arguments[1], members) for key, value in item.items()}
+    if origin is tuple:
+        return tuple(_rebuild(value, arguments[0], members) for value in item)
+    if isinstance(kind, type) and dataclasses.is_dataclass(kind):
+        hints = get_type_hints(kind)
+        return kind(**{key: _rebuild(value, hints[key], members) for key, value in item.items()})
+    return item if kind in (int, float, str, bool) else members[item]

@@ -1,0 +1,136 @@
+"""The Arrow schemas of the product tables. docs/tables.md describes every column."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+import pyarrow as pa
+
+from .flags import CellFlag, SampleFlag
+
+FORMAT_VERSION = 1
+TIME = pa.timestamp("us", "UTC")
+SPATIAL_AVERAGE = "spatial-average"
+"""The `point` of the rows that hold the mean over stations against the mean of their cells."""
+
+
+def _numbers(unit: str, *names: str, kind: pa.DataType | None = None) -> list[pa.Field]:
+    return [pa.field(name, kind or pa.float32(), metadata={"units": unit}) for name in names]
+
+
+def _texts(*names: str) -> list[pa.Field]:
+    return [pa.field(name, pa.string()) for name in names]
+
+
+def _counts(*names: str) -> list[pa.Field]:
+    return [pa.field(name, pa.int32()) for name in names]
+
+
+def _lists(*names: str) -> list[pa.Field]:
+    return [pa.field(name, pa.list_(pa.string())) for name in names]
+
+
+_W = "W m-2"
+_SERIES = [*_texts("source"), *_numbers("s", "lead", kind=pa.int32()), *_texts("point", "quantity")]
+_COLUMNS: dict[str, list[pa.Field]] = {
+    "maps": [
+        *_texts("source"),
+        *_numbers("m", "west", "north", "resolution", kind=pa.float64()),
+        *_counts("width", "height"),
+    ],
+    "points": [
+        *_SERIES,
+        *_numbers(_W, "value", "low", "high"),
+        pa.field("flags", pa.uint8()),
+    ],
+    "motion": [
+        *_texts("source"),
+        *_counts("layer"),
+        *_numbers("m s-1", "u", "v", "speed"),
+        *_numbers("degree", "direction"),
+        *_numbers("m", "height"),
+        *_numbers("1", "quality"),
+    ],
+    "samples": [
+        *_texts("sensor", "quantity"),
+        *_numbers(_W, "value"),
+        pa.field("flags", pa.uint16()),
+        *_texts("label"),
+        *_numbers("s", "period"),
+    ],
+    "ticks": [
+        *_numbers("degree", "sun_azimuth", "sun_elevation"),
+        *_numbers(_W, "clear_dni", "clear_ghi", "clear_dhi"),
+        *_numbers("1", "linke_turbidity"),
+        *_numbers("s", "turbidity_age"),
+        *_numbers(_W, "dni", "dhi", "ghi"),
+        *_lists("cameras", "loggers", "fallbacks"),
+        *_counts("frames", "frames_night", "frames_surplus", "frames_sky", "samples", "rejects"),
+        pa.field("sunny_reference", TIME),
+        pa.field("shaded_reference", TIME),
+    ],
+    "comparisons": [*_SERIES, *_texts("role"), *_numbers(_W, "value", "observed")],
+    "metrics": [
+        *_SERIES,
+        *_texts("role"),
+        *_counts("n"),
+        *_numbers(_W, "mean_observed", "rmse", "mae", "std", "bias", kind=pa.float64()),
+        *_numbers("1", "skill", kind=pa.float64()),
+    ],
+    "rejects": _texts("origin", "cause", "reason"),
+}
+TABLES = tuple(_COLUMNS)
+
+
+def table_schema(table: str, bands: Sequence[str] = (), crs: str = "") -> pa.Schema:
+    """A table's columns and footer. `bands` are the irradiance columns of `maps`."""
+    fields = [pa.field("time", TIME), *_COLUMNS[table]]
+    if table == "maps":
+        fields += _numbers(_W, *bands, kind=pa.list_(pa.int16()))
+        fields.append(pa.field("flags", pa.list_(pa.uint8())))
+    units = {field.name: field.metadata[b"units"].decode() for field in fields if field.metadata}
+    footer = {
+        "sunfield.table": table,
+        "sunfield.format_version": str(FORMAT_VERSION),
+        "sunfield.units": json.dumps(units),
+        "sunfield.crs": crs,
+    }
+    if any(field.name == "flags" for field in fields):
+        bits = SampleFlag if table == "samples" else CellFlag
+        footer["sunfield.flags"] = json.dumps({str(bit.name).lower(): bit.value for bit in bits})
+    return pa.schema(fields, footer)
+
+
+@cache
+def _plain_schema(table: str) -> pa.Schema:
+    return table_schema(table).remove_metadata()
+
+
+def rows(table: str, **columns: Any) -> pa.RecordBatch:
+    """Rows of a flat table. `time` has one element for each, in microseconds.
+
+    A single value is repeated. A column that is left out is null, and so is NaN.
+    """
+    schema, count = _plain_schema(table), len(columns["time"])
+    arrays = []
+    for field in schema:
+        values = columns.pop(field.name, None)
+        if isinstance(values, pa.Array):
+            arrays.append(values)
+        elif isinstance(values, list | np.ndarray):
+            arrays.append(pa.array(values, field.type, from_pandas=True))
+        else:
+            arrays.append(pa.repeat(pa.scalar(values, field.type, from_pandas=True), count))
+    if columns:
+        raise KeyError(f"{table} has no column {', '.join(columns)}")
+    return pa.RecordBatch.from_arrays(arrays, schema=schema)
+
+
+def site_folder(table: str, site: str) -> str:
+    """Where a site's part of a table lives under OUT. Readers of hive paths undo the quoting."""
+    return f"{table}/site={quote(site, safe='')}"

@@ -1,0 +1,1 @@
+"""A small synthetic site with known truth, for the demo and the tests."""

@@ -1,0 +1,1 @@
+"""Beam transforms, each a thin wrapper around a plain function."""
