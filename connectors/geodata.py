@@ -16,10 +16,6 @@ from ..schemas.errors import UsageError
 from .text import read_text
 
 
-def flat_terrain(grid: Grid) -> Terrain:
-    return Terrain(grid, np.zeros(grid.shape, np.float32))
-
-
 def read_terrain(path: Path, crs: str, grid: Grid, altitude: float) -> Terrain:
     """Altitudes in any CRS, as heights above `altitude`. Holes take their nearest value."""
     import rasterio

@@ -2,13 +2,26 @@
 
 from __future__ import annotations
 
+from pathlib import Path
+
 from ..schemas.errors import BadInput, UsageError
 from ..schemas.site import Site
 from .archive import Archive
 from .loggers.files import LoggerReader
+from .storage import Store
 
 
-def require_columns(archive: Archive, site: Site, name: str) -> None:
+def open_archive(site_file: Path, site: Site, location: str | Path | None) -> Archive:
+    """The archive at `location`, or else in the site file's folder. Raises UsageError."""
+    store = Store(site_file.parent if location is None else location)
+    if not store.is_folder():
+        raise UsageError(f"--archive: {store} is not a folder")
+    archive = Archive(store, site)
+    _require_columns(archive, site, site_file)
+    return archive
+
+
+def _require_columns(archive: Archive, site: Site, name: Path) -> None:
     """Raise UsageError for a column that is in none of its logger's files: a slip in the site file.
 
     A logger without files is no error, and nor is a column that only some files have.

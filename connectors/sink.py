@@ -137,16 +137,18 @@ class DaySink:
 
 
 def encode(schema: pa.Schema, groups: list[pa.Table]) -> memoryview:
-    """A Parquet file, in encodings that DuckDB, polars and Spark all read."""
-    bands = [f.name for f in schema if f.type == pa.list_(pa.int16())]
+    """A Parquet file in the oldest encodings, which every reader knows.
+
+    BYTE_STREAM_SPLIT makes maps about 15 % smaller, but for integers it dates only from 2024.
+    """
+    bands = [f"{f.name}.list.element" for f in schema if pa.types.is_list(f.type)]
     buffer = pa.BufferOutputStream()
     with pq.ParquetWriter(
         buffer,
         schema,
         compression="zstd",
         compression_level=1,
-        use_dictionary=[f.name for f in schema if f.type == pa.string()] + ["flags.list.element"],
-        column_encoding={f"{band}.list.element": "DELTA_BINARY_PACKED" for band in bands},
+        use_dictionary=[f.name for f in schema if f.type == pa.string()] + bands,
         write_statistics=[f.name for f in schema if not pa.types.is_list(f.type)],
         write_batch_size=1 << 16,
     ) as writer:

@@ -11,13 +11,13 @@ from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
-from ..physics.geometry.grid import Grid, ground_crs
+from ..physics.geometry.grid import Grid, Terrain, ground_crs
 from ..physics.geometry.lenses import lens_from_table
 from ..physics.model import SiteModel
 from ..schemas.errors import UsageError
 from ..schemas.site import Method, Site
 from .calibration import read_mask, read_ocamcalib
-from .geodata import flat_terrain, read_polygons, read_terrain
+from .geodata import read_polygons, read_terrain
 from .text import read_text
 
 
@@ -63,7 +63,7 @@ def load_site(path: str | Path, method: Method = "default") -> SiteModel:
         if camera.mask:
             with named(f'camera "{camera.id}": mask', camera.mask) as file:
                 masks[camera.id] = read_mask(file, lenses[camera.id])
-    terrain, areas, exclusions = flat_terrain(grid), {}, {}
+    terrain, areas, exclusions = Terrain.level(grid), {}, {}
     if place.terrain:
         with named("[site]: terrain", place.terrain) as file:
             terrain = read_terrain(file, crs, grid, place.altitude)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import cv2
 import numpy as np
 import pyarrow as pa
@@ -21,7 +23,8 @@ from .results import Light
 Bands = dict[str, Array]
 """Each of the site's bands and `dhi`, in W/m², and `flags`. Maps are int16, points float."""
 
-_NODES = 32
+CIRCUMSOLAR_PATCH = 200.0
+"""Metres: about the piece of a low cloud deck that lies within 5° of the sun."""
 
 
 def to_bands(model: SiteModel, light: Light, sun: Sun, now: Conditions) -> Bands:
@@ -41,18 +44,19 @@ def to_bands(model: SiteModel, light: Light, sun: Sun, now: Conditions) -> Bands
 
 
 def _sky_diffuse(model: SiteModel, light: Light, plane: Plane, sun: Sun) -> FloatArray:
-    """For a map, the model is run on a small table of DNI and DHI, and read off bilinearly."""
-    if light.dni.ndim == 1:
+    """The sky around the sun does not switch at a shadow's edge, so DNI is averaged over patches.
+
+    The paper goes cell by cell.
+    """
+    if light.dni.ndim == 1 or model.method == "paper":
         return sky_diffuse(light.dni, light.dhi, plane, sun, model.transposition)
-    nodes, places = [], []
-    for values in (light.dni, light.dhi):
-        low, high = float(values.min()), float(values.max()) + 1
-        nodes.append(np.linspace(low, high, _NODES))
-        places.append((values - low) * ((_NODES - 1) / (high - low)))
-    dni, dhi = (axis.ravel() for axis in np.meshgrid(*nodes))
-    table = sky_diffuse(dni, dhi, plane, sun, model.transposition).astype(np.float32)
-    table = table.reshape(_NODES, _NODES)
-    return cv2.remap(table, *places, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+    patches = min(math.ceil(2 * model.grid.half / CIRCUMSOLAR_PATCH), model.grid.cells)
+    dni, dhi = (
+        cv2.resize(image, (patches, patches), interpolation=cv2.INTER_AREA).ravel()
+        for image in (light.dni, light.dhi)
+    )
+    share = sky_diffuse(dni, dhi, plane, sun, model.transposition) / np.maximum(dhi, 1e-3)
+    return light.dhi * cv2.resize(share.astype(np.float32).reshape(patches, -1), model.grid.shape)
 
 
 def to_points(

@@ -18,7 +18,9 @@ from .geometry.lenses import Lens
 MAX_PIXELS = 120_000_000
 _JPEG, _PNG = b"\xff\xd8", b"\x89PNG\r\n\x1a\n"
 _CODES = np.arange(256) / 255
-LINEAR = np.where(_CODES <= 0.04045, _CODES / 12.92, ((_CODES + 0.055) / 1.055) ** 2.4)
+LINEAR = np.where(_CODES <= 0.04045, _CODES / 12.92, ((_CODES + 0.055) / 1.055) ** 2.4).astype(
+    np.float32
+)
 """Linear light from 0 to 1 for each 8-bit sRGB code (IEC 61966-2-1)."""
 
 

@@ -6,14 +6,13 @@ import zlib
 from dataclasses import dataclass
 from enum import StrEnum
 
-import cv2
 import numpy as np
 
-from ..schemas.arrays import Array, FloatArray
+from ..schemas.arrays import FloatArray
 from ..schemas.clock import MICRO, nearest_tick
 from ..schemas.errors import BadInput
 from ..schemas.inputs import Cause, Frame, Reject
-from .images import LINEAR, decode, header_time
+from .images import decode, header_time
 from .model import SiteModel
 from .radiometry.sun import sun_at
 
@@ -21,8 +20,6 @@ PLANCK_WEIGHTS = (0.3961, 0.3121, 0.2918)
 """Of red, green and blue, for a white balance of 10,000 K (Kuhn et al. 2017, §3.4)."""
 SATURATED = 0.97
 BLACK = 2e-4
-
-_LINEAR = LINEAR.astype(np.float32)
 
 
 class Skip(StrEnum):
@@ -72,10 +69,8 @@ def observe(model: SiteModel, frame: Frame) -> Observation | Reject:
     try:
         image = decode(frame.data, model.lenses[frame.camera], colour=model.method == "paper")
         height, width, channels = image.shape
-        weights = PLANCK_WEIGHTS if channels == 3 else (1.0,)
-        cells = orthorectify(model, frame.camera, image)
-        signal = sum(np.float32(w) * channel for w, channel in zip(weights, cells, strict=True))
-        assert isinstance(signal, np.ndarray)
+        cells = model.views.sampler(frame.camera, width, height).average(image)
+        signal = np.array(PLANCK_WEIGHTS, np.float32) @ cells if channels == 3 else cells[0]
         if signal.size and (signal.max() < BLACK or signal.min() > SATURATED):
             raise BadInput(Cause.BLANK, "the ground is all black or all white")
     except BadInput as error:
@@ -87,13 +82,3 @@ def observe(model: SiteModel, frame: Frame) -> Observation | Reject:
     return Observation(
         frame.camera, frame.time, frame.origin, width, height, signal, digest, offset
     )
-
-
-def orthorectify(model: SiteModel, camera: str, image: Array) -> list[FloatArray]:
-    """Each channel of an 8-bit image, as the linear brightness of the camera's cells."""
-    height, width, channels = image.shape
-    sampler = model.views.sampler(camera, width, height)
-    if not sampler.pixels.size:
-        return [np.empty(0, np.float32)] * channels
-    codes = (image[..., k].ravel().take(sampler.pixels) for k in range(channels))
-    return [sampler.weights @ cv2.LUT(code, _LINEAR).ravel() for code in codes]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -10,10 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import apache_beam as beam
-from apache_beam.options.pipeline_options import PipelineOptions, StandardOptions
 
-from ..connectors.archive import Archive
-from ..connectors.inspection import require_columns
+from ..connectors.inspection import open_archive
 from ..connectors.site_file import load_site
 from ..connectors.storage import Store
 from ..schemas.clock import Span
@@ -22,9 +19,8 @@ from ..schemas.site import Method
 from ..transforms.days import ReplayDays
 from ..transforms.job import DayInput, Job, Summary
 from ..transforms.survey import SurveyArchive
+from .runner import local_cores, make_pipeline
 
-LOCAL_RUNNER = "apache_beam.runners.portability.fn_api_runner.FnApiRunner"
-"""Named in full, because `DirectRunner` first tries to download another engine."""
 HARVEST_SHARE = 0.2
 """Of a day's work, for the progress bar."""
 
@@ -45,15 +41,11 @@ def replay(
     Raises UsageError for a bad site file or argument, and SunfieldError if no input was usable.
     """
     model = load_site(site, method)
-    source, target = Store(Path(site).parent if archive is None else archive), Store(out)
-    if not source.is_folder():
-        raise UsageError(f"--archive: {source} is not a folder")
-    files = Archive(source, model.site)
-    require_columns(files, model.site, str(site))
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
-    threads = min(max(cores // (workers or 1), 1), 2 if workers is None else 4)
+    files, target = open_archive(Path(site), model.site, archive), Store(out)
+    source = files.store
+    cores = local_cores()
+    workers = workers or files.count_days(up_to=cores)
+    threads = min(cores, max(cores // workers, 2), 4)
     job = Job(model, source.root, target.root, window, threads, uuid.uuid4().hex)
     try:
         target.sweep()
@@ -62,8 +54,7 @@ def replay(
         raise UsageError(f"--out: cannot write to {target}: {error.strerror}") from None
 
     with _watching(job, progress):
-        options = _options(beam_options, workers or files.count_days(up_to=cores))
-        with beam.Pipeline(options=options) as pipeline:
+        with make_pipeline(beam_options, workers) as pipeline:
             days = pipeline | SurveyArchive(job)
             _ = days | beam.Map(_announce, job)
             _ = (
@@ -87,15 +78,6 @@ class NothingToProcess(SunfieldError):
             f"found no usable frame or reading in {archive}{when}. "
             "`sunfield check` shows what the site file's patterns match."
         )
-
-
-def _options(given: Sequence[str], workers: int) -> PipelineOptions:
-    mode = "multi_processing" if workers > 1 else "in_memory"
-    local = [f"--direct_num_workers={workers}", f"--direct_running_mode={mode}"]
-    options = PipelineOptions([*local, "--no_save_main_session", *given])
-    standard = options.view_as(StandardOptions)
-    standard.runner = standard.runner or LOCAL_RUNNER
-    return options
 
 
 def _announce(item: DayInput, job: Job) -> None:

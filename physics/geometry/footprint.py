@@ -5,26 +5,35 @@ from __future__ import annotations
 import hashlib
 from dataclasses import dataclass
 
+import cv2
 import numpy as np
 from scipy import sparse
 
 from ...schemas.arrays import Array, BoolArray, FloatArray, IntArray
+from ..images import LINEAR
 from .grid import Terrain
 from .lenses import Lens
 from .pose import Pose
 
-MAX_TAPS = 7
-"""Samples along each side of a cell. Past about 50 pixels, more no longer lower the noise."""
+MAX_TAPS = 4
+"""Samples along each side of a cell. More cost time, and change the synthetic DNI RMSE by under 0.1 %."""
 LONGEST_PIXEL = 60.0
 """Metres. A pixel that smears more ground than this along the line of sight tells nothing."""
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """Averages pixels into cells: `weights @ linear[pixels]`."""
+    """The flat indices of the pixels that are used, and their weights in each cell."""
 
     pixels: IntArray
     weights: sparse.csr_array
+
+    def average(self, image: Array) -> list[FloatArray]:
+        """Each channel of an 8-bit sRGB image, as the cells' brightness in linear light."""
+        if not self.pixels.size:
+            return [np.empty(0, np.float32)] * image.shape[2]
+        codes = (image[..., k].ravel().take(self.pixels) for k in range(image.shape[2]))
+        return [self.weights @ cv2.LUT(code, LINEAR).ravel() for code in codes]
 
 
 @dataclass(frozen=True)
@@ -53,8 +62,8 @@ class Footprint:
     def sampler(self, width: int, height: int) -> Sampler:
         """The weights for frames of one size.
 
-        Each cell is covered by a lattice of taps, about one to a pixel. Taps are bilinear where a
-        cell is small, so that it is placed to a fraction of a pixel.
+        Each cell is covered by a lattice of taps, at most one to a pixel. Taps are bilinear along
+        an image axis on which the cell is thin, so that it is placed to a fraction of a pixel.
         """
         scale = width / self.lens.width
         taps = np.ceil(np.linalg.norm(self.sides, axis=2) * scale).clip(1, MAX_TAPS).astype(int)
@@ -63,24 +72,31 @@ class Footprint:
         place = np.arange(count.sum()) - np.repeat(np.cumsum(count) - count, count)
         lattice = np.stack(np.divmod(place, taps[cell, 1]), -1)
         offset = (lattice + 0.5) / taps[cell] - 0.5
-        spot = self.centres[cell] + np.einsum("ns,nsp->np", offset, self.sides[cell])
+        spot = self.centres[cell] + sum(offset[:, [k]] * self.sides[cell, k] for k in (0, 1))
         spot = self.lens.to_image(spot, width, height).clip(0, [width - 1, height - 1])
-        large = (self.area * scale**2 > 12)[cell]
-        spot[large] = spot[large].round()
+        wide = (np.abs(self.sides).sum(axis=1) * scale > 4)[cell]
+        spot = np.where(wide, spot.round(), spot)
 
         corner = np.minimum(spot.astype(np.int32), [width - 2, height - 2])
-        share = (spot - corner).astype(np.float32)
+        across, down = (spot - corner).astype(np.float32).T
+        first = corner[:, 1] * np.int32(width) + corner[:, 0]
         rows, columns, values = [], [], []
-        for step in ((0, 0), (0, 1), (1, 0), (1, 1)):
-            weight = np.where(step, share, 1 - share).prod(axis=1) / count[cell]
-            used = weight > 0
+        for step, share in (
+            (0, (1 - across) * (1 - down)),
+            (1, across * (1 - down)),
+            (width, (1 - across) * down),
+            (width + 1, across * down),
+        ):
+            used = np.flatnonzero(share)
             rows.append(cell[used].astype(np.int32))
-            columns.append(((corner[used] + step) @ [1, width]).astype(np.int32))
-            values.append(weight[used].astype(np.float32))
-        pixels, column = np.unique(np.concatenate(columns), return_inverse=True)
-        where = np.concatenate(rows), column.astype(np.int32)
+            columns.append(first[used] + step)
+            values.append((share[used] / count[cell[used]]).astype(np.float32))
+        pixel, wanted = np.concatenate(columns), np.zeros(width * height, bool)
+        wanted[pixel] = True
+        pixels = np.flatnonzero(wanted)
+        where = np.concatenate(rows), (np.cumsum(wanted, dtype=np.int32) - 1)[pixel]
         weights = sparse.csr_array((np.concatenate(values), where), (len(count), len(pixels)))
-        return Sampler(pixels.astype(np.intp), weights)
+        return Sampler(pixels, weights)
 
 
 def footprint(

@@ -80,6 +80,10 @@ class Terrain:
     grid: Grid
     heights: FloatArray
 
+    @classmethod
+    def level(cls, grid: Grid) -> Terrain:
+        return cls(grid, np.zeros(grid.shape, np.float32))
+
     def at(self, points: FloatArray) -> FloatArray:
         """Heights under points of shape (..., 2). Off the grid, the nearest edge's."""
         middle = self.grid.cells / 2 - 0.5
@@ -93,8 +97,9 @@ class Terrain:
     def in_sight(self, eye: FloatArray, points: FloatArray) -> BoolArray:
         """Whether no hill stands between `eye` and each ground point of shape (n, 3)."""
         clear = np.ones(len(points), bool)
+        line, highest = points - eye, self.heights.max()
         for share in 1 - np.geomspace(0.01, 0.97, 40):  # Closest where sight lines are lowest.
-            on_line = eye + share * (points - eye)
-            low = np.flatnonzero(clear & (on_line[:, 2] < self.heights.max()))
-            clear[low] = on_line[low, 2] > self.at(on_line[low, :2]) - 0.2
+            low = np.flatnonzero(clear & (eye[2] + share * line[:, 2] < highest))
+            on_line = eye + share * line[low]
+            clear[low] = on_line[:, 2] > self.at(on_line[:, :2]) - 0.2
         return clear

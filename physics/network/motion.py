@@ -1,7 +1,9 @@
 """Cloud shadow motion from the delays between pyranometers.
 
 Shadows moving at v reach a sensor d further on after d · v / |v|² seconds. The motion is the v at
-whose delays the pairs' cross-correlations add up highest. No pair has to show a peak of its own.
+whose delays the pairs' cross-correlations add up highest, so no pair has to show a peak of its
+own. Pairs in line with v count most. The others see only how fast a shadow's edge closes in,
+which depends on how the edge is turned.
 """
 
 from __future__ import annotations
@@ -15,13 +17,17 @@ from ...schemas.arrays import FloatArray
 from ..results import Motion
 from .history import History
 
-PAIRS = 300
+PAIRS, BEST_SPACING = 300, 200.0
+"""Pairs much closer than these metres cannot resolve a delay, and far ones see other clouds."""
 SPEEDS = (1.0, 45.0)
-RAMP = 4.0
+RAMP = 6.0
 """Seconds. Changes over this long are correlated: levels would show only the slowest waves."""
+ACROSS, LIFETIME = 100.0, 300.0
+"""Metres across the wind, and seconds, over which ramps lose their likeness."""
 LEAST_RAMP = 0.004
 """The RMS change of the clear-sky index below which a sensor sees no cloud."""
-LEAST_QUALITY = 0.2
+LEAST_EVIDENCE = 0.7
+"""About one well correlated pair. Noise reaches 0.2 in a full history; Melpitz has about 9."""
 LEAST_HISTORY = 120.0
 
 
@@ -42,34 +48,37 @@ def network_motion(history: History, position: FloatArray) -> Motion | None:
 
     first, second = np.triu_indices(len(position), 1)
     length = np.linalg.norm(position[second] - position[first], axis=1)
-    # Pairs too close cannot resolve a delay, and those far apart see different clouds.
-    best = np.argsort(np.abs(np.log(length / 200 + 1e-9)), kind="stable")[:PAIRS]
-    first, second = first[best], second[best]
-    apart = (position[second] - position[first]) / history.step
+    best = np.argsort(np.abs(np.log(length / BEST_SPACING + 1e-9)), kind="stable")[:PAIRS]
+    first, second, pair = first[best], second[best], np.arange(len(best))
+    apart = position[second] - position[first]
+    across = max(ACROSS, float(np.median(length[best])) / 5)
     size = fft.next_fast_len(2 * ramps.shape[1], real=True)
     spectra = fft.rfft(ramps, size)
     correlation = fft.fftshift(fft.irfft(spectra[second] * spectra[first].conj(), size), axes=1)
-    pair = np.arange(len(apart))
 
-    def agreement(log_speed: FloatArray, heading: FloatArray) -> FloatArray:
-        slowness = np.stack([np.sin(heading), np.cos(heading)], -1) / np.exp(log_speed)[..., None]
-        slot = np.clip(slowness @ apart.T + size // 2, 0, size - 1.001)
+    def agreement(log_speed: FloatArray, heading: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The matched filter's output, and the weighted mean correlation."""
+        east, north = np.sin(heading)[..., None], np.cos(heading)[..., None]
+        delay = (east * apart[:, 0] + north * apart[:, 1]) / np.exp(log_speed)[..., None]
+        aside = north * apart[:, 0] - east * apart[:, 1]
+        weight = np.exp(-np.abs(aside) / across - np.abs(delay) / LIFETIME) + 1e-9
+        slot = np.clip(delay / history.step + size // 2, 0, size - 1.001)
         whole = slot.astype(int)
         before, after = correlation[pair, whole], correlation[pair, whole + 1]
-        return (before + (slot - whole) * (after - before)).mean(axis=-1)
+        total = (weight * (before + (slot - whole) * (after - before))).sum(axis=-1)
+        return total / np.linalg.norm(weight, axis=-1), total / weight.sum(axis=-1)
 
     slowest, fastest = np.log(SPEEDS)
-    speeds, headings = np.linspace(slowest, fastest, 24), np.radians(np.arange(0, 360, 10))
+    speeds, headings = np.linspace(slowest, fastest, 32), np.radians(np.arange(0, 360, 10))
     for _ in range(3):
-        scores = agreement(*np.meshgrid(speeds, headings, indexing="ij"))
-        i, j = np.unravel_index(scores.argmax(), scores.shape)
+        evidence, quality = agreement(*np.meshgrid(speeds, headings, indexing="ij"))
+        i, j = np.unravel_index(evidence.argmax(), evidence.shape)
         speed, heading = speeds[i], headings[j]
         around = np.linspace(-1, 1, 9)
         speeds = speed + around * (speeds[1] - speeds[0])
         headings = heading + around * (headings[1] - headings[0])
-    quality = float(scores.max())
-    by_chance = 5 / math.sqrt(len(apart) * counts[active].mean() / gap)
     # Light that changes everywhere at once looks like motion at the highest speed.
-    if quality < max(LEAST_QUALITY, by_chance) or not slowest < speed < fastest:
+    if evidence[i, j] < LEAST_EVIDENCE or not slowest < speed < fastest:
         return None
-    return Motion(math.exp(speed) * math.sin(heading), math.exp(speed) * math.cos(heading), quality)
+    u, v = math.exp(speed) * math.sin(heading), math.exp(speed) * math.cos(heading)
+    return Motion(u, v, float(quality[i, j]))

@@ -17,6 +17,8 @@ from .views import Views
 
 FIXED_SHADOW = 0.35
 """A view is shaded by a building or a tree if the beam lights it less than this, against sky."""
+TOO_DARK = 0.04
+"""Of the median view. Darker ones are water, or lie outside the lens's circle of light."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,8 @@ def describe(views: Views, beam: FloatArray, sky: FloatArray | None) -> Ground:
         return spread(np.nan_to_num(image), seen.astype(np.float32))
 
     known = beam[::7][np.isfinite(beam[::7])]
-    relative = np.maximum(beam / (np.median(known) if known.size else np.float32(1)), 0.05)
+    relative = beam / (np.median(known) if known.size else np.float32(1))
+    beam, relative = (np.where(relative > TOO_DARK, values, np.nan) for values in (beam, relative))
     pixels = views.add_up(np.where(np.isfinite(beam), views.pixels, 0))
     darkness = on_grid(1 / relative, 1)
     return Ground(

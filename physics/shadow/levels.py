@@ -153,10 +153,11 @@ def fit_levels(last: Levels | None, brightness: FloatArray, scene: Scene) -> Lev
         design[:, _BEAM], design[:, _HAZE] = sunlit, air * (sunshine - sunlit) * beam
         design[:, _SHEEN] = sheen * ~sunlit[:, None]
         miss = (value - design @ fit) / (beam * SAME_LEVEL * width)
-        support = float(np.average(np.exp(-((miss / 2) ** 2)), weights=flat))
+        square = miss**2
+        support = float(np.average(np.exp(-np.minimum(square / 4, 40)), weights=flat))
         # Thin cloud can only darken full sun, and only lighten full shadow.
         inward = np.where(sunlit, miss < 0, miss > 0)
-        weight = np.where(inward, np.exp(-(miss**2)), 1 / (1 + (miss / 4) ** 2) ** 2)
+        weight = np.where(inward, np.exp(-np.minimum(square, 40)), 1 / (1 + square / 16) ** 2)
         weight *= flat / (beam * SAME_LEVEL * np.where(sunlit, 1.5, 1)) ** 2
         weighted = design.T * weight
         fit = np.linalg.solve(fixed_normal + weighted @ design, fixed_known + weighted @ value)

@@ -1,0 +1,205 @@
+"""The command line. Each command imports what it needs, so that `--help` answers at once."""
+
+from __future__ import annotations
+
+import math
+import sys
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..schemas.errors import SunfieldError, UsageError
+from .process import prepare_process
+
+if TYPE_CHECKING:
+    from ..schemas.site import Method
+
+
+class Time(click.ParamType):
+    """ISO 8601, in UTC unless it says otherwise."""
+
+    name = "time"
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> datetime:
+        try:
+            moment = datetime.fromisoformat(value)
+        except ValueError:
+            self.fail(
+                f"{value!r} is not a time such as 2015-09-19 or 2015-09-19T09:30Z", param, ctx
+            )
+        return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+
+
+class PassesOn(click.Command):
+    """Keeps what follows `--` for Beam, so that a stray word before it is still an error."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        split = args.index("--") if "--" in args else len(args)
+        ctx.meta["beam"] = args[split + 1 :]
+        return super().parse_args(ctx, args[:split])
+
+
+_PATH = click.Path(path_type=Path)
+_site = click.argument("site", type=_PATH)
+_archive = click.option("--archive", help="Where the files are.  [default: the site file's folder]")
+_start = click.option(
+    "--start", type=Time(), help="From this time on (UTC, unless it has an offset)."
+)
+_end = click.option("--end", type=Time(), help="Up to this time.")
+
+
+def _period(start: datetime | None, end: datetime | None) -> tuple[float, float]:
+    if start and end and start >= end:
+        raise UsageError("--start must be before --end")
+    return start.timestamp() if start else -math.inf, end.timestamp() if end else math.inf
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="sunfield")
+def cli() -> None:
+    """Irradiance maps and cloud motion from shadow cameras and radiometers."""
+
+
+@cli.command()
+@click.argument("folder", metavar="[DIR]", type=_PATH, default="demo")
+@click.option("--minutes", type=click.IntRange(5, 240), default=20, show_default=True)
+def demo(folder: Path, minutes: int) -> None:
+    """Simulate a small site, replay it, and show how right the maps are."""
+    from .demo import run_demo
+
+    run_demo(folder, minutes)
+
+
+@cli.command()
+@_site
+@_archive
+@click.option(
+    "--out", type=_PATH, default="sunfield-check", show_default=True, help="For pictures."
+)
+@click.option("--time", type=Time(), help="Draw the frames nearest to this time.")
+def check(site: Path, archive: str | None, out: Path, time: datetime | None) -> None:
+    """Check a site file against its archive, and draw what each camera sees."""
+    from .check import check
+
+    found = check(site, out, archive=archive, time=time.timestamp() if time else None)
+    for line in (*found.notes, *(f"drew {path}" for path in found.pictures)):
+        click.echo(line)
+    if found.problems:
+        raise UsageError("\n".join(f"{site}: {problem}" for problem in found.problems))
+
+
+@cli.command(cls=PassesOn)
+@_site
+@click.option("--out", required=True, help="Where the tables and the library go.")
+@_archive
+@_start
+@_end
+@click.option("--workers", type=click.IntRange(1), help="Days at once.  [default: one per core]")
+@click.option("--method", type=click.Choice(["default", "paper"]), default="default")
+def replay(
+    site: Path,
+    out: str,
+    archive: str | None,
+    start: datetime | None,
+    end: datetime | None,
+    workers: int | None,
+    method: Method,
+) -> None:
+    """Turn an archive into Parquet maps, motion and metrics. Options after -- go to Beam."""
+    from ..schemas.clock import Span
+    from .replay import NothingToProcess, replay
+    from .terminal import progress_bar, show_rejects, show_summary
+
+    try:
+        with progress_bar("Replaying") as progress:
+            summary = replay(
+                site,
+                out,
+                archive=archive,
+                window=Span(*_period(start, end)),
+                workers=workers,
+                method=method,
+                beam_options=click.get_current_context().meta["beam"],
+                progress=progress,
+            )
+    except NothingToProcess as error:
+        show_rejects(error.summary)
+        raise
+    show_summary(summary, out)
+    show_rejects(summary)
+
+
+@cli.group()
+def calibrate() -> None:
+    """Work out the lines of a camera's table in the site file."""
+
+
+@calibrate.command()
+@click.argument("points", type=_PATH)
+@click.option("--lens", required=True, help="An OCamCalib file, or a table as in the site file.")
+@click.option("--image", type=_PATH, help="The frame in which the points were picked.")
+@click.option("--position", type=float, nargs=3, metavar="LAT LON ALT", help="If it was surveyed.")
+@click.option("--out", type=_PATH, default="pose.png", show_default=True, help="With --image.")
+def pose(
+    points: Path,
+    lens: str,
+    image: Path | None,
+    position: tuple[float, float, float] | None,
+    out: Path,
+) -> None:
+    """Find a camera's pose from ground control points.
+
+    POINTS has lines of: id, column, row, latitude, longitude, altitude.
+    """
+    from ..connectors.calibration import read_image, read_lens
+    from .calibrate import calibrate_pose, draw_pose
+
+    if position and not (abs(position[0]) <= 90 and abs(position[1]) <= 180):
+        raise UsageError("--position takes a latitude, a longitude and an altitude, in this order")
+    optics = read_lens(lens)
+    frame = read_image(image, optics)[..., ::-1] if image else None
+    size = None if frame is None else (frame.shape[1], frame.shape[0])
+    fit = calibrate_pose(points, optics, size=size, position=position)
+    click.echo(fit.site_lines())
+    if frame is not None:
+        click.echo(f"drew {draw_pose(fit, optics, frame, out)}", err=True)
+
+
+@cli.command()
+@click.argument("out")
+@_start
+@_end
+@click.option("--site", help="Only the site with this id.")
+@click.option("--csv", is_flag=True, help="Print CSV in place of a table.")
+def metrics(
+    out: str, start: datetime | None, end: datetime | None, site: str | None, csv: bool
+) -> None:
+    """Show how the products compare with the sensors, over any period."""
+    from ..products.metrics import summarise
+    from .terminal import show_metrics
+
+    _period(start, end)
+    scores = summarise(out, site=site, start=start, end=end)
+    if scores.empty:
+        raise SunfieldError(f"{out} holds no product beside a sensor's reading for this period")
+    if csv:
+        click.echo(scores.to_csv(index=False, lineterminator="\n"), nl=False)
+    else:
+        show_metrics(scores)
+
+
+def main() -> None:
+    prepare_process()
+    try:
+        cli(prog_name="sunfield")
+    except SunfieldError as error:
+        click.echo(str(error), err=True)
+        sys.exit(2 if isinstance(error, UsageError) else 1)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,57 @@
+"""Accuracy over any period."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..physics.validation.scores import scores, sums_behind, sums_of
+from ..schemas.arrays import FloatArray
+from ..schemas.clock import HOUR, Span
+from .tables import Moment, scan, to_span
+
+SERIES = ["site", "source", "lead", "quantity", "point", "role"]
+
+
+def summarise(
+    out: str | Path, *, site: str | None = None, start: Moment = None, end: Moment = None
+) -> pd.DataFrame:
+    """Eq. 20 to 23 for each series, over the minutes that end after `start` and up to `end`.
+
+    Whole hours come from `metrics` and the rest from `comparisons`, so a year is read quickly and
+    the result is exact. The `_percent` columns are relative to the mean measurement.
+    """
+    parts = [
+        pd.DataFrame(sums, pd.MultiIndex.from_frame(rows[SERIES])).groupby(level=SERIES).sum()
+        for rows, sums in _sums(out, site, to_span(start, end))
+    ]
+    if not parts:
+        return pd.DataFrame(columns=[*SERIES, *scores(np.ones((0, 5)))])
+    total = pd.concat(parts).groupby(level=SERIES).sum()
+    result = pd.DataFrame(scores(total.to_numpy()), total.index)
+    mean = result.mean_observed.where(result.mean_observed > 0)
+    for name in ("rmse", "mae", "std", "bias"):
+        result[f"{name}_percent"] = 100 * result[name] / mean
+    return result.reset_index()
+
+
+def _sums(
+    out: str | Path, site: str | None, span: Span
+) -> Iterator[tuple[pd.DataFrame, FloatArray]]:
+    first = math.ceil(span.start / HOUR) * HOUR if math.isfinite(span.start) else span.start
+    last = math.floor(span.end / HOUR) * HOUR if math.isfinite(span.end) else span.end
+    edges = [span]
+    if first < last:
+        edges = [Span(span.start, first), Span(last, span.end)]
+        for part in scan(out, "metrics", Span(first, last), site):
+            rows = part.to_pandas()
+            yield rows, sums_behind(rows)
+    for edge in edges:
+        if edge.start < edge.end:  # A comparison is stamped with its minute's end.
+            for part in scan(out, "comparisons", Span(edge.start + 1e-3, edge.end + 1e-3), site):
+                rows = part.to_pandas()
+                yield rows, sums_of(rows.value.to_numpy(), rows.observed.to_numpy(float))

@@ -1,0 +1,84 @@
+"""Pictures of frames, orthoimages and maps, as PNG files."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import matplotlib.patheffects
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..schemas.arrays import Array, FloatArray
+from ..schemas.errors import UsageError
+
+OUTLINED = [matplotlib.patheffects.withStroke(linewidth=2.5, foreground="black")]
+ORANGE, BLUE = "#e69f00", "#56b4e9"
+"""From Okabe and Ito's palette, which colour-blind readers can tell apart."""
+
+
+def new_figure(width: float, height: float) -> Figure:
+    return Figure((width, height), dpi=110, layout="constrained")
+
+
+def save(figure: Figure, path: Path) -> Path:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(path)
+    except OSError as error:
+        raise UsageError(f"cannot write {path}: {error.strerror}") from None
+    return path
+
+
+def set_title(axes: Axes, text: str) -> None:
+    axes.set_title(text, parse_math=False)
+
+
+def to_srgb(linear: FloatArray) -> FloatArray:
+    """Linear RGB for the screen, brightened to fill the range. NaN becomes a light grey."""
+    known = np.isfinite(linear)
+    white = float(np.quantile(linear[known], 0.995)) if known.any() else 1.0
+    return np.where(known, np.clip(linear / max(white, 1e-6), 0, 1) ** (1 / 2.2), 0.9)
+
+
+def show_ground(
+    axes: Axes, image: Array, half: float, title: str, limits: tuple[float, float] | None = None
+) -> None:
+    """A square grid with north up: RGB, or with `limits` an irradiance in W/m²."""
+    extent = (-half, half, -half, half)
+    if limits is None:
+        axes.imshow(image, extent=extent)
+    else:
+        shown = axes.imshow(image, "cividis", extent=extent, vmin=limits[0], vmax=limits[1])
+        axes.figure.colorbar(shown, ax=axes, label="W/m²", shrink=0.8)
+    axes.set(xlabel="metres east", ylabel="metres north", xlim=extent[:2], ylim=extent[2:])
+    set_title(axes, title)
+
+
+def mark(axes: Axes, points: Mapping[str, FloatArray], colour: str, marker: str = "+") -> None:
+    """Named points. Of several at one spot, only the first is named."""
+    named = set()
+    for name, (x, y) in points.items():
+        if np.isfinite(x + y) and (round(x), round(y)) not in named:
+            named.add((round(x), round(y)))
+            axes.plot(
+                x,
+                y,
+                marker,
+                color=colour,
+                markersize=8,
+                fillstyle="none",
+                scalex=False,
+                scaley=False,
+            )
+            axes.annotate(
+                name,
+                (x, y),
+                (5, 4),
+                textcoords="offset points",
+                color="white",
+                fontsize=8,
+                parse_math=False,
+                path_effects=OUTLINED,
+            )

@@ -1,0 +1,32 @@
+"""Holds a replay of the simulated site against its truth."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from ..products.tables import read_map, read_table
+from ..schemas.clock import to_datetime
+from .site import START, Simulation
+
+WARM_UP = 120
+"""Seconds left out, while motion and turbidity are first found."""
+
+
+def score(simulation: Simulation, out: str | Path, source: str) -> dict[str, float]:
+    """The RMSE of `dni` and `ghi` in percent, over every cell of a map each minute.
+
+    `motion` is the mean length of the error vector in m/s, and NaN if none was found.
+    """
+    squares, totals = np.zeros(2), np.zeros(2)
+    times = [time for time in simulation.ticks if time >= START + WARM_UP and time % 60 == 0]
+    for time in times:
+        bands, truth = read_map(out, to_datetime(time), source).bands, simulation.truth(time)
+        squares += [np.mean((bands[name] - truth[name]) ** 2) for name in ("dni", "ghi")]
+        totals += [truth[name].mean() for name in ("dni", "ghi")]
+    dni, ghi = 100 * np.sqrt(squares * len(times)) / totals
+    motion = read_table(out, "motion", start=to_datetime(START + WARM_UP))
+    motion = motion[motion.source == source]
+    miss = np.hypot(motion.u - simulation.wind[0], motion.v - simulation.wind[1]).mean()
+    return {"dni": float(dni), "ghi": float(ghi), "motion": float(miss)}

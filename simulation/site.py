@@ -1,0 +1,180 @@
+"""Writes the archive of a small simulated site: a mast with four cameras among a dozen sensors."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from datetime import UTC, datetime, timedelta, timezone
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..physics.geometry.grid import Grid, ground_crs, to_degrees
+from ..physics.geometry.lenses import PolynomialLens
+from ..physics.geometry.pose import Pose
+from ..physics.radiometry.sun import sun_at
+from ..schemas.arrays import FloatArray
+from ..schemas.clock import DAY, to_datetime
+from ..schemas.site import Place
+from .cameras import ShadowCamera
+from .weather import Weather
+
+PLACE = Place(id="demo", latitude=38.2, longitude=-3.1, altitude=600)
+START = int(datetime(2024, 4, 18, 10, 0, tzinfo=UTC).timestamp())
+PERIOD, MAST, SIZE = 15, 70, 1000
+STATIONS = {"mast": (-40, -160), "east": (310, 90), "north": (-150, 330)}
+"""Metres east and north. Each has DNI, DHI and GHI; the first is the input."""
+PYRANOMETERS = {
+    "p1": (-330, -280), "p2": (-300, 60), "p3": (-90, 140), "p4": (150, -300),
+    "p5": (120, -70), "p6": (190, 290), "p7": (380, -190), "p8": (20, 260), "p9": (250, -120),
+}  # fmt: skip
+HELD_OUT = ("p8", "p9")
+_CLOCK = timezone(timedelta(hours=1))
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A cloudy stretch of `minutes`, with a clear one a day before and an overcast one before that."""
+
+    minutes: int = 20
+    image_width: int = 640
+    resolution: float = 5
+    wind: tuple[float, float] = (7.0, 3.0)
+    seed: int = 3
+
+    @property
+    def weather(self) -> Weather:
+        return Weather(START, 0.35, self.wind, self.seed)
+
+    @property
+    def ticks(self) -> range:
+        return range(START, START + 60 * self.minutes + 1, PERIOD)
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(round(SIZE / self.resolution), self.resolution)
+
+    def truth(self, time: int) -> dict[str, FloatArray]:
+        """The true `dni` and `ghi` on the maps' grid, at a time in the cloudy stretch."""
+        sun = sun_at(PLACE, time)
+        dni, dhi = self.weather.light(time, sun, self.grid.centres())
+        return {"dni": dni, "ghi": dni * sun.rise + dhi}
+
+    def write(self, folder: Path, progress: Callable[[float], None] | None = None) -> Path:
+        """Write the frames, the logger files and the site file, whose path is returned."""
+        stretches = [(self.weather, self.ticks)]
+        for days_ago, cover in ((1, 0), (4, 1)):
+            start = START - days_ago * DAY
+            stretches.append(
+                (Weather(start, cover), range(start, start + 60 * self.minutes + 1, 120))
+            )
+        rng, done = np.random.default_rng(self.seed), 0
+        cameras = {
+            name: ShadowCamera(self._lens, pose, rng.uniform(0.9, 1.1))
+            for name, pose in self._poses.items()
+        }
+        for weather, ticks in stretches:
+            _write_loggers(folder, weather, range(ticks[0], ticks[-1] + 1), rng)
+            for time in ticks:
+                stamp = f"{to_datetime(time).astimezone(_CLOCK):%Y%m%d/%H%M%S}"
+                for name, camera in cameras.items():
+                    frame = camera.photograph(weather, time, sun_at(PLACE, time), rng)
+                    _put(folder / name / f"{stamp}.jpg", frame)
+                done += 1
+                if progress:
+                    progress(done / sum(len(ticks) for _, ticks in stretches))
+        corners = [(-300, -250), (300, -250), (300, 200), (-300, 200), (-300, -250)]
+        ring = [[where["longitude"], where["latitude"]] for where in map(_degrees, corners)]
+        geometry = {"type": "Polygon", "coordinates": [ring]}
+        field = {"type": "Feature", "properties": {"id": "field"}, "geometry": geometry}
+        _put(folder / "areas.geojson", json.dumps(field).encode())
+        _put(folder / "site.toml", self._site_file().encode())
+        return folder / "site.toml"
+
+    @property
+    def _lens(self) -> PolynomialLens:
+        width, height = self.image_width, self.image_width * 3 // 4
+        return PolynomialLens(
+            width, height, (width / 2 + 2, height / 2 - 3), (width / 2, 0, -width / 80)
+        )
+
+    @property
+    def _poses(self) -> dict[str, Pose]:
+        return {f"cam{k + 1}": Pose(0, 0, MAST, 40 + 90 * k, -38 + k, k - 1.5) for k in range(4)}
+
+    def _site_file(self) -> str:
+        lens, clock = self._lens, {"timezone": "+01:00"}
+        optics = {"model": "polynomial"} | asdict(lens)
+        tables: list[tuple[str, dict[str, Any]]] = [
+            ("[site]", PLACE.model_dump(exclude_none=True) | {"areas": "areas.geojson"}),
+            ("[maps]", {"size": SIZE, "resolution": self.resolution, "period": PERIOD}),
+            ("[[plane]]", {"id": "panel", "tilt": 30, "azimuth": 180}),
+        ]
+        for name, pose in self._poses.items():
+            camera = {"id": name, "kind": "shadow", "period": PERIOD, **_degrees((0, 0))}
+            camera |= {"altitude": PLACE.altitude + MAST, "azimuth": pose.azimuth}
+            camera |= {"elevation": pose.elevation, "roll": pose.roll}
+            camera |= {"files": f"{name}/%Y%m%d/%H%M%S.jpg", **clock, "lens": optics}
+            tables.append(("[[camera]]", camera))
+        for name, kind, suffix in (("stations", "toa5", "dat"), ("network", "csv", "csv")):
+            logger = {"id": name, "format": kind, "files": f"loggers/{name}_%Y%m%d.{suffix}"}
+            tables.append(("[[logger]]", logger | clock | {"period": 1, "label": "instant"}))
+        sensors = [
+            (f"{name}-{quantity}", "stations", quantity, spot, name == "mast")
+            for name, spot in STATIONS.items()
+            for quantity in ("dni", "dhi", "ghi")
+        ] + [
+            (name, "network", "ghi", spot, name not in HELD_OUT)
+            for name, spot in PYRANOMETERS.items()
+        ]
+        for name, logger_id, quantity, spot, is_input in sensors:
+            sensor = {"id": name, "logger": logger_id, "column": name, "quantity": quantity}
+            role = "input" if is_input else "validation"
+            tables.append(("[[sensor]]", sensor | {"role": role} | _degrees(spot)))
+        return "\n".join(
+            "".join([f"{title}\n", *(f"{key} = {_toml(value)}\n" for key, value in keys.items())])
+            for title, keys in tables
+        )
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + " }"
+    return json.dumps(value)
+
+
+def _degrees(spot: tuple[float, float]) -> dict[str, float]:
+    latitude, longitude = to_degrees(ground_crs(PLACE.latitude, PLACE.longitude), *spot)
+    return {"latitude": round(latitude, 8), "longitude": round(longitude, 8)}
+
+
+def _put(path: Path, data: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(data)
+
+
+def _write_loggers(
+    folder: Path, weather: Weather, seconds: range, rng: np.random.Generator
+) -> None:
+    spots = np.array([[*STATIONS.values(), *PYRANOMETERS.values()]], float)
+    names = [f"{name}-{quantity}" for name in STATIONS for quantity in ("dni", "dhi", "ghi")]
+    stations = [
+        '"TOA5","demo","CR1000","1","1","CPU:demo.CR1","1","Second"',
+        ",".join(f'"{name}"' for name in ["TIMESTAMP", "RECORD", *names]),
+        '"TS","RN"' + ',"W/m^2"' * len(names),
+        '"",""' + ',"Smp"' * len(names),
+    ]
+    network = [",".join(["time", *PYRANOMETERS])]
+    for record, time in enumerate(seconds):
+        sun = sun_at(PLACE, time)
+        dni, dhi = (part[0] for part in weather.light(time, sun, spots))
+        read = np.column_stack([dni, dhi, dni * sun.rise + dhi]) + rng.normal(0, 0.5, (len(dni), 3))
+        stamp = f"{to_datetime(time).astimezone(_CLOCK):%Y-%m-%d %H:%M:%S}"
+        at_stations, at_pyranometers = read[: len(STATIONS)].ravel(), read[len(STATIONS) :, 2]
+        stations.append(",".join([f'"{stamp}"', str(record), *(f"{v:.2f}" for v in at_stations)]))
+        network.append(",".join([stamp, *(f"{v:.1f}" for v in at_pyranometers)]))
+    date = f"{to_datetime(seconds[0]):%Y%m%d}"
+    _put(folder / "loggers" / f"stations_{date}.dat", "\r\n".join([*stations, ""]).encode())
+    _put(folder / "loggers" / f"network_{date}.csv", "\n".join([*network, ""]).encode())
