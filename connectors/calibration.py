@@ -89,7 +89,7 @@ def read_control_points(path: Path) -> ControlPoints:
         if line.strip(' \t,;"') and not line.lstrip(' \t"').startswith("#")
     ]
     delimiter = next((d for d in ";\t|," if lines and lines[-1][1].count(d) >= 5), " ")
-    order, names, rows = [0, 1, 2, 3, 4, 5], [], []
+    order, names, rows = [0, 1, 2, 3, 4, 5], [], list[list[float]]()
     for number, line in lines:
         cells = next(csv.reader([line.strip()], delimiter=delimiter, skipinitialspace=True))
         words = [cell.strip().lower() for cell in cells]

@@ -12,7 +12,7 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 
 from ..physics.geometry.grid import Grid, Terrain, ground_crs
-from ..physics.geometry.lenses import lens_from_table
+from ..physics.geometry.lenses import Lens, lens_from_table
 from ..physics.model import SiteModel
 from ..schemas.errors import UsageError
 from ..schemas.site import Method, Site
@@ -53,7 +53,7 @@ def load_site(path: str | Path, method: Method = "default") -> SiteModel:
         except UsageError as error:
             raise UsageError(f"{path}: {key}: {error}") from None
 
-    lenses, masks = {}, {}
+    lenses, masks = dict[str, Lens](), {}
     for camera in site.cameras:
         if isinstance(camera.lens, str):
             with named(f'camera "{camera.id}": lens', camera.lens) as file:

@@ -34,7 +34,7 @@ def map_tiles(
             "width": width,
             "height": height,
         }
-        columns = {"time": [time * MICRO for time in maps]}
+        columns: dict[str, object] = {"time": [time * MICRO for time in maps]}
         columns |= {name: [value] * len(maps) for name, value in same.items()}
         offsets = np.arange(len(maps) + 1, dtype=np.int32) * (width * height)
         for name in set(schema.names) - set(columns):

@@ -57,10 +57,19 @@ def _jpeg(data: bytes, colour: bool) -> Array:
     try:
         return simplejpeg.decode_jpeg(data, space)
     except ValueError as error:
-        # Many cameras pad their files. The first warning hides later ones, so look for the end.
-        if "extraneous bytes" not in str(error) or b"\xff\xd9" not in data[-4096:]:
+        if not _only_padded(data, str(error)):
             raise
         return simplejpeg.decode_jpeg(data, space, strict=False)
+
+
+def _only_padded(data: bytes, warning: str) -> bool:
+    """Some cameras pad their files. Other bytes left over mean that the decoder lost its place."""
+    found = re.search(r"(\d+) extraneous bytes before marker 0x(..)", warning)
+    end = data.rfind(b"\xff\xd9")
+    if not found or end < len(data) / 2:  # The first warning hides a later "premature end".
+        return False
+    spare = int(found[1])
+    return found[2] != "d9" or spare <= 8 or len(set(data[end - spare : end])) == 1
 
 
 def _png(data: bytes, colour: bool) -> Array:

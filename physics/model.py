@@ -101,8 +101,8 @@ class SiteModel:
 
     @cached_property
     def area_cells(self) -> dict[str, IntArray]:
-        """Flat indices. An area too small to hold a cell's centre gets the cells that it touches."""
-        found = {}
+        """Flat indices. An area that holds no cell's centre gets the cells that it touches."""
+        found: dict[str, IntArray] = {}
         for name, polygons in self.areas.items():
             inside = self.grid.cover(polygons)
             found[name] = np.flatnonzero(

@@ -78,8 +78,8 @@ def calibrate_pose(
     outside = ((control.pixels < -0.5) | (control.pixels > [width, height])).any(axis=1)
     for k in np.flatnonzero(outside | np.isnan(rays).any(axis=1)):
         raise UsageError(
-            f'{points_file}: point "{control.names[k]}" lies outside a picture of {width} x {height}. '
-            "If the points were picked in a picture of another size, give it with --image."
+            f'{points_file}: point "{control.names[k]}" lies outside a picture of '
+            f"{width} x {height}. If it was picked in one of another size, give that with --image."
         )
     latitude, longitude, altitude = np.median(control.places, axis=0).tolist()
     crs = ground_crs(latitude, longitude)

@@ -1,4 +1,4 @@
-"""A local worker process: Beam's own, but quiet, and it ends when the command that started it does."""
+"""A local worker process: Beam's own, but quiet, and it never outlives its command."""
 
 from __future__ import annotations
 

@@ -56,7 +56,12 @@ def show_ground(
     set_title(axes, title)
 
 
-def mark(axes: Axes, points: Mapping[str, FloatArray], colour: str, marker: str = "+") -> None:
+def mark(
+    axes: Axes,
+    points: Mapping[str, FloatArray | tuple[float, float]],
+    colour: str,
+    marker: str = "+",
+) -> None:
     """Named points. Of several at one spot, only the first is named."""
     named = set()
     for name, (x, y) in points.items():

@@ -89,7 +89,7 @@ def read_table(
 
 @dataclass(frozen=True)
 class Raster:
-    """Arrays by band, row 0 north, whose outer corner is `west` and `north` metres from the origin."""
+    """Arrays by band, with row 0 north. `west` and `north` are the outer corner, in metres."""
 
     west: float
     north: float

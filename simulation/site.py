@@ -36,7 +36,7 @@ _CLOCK = timezone(timedelta(hours=1))
 
 @dataclass(frozen=True)
 class Simulation:
-    """A cloudy stretch of `minutes`, with a clear one a day before and an overcast one before that."""
+    """A cloudy stretch of `minutes`, after a clear day and an overcast one."""
 
     minutes: int = 20
     image_width: int = 640

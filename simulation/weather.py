@@ -17,7 +17,7 @@ _TEXELS = 512
 
 
 def mottle(seed: int, octaves: int, coarsest: int = 6) -> FloatArray:
-    """A random square pattern with a mean of 0 and a spread of 1: ever finer, ever fainter bumps."""
+    """A random pattern with a mean of 0 and a spread of 1: ever finer, ever fainter bumps."""
     rng, total = np.random.default_rng(seed), np.zeros((_TEXELS, _TEXELS), np.float32)
     for octave in range(octaves):
         bumps = rng.standard_normal((coarsest << octave,) * 2).astype(np.float32)
@@ -26,7 +26,7 @@ def mottle(seed: int, octaves: int, coarsest: int = 6) -> FloatArray:
 
 
 def sample(pattern: FloatArray, points: FloatArray, size: float) -> FloatArray:
-    """A pattern that spans `size` metres and then mirrors, at points of shape (rows, columns, 2)."""
+    """A pattern that spans `size` metres and mirrors, at points of shape (rows, columns, 2)."""
     texels = (points * (_TEXELS / size) + _TEXELS / 2).astype(np.float32)
     return cv2.remap(pattern, texels, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REFLECT)
 

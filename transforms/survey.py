@@ -36,10 +36,13 @@ def survey_file(file: LoggerFile, job: Job) -> Iterator[tuple[int, Block | None]
     source = digest(file, logger, site.sensors_of(logger.id), site.maps.period, site.site.longitude)
     note = job.ledger.get(name)
     if note.get("source") == source:
-        blocks = [Block(file, *entry[:4], tuple(entry[4])) for entry in note["blocks"]]
+        blocks = [
+            Block(**entry | {"file": file, "days": tuple(entry["days"])})
+            for entry in note["blocks"]
+        ]
     else:
         blocks = LoggerReader(job.archive.store, site, logger).survey(file)
-        entries = [(b.offset, b.size, b.line, b.digest, b.days) for b in blocks]
+        entries = [vars(block) | {"file": file.path} for block in blocks]
         job.ledger.put(name, source=source, blocks=entries)
         beam.metrics.Metrics.counter("sunfield", "logger_files_surveyed").inc()
     return ((day, block) for block in blocks for day in block.days)

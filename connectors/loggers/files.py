@@ -108,7 +108,7 @@ class LoggerReader:
             values.append(rows.values[today])
             origins.append(np.stack([np.full(today.sum(), number), rows.lines[today]], -1))
             rejects += [r for r in rows.rejects if nearest_tick(r.time, period) in day.span]
-        time, value, origin = (np.concatenate(parts) for parts in (times, values, origins))
+        time, value, origin = np.concatenate(times), np.concatenate(values), np.concatenate(origins)
         unique, first, twin = np.unique(time, return_index=True, return_inverse=True)
         for row in np.flatnonzero(first[twin] != np.arange(len(time))):
             if np.array_equal(value[row], value[first[twin[row]]], equal_nan=True):

@@ -47,7 +47,8 @@ def parse_rows(passage: Passage, layout: Layout, logger: Logger, columns: Sequen
     """Every line that holds anything gives a row, a reject, or both if one value is garbled."""
     lines = passage.text.split(layout.newline)
     kept, faults = _whole_lines(lines, layout, logger)
-    times, values = np.empty(0, np.int64), np.empty((0, len(columns)), np.float32)
+    times: IntArray = np.empty(0, np.int64)
+    values: FloatArray = np.empty((0, len(columns)), np.float32)
     if kept.size:
         stamps, values, garbled = _cells([lines[k] for k in kept], layout, columns)
         times = parse_stamps(stamps, time_zone(logger.timezone), logger.time_format)

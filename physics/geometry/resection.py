@@ -15,7 +15,7 @@ from .pose import Pose
 def resect(
     rays: FloatArray, points: FloatArray, position: FloatArray | None = None
 ) -> tuple[Pose, FloatArray]:
-    """The pose that best turns unit `rays` (n, 3) towards `points` (n, 3), and each miss in degrees.
+    """The pose that best aims unit `rays` (n, 3) at `points` (n, 3), and each miss in degrees.
 
     For a given position the best rotation has a closed form (Kabsch), so only the position is
     searched, from many starts above the points. Angles, unlike pixels on an image plane, stay

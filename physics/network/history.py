@@ -30,8 +30,8 @@ class History:
     def extend(
         self, until: float, station: IntArray, when: FloatArray, index: FloatArray
     ) -> History:
-        """Move on to the time `until`, and add readings taken at the seconds in `when`."""
-        end = math.floor(until / self.step + 0.5)
+        """Move on to at least `until`, and add readings taken at the seconds in `when`."""
+        end = max(math.floor(when.max(initial=until) / self.step + 0.5), self.end)
         kept = self.index[:, min(end - self.end, SLOTS) :]
         values = np.full_like(self.index, np.nan)
         values[:, : kept.shape[1]] = kept

@@ -93,9 +93,8 @@ def _remember(
     station = np.full(sensors.count + 1, -1)
     station[pyranometers] = np.arange(len(pyranometers))
     used = screened.usable & (station[samples.sensor] >= 0)
-    until = now.time + model.site.maps.period / 2 - history.step / 2 - 1e-3
     index = np.maximum(samples.value[used], 0) / clear
-    return history.extend(until, station[samples.sensor[used]], samples.middle[used], index)
+    return history.extend(now.time, station[samples.sensor[used]], samples.middle[used], index)
 
 
 def _light(

@@ -18,13 +18,14 @@ from .sun import Sun
 
 # Long and Shi 2008. Each limit is (lowest, a, b, c), where the highest is a I₀ cos(z)^b + c.
 # A tilted plane can face a low sun, so GTI takes the limits of GHI under a sun at the zenith.
-POSSIBLE = {
+Limits = dict[str, tuple[float, float, float, float]]
+POSSIBLE: Limits = {
     "ghi": (-4, 1.5, 1.2, 100),
     "dhi": (-4, 0.95, 1.2, 50),
     "dni": (-4, 1.0, 0.0, 0),
     "gti": (-4, 1.5, 0.0, 100),
 }
-USUAL = {
+USUAL: Limits = {
     "ghi": (-2, 1.2, 1.2, 50),
     "dhi": (-2, 0.75, 1.2, 30),
     "dni": (-2, 0.95, 0.2, 10),
@@ -61,7 +62,7 @@ class QualityState:
 
 
 def outside(
-    limits: dict[str, tuple[float, float, float, float]],
+    limits: Limits,
     quantity: Array,
     value: FloatArray,
     rise: FloatArray,
@@ -145,7 +146,7 @@ def _stuck(
 def _obstruction(
     state: QualityState, sensors: Sensors, mean: FloatArray, sun: Sun, time: int
 ) -> tuple[FloatArray, FloatArray]:
-    """A pyranometer is obstructed if it stays darker than all of its neighbours, or sees nothing."""
+    """A pyranometer is obstructed if it stays darker than all its neighbours, or sees nothing."""
     until = state.obstructed_until
     if sun.elevation < 10:
         return np.full(sensors.count, np.nan), until

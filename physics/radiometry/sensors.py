@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...schemas.arrays import BoolArray, FloatArray, IntArray
+from ...schemas.arrays import Array, BoolArray, FloatArray, IntArray
 from ...schemas.clock import MICRO
 from ...schemas.inputs import Readings
 from ...schemas.site import Site
@@ -60,7 +60,7 @@ class Sensors:
 
     def _stations(self, among: BoolArray) -> IntArray:
         stations: list[list[int]] = []
-        for k in np.flatnonzero(among & (self.quantity != "gti")):
+        for k in np.flatnonzero(among & (self.quantity != "gti")).tolist():
             slot = COMPONENTS.index(self.quantity[k])
             for station in stations:
                 if station[slot] < 0 and self.distance[k, max(station)] < SAME_STATION:
@@ -77,7 +77,9 @@ class Sensors:
 
     def flatten(self, readings: Sequence[Readings]) -> Samples:
         """In order of time and sensor, however the readings arrived."""
-        parts = [(np.empty(0, int), np.empty(0, np.int64), np.empty(0, np.float32))]
+        parts: list[tuple[Array, Array, Array]] = [
+            (np.empty(0, int), np.empty(0, np.int64), np.empty(0, np.float32))
+        ]
         for block in readings:
             index = np.array([self._index[name] for name in block.sensors], int)
             times = np.repeat(block.times, len(index))

@@ -54,7 +54,7 @@ def estimate(
     ground, bounds = _ground(last, views, signal, references, now)
     relative = signal / ground.beam
     brightness = views.average(relative / views.by_camera(relative_exposure(views, relative)))
-    cameras = sum(np.isfinite(signal[part][::16]).any() for part in views.slices.values())
+    cameras = sum(bool(np.isfinite(signal[part][::16]).any()) for part in views.slices.values())
     facing = views.sight @ now.sun.vector[:2].astype(np.float32)
     scene = Scene(ground, facing, views.grid, now, max(cameras, 1))
     before = last.levels if last else None

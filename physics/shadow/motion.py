@@ -73,6 +73,7 @@ def track(
 
     reach = min(math.ceil(FASTEST * span / resolution), len(image) * 2 // 5)
     earlier, later = (np.nan_to_num(d) for d in (last.difference, difference))
+    found: tuple[float, float, float] | None
     if published:
         found, surface = kuhn_shift(earlier, later, reach), None
     else:
@@ -118,10 +119,10 @@ def _refine(
     if np.abs(peak).max() == reach or min(earlier.std(), later.std()) < LEAST_CHANGE:
         return None
     inner = [cv2.erode(s.astype(np.uint8), None, iterations=2, borderValue=0) for s in seen]
-    valid = (shift_image(inner[0], *peak, outside=0) & inner[1]).astype(np.float32)
+    valid = (shift_image(inner[0], peak[0], peak[1], outside=0) & inner[1]).astype(np.float32)
     target, shift = later * valid, peak.copy()
     for _ in range(3):
-        moved = shift_image(earlier, *shift, outside=0)
+        moved = shift_image(earlier, shift[0], shift[1], outside=0)
         both = moved + later
         slopes = [cv2.Sobel(both, -1, dx, 1 - dx, scale=1 / 16) * valid for dx in (1, 0)]
         moved *= valid

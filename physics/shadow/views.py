@@ -72,7 +72,7 @@ class Views:
     @cached_property
     def overlaps(self) -> list[tuple[int, int, IntArray, IntArray]]:
         """Pairs of cameras by number, and their views of a sample of the cells that both see."""
-        pairs = []
+        pairs: list[tuple[int, int, IntArray, IntArray]] = []
         numbered = enumerate(zip(self.footprints.values(), self.slices.values(), strict=True))
         for (i, (one, first)), (j, (other, second)) in itertools.combinations(numbered, 2):
             _, a, b = np.intersect1d(one.cells, other.cells, True, return_indices=True)

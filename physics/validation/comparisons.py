@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...schemas.arrays import Array, FloatArray, IntArray
-from ...schemas.clock import HOUR, MICRO
+from ...schemas.clock import HOUR, MICRO, Day
 from ...schemas.tables import SPATIAL_AVERAGE, rows
 from ..model import SiteModel
 from ..radiometry.conditions import Screened
@@ -73,16 +73,23 @@ def compare(
     fresh = np.where(np.bincount(sensor, minlength=sensors.count) > 0, screened.at_tick, np.nan)
 
     products, batches = {}, []
-    for source, now in sorted(values.items()):
+    absent = dict.fromkeys(state.products, np.full(sensors.count, np.nan))
+    for source, now in sorted({**absent, **values}.items()):
         this = np.stack([np.nan_to_num(now), np.isfinite(now)])
         total = state.products.get(source, 0 * this) * same + this
         products[source] = np.where(closing, this, total)
-        mean = np.where(total[1] == width // period + 1, total[0] / np.maximum(total[1], 1), np.nan)
+        mean = np.where(
+            total[1] >= _maps_due(model, source, width), total[0] / np.maximum(total[1], 1), np.nan
+        )
         # Slow ticks, and products made of averages, are held against the tick's own reading.
         slow_inputs = source == "network" and sensors.period[sensors.is_input].min() > period
         direct = (width == period) | (slow_inputs & (sensors.period > period))
         pair = np.where(direct, now, mean), np.where(direct, fresh, measured)
-        if np.isfinite(pair[0] + pair[1]).any():
+        # The hour that a day's very first tick ends is the day before's.
+        if (
+            np.isfinite(pair[0] + pair[1]).any()
+            and time > Day.of(time, model.site.site.longitude).start
+        ):
             product, truth = _with_averages(model, *pair)
             sums[source] = sums.get(source, 0.0) + sums_of(product, truth)
             known = np.isfinite(product + truth)
@@ -90,6 +97,15 @@ def compare(
             batches.append(_rows("comparisons", model, time, source, known, columns))
     observed = np.where(closing, tally(later), observed)
     return ValidationState(end + width * closing, observed, products, hour, sums), batches, metrics
+
+
+def _maps_due(model: SiteModel, source: str, width: IntArray) -> IntArray:
+    """In an interval of `width` seconds: one at each tick, unless the cameras are slower."""
+    period = model.site.maps.period
+    cameras = [camera.period for camera in model.site.cameras if camera.kind == source]
+    if cameras and min(cameras) > period:
+        return np.maximum(width // min(cameras), 1).astype(np.int64)
+    return width // period + 1
 
 
 def close_hour(state: ValidationState, model: SiteModel) -> list[pa.RecordBatch]:

@@ -1,0 +1,88 @@
+"""The sites that tests run on, and ways to compare what comes out."""
+
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+
+from sunfield.products.tables import scan
+from sunfield.schemas.clock import Span
+from sunfield.schemas.tables import TABLES
+from sunfield.simulation.site import Simulation
+
+SMALL = Simulation(minutes=8, image_width=320, resolution=12.5)
+CLOUDY, CLEAR, OVERCAST = "20240418", "20240417", "20240414"
+COMMAND = [sys.executable, "-m", "sunfield.pipelines.cli"]
+
+STATION = """
+[site]
+id = "station"
+latitude = 39.74
+longitude = -105.18
+altitude = 1829
+
+[[logger]]
+id = "log"
+format = "csv"
+files = "log*.csv"
+timezone = "UTC"
+period = 1
+label = "instant"
+
+[[sensor]]
+id = "ghi"
+logger = "log"
+column = "GHI"
+quantity = "ghi"
+latitude = 39.74
+longitude = -105.18
+"""
+
+
+def sunfield(*arguments, **options):
+    command = [*COMMAND, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, check=False, **options)
+
+
+def write_site(folder, text):
+    path = folder / "site.toml"
+    path.write_text(text, encoding="utf-8")
+    return path
+
+
+def sensor(name, quantity="ghi", east=0.0, north=0.0, role="input", extra=""):
+    """A table to add to STATION, at about so many metres from its origin."""
+    return (
+        f'\n[[sensor]]\nid = "{name}"\nlogger = "log"\ncolumn = "{name}"\nrole = "{role}"\n'
+        f'quantity = "{quantity}"\nlatitude = {39.74 + north / 111_030}\n'
+        f"longitude = {-105.18 + east / 85_720}\n{extra}\n"
+    )
+
+
+def keep_tables(site, keep):
+    """Remove the site file's tables for which `keep(text)` is false."""
+    tables = re.split(r"\n(?=\[)", site.read_text())
+    site.write_text("\n".join(table for table in tables if keep(table)))
+
+
+def all_rows(out, table, span=None):
+    """A table's rows in a form that compares exactly, whatever their order and files."""
+    rows = []
+    for part in scan(out, table, span or Span()):
+        for row in part.to_pandas().itertuples(index=False):
+            rows.append(tuple(_exact(value) for value in row))
+    return sorted(rows)
+
+
+def _exact(value):
+    if isinstance(value, np.ndarray):
+        return repr(value.tolist()) if value.dtype == object else value.tobytes().hex()
+    return value.isoformat() if isinstance(value, pd.Timestamp) else repr(value)
+
+
+def assert_same_rows(one, other, tables=TABLES, span=None):
+    for table in tables:
+        same = all_rows(one, table, span) == all_rows(other, table, span)
+        assert same, f"{table} differs"
