@@ -86,7 +86,7 @@ def load_site(path: str | Path, method: Method = "default") -> SiteModel:
 
 
 def _rank(error: Mapping[str, Any]) -> int:
-    if error["type"] == "string_type" and error["loc"][-1] == "str":
+    if error["type"] == "string_type" and isinstance(error["input"], dict | list):
         return 2  # Of a key that may be text or a table, the table's own error says more.
     return 0 if error["type"] == "extra_forbidden" else 1
 

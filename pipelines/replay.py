@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -17,7 +17,7 @@ from ..schemas.clock import Span
 from ..schemas.errors import SunfieldError, UsageError
 from ..schemas.site import Method
 from ..transforms.days import ReplayDays
-from ..transforms.job import DayInput, Job, Summary
+from ..transforms.job import Job, Summary
 from ..transforms.survey import SurveyArchive
 from .runner import local_cores, make_pipeline
 
@@ -55,14 +55,10 @@ def replay(
 
     with _watching(job, progress):
         with make_pipeline(beam_options, workers) as pipeline:
-            days = pipeline | SurveyArchive(job)
-            _ = days | beam.Map(_announce, job)
-            _ = (
-                days
-                | ReplayDays(job)
-                | beam.CombineGlobally(Summary.merge)
-                | beam.Map(_sum_up, job)
-            )
+            # As data the job is sent once. As an argument, Beam would compress it for each step.
+            jobs = pipeline | beam.Create([job])
+            summaries = jobs | SurveyArchive() | ReplayDays(jobs)
+            _ = jobs | beam.Map(_sum_up, beam.pvalue.AsIter(summaries))
         summary = Summary(**job.ledger.get(f"runs/{job.run}"))
 
     if not summary.counts.get("frames") and not summary.counts.get("samples"):
@@ -80,12 +76,8 @@ class NothingToProcess(SunfieldError):
         )
 
 
-def _announce(item: DayInput, job: Job) -> None:
-    job.report(f"found-{item[0]}", 1)
-
-
-def _sum_up(summary: Summary, job: Job) -> None:
-    job.ledger.put(f"runs/{job.run}", **vars(summary))
+def _sum_up(job: Job, summaries: Iterable[Summary]) -> None:
+    job.ledger.put(f"runs/{job.run}", **vars(Summary.merge(summaries)))
 
 
 @contextmanager

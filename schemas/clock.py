@@ -84,6 +84,11 @@ class Day:
         return Span(self.start, self.end)
 
     @property
+    def reach(self) -> Span:
+        """The stamps that its rows can bear: a reading may be stamped well before its tick."""
+        return Span(self.start - 2 * HOUR, self.end + HOUR)
+
+    @property
     def date(self) -> date:
         return to_datetime(self.start + DAY // 2 - 1).date()
 

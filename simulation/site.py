@@ -57,9 +57,11 @@ class Simulation:
         return Grid(round(SIZE / self.resolution), self.resolution)
 
     def truth(self, time: int) -> dict[str, FloatArray]:
-        """The true `dni` and `ghi` on the maps' grid, at a time in the cloudy stretch."""
+        """The true `dni` and `ghi` as each cell's mean, at a time in the cloudy stretch."""
         sun = sun_at(PLACE, time)
-        dni, dhi = self.weather.light(time, sun, self.grid.centres())
+        cells = self.grid.cells
+        fine = self.weather.light(time, sun, Grid(3 * cells, self.resolution / 3).centres())
+        dni, dhi = (part.reshape(cells, 3, cells, 3).mean(axis=(1, 3)) for part in fine)
         return {"dni": dni, "ghi": dni * sun.rise + dhi}
 
     def write(self, folder: Path, progress: Callable[[float], None] | None = None) -> Path:

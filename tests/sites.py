@@ -4,8 +4,7 @@ import re
 import subprocess
 import sys
 
-import numpy as np
-import pandas as pd
+import pyarrow as pa
 
 from sunfield.products.tables import scan
 from sunfield.schemas.clock import Span
@@ -71,15 +70,16 @@ def all_rows(out, table, span=None):
     """A table's rows in a form that compares exactly, whatever their order and files."""
     rows = []
     for part in scan(out, table, span or Span()):
-        for row in part.to_pandas().itertuples(index=False):
-            rows.append(tuple(_exact(value) for value in row))
+        columns = [_exact(column) for column in part.columns]
+        rows += zip(*columns, strict=True)
     return sorted(rows)
 
 
-def _exact(value):
-    if isinstance(value, np.ndarray):
-        return repr(value.tolist()) if value.dtype == object else value.tobytes().hex()
-    return value.isoformat() if isinstance(value, pd.Timestamp) else repr(value)
+def _exact(column):
+    if pa.types.is_list(column.type) and pa.types.is_integer(column.type.value_type):
+        return [tile.values.to_numpy().tobytes() for tile in column]
+    plain = column.cast(pa.int64()) if pa.types.is_timestamp(column.type) else column
+    return map(repr, plain.to_pylist())
 
 
 def assert_same_rows(one, other, tables=TABLES, span=None):

@@ -86,8 +86,8 @@ def test_the_orthoimage_has_north_up_at_any_frame_size(scale):
     image = np.zeros((int(600 * scale), int(800 * scale)), np.uint8)
     image[: int(297.5 * scale), int(403 * scale) :] = 255
     cells = cells_of(footprint(POLYNOMIAL, DOWN, Terrain.level(GRID), NOTHING), image)
-    assert cells[5:30, 30:55].min() > 0.9
-    assert max(cells[30:55, 5:55].max(), cells[5:55, 5:30].max()) < 0.1
+    assert cells[5:29, 31:55].min() > 0.9
+    assert max(cells[31:55, 5:55].max(), cells[5:55, 5:29].max()) < 0.1
 
 
 def test_pixels_are_averaged_in_linear_light():
@@ -132,7 +132,7 @@ def test_control_points_give_the_pose_back(pose):
     "text",
     [
         "# picked on Monday\nA, 10.5, 20, 45.5, -93.25, 288\n",
-        "Mast survey\nid;longitude;latitude;altitude;row;column\nA;-93,25;45,5;288;20;10,5\n;;;;;\n",
+        "Survey\nid;longitude;latitude;altitude;row;column\nA;-93,25;45,5;288;20;10,5\n;;;;;\n",
         "A  10.5  20  45.5  -93.25  288",
     ],
 )

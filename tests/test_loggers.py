@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -45,7 +47,9 @@ SAVED_AS = {
     "cr": CLEAN.replace("\n", "\r"),
     "bom": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
-    "title and units": ("Almería\n\n" + CLEAN.replace("DNI\n", "DNI\n,W/m²,W/m²\n")).encode("cp1252"),
+    "title and units": ("Almería\n\n" + CLEAN.replace("DNI\n", "DNI\n,W/m²,W/m²\n")).encode(
+        "cp1252"
+    ),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
     "quoted": "\n".join('"' + x.replace(",", '","') + '"' for x in CLEAN.split("\n")[:-1]),
     "empty rows": CLEAN.replace("7.5\n", "7.5\n,,\n\n"),
@@ -53,10 +57,10 @@ SAVED_AS = {
     "date and time apart": CLEAN.replace("time", "date,time").replace(" ", ","),
     "day first": CLEAN.replace("2021-06-15", "15.06.2021"),
     "month first": CLEAN.replace("2021-06-15", "06/15/2021"),
-    "offsets": CLEAN.replace(" 18:", "T20:").replace(",", "+02:00,").replace("+02:00,7", ",7").replace("time+02:00,GHI+02:00", "time,GHI"),
+    "offsets": re.sub(r" 18(:..:..)", r"T20\1+02:00", CLEAN),
     "reversed": table(range(29, -1, -1)),
     "shuffled": table(np.random.default_rng(0).permutation(30).tolist()),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("form", SAVED_AS)

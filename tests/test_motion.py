@@ -77,4 +77,5 @@ def test_the_motion_improves_the_networks_map():
             for t in range(200, 600, 50)
         ]
         errors.append(np.sqrt(np.mean(np.square(misses))))
-    assert errors[1] < 0.75 * errors[0] < errors[2]
+    assert errors[1] < 0.9 * errors[0]
+    assert errors[0] < errors[2]

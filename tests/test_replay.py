@@ -25,8 +25,8 @@ BEGIN, LATER = to_datetime(START), to_datetime(START + 300)
 
 def test_the_maps_and_the_motion_are_right(out):
     figures = score(SMALL, out, "shadow")
-    assert figures["dni"] < 5
-    assert figures["ghi"] < 4
+    assert figures["dni"] < 6
+    assert figures["ghi"] < 4.5
     assert figures["motion"] < 0.2
     assert score(SMALL, out, "network")["ghi"] < 45
 

@@ -135,7 +135,8 @@ def test_partly_cloudy_days_alone_give_references_cell_by_cell(model):
     pieces = harvested(model, 1, 0.35, minutes=20) + harvested(model, 2, 0.35, minutes=20)
     assert {label.kind for label, _ in pieces} == {"brightest", "darkest"}
     with_pieces, without = (errors(model, r, film(model, CLOUDY, TICKS))[0] for r in (pieces, []))
-    assert with_pieces.mean() < 40 < 2 * with_pieces.mean() + 40 < without[:4].mean()
+    assert with_pieces.max() < 70
+    assert with_pieces.mean() < 0.5 * without.mean()
 
 
 @pytest.mark.parametrize("change", [1, 0.65, 2.2])

@@ -41,7 +41,7 @@ def _reporting(ticks: Iterable[Tick], total: int, job: Job, task: str) -> Iterat
         yield tick
 
 
-def harvest_day(item: DayInput, job: Job) -> DayInput:
+def harvest_day(item: DayInput, job: Job) -> None:
     """Add a day to the library, unless it is there already."""
     _single_threaded()
     (day, blocks), model = item, job.model
@@ -65,8 +65,6 @@ def harvest_day(item: DayInput, job: Job) -> DayInput:
         )
         library.publish(day, DayIndex(playback.source, tuple(labels), *known))
         beam.metrics.Metrics.counter("sunfield", "references").inc(len(labels))
-    job.report(f"harvest-{day}", 1)
-    return item
 
 
 def compute_day(item: DayInput, job: Job) -> Summary:
@@ -77,8 +75,7 @@ def compute_day(item: DayInput, job: Job) -> Summary:
     """
     _single_threaded()
     (day, blocks), model, out = item, job.model, job.out
-    reach = Span(day.start - 2 * HOUR, day.end + HOUR)  # Of the stamps in the day's rows.
-    whole = job.window.start <= reach.start and reach.end <= job.window.end
+    whole = job.window.start <= day.reach.start and day.reach.end <= job.window.end
     window = Span() if whole else job.window
     store, playback = LibraryStore(out, model), Playback(model, job.archive, day, blocks)
     indexes = store.before(day)
@@ -125,25 +122,26 @@ def _tally(summary: Summary, products: Products) -> None:
             summary.examples.setdefault(row["cause"], f"{row['origin']}: {row['reason']}")
 
 
-def _compute(item: DayInput, job: Job, _harvested: int) -> Iterator[Summary]:
-    day = item[0]
-    if Span(day.start - 2 * HOUR, day.end + HOUR).overlaps(job.window):
+def _harvest(item: DayInput, job: Job) -> int:
+    harvest_day(item, job)
+    job.report(f"harvest-{item[0]}", 1)
+    return item[0].start
+
+
+def _compute(item: DayInput, job: Job, _harvested: Iterable[int]) -> Iterator[Summary]:
+    if item[0].reach.overlaps(job.window):
         yield compute_day(item, job)
-    job.report(f"compute-{day}", 1)
+    job.report(f"compute-{item[0]}", 1)
 
 
 class ReplayDays(beam.PTransform):
-    """Harvests all days, then computes them. Gives a Summary for each."""
+    """Harvests all days, then computes them. Gives a Summary for each. `jobs` holds the Job."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, jobs: beam.PCollection) -> None:
         super().__init__()
-        self._job = job
+        self._job = beam.pvalue.AsSingleton(jobs)
 
     def expand(self, days: beam.PCollection) -> beam.PCollection:
         # A side input is the barrier: no day is computed before the library is complete.
-        harvested = days | beam.Map(harvest_day, self._job) | beam.combiners.Count.Globally()
-        return (
-            days
-            | beam.Reshuffle()
-            | beam.FlatMap(_compute, self._job, beam.pvalue.AsSingleton(harvested))
-        )
+        harvested = beam.pvalue.AsIter(days | beam.Map(_harvest, self._job))
+        return days | beam.Reshuffle() | beam.FlatMap(_compute, self._job, harvested)

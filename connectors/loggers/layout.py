@@ -67,10 +67,11 @@ def read_layout(head: bytes, logger: Logger, columns: Sequence[str]) -> Layout:
 
     skip = int("TOA5" in lines[0][:8])  # Its first line describes the logger.
     candidates = [(k, d) for k in range(skip, min(len(lines), _HEADER_WITHIN)) for d in ",;\t|"]
-    if not any(map(named, candidates)):
+    complete = next((c for c in candidates if named(c) == len(columns)), None)
+    if not complete and not any(map(named, candidates)):
         wanted = ", ".join(f'"{column}"' for column in columns[:5])
         raise BadInput(Cause.UNREADABLE, f"no header line names any of the columns {wanted}")
-    number, delimiter = max(candidates, key=named)
+    number, delimiter = complete or max(candidates, key=named)
     header = tuple(split(lines[number], delimiter))
 
     first, example = number + 1, []

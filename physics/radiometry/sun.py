@@ -46,7 +46,7 @@ def _track(place: Place, day: int) -> tuple[FloatArray, FloatArray, float]:
         times, place.latitude, place.longitude, place.altitude
     )
     vectors = unit_vector(sun.azimuth.to_numpy(), sun.apparent_elevation.to_numpy())
-    extra = pvlib.irradiance.get_extra_radiation(times[len(times) // 2].dayofyear)
+    extra = pvlib.irradiance.get_extra_radiation(times[len(times) // 2].day_of_year)
     return seconds.astype(float), vectors, float(extra)
 
 

@@ -1,0 +1,112 @@
+"""Replay's CPU time and memory, against decoding the same frames and nothing else.
+
+python benchmarks/speed.py SITE [--method paper]
+
+It replays the site's last day twice, whole and its first fifth, each time in a fresh process and
+with the earlier days already in the library. The difference is the cost of the added ticks,
+harvest and Parquet included, without start-up. Needs Linux or macOS.
+"""
+
+import argparse
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from sunfield.connectors.archive import Archive, FrameFile
+from sunfield.connectors.inspection import open_archive
+from sunfield.connectors.site_file import read_site
+from sunfield.pipelines.process import prepare_process
+from sunfield.schemas.clock import Span, nearest_tick, to_datetime
+
+ROUNDS = 3
+
+
+def run_replay(*arguments: object) -> tuple[float, float]:
+    """CPU seconds and peak megabytes."""
+    command = [sys.executable, "-m", "sunfield.pipelines.cli", "replay", "--workers", "1"]
+    with subprocess.Popen([*command, *map(str, arguments)], stdout=subprocess.DEVNULL) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit("the replay failed")
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / (
+        1e6 if sys.platform == "darwin" else 1e3
+    )
+
+
+def decode_seconds(archive: Archive, frames: list[FrameFile]) -> float:
+    spent = 0.0
+    for file in frames:
+        data = np.frombuffer(archive.store.read(file.path), np.uint8)
+        start = time.process_time()
+        cv2.imdecode(data, cv2.IMREAD_COLOR)
+        spent += time.process_time() - start
+    return spent
+
+
+def link(archive: Archive, paths: list[str], folder: Path) -> Path:
+    for path in paths:
+        (folder / path).parent.mkdir(parents=True, exist_ok=True)
+        (folder / path).symlink_to(archive.store.locate(path))
+    return folder
+
+
+def main(site_file: Path, method: str, scratch: Path) -> None:
+    site = read_site(site_file)
+    archive, period = open_archive(site_file, site, None), site.maps.period
+    cameras = [camera for camera in site.cameras if camera.kind == "shadow"]
+    *earlier, day = sorted(archive.days(cameras[0], Span()))
+    frames = sorted(file for camera in cameras for file in archive.frames(camera, day.span))
+    ticks = sorted({nearest_tick(file.time, period) for file in frames})
+    cut = ticks[len(ticks) // 5]
+    added = [file for file in frames if nearest_tick(file.time, period) >= cut]
+    count = len(ticks) - len(ticks) // 5
+
+    common = [site_file, "--method", method, "--out"]
+    (scratch / "library").mkdir()
+    if earlier:
+        run_replay(*common, scratch / "library", "--end", to_datetime(day.reach.start).isoformat())
+    logs = [
+        file.path
+        for logger in site.loggers
+        for file in archive.logger_files(logger)
+        if file.named is None or file.named / 1e6 in day.span
+    ]
+    whole = link(archive, [*logs, *(file.path for file in frames)], scratch / "whole")
+    part = link(archive, [file.path for file in frames[: -len(added)]], scratch / "part")
+    for path in logs:  # Readings are part of a tick's cost, so the short run gets a fifth of them.
+        lines = archive.store.read(path).splitlines(keepends=True)
+        (part / path).parent.mkdir(parents=True, exist_ok=True)
+        (part / path).write_bytes(b"".join(lines[: len(lines) // 5]))
+
+    print(f"{len(cameras)} cameras, {count} added ticks; milliseconds of CPU per tick")
+    print("replay  decode  ratio  start-up, s  peak MB: a fifth  whole")
+    for _ in range(ROUNDS):
+        runs = []
+        for folder in (part, whole):
+            shutil.rmtree(scratch / "out", ignore_errors=True)
+            shutil.copytree(scratch / "library", scratch / "out")
+            runs.append(run_replay(*common, scratch / "out", "--archive", folder))
+        (short, small), (long, large) = runs
+        tick, decode = (long - short) / count, decode_seconds(archive, added) / count
+        print(
+            f"{1e3 * tick:6.1f} {1e3 * decode:7.1f} {tick / decode:6.2f} "
+            f"{long - tick * len(ticks):12.1f} {small:17.0f} {large:6.0f}"
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("site", type=Path)
+    parser.add_argument("--method", choices=["default", "paper"], default="default")
+    options = parser.parse_args()
+    prepare_process()  # The baseline gets the same allocator settings as a replay.
+    cv2.setNumThreads(0)
+    with tempfile.TemporaryDirectory() as temporary:
+        main(options.site, options.method, Path(temporary))

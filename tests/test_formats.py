@@ -1,0 +1,120 @@
+"""What users store must stay readable. tests/stored holds a sample of each format's versions.
+
+Add to those samples when a format gets a new version, and never change the ones that are there.
+"""
+
+import dataclasses
+import io
+import json
+from importlib import resources
+from pathlib import Path
+
+import fastavro
+import numpy as np
+import pytest
+
+from sunfield.connectors.inspection import open_archive
+from sunfield.connectors.library import LibraryStore
+from sunfield.connectors.loggers.files import LoggerReader
+from sunfield.connectors.playback import Playback
+from sunfield.connectors.site_file import load_site
+from sunfield.connectors.storage import Store
+from sunfield.physics.step import State, step
+from sunfield.physics.tick import Tick
+from sunfield.products.metrics import summarise
+from sunfield.products.tables import read_map, read_table
+from sunfield.schemas import messages, snapshot
+from sunfield.schemas.clock import Day, to_datetime
+from sunfield.schemas.errors import BadInput, SunfieldError
+from sunfield.schemas.inputs import Frame, Readings
+from sunfield.schemas.library import DayIndex
+from sunfield.schemas.tables import TABLES
+from sunfield.simulation.site import PLACE, START
+
+V1 = Path(__file__).parent / "stored" / "v1"
+DAY = Day.of(START, PLACE.longitude)
+FRAME = Frame("cam1", START * 10**6, b"\xff\xd8 not really a picture", "cam1/110000.jpg")
+READINGS = Readings("log", ("a", "é"), np.array([5, 10**15]), np.float32([[1.5, np.nan], [-2, 8]]))
+
+
+@pytest.mark.parametrize(("name", "item"), [("frame", FRAME), ("readings", READINGS)])
+def test_version_1_messages(name, item):
+    stored = (V1 / f"{name}.avro").read_bytes()
+    assert messages.encode("demo", item) == stored
+    site, decoded = messages.decode(stored)
+    assert site == "demo"
+    np.testing.assert_equal(vars(decoded), vars(item))
+
+
+def test_a_message_follows_the_published_schema():
+    schema = json.loads((resources.files("sunfield.schemas") / "avro/frame.v1.avsc").read_text())
+    record = fastavro.schemaless_reader(io.BytesIO(messages.encode("demo", FRAME)[10:]), schema)
+    assert record == vars(FRAME) | {"site": "demo", "time": to_datetime(START)}
+
+
+def test_bad_messages_say_what_is_wrong():
+    whole = messages.encode("demo", READINGS)
+    bad = {b"{}": "unreadable", whole[:2] + bytes(8) + whole[10:]: "unknown-schema"}
+    for message, cause in (bad | {whole[:k]: "garbled" for k in range(10, len(whole))}).items():
+        with pytest.raises(BadInput) as caught:
+            messages.decode(message)
+        assert caught.value.cause == cause
+
+
+def test_version_1_tables():
+    assert all(len(read_table(V1 / "out", table)) for table in TABLES)
+    dni = read_map(V1 / "out", to_datetime(START + 120)).bands["dni"]
+    assert (dni.shape, int(dni.sum())) == ((20, 20), DNISUM)
+    assert summarise(V1 / "out").query("point == 'mast-dni' and source == 'shadow'").n.item() == 2
+
+
+def test_version_1_site_file_library_and_state():
+    model = load_site(V1 / "site.toml")
+    store = LibraryStore(Store(V1 / "out"), model)
+    library = store.open(store.before(DAY))
+    references = library.shelf.at(START)
+    assert all(references.sunny.whole + references.shaded.whole)
+    assert np.median(references.sunny.signal) == pytest.approx(4e-4, rel=0.3)
+    assert library.turbidity.value == pytest.approx(2.8, abs=0.2)
+
+    state = State.from_bytes((V1 / "state.npz").read_bytes())
+    assert state.shadow.estimator.levels.time == START + 120
+    _, products = step(model, library, state, Tick(START + 3615))
+    assert {batch["source"][0].as_py() for batch in products.rows["metrics"]} == {
+        "network",
+        "shadow",
+    }
+
+
+def test_a_snapshot_from_a_later_release_is_refused():
+    with pytest.raises(SunfieldError, match="Upgrade sunfield"):
+        snapshot.loads(snapshot.dumps(DayIndex(), 2), DayIndex, 1)
+
+
+@pytest.mark.parametrize("with_library", [True, False])
+def test_step_is_pure_and_its_state_survives_as_bytes(site, out, with_library):
+    model = load_site(site)
+    archive, store = open_archive(site, model.site, None), LibraryStore(Store(out), model)
+    library = store.open(store.before(DAY) if with_library else [])
+    blocks = [
+        block
+        for logger in model.site.loggers
+        for file in archive.logger_files(logger)
+        for block in LoggerReader(archive.store, model.site, logger).survey(file)
+    ]
+    state, sizes = State.fresh(model, library, START), []
+    for tick in Playback(model, archive, DAY, blocks).ticks(START + 300, threads=2):
+        saved = state.to_bytes()
+        following, products = step(model, library, state, tick)
+        assert state.to_bytes() == saved
+        # Arrival order makes no difference either.
+        shuffled = dataclasses.replace(
+            tick, observations=tick.observations[::-1], readings=tick.readings[::-1]
+        )
+        resumed, again = step(model, library, State.from_bytes(saved), shuffled)
+        assert resumed.to_bytes() == following.to_bytes()
+        assert again.rows == products.rows
+        np.testing.assert_equal(again.maps, products.maps)
+        state = following
+        sizes.append(len(saved))
+    assert sizes[-1] < 1.2 * sizes[6]

@@ -1,0 +1,34 @@
+"""Public data sets, which are not part of this repository: see docs/accuracy.md."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+from real_data import drone, golden, melpitz
+
+DATA = Path(os.environ.get("SUNFIELD_DATA", Path(__file__).parents[2] / "shared" / "data"))
+pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="no real data; set SUNFIELD_DATA")
+
+
+def test_melpitz(tmp_path):
+    figures = melpitz(DATA / "melpitz", tmp_path)
+    assert figures["median speed, m/s"] == pytest.approx(19.7, abs=2)
+    assert abs(figures["median direction from north, degrees"]) < 10
+    assert figures["RMSE at the validation sensors, W/m²"] < 80
+    assert figures["sensor 28 flagged while obstructed, %"] > 90
+    assert figures["all other readings flagged as obstructed, %"] < 1
+
+
+@pytest.mark.parametrize(("view", "rms", "height"), [("becker", 0.87, 133), ("elgin", 0.29, 124)])
+def test_drone_poses(view, rms, height):
+    fit = drone(DATA / "drone", view)
+    assert fit.rms <= rms
+    assert fit.pose.up == pytest.approx(height, abs=1)
+
+
+def test_the_default_transposition_is_as_good_as_any_at_golden():
+    rmse = golden(DATA / "golden-planes")
+    assert rmse.loc["perez-driesse"].max() < 23
+    assert rmse.loc["perez-driesse"].mean() < rmse.mean(axis=1).min() + 0.5
+    assert rmse.loc["skartveit-olseth"].mean() < rmse.loc["isotropic"].mean()
