@@ -36,7 +36,7 @@ def to_bands(model: SiteModel, light: Light, sun: Sun, now: Conditions) -> Bands
         sky = _sky_diffuse(model, light, plane, sun)
         bands[plane.band] = global_tilted(dni, ghi, sky, plane, sun, place.albedo)
     if dni.ndim == 2:
-        bands = {name: np.rint(band).clip(0, 3000).astype(np.int16) for name, band in bands.items()}
+        bands = {name: (band + 0.5).astype(np.int16) for name, band in bands.items()}
     flags = CellFlag.MODELLED_DHI * (not now.has_dhi) | CellFlag.DECOMPOSED * now.decomposed
     flags |= CellFlag.LOW_SUN * (sun.elevation < LOW_SUN_BELOW)
     shaded = dni < SHADED_BELOW * ineichen(sun, place.altitude, now.turbidity.value).dni

@@ -94,7 +94,7 @@ def test_pixels_are_averaged_in_linear_light():
     speckle = np.random.default_rng(0).choice(np.uint8([0, 255]), (600, 800))
     cells = cells_of(footprint(POLYNOMIAL, DOWN, Terrain.level(GRID), NOTHING), speckle)
     assert np.nanmean(cells) == pytest.approx(0.5, abs=0.01)  # The mean code would give 0.21.
-    assert np.nanstd(cells) < 0.15
+    assert np.nanstd(cells) < 0.18
 
 
 def test_a_ridge_a_mask_and_an_exclusion_each_hide_their_cells():

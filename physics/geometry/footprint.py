@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import cv2
 import numpy as np
-from scipy import sparse
 
 from ...schemas.arrays import Array, BoolArray, FloatArray, IntArray
 from ..images import LINEAR
@@ -15,25 +14,38 @@ from .grid import Terrain
 from .lenses import Lens
 from .pose import Pose
 
-MAX_TAPS = 4
-"""Samples along each side of a cell. With 7, the synthetic DNI RMSE falls by only 0.01 %."""
+LARGE_CELL = 9
+"""Pixels. A larger cell is read at 3 × 3 of them, and a smaller at 2 × 2 spots between them.
+
+Reading 7 × 7 lowers the synthetic DNI RMSE by under 0.1 %, and takes twice as long.
+"""
+_ROW = 1024
 LONGEST_PIXEL = 60.0
 """Metres. A pixel that smears more ground than this along the line of sight tells nothing."""
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """The flat indices of the pixels that are used, and their weights in each cell."""
+    """Where a frame is read.
+
+    `pixels`, shape (9, large cells), are flat indices. `spots`, shape (2, rows, _ROW), are the
+    columns and rows for the small cells, padded. `order` puts the two back in the cells' order.
+    """
 
     pixels: IntArray
-    weights: sparse.csr_array
+    spots: FloatArray
+    order: IntArray
 
     def average(self, image: Array) -> list[FloatArray]:
-        """Each channel of an 8-bit sRGB image, as the cells' brightness in linear light."""
-        if not self.pixels.size:
-            return [np.empty(0, np.float32)] * image.shape[2]
-        codes = (image[..., k].ravel().take(self.pixels) for k in range(image.shape[2]))
-        return [self.weights @ cv2.LUT(code, LINEAR).ravel() for code in codes]
+        """Each channel of an 8-bit sRGB image, as each cell's mean in linear light."""
+        means = []
+        for k in range(image.shape[2]):
+            codes = np.ascontiguousarray(image[..., k])
+            small = cv2.LUT(cv2.remap(codes, *self.spots, cv2.INTER_LINEAR), LINEAR).reshape(4, -1)
+            large = cv2.LUT(codes.ravel().take(self.pixels), LINEAR).reshape(9, -1)
+            both = np.concatenate([small.sum(axis=0) / 4, large.sum(axis=0) / 9])
+            means.append(both.take(self.order))
+        return means
 
 
 @dataclass(frozen=True)
@@ -60,43 +72,19 @@ class Footprint:
         return np.abs(np.linalg.det(self.sides))
 
     def sampler(self, width: int, height: int) -> Sampler:
-        """The weights for frames of one size.
-
-        Each cell is covered by a lattice of taps, at most one to a pixel. Taps are bilinear along
-        an image axis on which the cell is thin, so that it is placed to a fraction of a pixel.
-        """
-        scale = width / self.lens.width
-        taps = np.ceil(np.linalg.norm(self.sides, axis=2) * scale).clip(1, MAX_TAPS).astype(int)
-        count = taps[:, 0] * taps[:, 1]
-        cell = np.repeat(np.arange(len(count)), count)
-        place = np.arange(count.sum()) - np.repeat(np.cumsum(count) - count, count)
-        lattice = np.stack(np.divmod(place, taps[cell, 1]), -1)
-        offset = (lattice + 0.5) / taps[cell] - 0.5
-        spot = self.centres[cell] + sum(offset[:, [k]] * self.sides[cell, k] for k in (0, 1))
-        spot = self.lens.to_image(spot, width, height).clip(0, [width - 1, height - 1])
-        wide = (np.abs(self.sides).sum(axis=1) * scale > 4)[cell]
-        spot = np.where(wide, spot.round(), spot)
-
-        corner = np.minimum(spot.astype(np.int32), [width - 2, height - 2])
-        across, down = (spot - corner).astype(np.float32).T
-        first = corner[:, 1] * np.int32(width) + corner[:, 0]
-        rows, columns, values = [], [], []
-        for step, share in (
-            (0, (1 - across) * (1 - down)),
-            (1, across * (1 - down)),
-            (width, (1 - across) * down),
-            (width + 1, across * down),
-        ):
-            used = np.flatnonzero(share)
-            rows.append(cell[used].astype(np.int32))
-            columns.append(first[used] + step)
-            values.append((share[used] / count[cell[used]]).astype(np.float32))
-        pixel, wanted = np.concatenate(columns), np.zeros(width * height, bool)
-        wanted[pixel] = True
-        pixels = np.flatnonzero(wanted)
-        where = np.concatenate(rows), (np.cumsum(wanted, dtype=np.int32) - 1)[pixel]
-        weights = sparse.csr_array((np.concatenate(values), where), (len(count), len(pixels)))
-        return Sampler(pixels, weights)
+        """Covers each cell with a lattice of taps, for frames of one size."""
+        is_large = self.area * (width / self.lens.width) ** 2 > LARGE_CELL
+        order, lattices, start = np.empty(len(self.cells), np.intp), [], 0
+        for side, cells in ((2, np.flatnonzero(~is_large)), (3, np.flatnonzero(is_large))):
+            steps = (np.indices((side, side)).reshape(2, -1).T + 0.5) / side - 0.5
+            spots = self.centres[cells] + np.tensordot(steps, self.sides[cells], (1, 1))
+            spots = self.lens.to_image(spots, width, height).clip(0, [width - 1, height - 1])
+            padding = _ROW - cells.size % _ROW  # OpenCV takes neither empty nor very long rows.
+            lattices.append(np.pad(spots, ((0, 0), (0, padding), (0, 0))))
+            order[cells], start = start + np.arange(cells.size), start + cells.size + padding
+        small, large = lattices
+        spots = np.ascontiguousarray(np.moveaxis(small, 2, 0), np.float32).reshape(2, -1, _ROW)
+        return Sampler(large.round().astype(np.intp) @ [1, width], spots, order)
 
 
 def footprint(

@@ -62,18 +62,11 @@ class QualityState:
 
 
 def outside(
-    limits: Limits,
-    quantity: Array,
-    value: FloatArray,
-    rise: FloatArray,
-    extra: float,
+    limits: Limits, sensors: Sensors, samples: Samples, rise: FloatArray, extra: float
 ) -> BoolArray:
-    """Which values break `limits`. `rise` is the cosine of the zenith angle."""
-    broken = np.zeros(value.shape, bool)
-    for name, (lowest, a, b, c) in limits.items():
-        highest = a * extra * np.maximum(rise, 0) ** b + c
-        broken |= (quantity == name) & ((value < lowest) | (value > highest))
-    return broken
+    """Which samples break `limits`. `rise` is the cosine of the zenith angle at each."""
+    lowest, a, b, c = np.array([limits[name] for name in sensors.quantity])[samples.sensor].T
+    return (samples.value < lowest) | (samples.value > a * extra * np.maximum(rise, 0) ** b + c)
 
 
 def inconsistent(dni: FloatArray, dhi: FloatArray, ghi: FloatArray, rise: FloatArray) -> BoolArray:
@@ -91,11 +84,11 @@ def screen(
     state: QualityState, sensors: Sensors, samples: Samples, rise: FloatArray, sun: Sun, time: int
 ) -> tuple[QualityState, Array]:
     """Flag one tick's samples. `rise` is the sine of the sun's elevation at each."""
-    quantity, value = sensors.quantity[samples.sensor], samples.value
+    value = samples.value
     missing = np.isnan(value)
-    impossible = outside(POSSIBLE, quantity, value, rise, sun.extra)
+    impossible = outside(POSSIBLE, sensors, samples, rise, sun.extra)
     flags = missing * SampleFlag.MISSING.value | impossible * SampleFlag.IMPOSSIBLE.value
-    flags |= outside(USUAL, quantity, value, rise, sun.extra) * SampleFlag.RARE.value
+    flags |= outside(USUAL, sensors, samples, rise, sun.extra) * SampleFlag.RARE.value
 
     good = ~missing & ~impossible
     held, stuck = _stuck(state, sensors, samples, good)

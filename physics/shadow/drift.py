@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import cv2
 import numpy as np
 
 from ...schemas.arrays import BoolArray, FloatArray
@@ -70,7 +71,7 @@ def learn(drift: Drift, ratio: FloatArray, sunlit: BoolArray, now: Conditions) -
             change = np.abs(calm - drift.calm_image)
             if (change > CALM_WITHIN).sum() <= 0.002 * np.isfinite(change).sum():
                 since, calm = drift.calm_since, drift.calm_image
-    mismatch = np.nan_to_num(ratio - 1)
+    mismatch = cv2.patchNaNs(ratio - 1, 0)
     if now.time - since >= CALM_FOR:
         step = FAST * np.clip(mismatch, -0.5, 0.5)
     else:

@@ -16,16 +16,15 @@ def fill_nearest(image: FloatArray, seen: BoolArray) -> FloatArray:
     return image[seen][label - 1]
 
 
-def spread(image: FloatArray, weight: FloatArray) -> FloatArray:
-    """Carry an image smoothly into where its weight, from 0 to 1, is low. It must be finite."""
+def spread(image: FloatArray, seen: BoolArray) -> FloatArray:
+    """Carry an image smoothly from its seen cells into the others."""
 
     def pull(total: FloatArray, weight: FloatArray) -> FloatArray:
         if len(total) <= 2 or weight.min() > 0.99:
-            mean = total.sum() / max(weight.sum(), np.float32(1e-20))
-            return total + (1 - weight) * mean
+            return total + (1 - weight) * (total.sum() / max(weight.sum(), np.float32(1e-20)))
         coarse_weight = cv2.pyrDown(weight)
-        boost = np.minimum(1 / np.maximum(coarse_weight, np.float32(1e-9)), np.float32(3))
+        boost = 1 / np.maximum(coarse_weight, np.float32(1 / 3))
         coarse = pull(cv2.pyrDown(total) * boost, coarse_weight * boost)
         return total + (1 - weight) * cv2.pyrUp(coarse, dstsize=total.shape[::-1])
 
-    return pull(image * weight, weight)
+    return pull(np.where(seen, image, np.float32(0)), seen.astype(np.float32))

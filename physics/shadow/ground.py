@@ -57,7 +57,7 @@ def describe(views: Views, beam: FloatArray, sky: FloatArray | None) -> Ground:
         seen = np.isfinite(image)
         if not seen.any():
             return np.full(image.shape, otherwise, np.float32)
-        return spread(np.nan_to_num(image), seen.astype(np.float32))
+        return spread(image, seen)
 
     known = beam[::7][np.isfinite(beam[::7])]
     relative = beam / (np.median(known) if known.size else np.float32(1))

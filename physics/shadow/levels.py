@@ -27,7 +27,7 @@ from ..geometry.grid import Grid
 from ..radiometry.conditions import Conditions
 from .ground import Ground
 
-BLOCKS = 50
+BLOCKS = 40
 """The fit runs on this many blocks a side."""
 KNOTS = 5
 """The DHI field is bilinear between this many knots a side."""
@@ -37,9 +37,9 @@ JITTER = 0.025
 """One frame's relative exposure error."""
 SAME_LEVEL = 0.012
 """Shares of the beam: how closely blocks in the same light agree."""
-FLAT_SLOPE = 0.02
+FLAT_SLOPE = 0.025
 """Shares of the beam per block. The shadow of thin cloud is smooth too, but it slopes."""
-INDEPENDENT = 1 / 25
+INDEPENDENT = 1 / 16
 """Neighbouring blocks share their errors, so each counts as this much of a measurement."""
 
 _GAIN, _BEAM, _HAZE, _SHEEN, _DHI = 0, 1, 2, slice(3, 5), slice(5, None)
@@ -81,10 +81,11 @@ class Levels:
         """Each cell's brightness in full shadow and in full sun."""
         even, facing = (float(term * self.dhi.mean()) for term in self.sheen)
         diffuse = scene.ground.sky * dhi
-        air = np.minimum(self.haze * scene.ground.haze, 0.5) * self.beam
-        dark = diffuse + self.sunshine * air + (even + facing * scene.facing)
-        bright = diffuse + (self.sunshine - 1) * air + self.beam
-        return self.gain * dark, self.gain * np.maximum(bright, dark + 0.2 * self.beam)
+        air = np.minimum(self.haze * self.beam * scene.ground.haze, 0.5 * self.beam)
+        dark = cv2.scaleAdd(air, self.sunshine, diffuse)
+        bright = cv2.addWeighted(dark, self.gain, air, -self.gain, self.gain * self.beam)
+        dark = cv2.addWeighted(dark, self.gain, scene.facing, self.gain * facing, self.gain * even)
+        return dark, np.maximum(bright, dark + 0.2 * self.beam)
 
 
 @lru_cache(4)
@@ -147,14 +148,14 @@ def fit_levels(last: Levels | None, brightness: FloatArray, scene: Scene) -> Lev
     design = np.empty((len(value), _TERMS))
     design[:, _GAIN], design[:, _DHI] = value, shares * sky[:, None]
     sheen = np.column_stack([np.ones_like(facing), facing]) * prior[_DHI].mean()
-    for width in (4, 2.5, 1.5, 1) if value.size else ():
+    for width in (4, 2, 1) if value.size else ():
         rough_t = (value * (1 - fit[_GAIN]) - design[:, _DHI] @ fit[_DHI]) / fit[_BEAM]
         sunshine, sunlit = float(np.clip(rough_t, 0, 1).mean()), rough_t > 0.5
         design[:, _BEAM], design[:, _HAZE] = sunlit, air * (sunshine - sunlit) * beam
         design[:, _SHEEN] = sheen * ~sunlit[:, None]
         miss = (value - design @ fit) / (beam * SAME_LEVEL * width)
         square = miss**2
-        support = float(np.average(np.exp(-np.minimum(square / 4, 40)), weights=flat))
+        support = float(flat @ (square < 4) / flat.sum())
         # Thin cloud can only darken full sun, and only lighten full shadow.
         inward = np.where(sunlit, miss < 0, miss > 0)
         weight = np.where(inward, np.exp(-np.minimum(square, 40)), 1 / (1 + square / 16) ** 2)

@@ -1,8 +1,8 @@
 """Finds reference images in a day's own frames, so that nobody has to pick them.
 
-A day is looked at every two minutes, and each ten minutes of looks make one slot. If the looks
-of a slot agree with each other, the whole square was evenly lit, and the radiometers say by what.
-If they differ, shadows passed, and each cell is taken at its brightest and its darkest.
+A day is looked at four times in each slot of ten minutes. If the looks of a slot agree with each
+other, the whole square was evenly lit, and the radiometers say by what. If they differ, shadows
+passed, and each cell is taken at its brightest and its darkest.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from ..radiometry.conditions import Conditions
 from .exposure import relative_exposure
 from .views import Views
 
-LOOK_EVERY, SLOT = 120, 600
+LOOK_EVERY, SLOT = 150, 600
 SUNLIT_ABOVE, OVERCAST_BELOW = 0.9, 0.03
 """Shares of the clear-sky DNI at the radiometers."""
 EVEN_SUNNY, EVEN_OVERCAST = 0.06, 0.2

@@ -18,6 +18,8 @@ from ..results import Motion
 
 FASTEST = 38.0
 """Metres per second that are searched."""
+FINEST = 100
+"""Cells a side. A larger map is shrunk: the fit is to a small fraction of a cell anyway."""
 MEMORY = 45.0
 """Seconds over which correlation adds up, so that one poor pair does not pick the peak."""
 LEAST_CHANGE = 0.004
@@ -61,8 +63,8 @@ def track(
     last: Tracker | None, time: int, image: FloatArray, resolution: float, published: bool
 ) -> tuple[Tracker, Motion | None]:
     """Take in a map, with NaN where nothing was seen. None means that the motion is unknown."""
-    if not published and len(image) > 200:
-        size = len(image) // math.ceil(len(image) / 200)
+    if not published and len(image) > FINEST:
+        size = len(image) // math.ceil(len(image) / FINEST)
         resolution *= len(image) / size
         image = cv2.resize(image, (size, size), interpolation=cv2.INTER_AREA)
     if last is None:
@@ -93,7 +95,7 @@ def track(
 def _band_pass(difference: FloatArray) -> FloatArray:
     seen = np.isfinite(difference)
     filled = np.where(seen, difference, np.float32(0))
-    return (cv2.GaussianBlur(filled, (0, 0), 0.8) - cv2.blur(filled, (25, 25))) * seen
+    return (cv2.GaussianBlur(filled, (3, 3), 0.7) - cv2.blur(filled, (13, 13))) * seen
 
 
 def _correlate(first: FloatArray, second: FloatArray, reach: int) -> FloatArray:
@@ -121,8 +123,9 @@ def _refine(
     inner = [cv2.erode(s.astype(np.uint8), None, iterations=2, borderValue=0) for s in seen]
     valid = (shift_image(inner[0], peak[0], peak[1], outside=0) & inner[1]).astype(np.float32)
     target, shift = later * valid, peak.copy()
-    for _ in range(3):
-        moved = shift_image(earlier, shift[0], shift[1], outside=0)
+    for _ in range(2):
+        # Bilinear shifts blur most at half a cell, which would pull the fit there.
+        moved = shift_image(earlier, shift[0], shift[1], outside=0, how=cv2.INTER_CUBIC)
         both = moved + later
         slopes = [cv2.Sobel(both, -1, dx, 1 - dx, scale=1 / 16) * valid for dx in (1, 0)]
         moved *= valid
@@ -135,9 +138,13 @@ def _refine(
     return float(shift[0]), float(shift[1]), float((moved * target).sum() / (energy + 1e-12))
 
 
-def shift_image(image: Array, east: float, south: float, outside: float | None) -> Array:
+def shift_image(
+    image: Array, east: float, south: float, outside: float | None, how: int = cv2.INTER_LINEAR
+) -> Array:
     """Move an image by cells. What enters is `outside`, or with None the nearest edge."""
     matrix = np.array([[1, 0, east], [0, 1, south]], float)
     border = cv2.BORDER_REPLICATE if outside is None else cv2.BORDER_CONSTANT
     size = image.shape[1::-1]
-    return cv2.warpAffine(image, matrix, size, borderMode=border, borderValue=outside or 0)
+    return cv2.warpAffine(
+        image, matrix, size, flags=how, borderMode=border, borderValue=outside or 0
+    )

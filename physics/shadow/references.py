@@ -20,7 +20,7 @@ from .views import Views
 SUNNY_WITHIN, SHADED_WITHIN = 3.0, 10.0
 """Degrees of the sun's azimuth and elevation (Kuhn et al. 2017, §3.1)."""
 RENEW_EVERY = 300
-_BLENDED = 6
+_BLENDED = 5
 _AGE_LIKE_TOLERANCE = 15 * DAY
 _PIECED_COST = 12.0
 """An evenly lit reference is preferred to a pieced one until it is some 3.5 tolerances away."""

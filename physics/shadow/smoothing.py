@@ -21,22 +21,23 @@ def smooth(
     Each takes away as much of a difference as noise can account for. `noise` gives the pattern
     of that noise over the grid; its strength is measured on the image.
     """
-    weight = seen.astype(np.float32)
-    if carried is None:
-        image = spread(np.where(seen, raw, 0), weight)
-    else:
-        image = carried + spread(np.where(seen, raw - carried, 0), weight)
+    image = spread(raw, seen) if carried is None else carried + spread(raw - carried, seen)
     detail = _detail(image)
     some = np.s_[::5, ::5]
     scatter = np.abs(detail[some] / noise[some])[seen[some]]
     variance = np.square(noise * (1.48 * float(np.median(scatter)) if scatter.size else 0.0))
     if carried is not None:
-        change = image - carried
-        local = cv2.blur(change * change, (7, 7)) + 1e-9
-        image -= change * np.clip(2 * variance / local, 0, MOST_FROM_THE_PAST)
+        image -= _noise_in(image - carried, 2 * variance, 7, MOST_FROM_THE_PAST)
         detail = _detail(image)
-    local = cv2.blur(detail * detail, (5, 5)) + 1e-9
-    return image - detail * np.clip(variance / local, 0, 1)
+    return image - _noise_in(detail, variance, 5, 1.0)
+
+
+def _noise_in(difference: FloatArray, variance: FloatArray, window: int, most: float) -> FloatArray:
+    """The part of a difference that noise accounts for, judged over `window` cells a side."""
+    local = cv2.blur(difference * difference, (window, window))
+    local += 1e-9
+    share = np.divide(variance, local, out=local)
+    return difference * share.clip(0, most, out=share)
 
 
 def _detail(image: FloatArray) -> FloatArray:

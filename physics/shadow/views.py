@@ -10,11 +10,12 @@ import itertools
 from collections.abc import Mapping
 from functools import cached_property, lru_cache
 
+import cv2
 import numpy as np
 from scipy import sparse
 
 from ...schemas.arrays import BoolArray, FloatArray, IntArray
-from ..geometry.footprint import MAX_TAPS, Footprint, Sampler
+from ..geometry.footprint import LARGE_CELL, Footprint, Sampler
 from ..geometry.grid import Grid
 
 OVERLAP_CELLS = 600
@@ -65,9 +66,9 @@ class Views:
 
     @cached_property
     def pixels(self) -> FloatArray:
-        """How many pixels are averaged into each view."""
+        """About how many independent pixels are averaged into each view."""
         area = np.concatenate([f.area for f in self.footprints.values()])
-        return np.clip(area, 0.05, MAX_TAPS**2).astype(np.float32)
+        return np.clip(area, 0.05, LARGE_CELL).astype(np.float32)
 
     @cached_property
     def overlaps(self) -> list[tuple[int, int, IntArray, IntArray]]:
@@ -94,11 +95,11 @@ class Views:
 
     def average(self, values: FloatArray, weights: FloatArray | None = None) -> FloatArray:
         """The weighted mean over each cell's finite views, NaN where it has none."""
-        known = np.isfinite(values)
-        weights = np.where(known, self.pixels if weights is None else weights, 0)
+        weights = np.isfinite(values) * (self.pixels if weights is None else weights)
         total = self.add_up(weights)
         total[total <= 0] = np.nan
-        return self.add_up(np.where(known, values, 0) * weights) / total
+        weighted = (values * weights).astype(np.float32, copy=False)
+        return self.add_up(cv2.patchNaNs(weighted, 0).ravel()) / total
 
     def by_camera(self, values: FloatArray) -> FloatArray:
         """One value per camera, repeated for each of its views."""
