@@ -64,8 +64,8 @@ def test_bad_messages_say_what_is_wrong():
 def test_version_1_tables():
     assert all(len(read_table(V1 / "out", table)) for table in TABLES)
     dni = read_map(V1 / "out", to_datetime(START + 120)).bands["dni"]
-    assert (dni.shape, int(dni.sum())) == ((20, 20), DNISUM)
-    assert summarise(V1 / "out").query("point == 'mast-dni' and source == 'shadow'").n.item() == 2
+    assert (dni.shape, int(dni.sum())) == ((20, 20), 272162)
+    assert summarise(V1 / "out").query("point == 'mast-dni' and source == 'shadow'").n.item() == 4
 
 
 def test_version_1_site_file_library_and_state():
