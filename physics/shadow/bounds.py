@@ -12,10 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...schemas.arrays import FloatArray
-from .references import References
+from .references import Choice, References
 
 BOUNDS_RELAX = 0.1 / 3600
 """Per second. The ground's look changes as the sun moves, so old bounds loosen."""
+BEAM_DOUBT = 0.12
+"""How far a clear-sky DNI from the climatology is taken to be off, at most."""
 
 
 @dataclass(frozen=True)
@@ -53,13 +55,25 @@ def narrow(
     )
 
 
+def _calibration(bounds: Bounds, pieces: Choice) -> np.float32:
+    """The bounds rest on a modelled beam, which is off until a turbidity has been measured.
+
+    Where a cell was sunlit both today and in a measured piece, the two tell by how much.
+    """
+    ratio = pieces.signal[::7] / bounds.lower[::7]
+    alike = ratio[np.abs(ratio - 1) < BEAM_DOUBT]
+    if pieces.best is None or not pieces.best.measured or alike.size < 0.1 * ratio.size:
+        return np.float32(1)
+    return np.median(alike)
+
+
 def best_guess(bounds: Bounds, references: References) -> FloatArray:
     """Each view's response from its bounds and the library's pieces.
 
     Where the bounds are far apart, a cell has been in the sun all along, or in the shade. It is
     weighed which bound looks more like the ground that is known.
     """
-    lower = np.fmax(bounds.lower, references.sunny.signal)
+    lower = np.fmax(bounds.lower * _calibration(bounds, references.sunny), references.sunny.signal)
     measured = references.shaded.best is not None and references.shaded.best.measured
     shaded = (references.shaded.signal > 0) & measured
     upper = np.where(shaded, references.shaded.signal, bounds.upper)
