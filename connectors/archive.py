@@ -28,12 +28,17 @@ class FrameFile:
     path: str
     size: int
     stamp: str
+    modified: float
     fault: str = ""
 
 
 class Archive:
-    def __init__(self, store: Store, site: Site) -> None:
-        self.store, self._site = store, site
+    """`listing` stands in for the store's own, to leave out files that are known already."""
+
+    def __init__(
+        self, store: Store, site: Site, listing: Callable[[str], list[Entry]] | None = None
+    ) -> None:
+        self.store, self._site, self._list = store, site, listing or store.list
 
     def _walk(
         self,
@@ -44,7 +49,7 @@ class Archive:
         known: Fields | None = None,
     ) -> Iterator[tuple[Entry, Fields]]:
         """The files that match, under the folders whose fields `enter` accepts."""
-        for entry in self.store.list(folder):
+        for entry in self._list(folder):
             found = pattern.match(depth, entry.name)
             if found is None or entry.is_folder == (depth + 1 == len(pattern.parts)):
                 continue
@@ -54,7 +59,7 @@ class Archive:
             elif enter(fields):
                 yield from self._walk(pattern, enter, entry.path, depth + 1, fields)
 
-    def _day(self, microseconds: int) -> Day:
+    def day_of(self, microseconds: int) -> Day:
         return Day.of(nearest_tick(microseconds, self._site.maps.period), self._site.site.longitude)
 
     def frames(self, camera: Camera, span: Span) -> Iterator[FrameFile]:
@@ -71,11 +76,12 @@ class Archive:
                 time = int(start) * MICRO if PLAUSIBLE[0] <= start < PLAUSIBLE[1] else 0
                 fault = f"its name holds no real time: {error}"
             if nearest_tick(time, self._site.maps.period) in span:
-                yield FrameFile(time, camera.id, entry.path, entry.size, entry.stamp, fault)
+                facts = entry.path, entry.size, entry.stamp, entry.modified
+                yield FrameFile(time, camera.id, *facts, fault)
 
     def days(self, camera: Camera, span: Span) -> set[Day]:
         """The days in `span` that have frames."""
-        return {self._day(frame.time) for frame in self.frames(camera, span)}
+        return {self.day_of(frame.time) for frame in self.frames(camera, span)}
 
     def count_days(self, up_to: int) -> int:
         """A quick guess at how many days there are, at least 1, for choosing the workers."""
@@ -85,7 +91,7 @@ class Archive:
         days = set()
         for time in itertools.chain(named, frames):
             if time is not None:
-                days.add(self._day(time))
+                days.add(self.day_of(time))
             if len(days) >= up_to:
                 break
         return max(len(days), 1)
@@ -95,7 +101,7 @@ class Archive:
         # Frames without a real time are filed under 1970, wherever they lie.
         span = Span() if 0 in day.span else day.span
         found = (frame for camera in self._site.cameras for frame in self.frames(camera, span))
-        return sorted(frame for frame in found if self._day(frame.time) == day)
+        return sorted(frame for frame in found if self.day_of(frame.time) == day)
 
     def logger_files(self, logger: Logger) -> Iterator[LoggerFile]:
         zone = time_zone(logger.timezone)
@@ -106,7 +112,7 @@ class Archive:
                 named = micro(moment(fields, zone) + noon) if dated else None
             except (ValueError, OverflowError):
                 named = None
-            yield LoggerFile(logger.id, entry.path, entry.stamp, named)
+            yield LoggerFile(logger.id, entry.path, entry.stamp, named, entry.modified)
 
     def read(self, file: FrameFile) -> Frame | Reject:
         try:

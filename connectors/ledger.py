@@ -1,6 +1,6 @@
-"""What replay remembers under OUT, so that a rerun skips finished work.
+"""Notes under OUT: what replay has finished, and how running jobs are doing.
 
-All of it can be deleted: the only cost is doing that work again.
+All of it can be deleted: between runs, the only cost is doing finished work again.
 """
 
 from __future__ import annotations
@@ -36,8 +36,8 @@ def digest(*parts: object) -> str:
 class Ledger:
     """Small JSON notes by name."""
 
-    def __init__(self, out: Store, site: str) -> None:
-        self._out, self._root = out, site_folder("_replay", site)
+    def __init__(self, out: Store, site: str, folder: str = "_replay") -> None:
+        self._out, self._root = out, site_folder(folder, site)
 
     def get(self, name: str) -> dict[str, Any]:
         """Empty if the note is missing, damaged or of another version."""

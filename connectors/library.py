@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from datetime import date, timedelta
 
+from ..physics.harvest import HarvestState, close_slot, harvest
 from ..physics.model import SiteModel
 from ..physics.radiometry.clearsky import Turbidity
+from ..physics.shadow.looks import Reference
 from ..physics.shadow.references import ReferenceShelf
 from ..physics.step import Library
+from ..physics.tick import Tick
 from ..schemas import snapshot
 from ..schemas.clock import Day
 from ..schemas.library import LIBRARY_DAYS, LIBRARY_VERSION, DayIndex, ReferenceImage, ReferenceInfo
@@ -76,3 +80,37 @@ class LibraryStore:
         shelf = ReferenceShelf(model.views, model.site.site, labels, load, model.method == "paper")
         known = [Turbidity(i.turbidity, i.turbidity_time) for i in indexes if i.turbidity]
         return Library(shelf, known[-1] if known else None)
+
+
+@dataclass
+class DayHarvest:
+    """A day on its way into the library. `labels` are those of its closed slots."""
+
+    library: LibraryStore
+    model: SiteModel
+    day: Day
+    state: HarvestState
+    labels: tuple[ReferenceInfo, ...] = ()
+
+    @property
+    def can_yield(self) -> bool:
+        """It takes a shadow camera for references, or a station's DNI or DHI for turbidity."""
+        return bool(self.model.views.size or (self.model.sensors.stations[:, :2] >= 0).any())
+
+    def add(self, tick: Tick) -> None:
+        if self.can_yield:
+            self.state, found = harvest(self.model, self.state, tick)
+            self.labels += self._store(found)
+
+    def publish(self, source: str) -> DayIndex:
+        """As if the day ended here. If more ticks follow, publish it again."""
+        labels = self.labels + self._store(close_slot(self.model, self.state))
+        found = self.state.turbidity
+        index = DayIndex(source, labels, *((found.value, found.measured) if found else ()))
+        self.library.publish(self.day, index)
+        return index
+
+    def _store(self, references: list[Reference]) -> tuple[ReferenceInfo, ...]:
+        for label, image in references:
+            self.library.add(label, image)
+        return tuple(label for label, _ in references)

@@ -10,16 +10,14 @@ from functools import cached_property
 import numpy as np
 
 from ..physics.model import SiteModel
-from ..physics.observe import Observation, Skip, observe, reason_to_skip
-from ..physics.tick import Tick
+from ..physics.observe import observe, reason_to_skip
+from ..physics.tick import Seen, Tick
 from ..schemas.arrays import IntArray
 from ..schemas.clock import Day, nearest_tick
 from ..schemas.inputs import Frame, Readings, Reject
 from .archive import Archive, FrameFile
 from .ledger import digest
 from .loggers.files import Block, LoggerReader
-
-Seen = Observation | Reject | Skip
 
 
 class Playback:
@@ -94,10 +92,4 @@ class Playback:
         parts = (
             rows.rows(slice(*ticks.searchsorted([time, time + 1]))) for rows, ticks in readings
         )
-        return Tick(
-            time,
-            tuple(item for item in seen if isinstance(item, Observation)),
-            tuple(part for part in parts if part.times.size),
-            (*rejects.get(time, ()), *(item for item in seen if isinstance(item, Reject))),
-            tuple(item for item in seen if isinstance(item, Skip)),
-        )
+        return Tick.of(time, [*rejects.get(time, ()), *seen], parts)

@@ -8,18 +8,28 @@ from datetime import UTC, datetime
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from ..physics.bands import Bands
 from ..physics.model import SiteModel
 from ..physics.step import Products
 from ..schemas.clock import DAY, HOUR, MICRO, Day, Span, to_datetime
-from ..schemas.tables import TABLES, site_folder, table_schema
+from ..schemas.inputs import Reject
+from ..schemas.site import Site
+from ..schemas.tables import TABLES, reject_rows, site_folder, table_schema
 from .storage import Store
 from .tiles import map_tiles
 
 _NAME = "%Y%m%dT%H%M%SZ.parquet"
+_KEYS = {"samples": ("sensor",), "rejects": ("origin", "cause")}
+"""What tells apart rows with one `time` that may be written at different moments."""
+
+
+def file_span(site: Site, tick: int) -> Span:
+    """The ticks that share this one's files."""
+    flush, day = site.stream.flush, Day.of(tick, site.site.longitude)
+    start = tick // flush * flush
+    return Span(max(start, day.start), min(start + flush, day.end))
 
 
 class DaySink:
@@ -29,17 +39,18 @@ class DaySink:
     whose `time` lies in `window` are replaced: the other rows that are on disk stay.
     """
 
+    _name = _NAME
+
     def __init__(self, out: Store, model: SiteModel, day: Day, window: Span) -> None:
         self._out, self._model, self._day, self._window = out, model, day, window
-        self._span: int | None = None
+        self._span: float | None = None
         self._rows: dict[str, list[pa.RecordBatch]] = defaultdict(list)
         self._maps: dict[str, dict[int, Bands]] = defaultdict(dict)
         self.written: list[str] = []
 
     def add(self, products: Products) -> None:
         """Products come in time order. A span's files are written when the next one begins."""
-        flush = self._model.site.stream.flush
-        span = max(products.time // flush * flush, self._day.start)
+        span = file_span(self._model.site, products.time).start
         if span != self._span:
             self.flush()
         self._span = span
@@ -100,40 +111,89 @@ class DaySink:
             return (seconds + HOUR > self._window.start) & (seconds < self._window.end)
         return (seconds >= self._window.start) & (seconds < self._window.end)
 
-    def _write_rows(self, table: str, span: int, batches: list[pa.RecordBatch]) -> None:
+    def _write_rows(self, table: str, span: float, batches: list[pa.RecordBatch]) -> None:
         if batches:
             whole = pa.Table.from_batches(batches).combine_chunks()
             self._write_by_date(table, span, [whole.filter(self._inside(table, whole))])
 
-    def _write_by_date(self, table: str, span: int, parts: Iterable[pa.Table]) -> None:
+    def _write_by_date(self, table: str, span: float, parts: Iterable[pa.Table]) -> None:
         by_date = defaultdict(list)
         for part in parts:
             dates = part["time"].cast(pa.int64()).to_numpy() // (DAY * MICRO)
             for date in np.unique(dates).tolist():
                 by_date[date].append(part if (dates == date).all() else part.filter(dates == date))
         for date, groups in by_date.items():
-            path = f"{self._folder(table, date)}/{to_datetime(span).strftime(_NAME)}"
+            path = f"{self._folder(table, date)}/{to_datetime(span).strftime(self._name)}"
             self._replace(table, path, groups)
             self.written.append(path)
+
+    @property
+    def _keeps_rows(self) -> bool:
+        return self._window != Span()
+
+    def _replaced(self, table: str, old: pa.Table, new: list[pa.Table]) -> np.ndarray:
+        """Which rows of a file make way when `new` is written to it."""
+        return self._inside(table, old)
 
     def _replace(self, table: str, path: str, groups: list[pa.Table]) -> None:
         """Each of `groups` becomes a row group."""
         schema = self._schema(table)
-        if self._window != Span() and self._out.exists(path):
-            with pq.ParquetFile(pa.BufferReader(self._out.read(path))) as old:
+        if self._keeps_rows and (data := self._out.read_if_there(path)):
+            with pq.ParquetFile(pa.BufferReader(data)) as old:
                 if not groups and not self._inside(table, old.read(["time"])).any():
                     return
-                for k in range(old.num_row_groups):
-                    part = old.read_row_group(k)
-                    if (kept := part.filter(~self._inside(table, part))).num_rows:
-                        groups.append(kept)
+                parts = map(old.read_row_group, range(old.num_row_groups))
+                kept = [part.filter(~self._replaced(table, part, groups)) for part in parts]
                 # Rows that stay may be from before a plane was added or removed.
                 schema = pa.unify_schemas([schema, old.schema_arrow])
-            groups.sort(key=lambda group: pc.min(group["time"]).value)
+            groups = _regroup(table, [*kept, *groups])
         if groups:
             self._out.write(path, encode(schema, groups))
         else:
             self._out.delete(path)
+
+
+class LiveSink(DaySink):
+    """Adds to the files that are there. A row that comes again takes the place of its twin."""
+
+    _keeps_rows = True
+
+    def __init__(self, out: Store, model: SiteModel, day: Day) -> None:
+        super().__init__(out, model, day, Span())
+
+    def _replaced(self, table: str, old: pa.Table, new: list[pa.Table]) -> np.ndarray:
+        def keys(part: pa.Table) -> Iterator[tuple[object, ...]]:
+            others = (part[name].to_pylist() for name in _KEYS.get(table, ()))
+            return zip(part["time"].cast(pa.int64()).to_pylist(), *others, strict=True)
+
+        fresh = {key for part in new for key in keys(part)}
+        return np.array([key in fresh for key in keys(old)], bool)
+
+
+class StraySink(LiveSink):
+    """Rejects that belong to no tick, such as late messages. A replay leaves their files alone."""
+
+    _name = _NAME.replace(".", "-stream.")
+
+    def __init__(self, out: Store, model: SiteModel) -> None:
+        super().__init__(out, model, Day(0))
+
+    def write(self, rejects: Iterable[Reject]) -> None:
+        by_hour = defaultdict(list)
+        for reject in sorted(set(rejects)):
+            by_hour[reject.time // MICRO // HOUR * HOUR].append(reject)
+        for hour, some in by_hour.items():
+            self._write_rows("rejects", hour, [reject_rows(some)])
+
+
+def _regroup(table: str, parts: list[pa.Table]) -> list[pa.Table]:
+    """As if written at once: a row group for each place of a map, or one for a flat table."""
+    places = defaultdict(list)
+    for part in filter(len, parts):
+        names = ("source", "west", "north") if table == "maps" else ()
+        places[tuple(part[name][0].as_py() for name in names)].append(part)
+    joined = (pa.concat_tables(some, promote_options="default") for some in places.values())
+    return [group.sort_by("time") for group in joined]
 
 
 def encode(schema: pa.Schema, groups: list[pa.Table]) -> memoryview:

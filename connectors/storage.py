@@ -1,4 +1,4 @@
-"""A folder of files that appear whole or not at all."""
+"""A folder, or a part of a bucket, whose files appear whole or not at all."""
 
 from __future__ import annotations
 
@@ -6,12 +6,14 @@ import contextlib
 import os
 import time
 import uuid
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from pyarrow import fs
 
-from ..schemas.errors import UsageError
+from ..schemas.errors import Unavailable, UsageError
+from .buckets import open_bucket, upload
 
 _STAGING = ".staging"
 _ABANDONED_AFTER = 3600
@@ -25,6 +27,7 @@ class Entry:
     is_folder: bool
     size: int
     stamp: str
+    modified: float
 
     @property
     def name(self) -> str:
@@ -35,41 +38,57 @@ class Store:
     """OUT, or an archive. Paths are relative to it, with `/` between names."""
 
     def __init__(self, location: str | Path) -> None:
-        if "://" in str(location):
-            raise UsageError(f"{location}: only folders are supported. Mount the bucket as one.")
-        self.root = Path(location).expanduser().absolute().as_posix()
-        self.filesystem = fs.LocalFileSystem()
+        self.in_bucket = "://" in str(location)
+        if self.in_bucket:
+            self.location = str(location).rstrip("/")
+            self.filesystem, self.root = open_bucket(self.location)
+        else:
+            self.location = self.root = Path(location).expanduser().absolute().as_posix()
+            self.filesystem = fs.LocalFileSystem()
 
     def __str__(self) -> str:
-        return self.root
+        return self.location
+
+    @contextlib.contextmanager
+    def _asking(self) -> Iterator[None]:
+        """A bucket's failure says nothing of the file, so it must not pass for a bad file."""
+        try:
+            yield
+        except OSError as error:
+            if not self.in_bucket or isinstance(error, FileNotFoundError):
+                raise
+            raise Unavailable(f"{self}: {error}") from None
 
     def locate(self, path: str) -> str:
         """The path as `filesystem` knows it."""
         return f"{self.root}/{path}" if path else self.root
 
+    def entry(self, path: str) -> Entry | None:
+        with self._asking():
+            info = self.filesystem.get_file_info(self.locate(path))
+        return None if info.type == fs.FileType.NotFound else _entry(path, info)
+
     def is_folder(self) -> bool:
-        return self.filesystem.get_file_info(self.root).type == fs.FileType.Directory
+        return (found := self.entry("")) is not None and found.is_folder
 
     def exists(self, path: str) -> bool:
-        return self.filesystem.get_file_info(self.locate(path)).type != fs.FileType.NotFound
+        return self.entry(path) is not None
 
     def list(self, folder: str = "") -> list[Entry]:
         """What a folder holds, by name. Nothing if it does not exist."""
-        found = self.filesystem.get_file_info(fs.FileSelector(self.locate(folder), True))
+        with self._asking():
+            found = self.filesystem.get_file_info(fs.FileSelector(self.locate(folder), True))
         return [
-            Entry(
-                f"{folder}/{info.base_name}" if folder else info.base_name,
-                info.type == fs.FileType.Directory,
-                info.size or 0,
-                f"{info.size}-{info.mtime_ns}",
-            )
+            _entry(f"{folder}/{info.base_name}" if folder else info.base_name, info)
             for info in sorted(found, key=lambda info: info.base_name)
         ]
 
     def read(self, path: str, offset: int = 0, size: int | None = None) -> bytes:
-        with self.filesystem.open_input_file(self.locate(path)) as file:
-            file.seek(offset)
-            return file.read(size)
+        with self._asking(), self.filesystem.open_input_file(self.locate(path)) as file:
+            left = file.size() - offset
+            return (
+                file.read_at(min(left, left if size is None else size), offset) if left > 0 else b""
+            )
 
     def read_if_there(self, path: str) -> bytes | None:
         try:
@@ -79,6 +98,10 @@ class Store:
 
     def write(self, path: str, data: bytes | memoryview) -> None:
         """Replace a file in one step, so that no reader and no crash meets half of it."""
+        if self.in_bucket:
+            with self._asking():
+                upload(self.filesystem, self.locate(path), data)
+            return
         target, staged = Path(self.locate(path)), Path(self.root, _STAGING, uuid.uuid4().hex)
         for folder in (target.parent, staged.parent):
             folder.mkdir(parents=True, exist_ok=True)
@@ -89,12 +112,28 @@ class Store:
         staged.replace(target)
 
     def delete(self, path: str) -> None:
-        with contextlib.suppress(FileNotFoundError):
+        with contextlib.suppress(FileNotFoundError), self._asking():
             self.filesystem.delete_file(self.locate(path))
 
     def sweep(self) -> None:
         """Remove what killed writers left behind."""
-        for staged in Path(self.root, _STAGING).glob("*"):
+        for staged in () if self.in_bucket else Path(self.root, _STAGING).glob("*"):
             with contextlib.suppress(FileNotFoundError):
                 if time.time() - staged.stat().st_mtime > _ABANDONED_AFTER:
                     staged.unlink()
+
+
+def _entry(path: str, info: fs.FileInfo) -> Entry:
+    is_folder, stamp = info.type == fs.FileType.Directory, f"{info.size}-{info.mtime_ns}"
+    return Entry(path, is_folder, info.size or 0, stamp, (info.mtime_ns or 0) / 1e9)
+
+
+def prepare_out(out: Store) -> None:
+    """Find out before any work is done whether OUT can be written to."""
+    trial = f"{_STAGING}/{uuid.uuid4().hex}"
+    try:
+        out.sweep()
+        out.write(trial, b"")
+        out.delete(trial)
+    except OSError as error:
+        raise UsageError(f"--out: cannot write to {out}: {error.strerror or error}") from None

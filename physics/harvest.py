@@ -11,6 +11,8 @@ from .radiometry.conditions import RadiometryState, measure
 from .shadow.looks import LOOK_EVERY, SLOT, Look, Reference, harvest_slot
 from .tick import CameraState, Tick, take_frames
 
+HARVEST_VERSION = 1
+
 
 @dataclass(frozen=True)
 class HarvestState:

@@ -80,6 +80,17 @@ def _png(data: bytes, colour: bool) -> Array:
     return image[..., ::-1] if colour else image[..., None]
 
 
+def is_whole(data: bytes, lens: Lens) -> bool:
+    """False for a file that more bytes may yet turn into an image."""
+    if data.endswith((b"\xff\xd9", b"IEND\xaeB`\x82")):
+        return True
+    try:
+        decode(data, lens, colour=False)
+    except BadInput:
+        return False
+    return True
+
+
 def header_time(data: bytes) -> int | None:
     """The time in a Mobotix header, in microseconds, if the file has one."""
     start = data.find(b"#:M1IMG", 0, 65536)

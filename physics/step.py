@@ -11,8 +11,7 @@ import pyarrow as pa
 
 from ..schemas import snapshot
 from ..schemas.clock import MICRO
-from ..schemas.inputs import Reject
-from ..schemas.tables import rows
+from ..schemas.tables import reject_rows, rows
 from .bands import Bands, to_bands, to_points
 from .model import SiteModel
 from .network.source import NetworkState, network_step
@@ -104,7 +103,7 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
         "ticks": [_tick_row(tick, now, intake, references, fallbacks, screened, len(rejects))],
         "comparisons": comparisons,
         "metrics": metrics,
-        "rejects": [_reject_rows(rejects)] if rejects else [],
+        "rejects": [reject_rows(rejects)] if rejects else [],
     }
     maps = {source: bands for source, bands in sources.items() if bands["flags"].ndim == 2}
     return State(radiometry, validation, intake.cameras, shadow, network), Products(
@@ -143,11 +142,6 @@ def _sample_rows(model: SiteModel, screened: Screened) -> pa.RecordBatch:
         period=sensors.period[samples.sensor].astype(np.float32),
         **{name: pa.array(text, pa.string()).take(samples.sensor) for name, text in texts.items()},
     )
-
-
-def _reject_rows(rejects: list[Reject]) -> pa.RecordBatch:
-    names = ("time", "origin", "cause", "reason")
-    return rows("rejects", **{name: [getattr(r, name) for r in rejects] for name in names})
 
 
 def _tick_row(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from ..schemas.arrays import FloatArray
@@ -10,6 +10,9 @@ from ..schemas.clock import MICRO
 from ..schemas.inputs import Cause, Readings, Reject
 from .model import SiteModel
 from .observe import Observation, Skip
+
+Seen = Observation | Reject | Skip
+"""What has become of a frame."""
 
 CLOCK_TOLERANCE = 20.0
 """Seconds that a frame's header may differ from its name, as when a server names it on arrival."""
@@ -27,6 +30,16 @@ class Tick:
     readings: tuple[Readings, ...] = ()
     rejects: tuple[Reject, ...] = ()
     skipped: tuple[Skip, ...] = ()
+
+    @classmethod
+    def of(cls, time: int, seen: Sequence[Seen], readings: Iterable[Readings]) -> Tick:
+        return cls(
+            time,
+            tuple(item for item in seen if isinstance(item, Observation)),
+            tuple(part for part in readings if part.times.size),
+            tuple(item for item in seen if isinstance(item, Reject)),
+            tuple(item for item in seen if isinstance(item, Skip)),
+        )
 
 
 @dataclass(frozen=True)

@@ -2,60 +2,19 @@
 
 from __future__ import annotations
 
-import math
 import sys
-from datetime import UTC, datetime
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from ..schemas.errors import SunfieldError, UsageError
-from .process import prepare_process
+from . import options
+from .process import prepare_process, stop_on_signals
 
 if TYPE_CHECKING:
     from ..schemas.site import Method
-
-
-class Time(click.ParamType):
-    """ISO 8601, in UTC unless it says otherwise."""
-
-    name = "time"
-
-    def convert(
-        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
-    ) -> datetime:
-        try:
-            moment = datetime.fromisoformat(value)
-        except ValueError:
-            self.fail(
-                f"{value!r} is not a time such as 2015-09-19 or 2015-09-19T09:30Z", param, ctx
-            )
-        return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
-
-
-class PassesOn(click.Command):
-    """Keeps what follows `--` for Beam, so that a stray word before it is still an error."""
-
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        split = args.index("--") if "--" in args else len(args)
-        ctx.meta["beam"] = args[split + 1 :]
-        return super().parse_args(ctx, args[:split])
-
-
-_PATH = click.Path(path_type=Path)
-_site = click.argument("site", type=_PATH)
-_archive = click.option("--archive", help="Where the files are.  [default: the site file's folder]")
-_start = click.option(
-    "--start", type=Time(), help="From this time on (UTC, unless it has an offset)."
-)
-_end = click.option("--end", type=Time(), help="Up to this time.")
-
-
-def _period(start: datetime | None, end: datetime | None) -> tuple[float, float]:
-    if start and end and start >= end:
-        raise UsageError("--start must be before --end")
-    return start.timestamp() if start else -math.inf, end.timestamp() if end else math.inf
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -65,7 +24,7 @@ def cli() -> None:
 
 
 @cli.command()
-@click.argument("folder", metavar="[DIR]", type=_PATH, default="demo")
+@click.argument("folder", metavar="[DIR]", type=options.PATH, default="demo")
 @click.option("--minutes", type=click.IntRange(5, 240), default=20, show_default=True)
 def demo(folder: Path, minutes: int) -> None:
     """Simulate a small site, replay it, and show how right the maps are."""
@@ -75,12 +34,12 @@ def demo(folder: Path, minutes: int) -> None:
 
 
 @cli.command()
-@_site
-@_archive
+@options.site
+@options.archive
 @click.option(
-    "--out", type=_PATH, default="sunfield-check", show_default=True, help="For pictures."
+    "--out", type=options.PATH, default="sunfield-check", show_default=True, help="For pictures."
 )
-@click.option("--time", type=Time(), help="Draw the frames nearest to this time.")
+@click.option("--time", type=options.Time(), help="Draw the frames nearest to this time.")
 def check(site: Path, archive: str | None, out: Path, time: datetime | None) -> None:
     """Check a site file against its archive, and draw what each camera sees."""
     from .check import check
@@ -92,14 +51,14 @@ def check(site: Path, archive: str | None, out: Path, time: datetime | None) -> 
         raise UsageError("\n".join(f"{site}: {problem}" for problem in found.problems))
 
 
-@cli.command(cls=PassesOn)
-@_site
-@click.option("--out", required=True, help="Where the tables and the library go.")
-@_archive
-@_start
-@_end
+@cli.command(cls=options.PassesOn)
+@options.site
+@options.out
+@options.archive
+@options.start
+@options.end
 @click.option("--workers", type=click.IntRange(1), help="Days at once.  [default: one per core]")
-@click.option("--method", type=click.Choice(["default", "paper"]), default="default")
+@options.method
 def replay(
     site: Path,
     out: str,
@@ -120,7 +79,7 @@ def replay(
                 site,
                 out,
                 archive=archive,
-                window=Span(*_period(start, end)),
+                window=Span(*options.period(start, end)),
                 workers=workers,
                 method=method,
                 beam_options=click.get_current_context().meta["beam"],
@@ -133,17 +92,74 @@ def replay(
     show_rejects(summary)
 
 
+@cli.command()
+@options.site
+@options.brokers
+@options.archive
+@options.start
+@options.end
+@click.option("--follow", is_flag=True, help="Then go on with files as they arrive.")
+@click.option("--speed", type=float, help="1 is real time.  [default: as fast as it can]")
+@click.option("--again", is_flag=True, help="Also send what was sent before.")
+@options.topic_prefix
+@options.kafka_config
+def feed(site: Path, start: datetime | None, end: datetime | None, **given: Any) -> None:
+    """Send an archive to Kafka in time order, from where the last feed left off."""
+    if given["speed"] is not None and not given["speed"] >= 1e-3:
+        raise UsageError("--speed must be at least 0.001")
+    with stop_on_signals() as stop:
+        from ..schemas.clock import Span
+        from .feed import feed
+        from .terminal import show_rejects, show_sent, warn
+
+        summary = feed(
+            site, window=Span(*options.period(start, end)), stop=stop, warn=warn, **given
+        )
+    show_sent(summary, given["brokers"])
+    show_rejects(summary)
+
+
+@cli.command(cls=options.PassesOn)
+@options.site
+@options.brokers
+@options.out
+@click.option("--drain", is_flag=True, help="Take what the topics hold, write it all, and exit.")
+@click.option("--detach", is_flag=True, help="Leave the job to a cluster, and exit.")
+@click.option("--group", help="For the offsets.  [default: the topics' prefix and the site's id]")
+@options.topic_prefix
+@options.kafka_config
+@options.method
+def stream(site: Path, out: str, **given: Any) -> None:
+    """Turn Kafka topics into Parquet and live results. Options after -- go to Beam."""
+    beam = click.get_current_context().meta["beam"]
+    with stop_on_signals() as stop:
+        from .stream import stream
+        from .terminal import show_rejects, show_summary, status_line, warn
+
+        with status_line() as status:
+            summary = stream(
+                site, out, beam_options=beam, stop=stop, status=status, warn=warn, **given
+            )
+    if given["detach"]:
+        click.echo("the runner has the job")
+    else:
+        show_summary(summary, out)
+        show_rejects(summary)
+
+
 @cli.group()
 def calibrate() -> None:
     """Work out the lines of a camera's table in the site file."""
 
 
 @calibrate.command()
-@click.argument("points", type=_PATH)
+@click.argument("points", type=options.PATH)
 @click.option("--lens", required=True, help="An OCamCalib file, or a table as in the site file.")
-@click.option("--image", type=_PATH, help="The frame in which the points were picked.")
+@click.option("--image", type=options.PATH, help="The frame in which the points were picked.")
 @click.option("--position", type=float, nargs=3, metavar="LAT LON ALT", help="If it was surveyed.")
-@click.option("--out", type=_PATH, default="pose.png", show_default=True, help="With --image.")
+@click.option(
+    "--out", type=options.PATH, default="pose.png", show_default=True, help="With --image."
+)
 def pose(
     points: Path,
     lens: str,
@@ -171,8 +187,8 @@ def pose(
 
 @cli.command()
 @click.argument("out")
-@_start
-@_end
+@options.start
+@options.end
 @click.option("--site", help="Only the site with this id.")
 @click.option("--csv", is_flag=True, help="Print CSV in place of a table.")
 def metrics(
@@ -182,7 +198,7 @@ def metrics(
     from ..products.metrics import summarise
     from .terminal import show_metrics
 
-    _period(start, end)
+    options.period(start, end)
     scores = summarise(out, site=site, start=start, end=end)
     if scores.empty:
         raise SunfieldError(f"{out} holds no product beside a sensor's reading for this period")

@@ -12,12 +12,13 @@ import apache_beam as beam
 
 from ..connectors.inspection import open_archive
 from ..connectors.site_file import load_site
-from ..connectors.storage import Store
+from ..connectors.storage import Store, prepare_out
 from ..schemas.clock import Span
-from ..schemas.errors import SunfieldError, UsageError
+from ..schemas.errors import SunfieldError
 from ..schemas.site import Method
+from ..schemas.summary import Summary
 from ..transforms.days import ReplayDays
-from ..transforms.job import Job, Summary
+from ..transforms.job import Job
 from ..transforms.survey import SurveyArchive
 from .runner import local_cores, make_pipeline
 
@@ -46,12 +47,8 @@ def replay(
     cores = local_cores()
     workers = workers or files.count_days(up_to=cores)
     threads = min(cores, max(cores // workers, 2), 4)
-    job = Job(model, source.root, target.root, window, threads, uuid.uuid4().hex)
-    try:
-        target.sweep()
-        job.ledger.put(f"runs/{job.run}")
-    except OSError as error:
-        raise UsageError(f"--out: cannot write to {target}: {error.strerror}") from None
+    job = Job(model, source.location, target.location, window, threads, uuid.uuid4().hex)
+    prepare_out(target)
 
     with _watching(job, progress):
         with make_pipeline(beam_options, workers) as pipeline:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import os
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions, StandardOptions
@@ -14,6 +15,14 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.transforms.environments import SubprocessSDKEnvironment
 
 from ..schemas.errors import UsageError
+from .prism import running_prism
+
+FLINK_OPTIONS = {
+    "max_bundle_time_mills": 50,  # So Beam spells it. With the defaults, a tick takes 5 s.
+    "auto_watermark_interval": 50,
+    "number_of_execution_retries": 100,
+    "execution_retry_delay": 2000,
+}
 
 
 def local_cores() -> int:
@@ -31,10 +40,7 @@ def make_pipeline(given: Sequence[str], workers: int) -> beam.Pipeline:
     """
     options = PipelineOptions([f"--direct_num_workers={workers}", "--no_save_main_session", *given])
     if options.view_as(StandardOptions).runner:
-        try:
-            return beam.Pipeline(options=options)
-        except ValueError as error:
-            raise UsageError(f"Beam's options: {error}") from None
+        return _named(options)
     environment = None
     if workers > 1:
         python = (
@@ -46,3 +52,34 @@ def make_pipeline(given: Sequence[str], workers: int) -> beam.Pipeline:
         # Beam assumes that any mode but its own two runs the workers in one thread, and warns.
         logging.getLogger(FnApiRunner.__module__).addFilter(_not_about_the_mode)
     return beam.Pipeline(FnApiRunner(default_environment=environment), options)
+
+
+def _named(options: PipelineOptions) -> beam.Pipeline:
+    try:
+        return beam.Pipeline(options=options)
+    except ValueError as error:
+        raise UsageError(f"Beam's options: {error}") from None
+
+
+def runs_here(given: Sequence[str]) -> bool:
+    """Whether a stream with these options ends with this process."""
+    options = PipelineOptions(list(given)).get_all_options()
+    on_prism = (options["runner"] or "prism").lower().startswith("prism")
+    return on_prism or options["environment_type"] == "LOOPBACK"
+
+
+@contextlib.contextmanager
+def stream_pipeline(given: Sequence[str]) -> Iterator[beam.Pipeline]:
+    """On the runner that `given` names, or else on a Prism that ends with the block."""
+    flags = ["--streaming", "--no_save_main_session", *given]
+    runner = (PipelineOptions(flags).view_as(StandardOptions).runner or "prism").lower()
+    if "direct" in runner:
+        raise UsageError("Beam's direct runners cannot run a stream. Leave --runner out for Prism.")
+    if runner.startswith("prism"):
+        with running_prism(PipelineOptions(flags)) as endpoint:
+            local = ["--runner=PortableRunner", f"--job_endpoint={endpoint}"]
+            yield _named(PipelineOptions(["--environment_type=LOOPBACK", *flags, *local]))
+        return
+    if runner.startswith(("flink", "portable")):
+        flags = [*(f"--{name}={value}" for name, value in FLINK_OPTIONS.items()), *flags]
+    yield _named(PipelineOptions(flags))

@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
+import math
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
+from rich.live import Live
 from rich.progress import Progress, TimeElapsedColumn
 from rich.table import Table
+from rich.text import Text
+
+from ..schemas.clock import to_datetime
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ..transforms.job import Summary
+    from ..schemas.summary import Summary
+    from .stream import Status
+
+_LOG_EVERY = 10
 
 
 def say(text: object, error: bool = False) -> None:
@@ -35,6 +44,43 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None] | None]:
     with Progress(*columns, console=console, transient=True) as bar:
         task = bar.add_task(label, total=None)
         yield lambda done: bar.update(task, total=1, completed=done)
+
+
+def warn(text: str) -> None:
+    say(text, error=True)
+
+
+@contextmanager
+def status_line() -> Iterator[Callable[[Status], None]]:
+    """One line that a terminal rewrites. A log gets it now and then, when it has changed."""
+    console = Console(stderr=True)
+    last, printed = "", -math.inf
+
+    def show(status: Status) -> None:
+        nonlocal last, printed
+        progress = status.progress
+        at = "no tick yet"
+        if progress.tick is not None:
+            at = f"at {to_datetime(progress.tick):%Y-%m-%d %H:%M:%S}Z"
+        lag = "the broker does not answer" if status.lag is None else f"lag {status.lag:,} messages"
+        text = f"{at}: {progress.ticks:,} ticks, {progress.rejects:,} rejects, {lag}"
+        if console.is_terminal:
+            line.update(Text(text), refresh=True)
+        elif text != last and time.monotonic() - printed > _LOG_EVERY:
+            warn(text)
+            last, printed = text, time.monotonic()
+
+    line = Live(Text("starting"), console=console, transient=True, auto_refresh=False)
+    with line if console.is_terminal else nullcontext():
+        yield show
+
+
+def show_sent(summary: Summary, brokers: str) -> None:
+    frames, samples = (summary.counts.get(name, 0) for name in ("frames", "samples"))
+    if summary.counts:
+        say(f"sent {frames:,} frames and {samples:,} readings to {brokers}")
+    else:
+        say("nothing new to send. --again sends what was sent before.")
 
 
 def show_summary(summary: Summary, out: object) -> None:

@@ -9,6 +9,10 @@ class UsageError(SunfieldError):
     """An argument, the site file, or a file that it names is wrong. Exit status 2."""
 
 
+class Unavailable(SunfieldError):
+    """A broker or a bucket does not answer. Trying again later may work."""
+
+
 class BadInput(SunfieldError):
     """One frame, message or logger file cannot be used. It goes to `rejects`."""
 

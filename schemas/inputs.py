@@ -20,6 +20,10 @@ class Cause(StrEnum):
     GARBLED = "garbled"
     CLOCK = "clock"
     UNKNOWN_SCHEMA = "unknown-schema"
+    UNKNOWN_SOURCE = "unknown-source"
+    OVERSIZED = "oversized"
+    LATE = "late"
+    GAP = "gap"
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,7 @@ class Readings:
     times: IntArray
     values: FloatArray
 
-    def rows(self, which: slice) -> Readings:
+    def rows(self, which: slice | IntArray) -> Readings:
         return Readings(self.logger, self.sensors, self.times[which], self.values[which])
 
 

@@ -1,4 +1,4 @@
-"""Frames and readings as Avro messages, in the single-object encoding.
+"""Inputs and results as Avro messages, in the single-object encoding.
 
 A message starts with the fingerprint of its schema, which is its version. A published `.avsc`
 file never changes: a new version is a new file, and the old ones stay readable.
@@ -17,10 +17,15 @@ import numpy as np
 from fastavro.schema import fingerprint, to_parsing_canonical_form
 
 from .errors import BadInput
-from .inputs import Cause, Frame, Readings
+from .inputs import Cause, Frame, Readings, Reject
 
+Input = Frame | Readings | Reject
+Record = dict[str, Any]
+
+MAX_FRAME_BYTES = 16 << 20
+MAX_MESSAGE_BYTES = MAX_FRAME_BYTES + (64 << 10)
 _MARKER = b"\xc3\x01"
-_SCHEMAS = ("frame.v1", "readings.v1")
+_INPUTS = ("frame.v1", "readings.v1", "reject.v1")
 
 
 @cache
@@ -32,42 +37,68 @@ def _schema(name: str) -> tuple[bytes, Any]:
     return header, fastavro.parse_schema(json.loads(canonical))
 
 
-def encode(site: str, item: Frame | Readings) -> bytes:
-    record: dict[str, Any]
-    if isinstance(item, Frame):
-        name, record = "frame.v1", vars(item)
-    else:
-        values = np.where(np.isnan(item.values), np.array(None), item.values).tolist()
-        rows = [{"time": t, "values": v} for t, v in zip(item.times.tolist(), values, strict=True)]
-        name, record = "readings.v1", {"logger": item.logger, "sensors": item.sensors, "rows": rows}
+def _write(name: str, record: Record) -> bytes:
     header, schema = _schema(name)
     buffer = io.BytesIO()
     buffer.write(header)
-    fastavro.schemaless_writer(buffer, schema, {"site": site, **record})
+    fastavro.schemaless_writer(buffer, schema, record)
     return buffer.getvalue()
 
 
-def decode(message: bytes) -> tuple[str, Frame | Readings]:
-    """The site's id and the input. Raises BadInput for anything else."""
+def _read(message: bytes, names: tuple[str, ...]) -> Record:
+    if not message:
+        raise BadInput(Cause.EMPTY, "the message is empty")
     if not message.startswith(_MARKER):
         raise BadInput(Cause.UNREADABLE, "not in Avro's single-object encoding")
-    for header, schema in map(_schema, _SCHEMAS):
+    for header, schema in map(_schema, names):
         if message.startswith(header):
+            body = io.BytesIO(message)
+            body.seek(len(header))
             try:
-                record: Any = fastavro.schemaless_reader(io.BytesIO(message[len(header) :]), schema)
-                return record.pop("site"), _readings(record) if "rows" in record else Frame(
-                    **record
-                )
-            except (EOFError, ValueError, IndexError, OverflowError, MemoryError) as error:
+                record: Any = fastavro.schemaless_reader(body, schema)
+            except (EOFError, ValueError, LookupError, ArithmeticError, MemoryError) as error:
                 raise BadInput(Cause.GARBLED, f"does not follow its schema: {error}") from None
+            return record
     raise BadInput(Cause.UNKNOWN_SCHEMA, f"unknown schema fingerprint {message[2:10].hex()}")
 
 
-def _readings(record: dict[str, Any]) -> Readings:
+def encode(site: str, item: Input) -> bytes:
+    if not isinstance(item, Readings):
+        name = "frame.v1" if isinstance(item, Frame) else "reject.v1"
+        return _write(name, {"site": site, **vars(item)})
+    values = np.where(np.isnan(item.values), np.array(None), item.values).tolist()
+    rows = [{"time": t, "values": v} for t, v in zip(item.times.tolist(), values, strict=True)]
+    record = {"site": site, "logger": item.logger, "sensors": item.sensors, "rows": rows}
+    return _write("readings.v1", record)
+
+
+def decode(message: bytes) -> tuple[str, Input]:
+    """The site's id and the input. Raises BadInput for anything else."""
+    record = _read(message, _INPUTS)
+    site = record.pop("site")
+    if "rows" in record:
+        return site, _readings(record)
+    return site, Frame(**record) if "data" in record else Reject(**record)
+
+
+def encode_result(site: str, time: int, points: list[Record], motion: list[Record]) -> bytes:
+    """A tick's rows. `time` is in microseconds."""
+    return _write("result.v1", {"site": site, "time": time, "points": points, "motion": motion})
+
+
+def decode_result(message: bytes) -> Record:
+    """`site`, `time` in microseconds, and the rows of `points` and `motion`. Raises BadInput."""
+    return _read(message, ("result.v1",))
+
+
+def _readings(record: Record) -> Readings:
     rows = sorted(record["rows"], key=lambda row: row["time"])
     if any(len(row["values"]) != len(record["sensors"]) for row in rows):
-        raise ValueError("a row needs one value for each sensor")
+        raise BadInput(Cause.GARBLED, "a row needs one value for each sensor")
+    if len(set(record["sensors"])) < len(record["sensors"]):
+        raise BadInput(Cause.GARBLED, "a sensor is named twice")
     values = np.array([row["values"] for row in rows], np.float32)
+    values[np.isinf(values)] = np.nan
     return Readings(
         record["logger"],
         tuple(record["sensors"]),

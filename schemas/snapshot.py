@@ -12,6 +12,7 @@ import io
 import json
 import types
 import zipfile
+from functools import cache
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
@@ -19,6 +20,7 @@ import numpy as np
 from .errors import SunfieldError
 
 T = TypeVar("T")
+_hints = cache(get_type_hints)
 
 
 def dumps(value: object, version: int) -> bytes:
@@ -32,6 +34,8 @@ def dumps(value: object, version: int) -> bytes:
             return name
 
         def plain(item: Any) -> Any:
+            if isinstance(item, bytes):
+                item = np.frombuffer(item, np.uint8)
             if isinstance(item, np.ndarray):
                 return store(item, f"a{len(archive.filelist)}")
             return item.item() if isinstance(item, np.generic) else vars(item)
@@ -61,9 +65,11 @@ def _rebuild(item: Any, kind: Any, members: Any) -> Any:
         return _rebuild(item, arguments[0], members)
     if origin is dict:
         return {key: _rebuild(value, arguments[1], members) for key, value in item.items()}
-    if origin is tuple:
-        return tuple(_rebuild(value, arguments[0], members) for value in item)
+    if origin in (tuple, list):
+        return origin(_rebuild(value, arguments[0], members) for value in item)
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        hints = get_type_hints(kind)
+        hints = _hints(kind)
         return kind(**{key: _rebuild(value, hints[key], members) for key, value in item.items()})
+    if kind is bytes:
+        return members[item].tobytes()
     return item if kind in (int, float, str, bool) else members[item]

@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from .flags import CellFlag, SampleFlag
+from .inputs import Reject
 
 FORMAT_VERSION = 1
 TIME = pa.timestamp("us", "UTC")
@@ -129,6 +130,11 @@ def rows(table: str, **columns: Any) -> pa.RecordBatch:
     if columns:
         raise KeyError(f"{table} has no column {', '.join(columns)}")
     return pa.RecordBatch.from_arrays(arrays, schema=schema)
+
+
+def reject_rows(rejects: Sequence[Reject]) -> pa.RecordBatch:
+    names = ("time", "origin", "cause", "reason")
+    return rows("rejects", **{name: [getattr(r, name) for r in rejects] for name in names})
 
 
 def site_folder(table: str, site: str) -> str:

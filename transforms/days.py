@@ -7,29 +7,20 @@ import time
 from collections.abc import Iterable, Iterator
 
 import apache_beam as beam
-import cv2
-from threadpoolctl import threadpool_limits
 
 from ..connectors.ledger import digest
-from ..connectors.library import LibraryStore
+from ..connectors.library import DayHarvest, LibraryStore
 from ..connectors.playback import Playback
 from ..connectors.sink import DaySink
-from ..physics.harvest import HarvestState, close_slot, harvest
-from ..physics.shadow.looks import Reference
-from ..physics.step import Products, State, finish, step
+from ..physics.harvest import HarvestState
+from ..physics.step import State, finish, step
+from ..physics.threads import use_one_thread
 from ..physics.tick import Tick
 from ..schemas.clock import HOUR, Span
-from ..schemas.library import DayIndex
-from .job import DayInput, Job, Summary
+from ..schemas.summary import Summary
+from .job import DayInput, Job
 
-_COUNTED = ("frames", "frames_night", "frames_surplus", "frames_sky", "samples")
 _REPORT_EVERY = 1.0
-
-
-def _single_threaded() -> None:
-    """Days and frames are what runs in parallel. It also makes sums the same on any machine."""
-    cv2.setNumThreads(0)
-    threadpool_limits(1)
 
 
 def _reporting(ticks: Iterable[Tick], total: int, job: Job, task: str) -> Iterator[Tick]:
@@ -43,28 +34,17 @@ def _reporting(ticks: Iterable[Tick], total: int, job: Job, task: str) -> Iterat
 
 def harvest_day(item: DayInput, job: Job) -> None:
     """Add a day to the library, unless it is there already."""
-    _single_threaded()
+    use_one_thread()
     (day, blocks), model = item, job.model
     library, playback = LibraryStore(job.out, model), Playback(model, job.archive, day, blocks)
     if not library.holds(day, playback.source):
-        state, labels = HarvestState.fresh(model, day.start), []
-
-        def keep(references: list[Reference]) -> None:
-            for label, image in references:
-                library.add(label, image)
-                labels.append(label)
-
-        if model.views.size or (model.sensors.stations[:, :2] >= 0).any():
-            ticks = playback.some_ticks(lambda time: state.wants_frames(time), job.threads)
+        crop = DayHarvest(library, model, day, HarvestState.fresh(model, day.start))
+        if crop.can_yield:
+            ticks = playback.some_ticks(lambda time: crop.state.wants_frames(time), job.threads)
             for tick in _reporting(ticks, len(playback.times), job, f"harvest-{day}"):
-                state, found = harvest(model, state, tick)
-                keep(found)
-        keep(close_slot(model, state))
-        known = (
-            (state.turbidity.value, state.turbidity.measured) if state.turbidity else (None, None)
-        )
-        library.publish(day, DayIndex(playback.source, tuple(labels), *known))
-        beam.metrics.Metrics.counter("sunfield", "references").inc(len(labels))
+                crop.add(tick)
+        index = crop.publish(playback.source)
+        beam.metrics.Metrics.counter("sunfield", "references").inc(len(index.references))
 
 
 def compute_day(item: DayInput, job: Job) -> Summary:
@@ -73,7 +53,7 @@ def compute_day(item: DayInput, job: Job) -> Summary:
     The day is stepped from its start, and on to the end of the window's last hour, so that a
     window gets exactly the rows that the whole day would.
     """
-    _single_threaded()
+    use_one_thread()
     (day, blocks), model, out = item, job.model, job.out
     whole = job.window.start <= day.reach.start and day.reach.end <= job.window.end
     window = Span() if whole else job.window
@@ -101,7 +81,7 @@ def compute_day(item: DayInput, job: Job) -> Summary:
             sink.add(products)
             last = tick.time
             if tick.time in window:
-                _tally(summary, products)
+                summary.count_tick(products.rows, len(products.maps))
     sink.add(finish(model, state, last))
     sink.close()
     summary.count("days", int(bool(summary.counts)))
@@ -109,17 +89,6 @@ def compute_day(item: DayInput, job: Job) -> Summary:
     for counter, number in (summary.counts | {"rejects": sum(summary.rejects.values())}).items():
         beam.metrics.Metrics.counter("sunfield", counter).inc(number)
     return summary
-
-
-def _tally(summary: Summary, products: Products) -> None:
-    summary.count("ticks")
-    summary.count("maps", len(products.maps))
-    for name in _COUNTED:
-        summary.count(name, products.rows["ticks"][0][name][0].as_py())
-    for batch in products.rows["rejects"]:
-        for row in batch.select(["origin", "cause", "reason"]).to_pylist():
-            summary.rejects[row["cause"]] = summary.rejects.get(row["cause"], 0) + 1
-            summary.examples.setdefault(row["cause"], f"{row['origin']}: {row['reason']}")
 
 
 def _harvest(item: DayInput, job: Job) -> int:

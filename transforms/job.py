@@ -1,10 +1,8 @@
-"""What every worker of one replay needs to know, and what it reports."""
+"""What every worker of one replay needs to know."""
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from ..connectors.archive import Archive
 from ..connectors.ledger import Ledger
@@ -42,24 +40,3 @@ class Job:
     def report(self, task: str, done: float) -> None:
         """Leave word of how far a task is, from 0 to 1, for the progress bar."""
         self.ledger.put(f"runs/{self.run}-{task}", done=done)
-
-
-@dataclass
-class Summary:
-    """`counts` are of days, ticks, maps and inputs. `rejects` and `examples` go by cause."""
-
-    counts: dict[str, int] = field(default_factory=dict)
-    rejects: dict[str, int] = field(default_factory=dict)
-    examples: dict[str, str] = field(default_factory=dict)
-
-    def count(self, name: str, number: int = 1) -> None:
-        self.counts[name] = self.counts.get(name, 0) + number
-
-    @classmethod
-    def merge(cls, summaries: Iterable[Summary]) -> Summary:
-        counts, rejects, examples = Counter[str](), Counter[str](), dict[str, str]()
-        for summary in summaries:
-            counts.update(summary.counts)
-            rejects.update(summary.rejects)
-            examples = summary.examples | examples
-        return cls(dict(counts), dict(rejects), examples)

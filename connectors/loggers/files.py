@@ -27,6 +27,7 @@ class LoggerFile:
     path: str
     stamp: str
     named: int | None
+    modified: float
 
 
 @dataclass(frozen=True)
@@ -53,10 +54,16 @@ class LoggerReader:
         """Raises BadInput or OSError."""
         return read_layout(self._archive.read(path, 0, HEAD_BYTES), self._logger, self._columns)
 
-    def survey(self, file: LoggerFile) -> list[Block]:
-        """Read a file once, to learn which of its blocks each day needs."""
+    def survey(
+        self, file: LoggerFile, after: Block | None = None, growing: bool = False
+    ) -> list[Block]:
+        """Read a file once, to learn which of its blocks each day needs.
+
+        With `after`, only what follows that block. If the file is `growing`, whatever is not a
+        whole line is left for later.
+        """
         blocks = []
-        for offset, line, data in self._split(file):
+        for offset, line, data in self._split(file, after, growing):
             rows = self.rows(file, offset, len(data), line)
             period = self._site.maps.period
             ticks = set(np.unique(nearest_tick(rows.times + self._logger.to_known, period)))
@@ -66,16 +73,31 @@ class LoggerReader:
             blocks.append(Block(file, offset, len(data), line, digest, tuple(days)))
         return blocks
 
-    def _split(self, file: LoggerFile) -> Iterator[tuple[int, int, bytes]]:
+    def still_holds(self, block: Block) -> bool:
+        """False if the file was written anew, and not just appended to."""
+        data = self._archive.read(block.file.path, block.offset, block.size)
+        return bool(data) and hashlib.sha256(data).hexdigest() == block.digest
+
+    def _split(
+        self, file: LoggerFile, after: Block | None, growing: bool
+    ) -> Iterator[tuple[int, int, bytes]]:
         try:
             layout = self.layout(file.path)
         except (BadInput, OSError):
-            yield 0, 0, b""  # Reading this block gives the reject.
+            if not growing:
+                yield 0, 0, b""  # Reading this block gives the reject.
             return
         offset, line, newline = layout.offset, layout.line, layout.newline.encode(layout.encoding)
+        if after:
+            offset = after.offset + after.size
+            line = after.line + self._archive.read(file.path, after.offset, after.size).count(
+                newline
+            )
         while data := self._archive.read(file.path, offset, BLOCK_BYTES):
-            if len(data) == BLOCK_BYTES and (end := data.rfind(newline)) >= 0:
+            if (growing or len(data) == BLOCK_BYTES) and (end := data.rfind(newline)) >= 0:
                 data = data[: end + len(newline)]
+            elif growing and len(data) < BLOCK_BYTES:
+                return
             yield offset, line, data
             offset, line = offset + len(data), line + data.count(newline)
 

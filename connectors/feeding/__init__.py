@@ -1,0 +1,1 @@
+"""From an archive to the topics: what is new, and what has been sent."""

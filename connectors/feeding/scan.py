@@ -1,0 +1,144 @@
+"""An archive's inputs that are yet to be sent, tick by tick."""
+
+from __future__ import annotations
+
+import statistics
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...physics.model import SiteModel
+from ...schemas.clock import HOUR, MICRO, Day, Span, nearest_tick
+from ...schemas.inputs import Cause, Readings, Reject
+from ...schemas.messages import Input
+from ..archive import Archive, FrameFile
+from ..loggers.files import Block
+from .growth import CameraGrowth, LoggerGrowth
+from .sent import Sent
+
+Batches = Iterator[tuple[int, list[Input]]]
+
+
+class Scan:
+    """Of the ticks in `window`. A frame over `largest` bytes goes as a reject."""
+
+    def __init__(
+        self,
+        model: SiteModel,
+        archive: Archive,
+        sent: Sent,
+        window: Span,
+        largest: int,
+        follow: bool,
+    ) -> None:
+        self._site = site = model.site
+        self._archive, self._sent, self._window = archive, sent, window
+        self._largest, self._follow = largest, follow
+        self._cameras = {c.id: CameraGrowth(model, archive.store, c) for c in site.cameras}
+        self._loggers = {
+            logger.id: LoggerGrowth(model, archive, logger, follow)
+            for logger in site.loggers
+            if site.sensors_of(logger.id)
+        }
+        self._blocks: dict[Day, list[tuple[Block, bool]]] = defaultdict(list)
+        self.found = False
+        """Whether the window has had any input, sent or not."""
+
+    def backlog(self) -> Batches:
+        """What the archive holds, a day at a time."""
+        self._survey()
+        spans = {camera.id: self._span(f"camera {camera.id}") for camera in self._site.cameras}
+        days = {d for c in self._site.cameras for d in self._archive.days(c, spans[c.id])}
+        for day in sorted(days | self._blocks.keys()):
+            if self._follow:
+                self._survey()  # The rows must be as recent as the frames.
+            files = [
+                f for f in self._archive.frames_of(day) if self._tick(f.time) in spans[f.camera]
+            ]
+            yield from self._batches(day, self._ready(files))
+
+    def news(self) -> Batches:
+        """What has come since the last look."""
+        self._survey()
+        files = [
+            file
+            for name, camera in self._cameras.items()
+            for file in camera.list_new(self._span(f"camera {name}"))
+        ]
+        by_day = defaultdict(list)
+        for file in self._ready(files):
+            by_day[self._archive.day_of(file.time)].append(file)
+        for day in sorted(by_day.keys() | self._blocks.keys()):
+            yield from self._batches(day, by_day[day])
+
+    def _tick(self, stamp: int) -> int:
+        return nearest_tick(stamp, self._site.maps.period)
+
+    def _span(self, source: str) -> Span:
+        """A follower looks only near where it is, which one stamp far ahead must not move."""
+        own = self._sent.latest(source)
+        if not self._follow or own is None:
+            return self._window
+        others = statistics.median_low(
+            stretches[-1][1] for stretches in self._sent.stretches.values()
+        )
+        since = min(own / MICRO, others / MICRO, time.time()) - HOUR
+        return Span(max(self._window.start, since), self._window.end)
+
+    def _survey(self) -> None:
+        for name, logger in self._loggers.items():
+            span = self._span(f"logger {name}")
+            for block, appended in logger.new_blocks(span.start):
+                for day in map(Day, block.days):
+                    if day.span.overlaps(self._window if appended else span):
+                        self._blocks[day].append((block, appended))
+
+    def _ready(self, files: list[FrameFile]) -> list[FrameFile]:
+        self.found |= bool(files)
+        ready = []
+        for name, camera in self._cameras.items():
+            own = [file for file in files if file.camera == name]
+            gone = self._sent.has(f"camera {name}", np.array([file.time for file in own], np.int64))
+            own = [file for file, sent in zip(own, gone, strict=True) if file.fault or not sent]
+            ready += camera.ready(own) if self._follow else own
+        return ready
+
+    def _batches(self, day: Day, files: list[FrameFile]) -> Batches:
+        ticks: dict[int, list[Input | FrameFile]] = defaultdict(list)
+        for file in files:
+            ticks[self._tick(file.time)].append(file)
+        blocks = self._blocks.pop(day, [])
+        for name in self._loggers:
+            for appended in (False, True):
+                if own := [b for b, new in blocks if b.file.logger == name and new == appended]:
+                    for tick, item in self._rows(name, own, day, appended):
+                        ticks[tick].append(item)
+        for tick in sorted(tick for tick in ticks if tick in self._window):
+            read = [self._read(i) if isinstance(i, FrameFile) else i for i in ticks.pop(tick)]
+            if items := [
+                i for i in read if not (isinstance(i, Reject) and self._sent.has_reject(i))
+            ]:
+                yield tick, items
+
+    def _rows(
+        self, name: str, blocks: list[Block], day: Day, appended: bool
+    ) -> Iterator[tuple[int, Readings | Reject]]:
+        """A line that was just appended goes even if its time has gone before, to be rejected."""
+        blocks.sort(key=lambda block: (block.file.path, block.offset))
+        rows, rejects = self._loggers[name].reader.read_day(blocks, day)
+        yield from ((self._tick(reject.time), reject) for reject in rejects)
+        delay = next(logger.to_known for logger in self._site.loggers if logger.id == name)
+        ticks = nearest_tick(rows.times + delay, self._site.maps.period)
+        self.found |= bool(((ticks >= self._window.start) & (ticks < self._window.end)).any())
+        wanted = np.flatnonzero(appended | ~self._sent.has(f"logger {name}", rows.times))
+        for part in np.split(wanted, np.flatnonzero(np.diff(ticks[wanted])) + 1):
+            if part.size:
+                yield int(ticks[part[0]]), rows.rows(part)
+
+    def _read(self, file: FrameFile) -> Input:
+        if file.size > self._largest and not file.fault:
+            reason = f"the frame is too large: {file.size:,} bytes, of at most {self._largest:,}"
+            return Reject(file.time, file.path, Cause.OVERSIZED, reason)
+        return self._archive.read(file)

@@ -1,0 +1,111 @@
+"""TLS and SASL, from a properties file and the environment.
+
+Every process reads them for itself, so they are never part of a job. No message quotes a value
+that may be secret.
+"""
+
+from __future__ import annotations
+
+import os
+import re
+import ssl
+from pathlib import Path
+from typing import Any
+
+from ...schemas.errors import UsageError
+from ..text import read_text
+
+PREFIX = "SUNFIELD_KAFKA_"
+_PROTOCOLS = ("PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL")
+_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
+_ALIASES = {
+    "sasl.mechanisms": "sasl.mechanism",
+    "ssl.truststore.location": "ssl.ca.location",
+    "ssl.keystore.location": "ssl.certificate.location",
+}
+_ESCAPES = {"t": "\t", "n": "\n", "r": "\r", "f": "\f"}
+_QUOTED = r"""\s*=\s*(?:"((?:[^"\\]|\\.)*)"|'((?:[^'\\]|\\.)*)'|([^\s;]+))"""
+
+
+def read_settings(path: str | None) -> dict[str, Any]:
+    """Arguments for kafka-python's clients. The environment wins over the file."""
+    path = path or os.environ.get(f"{PREFIX}CONFIG")
+    given = _parse(read_text(Path(path))) if path else {}
+    for key in ("ssl.ca.location", "ssl.certificate.location", "ssl.key.location"):
+        if path and key in given:
+            given[key] = str(Path(path).parent / given[key])
+    for name, value in os.environ.items():
+        if name.startswith(PREFIX) and name != f"{PREFIX}CONFIG":
+            key = name.removeprefix(PREFIX).lower().replace("_", ".")
+            given[_ALIASES.get(key, key)] = value
+    try:
+        return _arguments(given)
+    except UsageError as error:
+        raise UsageError(f"{path or PREFIX + '*'}: {error}") from None
+
+
+def _parse(text: str) -> dict[str, str]:
+    """Java's format: `=`, `:` or a space after the key, and a backslash to escape or go on."""
+    found = {}
+    text = re.sub(r"(?m)^[ \t]*[#!].*$", "", text)
+    for line in re.sub(r"(?<!\\)((?:\\\\)*)\\\n[ \t]*", r"\1", text).split("\n"):
+        if pair := re.fullmatch(r"([^\s=:]+)\s*[=:]?\s*(.*)", line.strip()):
+            key = pair[1].lower()
+            # librdkafka's files have no escapes, and only they have these keys.
+            plain = key in ("sasl.username", "sasl.password") or key.endswith(".location")
+            found[_ALIASES.get(key, key)] = pair[2] if plain else _unescape(pair[2])
+    return found
+
+
+def _unescape(text: str) -> str:
+    def plain(found: re.Match[str]) -> str:
+        return chr(int(found[1], 16)) if found[1] else _ESCAPES.get(found[2], found[2])
+
+    return re.sub(r"\\(?:u([0-9a-fA-F]{4})|(.))", plain, text)
+
+
+def _one_of(given: dict[str, str], key: str, known: tuple[str, ...]) -> str:
+    if (value := given.get(key, known[0]).upper()) not in known:
+        raise UsageError(f"{key} must be one of {', '.join(known)}")
+    return value
+
+
+def _arguments(given: dict[str, str]) -> dict[str, Any]:
+    protocol = _one_of(given, "security.protocol", _PROTOCOLS)
+    arguments: dict[str, Any] = {"security_protocol": protocol}
+    for part, use in (("sasl", "SASL_SSL"), ("ssl", "SSL or SASL_SSL")):
+        if "security.protocol" not in given and any(key.startswith(f"{part}.") for key in given):
+            raise UsageError(f"{part} settings need security.protocol, such as {use}")
+    if "SASL" in protocol:
+        arguments["sasl_mechanism"] = _one_of(given, "sasl.mechanism", _MECHANISMS)
+        for name in ("username", "password"):
+            inside = re.search(rf"\b{name}{_QUOTED}", given.get("sasl.jaas.config", ""))
+            value = given.get(f"sasl.{name}") or (inside and _unescape("".join(inside.groups(""))))
+            if not value:
+                raise UsageError(f"sasl.{name} is missing, and sasl.jaas.config has no {name}")
+            arguments[f"sasl_plain_{name}"] = value
+    if "SSL" in protocol:
+        arguments["ssl_context"] = context = _tls(given)
+        arguments["ssl_check_hostname"] = context.check_hostname
+    return arguments
+
+
+def _tls(given: dict[str, str]) -> ssl.SSLContext:
+    key = "ssl.ca.location"
+    try:
+        context = ssl.create_default_context(
+            cafile=given.get(key), cadata=given.get("ssl.truststore.certificates")
+        )
+        if (key := "ssl.certificate.location") in given:
+            password = given.get("ssl.key.password", "")
+            context.load_cert_chain(given[key], given.get("ssl.key.location"), password)
+    except ssl.SSLError:
+        raise UsageError(
+            f"cannot load {given.get(key, key)}. It must be PEM, not JKS or PKCS12, "
+            "and an encrypted key needs ssl.key.password."
+        ) from None
+    except OSError as error:
+        raise UsageError(f"cannot read {given[key]} or its key: {error.strerror}") from None
+    checked = given.get("ssl.endpoint.identification.algorithm", "https")
+    context.check_hostname = checked.lower() not in ("", "none")
+    return context

@@ -1,0 +1,46 @@
+"""What a run reports of itself."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+
+_COUNTED = ("frames", "frames_night", "frames_surplus", "frames_sky", "samples")
+
+
+@dataclass
+class Summary:
+    """`counts` are of days, ticks, maps and inputs. `rejects` and `examples` go by cause."""
+
+    counts: dict[str, int] = field(default_factory=dict)
+    rejects: dict[str, int] = field(default_factory=dict)
+    examples: dict[str, str] = field(default_factory=dict)
+
+    def count(self, name: str, number: int = 1) -> None:
+        self.counts[name] = self.counts.get(name, 0) + number
+
+    def count_tick(self, rows: Mapping[str, list[pa.RecordBatch]], maps: int) -> None:
+        """Count what one tick gave: its `rows` by table, and so many `maps`."""
+        self.count("ticks")
+        self.count("maps", maps)
+        for name in _COUNTED:
+            self.count(name, rows["ticks"][0][name][0].as_py())
+        for batch in rows["rejects"]:
+            self.count_rejects(batch)
+
+    def count_rejects(self, rejects: pa.RecordBatch) -> None:
+        for row in rejects.select(["origin", "cause", "reason"]).to_pylist():
+            self.rejects[row["cause"]] = self.rejects.get(row["cause"], 0) + 1
+            self.examples.setdefault(row["cause"], f"{row['origin']}: {row['reason']}")
+
+    @classmethod
+    def merge(cls, summaries: Iterable[Summary]) -> Summary:
+        counts, rejects, examples = Counter[str](), Counter[str](), dict[str, str]()
+        for summary in summaries:
+            counts.update(summary.counts)
+            rejects.update(summary.rejects)
+            examples = summary.examples | examples
+        return cls(dict(counts), dict(rejects), examples)

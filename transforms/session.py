@@ -1,0 +1,169 @@
+"""The ordered half of a stream: it steps the ticks, writes them, and saves where it is."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ..connectors.kafka.group import Progress
+from ..connectors.kafka.publisher import Publisher
+from ..connectors.ledger import Ledger
+from ..connectors.library import DayHarvest, LibraryStore
+from ..connectors.live.checkpoint import Checkpoint, save_checkpoint, shape_of
+from ..connectors.live.reader import Release
+from ..connectors.sink import LiveSink, StraySink
+from ..physics.harvest import HARVEST_VERSION, HarvestState
+from ..physics.observe import observe
+from ..physics.step import Products, State, finish, step
+from ..physics.threads import use_one_thread
+from ..physics.tick import Seen, Tick
+from ..schemas import snapshot
+from ..schemas.clock import MICRO, Day
+from ..schemas.inputs import Reject
+from ..schemas.messages import encode_result
+from ..schemas.summary import Summary
+from ..schemas.tables import reject_rows
+from .live_job import LiveJob
+
+_BROKER_PATIENCE = 20.0
+"""Seconds that saving waits for the results to be in their topic."""
+
+
+class _OpenDay:
+    """A day in progress. `tick` is the last one stepped."""
+
+    def __init__(self, job: LiveJob, tick: int, saved: Checkpoint | None = None) -> None:
+        self._model = model = job.model
+        self.tick, self.day = tick, Day.of(tick, model.site.site.longitude)
+        store, start = LibraryStore(job.out, model), self.day.start
+        self._library = store.open(store.before(self.day))
+        self.sink = LiveSink(job.out, model, self.day)
+        if saved:
+            self.state = State.from_bytes(saved.state)
+            harvest = snapshot.loads(saved.harvest, HarvestState, HARVEST_VERSION)
+            self.crop = DayHarvest(store, model, self.day, harvest, saved.labels)
+        else:
+            self.state = State.fresh(model, self._library, start)
+            self.crop = DayHarvest(store, model, self.day, HarvestState.fresh(model, start))
+        Ledger(job.out, job.site).drop(f"days/{self.day}")  # Its files are no longer a replay's.
+
+    def step(self, tick: Tick) -> Products:
+        self.state, products = step(self._model, self._library, self.state, tick)
+        self.tick = tick.time
+        return products
+
+    def settle(self) -> None:
+        """Write the day as if it ended here. Later ticks add to it."""
+        self.sink.add(finish(self._model, self.state, self.tick))
+        self.sink.flush()
+        self.crop.publish("stream")
+
+
+class Session:
+    """Starts at the checkpoint under OUT. `releases` is the number of the next one."""
+
+    def __init__(self, job: LiveJob) -> None:
+        use_one_thread()
+        self._job, self._shape, saved = job, shape_of(job.model), job.checkpoint()
+        self.releases, self._tick, self.ended = saved.releases, saved.tick, False
+        self._summary = saved.summary if saved.run == job.run else Summary()
+        self._strays: list[Reject] = []
+        self._today: _OpenDay | None = None
+        if saved.tick is not None and saved.shape == self._shape and saved.state:
+            self._today = _OpenDay(job, saved.tick, saved)
+        self._publisher = Publisher(job.broker, job.group)
+
+    def close(self) -> None:
+        self._publisher.close()
+
+    def catch_up(self, number: int) -> None:
+        """Go through the releases before this one again, from the log.
+
+        A runner moves work to another process without sending again what the old one had.
+        """
+        reader = self._job.reader(self._job.checkpoint())
+        try:
+            while self.releases < number and not self.ended:
+                if release := reader.next(1):
+                    frames = release.tick.frames if release.tick else []
+                    self.take(release, [observe(self._job.model, frame) for frame in frames])
+                elif not self._job.is_owner():
+                    self.ended = True
+        finally:
+            reader.close()
+
+    def take(self, release: Release, seen: Sequence[Seen]) -> int:
+        """One that was taken before changes nothing. Gives the number of new rejects."""
+        before, again = sum(self._summary.rejects.values()), release.number < self.releases
+        if self.ended or (again and not release.last):
+            return 0
+        self.releases, tick = max(self.releases, release.number + 1), release.tick
+        if release.strays and not again:
+            self._strays += release.strays
+            self._summary.count_rejects(reject_rows(release.strays))
+        if tick and (self._tick is None or tick.time > self._tick):
+            self._step(
+                Tick.of(tick.time, [*seen, *tick.rejects, *tick.skipped], tick.readings), release
+            )
+        else:
+            self._publish(release, None)
+        if release.position or release.last:
+            self._write(release, save=bool(release.position) and not again)
+        return sum(self._summary.rejects.values()) - before
+
+    def _step(self, tick: Tick, release: Release) -> None:
+        if not self._today or tick.time not in self._today.day.span:
+            if self._today:
+                self._today.settle()
+            self._today = _OpenDay(self._job, tick.time)
+            self._summary.count("days")
+        self._summary.counts.setdefault("days", 1)
+        products, self._tick = self._today.step(tick), tick.time
+        self._summary.count_tick(products.rows, len(products.maps))
+        self._publish(release, products)  # First, as somebody may be waiting for it.
+        self._today.sink.add(products)
+        self._today.crop.add(tick)
+
+    def _publish(self, release: Release, products: Products | None) -> None:
+        job, summary, result = self._job, self._summary, None
+        if products:
+            points, motion = (
+                [
+                    row
+                    for batch in products.rows[table]
+                    for row in batch.drop_columns("time").to_pylist()
+                ]
+                for table in ("points", "motion")
+            )
+            result = encode_result(job.site, products.time * MICRO, points, motion)
+        counts = summary.counts.get("ticks", 0), sum(summary.rejects.values())
+        progress = Progress(job.run, self.releases, self._tick, *counts)
+        self._publisher.put(result, release.offsets, progress)
+
+    def _write(self, release: Release, save: bool) -> None:
+        job, today = self._job, self._today
+        if not job.is_owner():
+            self.ended = True
+            return
+        if today and release.silent:
+            today.settle()
+        elif today:
+            today.sink.flush()
+        StraySink(job.out, job.model).write(self._strays)
+        self._strays = []
+        # Results that the broker lacks must be made again after a crash, so save nothing.
+        if self._publisher.wait(_BROKER_PATIENCE) and save:
+            checkpoint = Checkpoint(
+                job.run,
+                self._summary,
+                self.releases,
+                release.position,
+                self._tick,
+                self._shape,
+                today.state.to_bytes() if today else b"",
+                snapshot.dumps(today.crop.state, HARVEST_VERSION) if today else b"",
+                today.crop.labels if today else (),
+            )
+            save_checkpoint(job.out, job.site, checkpoint)
+        if release.last:
+            self.ended = True
+            job.end(self._summary)
