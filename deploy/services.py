@@ -23,8 +23,9 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-import local_config
 import psutil
+
+import local_config
 from local_config import HOST
 
 HERE = Path(__file__).resolve().parent
@@ -42,6 +43,8 @@ GROUPS = {
 _JAVA = ["java", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-Xms64m", "-Xmx768m"]
 _OPENS = [f"--add-opens=java.base/java.{name}=ALL-UNNAMED" for name in ("util", "lang", "nio")]
 _FLINK = "org.apache.flink.runtime"
+_ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(128 << 20)}
+"""What sunfield's own processes set for themselves: see pipelines/process.py."""
 _STARTUP = 120
 
 
@@ -163,7 +166,9 @@ class Services:
             )
         command = self._command(name)
         # The pool starts its workers as `python`.
-        path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+        path = _ALLOCATOR | {
+            "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+        }
         with self._log(name).open("w") as log:
             process = psutil.Popen(
                 command,

@@ -97,7 +97,7 @@ def calibrate_pose(
     return PoseFit(*place, pose, control.names, control.pixels, points, misses)
 
 
-def draw_pose(fit: PoseFit, lens: Lens, image: Array, path: Path) -> Path:
+def draw_pose(fit: PoseFit, lens: Lens, image: Array, path: str | Path) -> str:
     """The points in an RGB frame as picked and as predicted, and an orthoimage of level ground."""
     height, width = image.shape[:2]
     figure = new_figure(16, 7)

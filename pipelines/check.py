@@ -33,14 +33,14 @@ class Findings:
 
     notes: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
-    pictures: list[Path] = field(default_factory=list)
+    pictures: list[str] = field(default_factory=list)
 
 
 def check(
-    site: Path, folder: Path, *, archive: str | Path | None = None, time: float | None = None
+    site: Path, folder: str | Path, *, archive: str | Path | None = None, time: float | None = None
 ) -> Findings:
     """Draws into `folder`, from the frames nearest to `time`, or else to the last day's noon."""
-    model = load_site(site)
+    model, folder = load_site(site), str(folder).removesuffix("/")
     files, found = open_archive(site, model.site, archive), Findings()
     for logger in model.site.loggers:
         _check_logger(files, model, logger, found)
@@ -52,7 +52,7 @@ def check(
         if seen := _check_camera(files, model, camera, time, found):
             taken, image = seen
             time = time or taken
-            path = folder / f"camera-{quote(camera.id, safe='')}.png"
+            path = f"{folder}/camera-{quote(camera.id, safe='')}.png"
             found.pictures.append(draw_camera(model, camera, image, taken, path))
             if camera.kind == "shadow":
                 images[camera.id] = image
@@ -65,9 +65,9 @@ def check(
     if model.views.size:
         share = model.views.covered(tuple(model.views.slices)).mean()
         found.notes.append(f"the shadow cameras see {share:.1%} of the maps; the rest is filled in")
-    found.pictures.append(draw_footprints(model, folder / "footprints.png"))
+    found.pictures.append(draw_footprints(model, f"{folder}/footprints.png"))
     if images and model.views.size:
-        found.pictures.append(draw_orthoimage(model, images, folder / "orthoimage.png"))
+        found.pictures.append(draw_orthoimage(model, images, f"{folder}/orthoimage.png"))
     return found
 
 

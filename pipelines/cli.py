@@ -36,11 +36,9 @@ def demo(folder: Path, minutes: int) -> None:
 @cli.command()
 @options.site
 @options.archive
-@click.option(
-    "--out", type=options.PATH, default="sunfield-check", show_default=True, help="For pictures."
-)
+@click.option("--out", default="sunfield-check", show_default=True, help="For pictures.")
 @click.option("--time", type=options.Time(), help="Draw the frames nearest to this time.")
-def check(site: Path, archive: str | None, out: Path, time: datetime | None) -> None:
+def check(site: Path, archive: str | None, out: str, time: datetime | None) -> None:
     """Check a site file against its archive, and draw what each camera sees."""
     from .check import check
 

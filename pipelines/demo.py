@@ -55,7 +55,7 @@ def _claim(folder: Path, *parts: Path) -> None:
         raise UsageError(f"cannot write to {folder}: {error.strerror}") from None
 
 
-def _draw(simulation: Simulation, site: Path, out: Path, path: Path) -> Path:
+def _draw(simulation: Simulation, site: Path, out: Path, path: str | Path) -> str:
     model = load_site(site)
     archive, half = open_archive(site, model.site, None), model.grid.half
     time = max(simulation.ticks[12::4], key=lambda time: simulation.truth(time)["dni"].std())

@@ -33,6 +33,11 @@ def _not_about_the_mode(record: logging.LogRecord) -> bool:
     return "direct_running_mode" not in record.getMessage()
 
 
+def _not_about_flink(record: logging.LogRecord) -> bool:
+    """Beam calls these options unparseable until the job server has told it of them."""
+    return not any(f"Unparseable argument: --{n}=" in record.getMessage() for n in FLINK_OPTIONS)
+
+
 def make_pipeline(given: Sequence[str], workers: int) -> beam.Pipeline:
     """On the runner that `given` names, or else in `workers` processes of this machine.
 
@@ -81,5 +86,6 @@ def stream_pipeline(given: Sequence[str]) -> Iterator[beam.Pipeline]:
             yield _named(PipelineOptions(["--environment_type=LOOPBACK", *flags, *local]))
         return
     if runner.startswith(("flink", "portable")):
+        logging.getLogger(PipelineOptions.__module__).addFilter(_not_about_flink)
         flags = [*(f"--{name}={value}" for name, value in FLINK_OPTIONS.items()), *flags]
     yield _named(PipelineOptions(flags))

@@ -71,10 +71,13 @@ def stream(
     for warning in broker.prepare().warnings:
         warn(warning)
     with contextlib.closing(Group(broker, group)) as offsets:
-        until = offsets.ends() if drain else None
+        ends = offsets.ends()
+        until = ends if drain else None
         job = LiveJob(model, broker, group, target.location, until, uuid.uuid4().hex)
         start = job.position(job.checkpoint())
-        offsets.commit(start.offsets, Progress("", start.releases))
+        offsets.commit(
+            {place: start.offsets.get(place, 0) for place in ends}, Progress("", start.releases)
+        )
 
     with stream_pipeline(beam_options) as pipeline:
         build(pipeline, job)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import io
+import os
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -10,6 +12,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..connectors.storage import Store
 from ..schemas.arrays import Array, FloatArray
 from ..schemas.errors import UsageError
 
@@ -22,13 +25,20 @@ def new_figure(width: float, height: float) -> Figure:
     return Figure((width, height), dpi=110, layout="constrained")
 
 
-def save(figure: Figure, path: Path) -> Path:
+def save(figure: Figure, path: str | Path) -> str:
+    """To a file, or to a bucket. Gives the path."""
+    picture = io.BytesIO()
+    folder, name = os.path.split(path)
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(path)
-    except OSError as error:
-        raise UsageError(f"cannot write {path}: {error.strerror}") from None
-    return path
+        figure.savefig(picture, format=Path(name).suffix[1:].lower() or "png")
+        if "://" in folder:
+            Store(folder).write(name, picture.getvalue())
+        else:
+            Path(folder).mkdir(parents=True, exist_ok=True)
+            Path(path).write_bytes(picture.getvalue())
+    except (OSError, ValueError) as error:
+        raise UsageError(f"cannot write {path}: {getattr(error, 'strerror', error)}") from None
+    return str(path)
 
 
 def set_title(axes: Axes, text: str) -> None:

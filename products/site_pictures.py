@@ -18,7 +18,9 @@ from ..schemas.site import Camera
 from .pictures import BLUE, ORANGE, mark, new_figure, save, set_title, show_ground, to_srgb
 
 
-def draw_camera(model: SiteModel, camera: Camera, image: Array, time: float, path: Path) -> Path:
+def draw_camera(
+    model: SiteModel, camera: Camera, image: Array, time: float, path: str | Path
+) -> str:
     """A frame with the horizon and the sun, and for a shadow camera the map's lines and sensors."""
     lens, pose, (height, width) = model.lenses[camera.id], model.pose(camera), image.shape[:2]
     figure = new_figure(10, 10 * height / width + 0.5)
@@ -62,7 +64,7 @@ def _draw_site(axes: Axes, model: SiteModel) -> None:
         mark(axes, dict(zip(sensors.ids[which], sensors.position[which], strict=True)), colour)
 
 
-def draw_footprints(model: SiteModel, path: Path) -> Path:
+def draw_footprints(model: SiteModel, path: str | Path) -> str:
     """Each shadow camera's cells, and the sensors."""
     grid, figure = model.grid, new_figure(9, 9)
     axes = figure.add_subplot()
@@ -90,7 +92,7 @@ def orthoimage(model: SiteModel, images: Mapping[str, Array]) -> FloatArray:
     return np.dstack([views.average(channel) for channel in channels])
 
 
-def draw_orthoimage(model: SiteModel, images: Mapping[str, Array], path: Path) -> Path:
+def draw_orthoimage(model: SiteModel, images: Mapping[str, Array], path: str | Path) -> str:
     figure = new_figure(9, 9)
     axes = figure.add_subplot()
     title = "Orthoimage. Roads and fields should run on unbroken from one camera to the next."

@@ -9,6 +9,11 @@ os.environ |= {"NO_GCE_CHECK": "true", "AWS_EC2_METADATA_DISABLED": "true"}
 prepare_process()
 
 
+def pytest_addoption(parser):
+    parser.addoption("--kills", type=int, help="how many kills the test of crashes makes")
+    parser.addoption("--seed", type=int, default=1, help="for the moments of those kills")
+
+
 @pytest.fixture(scope="session")
 def site(tmp_path_factory):
     """The small simulation's site file. Leave its folder as it is."""

@@ -1,8 +1,10 @@
 """The sites that tests run on, and ways to compare what comes out."""
 
+import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pyarrow as pa
 
@@ -13,6 +15,7 @@ from sunfield.simulation.site import Simulation
 
 SMALL = Simulation(minutes=8, image_width=320, resolution=12.5)
 CLOUDY, CLEAR, OVERCAST = "20240418", "20240417", "20240414"
+DATA = Path(os.environ.get("SUNFIELD_DATA", Path(__file__).parents[2] / "shared" / "data"))
 COMMAND = [sys.executable, "-m", "sunfield.pipelines.cli"]
 
 STATION = """

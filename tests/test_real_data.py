@@ -1,13 +1,10 @@
 """Public data sets, which are not part of this repository: see docs/accuracy.md."""
 
-import os
-from pathlib import Path
-
 import pytest
 
 from real_data import drone, golden, melpitz
+from sites import DATA
 
-DATA = Path(os.environ.get("SUNFIELD_DATA", Path(__file__).parents[2] / "shared" / "data"))
 pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="no real data; set SUNFIELD_DATA")
 
 

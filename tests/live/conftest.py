@@ -1,0 +1,122 @@
+"""Real services, from deploy/services.py. These tests run with `-m services -n 0`."""
+
+import datetime
+import ipaddress
+import os
+import shutil
+import subprocess
+import uuid
+from pathlib import Path
+
+import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+
+from rig import PASSWORD, Rig, needs, wait_until
+from services import Services, free_port, listens
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if Path(__file__).parent in item.path.parents:
+            item.add_marker("services")
+
+
+def write_certificate(folder):
+    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
+    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "test broker")])
+    address = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
+    day = datetime.timedelta(days=1)
+    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
+    pem = serialization.Encoding.PEM
+    public = builder.add_extension(address, False).sign(key, hashes.SHA256()).public_bytes(pem)
+    private = key.private_bytes(
+        pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )
+    (folder / "ca.pem").write_bytes(public)
+    (folder / "broker.pem").write_bytes(private + public)
+
+
+@pytest.fixture(scope="session")
+def services(tmp_path_factory):
+    """Nothing runs yet. The broker will have a second port, `secure`, with TLS and SASL."""
+    services = Services(tmp_path_factory.mktemp("services"), free_ports=True)
+    write_certificate(services.folder)
+    ports = services.ports
+    ports["secure"] = free_port()
+    listeners = f"PLAINTEXT://{services.brokers},SASL_SSL://127.0.0.1:{ports['secure']}"
+    login = "org.apache.kafka.common.security.plain.PlainLoginModule"
+    services.kafka = {
+        "listeners": f"{listeners},CONTROLLER://127.0.0.1:{ports['controller']}",
+        "advertised.listeners": listeners,
+        "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL,CONTROLLER:PLAINTEXT",
+        "sasl.enabled.mechanisms": "PLAIN",
+        "listener.name.sasl_ssl.plain.sasl.jaas.config": f'{login} required user_site="{PASSWORD}";',
+        "ssl.keystore.type": "PEM",
+        "ssl.keystore.location": services.folder / "broker.pem",
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith(("AWS_", "SUNFIELD_KAFKA_"))]:
+            patch.delenv(name)
+        for name, value in services.environment.items():
+            patch.setenv(name, value)
+        try:
+            yield services
+        finally:
+            services.down()
+
+
+@pytest.fixture
+def s3(services):
+    """A place in the bucket."""
+    services.up(["s3"])
+    return f"s3://sunfield/{uuid.uuid4().hex}"
+
+
+@pytest.fixture
+def gcs(tmp_path, monkeypatch):
+    needs("fake-gcs-server")
+    port = free_port()
+    (tmp_path / "buckets/sunfield").mkdir(parents=True)
+    host = f"127.0.0.1:{port}"
+    options = f"-scheme http -backend memory -host 127.0.0.1 -port {port} -public-host {host}"
+    command = [shutil.which("fake-gcs-server"), *options.split(), "-external-url", f"http://{host}"]
+    monkeypatch.setenv("STORAGE_EMULATOR_HOST", f"http://{host}")
+    with subprocess.Popen(
+        [*command, "-data", tmp_path / "buckets"], stderr=subprocess.DEVNULL
+    ) as server:
+        try:
+            wait_until(lambda: listens(port))
+            yield f"gs://sunfield/{uuid.uuid4().hex}"
+        finally:
+            server.kill()
+
+
+@pytest.fixture
+def rig(services, own_site, tmp_path):
+    """Topics of its own on the broker, for a copy of the small site."""
+    needs("java", "mvn")
+    services.up(["kafka"])
+    rig = Rig(services, own_site, tmp_path)
+    yield rig
+    rig.close()
+
+
+@pytest.fixture
+def on_prism(rig):
+    needs("prism")
+    return rig
+
+
+@pytest.fixture
+def on_flink(rig):
+    rig.services.up(["flink"])
+    rig.beam = rig.services.beam_options
+    return rig
+
+
+@pytest.fixture(params=["prism", "flink"])
+def on_each(request):
+    return request.getfixturevalue(f"on_{request.param}")

@@ -1,0 +1,89 @@
+"""Live equals replay, on Prism and on Flink."""
+
+import os
+import shutil
+import signal
+
+import numpy as np
+import pytest
+from kafka import KafkaAdminClient
+
+from sunfield.pipelines.replay import replay
+from sunfield.products.tables import read_table
+from sunfield.schemas.messages import decode_result
+
+from rig import wait_until
+from sites import DATA, all_rows, assert_same_rows, sunfield
+
+
+def references(out):
+    found = (out / "library").rglob("*-*.npz")
+    return {path.relative_to(out): path.read_bytes() for path in found}
+
+
+def test_a_backlog(on_each, out):
+    rig = on_each
+    assert "sent 172 frames and 25,974 readings" in rig.run("feed")
+    text = rig.run("stream", "--drain")
+    assert "3 day(s): 172 frames and 25,974 readings gave 142 maps" in text
+    assert "WARNING" not in text
+    assert_same_rows(out, rig.out)
+    assert references(rig.out) == references(out) != {}
+    assert rig.status()[1] == 0
+
+    results = [decode_result(message.value) for message in rig.messages("results")]
+    assert [result["time"] for result in results] == list(rig.table("ticks").time.astype("int64"))
+    for table, column in (("points", "value"), ("motion", "speed")):
+        sent = np.array([row[column] for result in results for row in result[table]], float)
+        np.testing.assert_array_equal(sent, rig.table(table)[column])
+
+    replay(rig.site, rig.out, workers=1)
+    assert_same_rows(out, rig.out)
+
+
+def test_at_a_pace_with_empty_partitions_and_a_silence_at_the_end(on_each, out):
+    rig = on_each
+    rig.configure(patience=2)
+    admin = KafkaAdminClient(bootstrap_servers=rig.brokers)
+    wide = {"num_partitions": 7, "configs": {"message.timestamp.type": "LogAppendTime"}}
+    admin.create_topics(dict.fromkeys(rig.broker.inputs, wide))
+    admin.close()
+    job = rig.start("stream")
+    rig.run("feed", "--end", "2024-04-14T10:00:30")
+    rig.await_tick(job)
+    rig.run("feed", "--speed", 120)
+    # Nobody stops the job, and the last span and hour are not over.
+    wait_until(lambda: all_rows(rig.out, "metrics") == all_rows(out, "metrics"))
+    wait_until(lambda: references(rig.out) == references(out))
+    assert_same_rows(out, rig.out)
+    os.killpg(job.pid, signal.SIGTERM if rig.beam else signal.SIGINT)
+    text = rig.finish(job)
+    assert "172 frames" in text
+    assert " ticks, 0 rejects, lag " in text
+
+
+def test_replay_on_flink(on_flink, out):
+    done = sunfield("replay", on_flink.site, "--out", on_flink.out, "--", *on_flink.beam)
+    assert done.returncode == 0, done.stderr
+    assert_same_rows(out, on_flink.out)
+
+
+@pytest.mark.skipif(not DATA.is_dir(), reason="no real data; set SUNFIELD_DATA")
+def test_melpitz_half_as_a_backlog_and_half_at_a_pace(on_each, tmp_path):
+    rig = on_each
+    rig.site = shutil.copytree(DATA / "melpitz", tmp_path / "melpitz") / "site.toml"
+    replay(rig.site, tmp_path / "replayed")
+    ticks = read_table(tmp_path / "replayed", "ticks").time
+    rig.run("feed", "--end", ticks[len(ticks) // 2].isoformat())
+    job = rig.start("stream")
+    rig.await_tick(job, ticks[len(ticks) // 2 - 1].timestamp())
+    rig.run("feed", "--speed", 200)
+    rig.await_tick(job, ticks.iloc[-1].timestamp())
+    job.terminate()
+    rig.finish(job)
+    assert_same_rows(tmp_path / "replayed", rig.out)
+    if rig.beam:
+        assert not sunfield(
+            "replay", rig.site, "--out", tmp_path / "flink", "--", *rig.beam
+        ).returncode
+        assert_same_rows(tmp_path / "replayed", tmp_path / "flink")
