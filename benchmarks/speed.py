@@ -26,11 +26,12 @@ from sunfield.pipelines.process import prepare_process
 from sunfield.schemas.clock import Span, nearest_tick, to_datetime
 
 ROUNDS = 3
+COMMAND = [sys.executable, "-m", "sunfield.pipelines.cli"]
 
 
 def run_replay(*arguments: object) -> tuple[float, float]:
     """CPU seconds and peak megabytes."""
-    command = [sys.executable, "-m", "sunfield.pipelines.cli", "replay", "--workers", "1"]
+    command = [*COMMAND, "replay", "--workers", "1"]
     with subprocess.Popen([*command, *map(str, arguments)], stdout=subprocess.DEVNULL) as process:
         _, status, usage = os.wait4(process.pid, 0)
     if status:
@@ -57,47 +58,59 @@ def link(archive: Archive, paths: list[str], folder: Path) -> Path:
     return folder
 
 
+class LastDay:
+    """Two archives in links, `whole` and its first `part`, which is one in `share` of its ticks."""
+
+    def __init__(self, site_file: Path, method: str, scratch: Path, share: int) -> None:
+        site, self.site_file, self._scratch = read_site(site_file), site_file, scratch
+        self.archive = archive = open_archive(site_file, site, None)
+        cameras = [camera for camera in site.cameras if camera.kind == "shadow"]
+        *earlier, day = sorted(archive.days(cameras[0], Span()))
+        frames = sorted(file for camera in cameras for file in archive.frames(camera, day.span))
+        self.ticks = sorted({nearest_tick(file.time, site.maps.period) for file in frames})
+        cut = self.ticks[len(self.ticks) // share]
+        first = [file.path for file in frames if nearest_tick(file.time, site.maps.period) < cut]
+        self.added_frames = frames[len(first) :]
+        self.added = len(self.ticks) - self.ticks.index(cut)
+
+        self._common = [site_file, "--method", method, "--out"]
+        (scratch / "library").mkdir()
+        if earlier:
+            end = to_datetime(day.reach.start).isoformat()
+            run_replay(*self._common, scratch / "library", "--end", end)
+        logs = [
+            file.path
+            for logger in site.loggers
+            for file in archive.logger_files(logger)
+            if file.named is None or file.named / 1e6 in day.span
+        ]
+        self.whole = link(archive, [*logs, *(file.path for file in frames)], scratch / "whole")
+        self.part = link(archive, first, scratch / "part")
+        for path in logs:  # Readings are part of a tick's cost.
+            lines = archive.store.read(path).splitlines(keepends=True)
+            (self.part / path).parent.mkdir(parents=True, exist_ok=True)
+            (self.part / path).write_bytes(b"".join(lines[: len(lines) // share]))
+
+    def fresh_out(self) -> Path:
+        """With the earlier days in its library."""
+        shutil.rmtree(self._scratch / "out", ignore_errors=True)
+        return shutil.copytree(self._scratch / "library", self._scratch / "out")
+
+    def replay(self, archive: Path) -> tuple[float, float]:
+        return run_replay(*self._common, self.fresh_out(), "--archive", archive)
+
+
 def main(site_file: Path, method: str, scratch: Path) -> None:
-    site = read_site(site_file)
-    archive, period = open_archive(site_file, site, None), site.maps.period
-    cameras = [camera for camera in site.cameras if camera.kind == "shadow"]
-    *earlier, day = sorted(archive.days(cameras[0], Span()))
-    frames = sorted(file for camera in cameras for file in archive.frames(camera, day.span))
-    ticks = sorted({nearest_tick(file.time, period) for file in frames})
-    cut = ticks[len(ticks) // 5]
-    added = [file for file in frames if nearest_tick(file.time, period) >= cut]
-    count = len(ticks) - len(ticks) // 5
-
-    common = [site_file, "--method", method, "--out"]
-    (scratch / "library").mkdir()
-    if earlier:
-        run_replay(*common, scratch / "library", "--end", to_datetime(day.reach.start).isoformat())
-    logs = [
-        file.path
-        for logger in site.loggers
-        for file in archive.logger_files(logger)
-        if file.named is None or file.named / 1e6 in day.span
-    ]
-    whole = link(archive, [*logs, *(file.path for file in frames)], scratch / "whole")
-    part = link(archive, [file.path for file in frames[: -len(added)]], scratch / "part")
-    for path in logs:  # Readings are part of a tick's cost, so the short run gets a fifth of them.
-        lines = archive.store.read(path).splitlines(keepends=True)
-        (part / path).parent.mkdir(parents=True, exist_ok=True)
-        (part / path).write_bytes(b"".join(lines[: len(lines) // 5]))
-
-    print(f"{len(cameras)} cameras, {count} added ticks; milliseconds of CPU per tick")
+    day = LastDay(site_file, method, scratch, share=5)
+    print(f"{day.added} added ticks; milliseconds of CPU per tick")
     print("replay  decode  ratio  start-up, s  peak MB: a fifth  whole")
     for _ in range(ROUNDS):
-        runs = []
-        for folder in (part, whole):
-            shutil.rmtree(scratch / "out", ignore_errors=True)
-            shutil.copytree(scratch / "library", scratch / "out")
-            runs.append(run_replay(*common, scratch / "out", "--archive", folder))
-        (short, small), (long, large) = runs
-        tick, decode = (long - short) / count, decode_seconds(archive, added) / count
+        (short, small), (long, large) = day.replay(day.part), day.replay(day.whole)
+        tick = (long - short) / day.added
+        decode = decode_seconds(day.archive, day.added_frames) / day.added
         print(
             f"{1e3 * tick:6.1f} {1e3 * decode:7.1f} {tick / decode:6.2f} "
-            f"{long - tick * len(ticks):12.1f} {small:17.0f} {large:6.0f}"
+            f"{long - tick * len(day.ticks):12.1f} {small:17.0f} {large:6.0f}"
         )
 
 

@@ -29,16 +29,21 @@ _INPUTS = ("frame.v1", "readings.v1", "reject.v1")
 
 
 @cache
-def _schema(name: str) -> tuple[bytes, Any]:
-    """A schema's header, and the schema without logical types, so that times stay integers."""
+def _schema(name: str) -> tuple[tuple[bytes, ...], Any]:
+    """A schema's headers, and the schema without logical types, so that times stay integers.
+
+    The first header is the specification's. Apache's Python package makes the second, because its
+    canonical form keeps the braces around a logical type.
+    """
     text = (resources.files(__package__) / "avro" / f"{name}.avsc").read_text()
     canonical = to_parsing_canonical_form(json.loads(text))
-    header = _MARKER + bytes.fromhex(fingerprint(canonical, "CRC-64-AVRO"))
-    return header, fastavro.parse_schema(json.loads(canonical))
+    forms = canonical, canonical.replace('"type":"long"', '"type":{"type":"long"}')
+    headers = tuple(_MARKER + bytes.fromhex(fingerprint(form, "CRC-64-AVRO")) for form in forms)
+    return headers, fastavro.parse_schema(json.loads(canonical))
 
 
 def _write(name: str, record: Record) -> bytes:
-    header, schema = _schema(name)
+    (header, _), schema = _schema(name)
     buffer = io.BytesIO()
     buffer.write(header)
     fastavro.schemaless_writer(buffer, schema, record)
@@ -50,10 +55,10 @@ def _read(message: bytes, names: tuple[str, ...]) -> Record:
         raise BadInput(Cause.EMPTY, "the message is empty")
     if not message.startswith(_MARKER):
         raise BadInput(Cause.UNREADABLE, "not in Avro's single-object encoding")
-    for header, schema in map(_schema, names):
-        if message.startswith(header):
+    for headers, schema in map(_schema, names):
+        if message.startswith(headers):
             body = io.BytesIO(message)
-            body.seek(len(header))
+            body.seek(len(headers[0]))
             try:
                 record: Any = fastavro.schemaless_reader(body, schema)
             except (EOFError, ValueError, LookupError, ArithmeticError, MemoryError) as error:

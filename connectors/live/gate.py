@@ -11,13 +11,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from ...schemas.clock import HOUR, MICRO, nearest_tick
+from ...schemas.clock import DAY, HOUR, MICRO, nearest_tick
 from ...schemas.site import Site
 
 LEAP = HOUR
 """Seconds between ticks that may be a clock gone wrong."""
 DOUBT = 60.0
 """Seconds beyond `patience` in which others can bear out a leap."""
+LONE_LEAP = 2 * DAY
+"""Seconds that one source may leap while the others stay silent, as over a night."""
 BATCH_PATIENCE = 300.0
 """Seconds that a producer may take to go on with a batch, as after a crash."""
 MOST_OPEN = 2000
@@ -196,7 +198,8 @@ class Gate:
                     if leap[0] > given_up and not _on_time(tick.time, tick.opened):
                         leap = given_up, index, False
                 else:
-                    leap = -math.inf if crowded else given_up, index, False
+                    alone = self._has_outlived_the_others(tick, before)
+                    leap = -math.inf if crowded else given_up, 0 if alone else index, alone
                 return min(leap, (first, 0, True)) if index or (crowded and leap[2]) else leap
             before = tick.time
         return first, 0, True
@@ -222,6 +225,12 @@ class Gate:
         left = {name for name in sources if self._front(name) >= before - LEAP} - there
         weight = sum(_weight(name) for name in there if not sources[name].doubted)
         return _on_time(tick.time, tick.opened) or weight > 1 or not left
+
+    def _has_outlived_the_others(self, tick: OpenTick, before: int) -> bool:
+        return tick.time - before <= LONE_LEAP and not any(
+            source.doubted if name in tick.sources else source.heard > tick.opened
+            for name, source in self.state.sources.items()
+        )
 
     def _blocked(self, tick: OpenTick) -> float:
         waits = (batch.heard for batch in tick.batches.values() if batch.missing > 0)

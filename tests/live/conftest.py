@@ -47,13 +47,14 @@ def services(tmp_path_factory):
     ports = services.ports
     ports["secure"] = free_port()
     listeners = f"PLAINTEXT://{services.brokers},SASL_SSL://127.0.0.1:{ports['secure']}"
-    login = "org.apache.kafka.common.security.plain.PlainLoginModule"
+    login = "org.apache.kafka.common.security.plain.PlainLoginModule required"
+    protocols = "PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL,CONTROLLER:PLAINTEXT"
     services.kafka = {
         "listeners": f"{listeners},CONTROLLER://127.0.0.1:{ports['controller']}",
         "advertised.listeners": listeners,
-        "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL,CONTROLLER:PLAINTEXT",
+        "listener.security.protocol.map": protocols,
         "sasl.enabled.mechanisms": "PLAIN",
-        "listener.name.sasl_ssl.plain.sasl.jaas.config": f'{login} required user_site="{PASSWORD}";',
+        "listener.name.sasl_ssl.plain.sasl.jaas.config": f'{login} user_site="{PASSWORD}";',
         "ssl.keystore.type": "PEM",
         "ssl.keystore.location": services.folder / "broker.pem",
     }

@@ -118,15 +118,19 @@ class Rig:
     def drain_without_beam(self):
         """The reader and the session alone, which is quicker where the runner is not the point."""
         job = self.job()
+        job.take_over()
         with contextlib.closing(Session(job)) as session:
             session.catch_up(2**62)
         return job.ended()
 
     def status(self):
         """The last job's progress and its lag, or None and None."""
-        with contextlib.suppress(SunfieldError):
-            with contextlib.closing(Group(self.broker, self.broker.name)) as group:
-                return group.progress(""), group.lag()
+        broker = self.broker
+        with (
+            contextlib.suppress(SunfieldError),
+            contextlib.closing(Group(broker, broker.name)) as group,
+        ):
+            return group.progress(""), group.lag()
         return None, None
 
     def await_tick(self, job, tick=0):

@@ -1,0 +1,171 @@
+"""A stream's delay, CPU time and memory, against a replay and a pass-through job.
+
+python benchmarks/stream.py SITE [prism] [flink]
+
+It takes the shadow cameras and loggers of the site's last day, with the earlier days in the
+library. CPU time is the difference between all of the day and its first tenth, so that start-up
+drops out. It counts the command, the runner and the workers, but not the broker. Needs Linux.
+"""
+
+import contextlib
+import os
+import re
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import psutil
+
+from sunfield.pipelines.process import prepare_process
+
+HERE = Path(__file__).resolve().parent
+sys.path.append(str(HERE.parent / "deploy"))
+prepare_process()
+
+from sunfield.connectors.kafka.batches import BatchHeader  # noqa: E402
+from sunfield.connectors.kafka.broker import Broker  # noqa: E402
+from sunfield.connectors.kafka.log import Log, Message  # noqa: E402
+from sunfield.connectors.site_file import read_site  # noqa: E402
+from sunfield.pipelines.feed import feed  # noqa: E402
+from sunfield.pipelines.runner import stream_pipeline  # noqa: E402
+from sunfield.schemas.clock import Span  # noqa: E402
+from sunfield.schemas.messages import decode_result  # noqa: E402
+
+import pass_through  # noqa: E402
+from services import GROUPS, Services  # noqa: E402
+from speed import COMMAND, LastDay  # noqa: E402
+
+PACED_TICKS, PACE = 40, 1.37
+"""So many ticks, so many seconds apart, which is in step with no timer of a runner."""
+
+
+def without_sky_cameras(site: Path, folder: Path) -> Path:
+    folder.mkdir()
+    for path in site.resolve().parent.iterdir():
+        if path.name != site.name:
+            (folder / path.name).symlink_to(path)
+    tables = re.split(r"\n(?=\[)", site.read_text())
+    (folder / site.name).write_text("\n".join(t for t in tables if 'kind = "sky"' not in t))
+    return folder / site.name
+
+
+class Bench:
+    def __init__(self, day: LastDay, services: Services, runner: str) -> None:
+        self.day, self.services, self.site = day, services, read_site(day.site_file)
+        self.beam = services.beam_options if runner == "flink" else []
+
+    def topics(self) -> Broker:
+        broker = Broker(self.services.brokers, self.site.site.id, uuid.uuid4().hex[:8])
+        broker.prepare()
+        return broker
+
+    def feed(self, broker: Broker, archive: Path, **options: object) -> None:
+        where = {"brokers": self.services.brokers, "topic_prefix": broker.prefix}
+        feed(self.day.site_file, archive=archive, **where, **options)
+
+    def start(self, broker: Broker, *more: str) -> psutil.Popen:
+        where = ["--brokers", self.services.brokers, "--topic-prefix", broker.prefix]
+        arguments = [self.day.site_file, *where, "--out", self.day.fresh_out(), *more]
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        return psutil.Popen([*COMMAND, "stream", *arguments, "--", *self.beam], **quiet)
+
+    def backlog(self, archive: Path) -> tuple[float, float]:
+        """CPU seconds, and the peak of the processes' summed megabytes."""
+        broker = self.topics()
+        self.feed(broker, archive)
+        cluster = [self.services.process(name) for name in GROUPS["flink"] if self.beam]
+        before = {pid: cpu for pid, cpu, _ in _usage(cluster)}
+        job, spent, peak = self.start(broker, "--drain"), {}, 0.0
+        while job.poll() is None:
+            usage = list(_usage([job, *cluster]))
+            spent |= {pid: cpu - before.get(pid, 0) for pid, cpu, _ in usage}
+            peak = max(peak, sum(size for *_, size in usage))
+            time.sleep(0.2)
+        if job.returncode:
+            sys.exit("the stream failed")
+        return sum(spent.values()), peak
+
+    def delay(self, broker: Broker, tick_of: Callable[[bytes], int]) -> float:
+        """The median, in seconds, by the broker's own stamps."""
+        ticks, period = self.day.ticks, self.site.maps.period
+        for count, speed in ((3, None), (3 + PACED_TICKS, period / PACE)):
+            self.feed(broker, self.day.whole, window=Span(end=ticks[count]), speed=speed)
+            until = time.monotonic() + 180
+            while len(results := _messages(broker, "results")) < count:
+                if time.monotonic() > until:
+                    sys.exit("the results did not come")
+                time.sleep(1)
+        inputs = _messages(broker, "frames", "samples")
+        last = {BatchHeader.of(message.headers).time: message.appended for message in inputs}
+        return statistics.median(r.appended - last[tick_of(r.value)] for r in results[3:])
+
+    def own_delay(self) -> float:
+        job = self.start(broker := self.topics())
+        try:
+            return self.delay(broker, lambda value: decode_result(value)["time"] // 10**6)
+        finally:
+            job.terminate()
+            job.wait()
+
+    def bare_delay(self) -> float:
+        broker = self.topics()
+        with stream_pipeline(self.beam) as pipeline:
+            results = broker.topic("results")
+            pass_through.build(pipeline, self.services.brokers, tuple(broker.inputs), results)
+            running = pipeline.run()
+            try:
+                return self.delay(broker, int)
+            finally:
+                running.cancel()
+
+
+def _usage(roots: list[psutil.Process]) -> Iterator[tuple[int, float, float]]:
+    for root in roots:
+        with contextlib.suppress(psutil.Error):
+            for process in (root, *root.children(recursive=True)):
+                yield process.pid, sum(process.cpu_times()[:2]), process.memory_info().rss / 1e6
+
+
+def _messages(broker: Broker, *kinds: str) -> list[Message]:
+    with contextlib.closing(Log(broker, [broker.topic(kind) for kind in kinds], {})) as log:
+        return list(log.to_end())
+
+
+def main(site_file: Path, runners: list[str], scratch: Path) -> None:
+    day = LastDay(without_sky_cameras(site_file, scratch / "site"), "default", scratch, share=10)
+    os.environ["PYTHONPATH"] = str(HERE)  # For Flink's workers to find pass_through.
+    services = Services(scratch / "services", free_ports=True)
+    print(f"{len(day.ticks)} ticks")
+    try:
+        for runner in runners:
+            services.up(["kafka", "flink"] if runner == "flink" else ["kafka"])
+            bench = Bench(day, services, runner)
+            (short, _), (long, _) = day.replay(day.part), day.replay(day.whole)
+            replay = (long - short) / day.added
+            bare, own = bench.bare_delay(), bench.own_delay()  # They warm Java up as well.
+            print(
+                f"{runner}: delay {own:.3f} s; pass-through {bare:.3f} s, "
+                f"{bare + 2 * replay:.3f} s with twice replay's tick"
+            )
+            (short, small), (long, large) = bench.backlog(day.part), bench.backlog(day.whole)
+            tick = (long - short) / day.added
+            print(
+                f"{runner}: CPU {1e3 * tick:.0f} ms a tick, {tick / replay:.2f} × replay's "
+                f"{1e3 * replay:.0f}; peak {large:.0f} MB, {large / small:.2f} × a tenth's",
+                flush=True,
+            )
+    finally:
+        services.down()
+
+
+if __name__ == "__main__":
+    if len(sys.argv) < 2 or set(sys.argv[2:]) - {"prism", "flink"} or not shutil.which("java"):
+        sys.exit(f"{__doc__}It needs Java too.")
+    with tempfile.TemporaryDirectory() as temporary:
+        main(Path(sys.argv[1]), sys.argv[2:] or ["prism", "flink"], Path(temporary))

@@ -1,0 +1,13 @@
+# The worker image for Flink and Dataflow. It runs `sunfield` too, with --entrypoint sunfield.
+#   docker build -f deploy/Dockerfile -t sunfield .
+ARG BEAM=2.78.0
+FROM apache/beam_python3.11_sdk:${BEAM}
+ARG BEAM
+
+COPY . /tmp/sunfield
+RUN pip install --no-cache-dir "apache-beam[gcp]==${BEAM}" /tmp/sunfield && rm -r /tmp/sunfield
+
+# Without a virtual environment of its own, a worker starts at once.
+ENV RUN_PYTHON_SDK_IN_DEFAULT_ENVIRONMENT=1
+# What sunfield's own processes set for themselves: see pipelines/process.py.
+ENV MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=134217728

@@ -1,0 +1,98 @@
+# A Flink cluster and one site's stream. Kafka and the bucket are your own.
+#   kubectl create configmap sunfield-site --from-file=SITE_FOLDER
+#   kubectl create secret generic sunfield --from-env-file=FILE
+# FILE sets BROKERS and OUT, and any SUNFIELD_KAFKA_ and AWS_ variables.
+# Replace the image `sunfield` with the name under which you pushed deploy/Dockerfile.
+apiVersion: v1
+kind: ConfigMap
+metadata: { name: sunfield-flink }
+data:
+  FLINK_PROPERTIES: |
+    jobmanager.rpc.address: sunfield-jobmanager
+    blob.server.port: 6124
+    taskmanager.numberOfTaskSlots: 2
+    taskmanager.memory.process.size: 2g
+    taskmanager.memory.task.off-heap.size: 256m
+---
+apiVersion: v1
+kind: Service
+metadata: { name: sunfield-jobmanager }
+spec:
+  selector: { app: sunfield-jobmanager }
+  ports:
+    - { name: rpc, port: 6123 }
+    - { name: blobs, port: 6124 }
+    - { name: rest, port: 8081 }
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata: { name: sunfield-jobmanager }
+spec:
+  replicas: 1
+  strategy: { type: Recreate }
+  selector: { matchLabels: { app: sunfield-jobmanager } }
+  template:
+    metadata: { labels: { app: sunfield-jobmanager } }
+    spec:
+      containers:
+        - name: jobmanager
+          image: flink:1.20-java17
+          args: [jobmanager]
+          envFrom: [{ configMapRef: { name: sunfield-flink } }]
+          resources: { requests: { cpu: 250m, memory: 1700Mi } }
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata: { name: sunfield-taskmanager }
+spec:
+  replicas: 2
+  selector: { matchLabels: { app: sunfield-taskmanager } }
+  template:
+    metadata: { labels: { app: sunfield-taskmanager } }
+    spec:
+      containers:
+        - name: taskmanager
+          image: flink:1.20-java17
+          args: [taskmanager]
+          envFrom: [{ configMapRef: { name: sunfield-flink } }]
+          resources: { requests: { cpu: 500m, memory: 2Gi } }
+        - name: worker
+          image: sunfield
+          args: [--worker_pool]
+          envFrom: [{ secretRef: { name: sunfield } }]
+          resources: { requests: { cpu: "1", memory: 1500Mi } }
+---
+# If the job fails for good, the command exits, and its restart goes on from the last flush.
+apiVersion: apps/v1
+kind: Deployment
+metadata: { name: sunfield-stream }
+spec:
+  replicas: 1
+  strategy: { type: Recreate }
+  selector: { matchLabels: { app: sunfield-stream } }
+  template:
+    metadata: { labels: { app: sunfield-stream } }
+    spec:
+      terminationGracePeriodSeconds: 90
+      containers:
+        - name: jobserver
+          image: apache/beam_flink1.20_job_server:2.78.0
+          args: ["--flink-master=sunfield-jobmanager:8081"]
+          resources: { requests: { cpu: 100m, memory: 1Gi } }
+        - name: stream
+          image: sunfield
+          command: [sunfield]
+          args:
+            - stream
+            - /site/site.toml
+            - --brokers=$(BROKERS)
+            - --out=$(OUT)
+            - --
+            - --runner=PortableRunner
+            - --job_endpoint=localhost:8099
+            - --environment_type=EXTERNAL
+            - --environment_config=localhost:50000
+          envFrom: [{ secretRef: { name: sunfield } }]
+          volumeMounts: [{ name: site, mountPath: /site, readOnly: true }]
+          resources: { requests: { cpu: 100m, memory: 1Gi } }
+      volumes: [{ name: site, configMap: { name: sunfield-site } }]
