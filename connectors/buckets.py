@@ -7,6 +7,7 @@ import threading
 from concurrent.futures import Future
 from datetime import timedelta
 from functools import lru_cache
+from typing import Any
 
 from pyarrow import fs
 
@@ -56,6 +57,40 @@ def _gcs(settings: dict[str, str]) -> fs.FileSystem:
         scheme, _, host = emulator.rstrip("/").rpartition("://")
         options = {"scheme": scheme or "http", "endpoint_override": host, "anonymous": True}
     return fs.GcsFileSystem(retry_time_limit=timedelta(seconds=_RETRY_SECONDS), **options)
+
+
+def list_gcs(path: str) -> list[fs.FileInfo]:
+    """Raises OSError. Arrow's own listing leaves out every folder that has no marker object."""
+    from google.api_core.exceptions import GoogleAPIError
+    from google.api_core.retry import Retry
+    from google.auth.exceptions import GoogleAuthError
+
+    bucket, _, folder = f"{path}/".partition("/")
+    try:
+        client = _gcs_client(os.environ.get("STORAGE_EMULATOR_HOST"))
+        retry = Retry(timeout=_RETRY_SECONDS)
+        blobs = client.list_blobs(bucket, prefix=folder, delimiter="/", retry=retry)
+        files = [
+            fs.FileInfo(f"{bucket}/{b.name}", fs.FileType.File, mtime=b.time_created, size=b.size)
+            for b in blobs
+            if b.name != folder
+        ]
+    except (GoogleAPIError, GoogleAuthError) as error:
+        raise OSError(str(error)) from None
+    return files + [
+        fs.FileInfo(f"{bucket}/{p[:-1]}", fs.FileType.Directory) for p in blobs.prefixes
+    ]
+
+
+@lru_cache(2)
+def _gcs_client(emulator: str | None) -> Any:
+    from google.auth.credentials import AnonymousCredentials
+    from google.cloud.storage import Client
+
+    if not emulator:
+        return Client(project=None)
+    endpoint = emulator.rstrip("/") if "://" in emulator else f"http://{emulator}"
+    return Client(None, AnonymousCredentials(), client_options={"api_endpoint": endpoint})
 
 
 def upload(filesystem: fs.FileSystem, path: str, data: bytes | memoryview) -> None:

@@ -13,7 +13,7 @@ from pathlib import Path
 from pyarrow import fs
 
 from ..schemas.errors import Unavailable, UsageError
-from .buckets import open_bucket, upload
+from .buckets import list_gcs, open_bucket, upload
 
 _STAGING = ".staging"
 _ABANDONED_AFTER = 3600
@@ -77,7 +77,10 @@ class Store:
     def list(self, folder: str = "") -> list[Entry]:
         """What a folder holds, by name. Nothing if it does not exist."""
         with self._asking():
-            found = self.filesystem.get_file_info(fs.FileSelector(self.locate(folder), True))
+            if isinstance(self.filesystem, fs.GcsFileSystem):
+                found = list_gcs(self.locate(folder))
+            else:
+                found = self.filesystem.get_file_info(fs.FileSelector(self.locate(folder), True))
         return [
             _entry(f"{folder}/{info.base_name}" if folder else info.base_name, info)
             for info in sorted(found, key=lambda info: info.base_name)

@@ -51,6 +51,7 @@ def flink(folder: Path, ports: Mapping[str, int]) -> dict[str, object]:
         "taskmanager.memory.framework.heap.size": "128m",
         "taskmanager.memory.framework.off-heap.size": "128m",
         "taskmanager.memory.managed.size": "128m",
+        "taskmanager.network.sort-shuffle.min-buffers": 32,  # For replay, with so little memory.
         "taskmanager.memory.network.min": "64m",
         "taskmanager.memory.network.max": "64m",
         "taskmanager.memory.jvm-metaspace.size": "256m",

@@ -152,7 +152,8 @@ def _emit(job: LiveJob, release: Release, watermark: Any) -> Iterator[Any]:
     rest = dataclasses.replace(release, tick=dataclasses.replace(tick, frames=[]))
     for part in (*tick.frames, rest):
         yield TimestampedValue((job.site, part), tick.time)
-    watermark.set_watermark(max(now, Timestamp(tick.time + job.model.site.maps.period / 2)))
+    # Past the window's end, as Flink does not fire at it, and short of the next tick.
+    watermark.set_watermark(max(now, Timestamp(tick.time + 0.75 * job.model.site.maps.period)))
 
 
 class ReadTicks(beam.PTransform):
