@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 import simplejpeg
 
-from ..schemas.arrays import Array
+from ..schemas.arrays import Array, FloatArray
 from ..schemas.clock import MICRO
 from ..schemas.errors import BadInput
 from ..schemas.inputs import Cause
@@ -22,6 +22,11 @@ LINEAR = np.where(_CODES <= 0.04045, _CODES / 12.92, ((_CODES + 0.055) / 1.055) 
     np.float32
 )
 """Linear light from 0 to 1 for each 8-bit sRGB code (IEC 61966-2-1)."""
+
+
+def to_codes(linear: FloatArray) -> FloatArray:
+    """The inverse of LINEAR, not rounded."""
+    return np.interp(linear, LINEAR, np.arange(256))
 
 
 def decode(data: bytes, lens: Lens, colour: bool) -> Array:

@@ -1,6 +1,6 @@
 """Quality bits. They are stored in the tables, so a bit never changes its meaning."""
 
-from enum import IntFlag
+from enum import IntEnum, IntFlag
 
 
 class CellFlag(IntFlag):
@@ -34,6 +34,37 @@ class SampleFlag(IntFlag):
     """GHI, DNI and DHI of one station fail the three-component test."""
     STUCK = 16
     OBSTRUCTED = 32
+
+
+class SkyFlag(IntFlag):
+    """The `flags` of a row of `sky`."""
+
+    NIGHT = 1
+    BLANK = 2
+    """The sky is all black or all white."""
+    NO_CLEAR_SKY = 4
+    """The clear-sky image could not be fitted, as under overcast."""
+    NO_SENSITIVITY = 8
+    """`k_sens` is not known yet, so DHI is decomposed from GHI."""
+    NO_GLARE = 16
+    """`k_glare` is not known yet, so the paper's stands in."""
+    NO_EXPOSURE = 32
+    """The frame does not tell its exposure, which is taken to be fixed."""
+    NO_GHI = 64
+    """No GHI sensor beside the camera has a usable reading."""
+    MOVED = 128
+    """The sun is not where the pose puts it."""
+    CLOCK = 256
+    """The sun is on its path, but early or late."""
+
+
+class Cloud(IntEnum):
+    """A pixel of a cloud mask."""
+
+    UNKNOWN = 0
+    CLEAR = 1
+    THIN = 2
+    THICK = 3
 
 
 UNUSABLE = int(~SampleFlag.RARE)

@@ -17,6 +17,7 @@ Transposition = Literal[
     "perez-driesse", "perez", "skartveit-olseth", "haydavies", "reindl", "klucher", "isotropic"
 ]
 Method = Literal["default", "paper"]
+ClearSkyFormula = Literal["chauvin", "perez"]
 
 
 def _zone(name: str) -> str:
@@ -108,6 +109,12 @@ class Shadow(Table):
     threshold: float = Field(0.14, ge=0, le=1)
     glint: float = Field(0.6, gt=0, le=1)
     dark: float = Field(0.05, ge=0, lt=1)
+
+
+class Sky(Table):
+    min_elevation: float = Field(3, ge=0, lt=90)
+    clear_sky: ClearSkyFormula = "chauvin"
+    tiles: bool = False
 
 
 class Plane(Table):
@@ -229,6 +236,7 @@ class Site(Table):
     nowcasts: Nowcasts = Nowcasts()
     stream: Stream = Stream()
     shadow: Shadow = Shadow()
+    sky: Sky = Sky()
     planes: tuple[Plane, ...] = Field((), alias="plane")
     cameras: tuple[Camera, ...] = Field((), alias="camera")
     loggers: tuple[Logger, ...] = Field((), alias="logger")

@@ -1,0 +1,56 @@
+"""Clouds in an image that comes with no time and no calibration."""
+
+from __future__ import annotations
+
+import cv2
+import numpy as np
+
+from ...schemas.arrays import Array, FloatArray
+from ..geometry.lenses import PolynomialLens
+from ..geometry.pose import Pose
+from ..shadow.filling import fill_nearest
+from .blueness import CLIPPED
+from .clouds import find_clouds
+from .dome import SIDE, Dome
+
+_PATCH = np.radians(30)
+"""Half the field of view that an image without a fisheye's dark corners is taken to have."""
+
+
+def guess_dome(image: Array) -> Dome:
+    """An equidistant lens that looks straight up, with the lit disc as its horizon."""
+    height, width = image.shape[:2]
+    scale = min(256 / max(width, height), 1)
+    size = max(round(width * scale), 1), max(round(height * scale), 1)
+    small = cv2.resize(image, size, interpolation=cv2.INTER_AREA).max(axis=2)
+    lit = (small > 0.25 * np.quantile(small, 0.9)).astype(np.uint8)
+    lit = cv2.morphologyEx(lit, cv2.MORPH_OPEN, np.ones((5, 5), np.uint8))
+    outlines = cv2.findContours(lit, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_NONE)[0]
+    centre, focal = (width / 2 - 0.5, height / 2 - 0.5), max(width, height) / 2 / _PATCH
+    if outlines and lit[np.ix_([0, -1], [0, -1])].sum() < 2:
+        (x, y), radius = cv2.minEnclosingCircle(max(outlines, key=cv2.contourArea))
+        centre = (x + 0.5) / scale - 0.5, (y + 0.5) / scale - 0.5
+        focal = max(radius, 8) / scale / (np.pi / 2)
+    return Dome(PolynomialLens(width, height, centre, (focal,)), Pose(0, 0, 0, 0, 90, 0))
+
+
+def guess_sun(picture: Array, dome: Dome) -> FloatArray:
+    """The middle of the widest burnt-out patch, or else the brightest part of the sky."""
+    dimmest = picture.min(axis=2) * dome.open
+    depth = cv2.distanceTransform((dimmest >= CLIPPED - 5).astype(np.uint8), cv2.DIST_L2, 3)
+    glow = cv2.GaussianBlur(picture[..., 2].astype(np.float32) * dome.open, (0, 0), SIDE / 30)
+    row, column = np.unravel_index(np.argmax(glow + 4 * np.minimum(depth, SIDE)), glow.shape)
+    return dome.rays[:, row, column]
+
+
+def bare_clouds(image: Array) -> Array:
+    """A Cloud for each pixel of an RGB image. A mast takes the class of the sky beside it."""
+    dome, (height, width) = guess_dome(image), image.shape[:2]
+    by = dome.reduction(width)
+    picture = dome.picture(cv2.resize(image, None, None, 1 / by, 1 / by, cv2.INTER_AREA), 1 / by)
+    classes = find_clouds(picture, dome, dome.angles_to(guess_sun(picture, dome))).classes
+    classes = fill_nearest(classes, classes > 0) * dome.open if classes.any() else classes
+    (x, y), (next_x, _) = dome.from_calibration(np.array([[0.0, 0.0], [1.0, 0.0]]))
+    matrix = np.array([[next_x - x, 0, x], [0, next_x - x, y]])
+    flags = cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP
+    return cv2.warpAffine(classes, matrix, (width, height), flags=flags)
