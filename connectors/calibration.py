@@ -1,9 +1,11 @@
-"""Files that describe a camera: lens calibrations, masks and ground control points."""
+"""Files that describe a camera: lens calibrations, masks, control points and sun tracks."""
 
 from __future__ import annotations
 
 import csv
+import math
 import tomllib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,9 +14,13 @@ import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
 from ..physics.geometry.lenses import Lens, OCamLens, lens_from_table
+from ..physics.geometry.pose import unit_vector
+from ..physics.images import decode
 from ..schemas.arrays import Array, FloatArray
-from ..schemas.errors import UsageError
+from ..schemas.errors import BadInput, UsageError
+from ..schemas.inputs import Cause
 from ..schemas.site import InlineLens
+from .dlr import SUFFIXES, read_dlr
 from .text import read_bytes, read_text
 
 
@@ -33,10 +39,14 @@ def read_ocamcalib(path: Path) -> OCamLens:
     return OCamLens(int(width), int(height), (column, row), tuple(direct), (c, d, e))
 
 
+def read_lens_file(path: Path) -> OCamLens:
+    return read_dlr(path).lens if path.suffix.lower() in SUFFIXES else read_ocamcalib(path)
+
+
 def read_lens(text: str) -> Lens:
-    """A lens as the site file gives it: the path of an OCamCalib file, or an inline table."""
+    """A lens as the site file gives it: the path of a file, or an inline table."""
     if not text.lstrip().startswith("{"):
-        return read_ocamcalib(Path(text))
+        return read_lens_file(Path(text))
     try:
         table = tomllib.loads(f"lens = {text}")["lens"]
         return lens_from_table(TypeAdapter(InlineLens).validate_python(table))
@@ -47,13 +57,23 @@ def read_lens(text: str) -> Lens:
         raise UsageError(": ".join(map(str, ["lens", *first["loc"][1:], first["msg"]]))) from None
 
 
+def read_picture(path: Path) -> Array:
+    """In RGB, and as it is stored, whichever way up the camera was held."""
+    data = read_bytes(path)
+    try:
+        return decode(data, None, colour=True)
+    except BadInput as error:
+        as_stored = cv2.IMREAD_COLOR_RGB | cv2.IMREAD_IGNORE_ORIENTATION
+        other_kind = error.cause == Cause.UNREADABLE
+        image = cv2.imdecode(np.frombuffer(data, np.uint8), as_stored) if other_kind else None
+        if image is None or min(image.shape[:2]) < 16:
+            raise UsageError(f"{path} is not an image that can be used: {error.reason}") from None
+        return image
+
+
 def read_image(path: Path, lens: Lens) -> Array:
-    """A picture in BGR, of the same shape as the lens's calibration."""
-    data = np.frombuffer(read_bytes(path), np.uint8)
-    as_stored = cv2.IMREAD_COLOR | cv2.IMREAD_IGNORE_ORIENTATION
-    image = cv2.imdecode(data, as_stored) if data.size else None
-    if image is None:
-        raise UsageError(f"{path} is not an image")
+    """A picture in RGB, of the same shape as the lens's calibration."""
+    image = read_picture(path)
     height, width = image.shape[:2]
     if not lens.fits(width, height):
         raise UsageError(
@@ -81,17 +101,54 @@ class ControlPoints:
 _POINT_COLUMNS = ("column", "row", "latitude", "longitude", "altitude")
 
 
-def read_control_points(path: Path) -> ControlPoints:
-    """Lines of `id, column, row, latitude, longitude, altitude`, or in a header's order."""
+def _table(path: Path, columns: int) -> Iterator[tuple[int, str, list[str]]]:
+    """Each line that holds anything: its number, its text and its cells."""
     lines = [
-        (number, line)
+        (number, line.strip())
         for number, line in enumerate(read_text(path).split("\n"), 1)
         if line.strip(' \t,;"') and not line.lstrip(' \t"').startswith("#")
     ]
-    delimiter = next((d for d in ";\t|," if lines and lines[-1][1].count(d) >= 5), " ")
-    order, names, rows = [0, 1, 2, 3, 4, 5], [], list[list[float]]()
+    delimiter = next((d for d in ";\t|," if lines and lines[-1][1].count(d) >= columns - 1), " ")
     for number, line in lines:
-        cells = next(csv.reader([line.strip()], delimiter=delimiter, skipinitialspace=True))
+        yield number, line, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+
+
+def _number(cell: str) -> float:
+    if not math.isfinite(value := float(cell.replace(",", ".").replace("−", "-"))):
+        raise ValueError
+    return value
+
+
+def _is_title(cells: list[str]) -> bool:
+    return sum(cell.strip().lstrip("-")[:1].isdigit() for cell in cells) < 3
+
+
+def read_track(path: Path) -> tuple[FloatArray, FloatArray]:
+    """Pixels and directions, from `column, row, zenith, azimuth` or in a header's order."""
+    order, rows = [0, 1, 2, 3], list[list[float]]()
+    for number, line, cells in _table(path, 4):
+        named = [
+            [k for k, cell in enumerate(cells) if word in cell.lower()]
+            for word in ("col", "row", "zenith", "azimuth")
+        ]
+        if all(named):
+            order = [places[0] for places in named]
+        elif rows or not _is_title(cells):
+            try:
+                rows.append([_number(cells[k]) for k in order])
+            except (ValueError, IndexError):
+                raise UsageError(
+                    f"{path}, line {number}: expected column, row, zenith and azimuth, "
+                    f"but found: {line[:120]}"
+                ) from None
+    table = np.reshape(rows, (-1, 4))
+    return table[:, :2], unit_vector(table[:, 3], 90 - table[:, 2]).T
+
+
+def read_control_points(path: Path) -> ControlPoints:
+    """Lines of `id, column, row, latitude, longitude, altitude`, or in a header's order."""
+    order, names, rows = [0, 1, 2, 3, 4, 5], [], list[list[float]]()
+    for number, line, cells in _table(path, 6):
         words = [cell.strip().lower() for cell in cells]
         if set(_POINT_COLUMNS) <= set(words):
             order = [words.index(name) for name in _POINT_COLUMNS]
@@ -99,15 +156,15 @@ def read_control_points(path: Path) -> ControlPoints:
             order.insert(0, words.index("id") if "id" in words else [*others, 0][0])
             continue
         try:
-            row = [float(cells[k].replace(",", ".").replace("−", "-")) for k in order[1:]]
-            if not np.isfinite(row).all() or abs(row[2]) > 90 or abs(row[3]) > 180:
+            row = [_number(cells[k]) for k in order[1:]]
+            if abs(row[2]) > 90 or abs(row[3]) > 180:
                 raise ValueError
         except (ValueError, IndexError):
-            if not rows and sum(word.lstrip("-")[:1].isdigit() for word in words) < 3:
+            if not rows and _is_title(cells):
                 continue  # A title, or a header in other words.
             raise UsageError(
                 f"{path}, line {number}: expected id, {', '.join(_POINT_COLUMNS)}, "
-                f"but found: {line.strip()[:120]}"
+                f"but found: {line[:120]}"
             ) from None
         names.append(cells[order[0]].strip())
         rows.append(row)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
 
 from ..physics.harvest import HarvestState, close_slot, harvest
@@ -10,6 +10,7 @@ from ..physics.model import SiteModel
 from ..physics.radiometry.clearsky import Turbidity
 from ..physics.shadow.looks import Reference
 from ..physics.shadow.references import ReferenceShelf
+from ..physics.sky.calibration import pooled
 from ..physics.step import Library
 from ..physics.tick import Tick
 from ..schemas import snapshot
@@ -50,7 +51,7 @@ class LibraryStore:
         """The index without the references whose files were deleted."""
         there = {entry.path for entry in self._out.list(self._folder(day))}
         kept = tuple(label for label in index.references if self._path(label) in there)
-        return DayIndex(index.source, kept, index.turbidity, index.turbidity_time)
+        return replace(index, references=kept)
 
     def add(self, label: ReferenceInfo, image: ReferenceImage) -> None:
         self._out.write(self._path(label), snapshot.dumps(image, LIBRARY_VERSION))
@@ -79,7 +80,9 @@ class LibraryStore:
         labels = [label for index in indexes for label in index.references]
         shelf = ReferenceShelf(model.views, model.site.site, labels, load, model.method == "paper")
         known = [Turbidity(i.turbidity, i.turbidity_time) for i in indexes if i.turbidity]
-        return Library(shelf, known[-1] if known else None)
+        keys = {key for index in indexes for key in index.sky}
+        sky = {key: pooled(i.sky[key] for i in indexes if key in i.sky) for key in keys}
+        return Library(shelf, known[-1] if known else None, sky)
 
 
 @dataclass
@@ -94,8 +97,8 @@ class DayHarvest:
 
     @property
     def can_yield(self) -> bool:
-        """It takes a shadow camera for references, or a station's DNI or DHI for turbidity."""
-        return bool(self.model.views.size or (self.model.sensors.stations[:, :2] >= 0).any())
+        """It takes a camera, or a station's DNI or DHI for turbidity."""
+        return bool(self.model.cameras or (self.model.sensors.stations[:, :2] >= 0).any())
 
     def add(self, tick: Tick) -> None:
         if self.can_yield:
@@ -107,6 +110,7 @@ class DayHarvest:
         labels = self.labels + self._store(close_slot(self.model, self.state))
         found = self.state.turbidity
         index = DayIndex(source, labels, *((found.value, found.measured) if found else ()))
+        index = replace(index, sky=self.state.sky)
         self.library.publish(self.day, index)
         return index
 

@@ -74,11 +74,14 @@ class Playback:
             for due, futures in pending:
                 yield self._tick(due, [future.result() for future in futures])
 
-    def some_ticks(self, wants_frames: Callable[[int], bool], threads: int) -> Iterator[Tick]:
-        """All ticks, but with frames only where `wants_frames` says so when their turn comes."""
+    def some_ticks(self, wants_frames: Callable[[int, str], bool], threads: int) -> Iterator[Tick]:
+        """All ticks, but with frames only of the kinds that are wanted when their turn comes."""
         with ThreadPoolExecutor(threads) as pool:
             for time in self.times:
-                files = self._frames.get(time, ()) if wants_frames(time) else ()
+                kinds = {name: camera.kind for name, camera in self._model.cameras.items()}
+                files = [
+                    f for f in self._frames.get(time, ()) if wants_frames(time, kinds[f.camera])
+                ]
                 yield self._tick(time, list(pool.map(self._see, files)))
 
     def _see(self, file: FrameFile) -> Seen:

@@ -16,7 +16,7 @@ from ..physics.geometry.lenses import Lens, lens_from_table
 from ..physics.model import SiteModel
 from ..schemas.errors import UsageError
 from ..schemas.site import Method, Site
-from .calibration import read_mask, read_ocamcalib
+from .calibration import read_lens_file, read_mask
 from .geodata import read_polygons, read_terrain
 from .text import read_text
 
@@ -57,7 +57,7 @@ def load_site(path: str | Path, method: Method = "default") -> SiteModel:
     for camera in site.cameras:
         if isinstance(camera.lens, str):
             with named(f'camera "{camera.id}": lens', camera.lens) as file:
-                lenses[camera.id] = read_ocamcalib(file)
+                lenses[camera.id] = read_lens_file(file)
         else:
             lenses[camera.id] = lens_from_table(camera.lens)
         if camera.mask:

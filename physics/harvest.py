@@ -5,31 +5,43 @@ from __future__ import annotations
 import statistics
 from dataclasses import dataclass, field, replace
 
+from ..schemas.arrays import FloatArray
+from ..schemas.library import SkyEvidence
 from .model import SiteModel
 from .radiometry.clearsky import Turbidity
-from .radiometry.conditions import RadiometryState, measure
+from .radiometry.conditions import Conditions, RadiometryState, measure
 from .shadow.looks import LOOK_EVERY, SLOT, Look, Reference, harvest_slot
-from .tick import CameraState, Tick, take_frames
+from .sky.survey import learn, survey
+from .tick import CameraState, Intake, Tick, take_frames
 
 HARVEST_VERSION = 1
+_SKY_STANDS = 60
+"""Seconds for which a look at the sky speaks for a look at the ground."""
 
 
 @dataclass(frozen=True)
 class HarvestState:
-    """`looks` are those of the open slot. `turbidities` holds one measured value for each slot."""
+    """`looks` are those of the open slot. `turbidities` holds one measured value for each slot.
+
+    The sky was last looked at at `sky_time`, and gave `sky_sunshine`, as Look takes it.
+    """
 
     radiometry: RadiometryState
     cameras: dict[str, CameraState] = field(default_factory=dict)
     looks: tuple[Look, ...] = ()
     turbidities: dict[str, float] = field(default_factory=dict)
+    sky: dict[str, SkyEvidence] = field(default_factory=dict)
+    sky_time: int = 0
+    sky_sunshine: float | None = None
 
     @classmethod
     def fresh(cls, model: SiteModel, time: int) -> HarvestState:
         return cls(RadiometryState.fresh(model.site, time))
 
-    def wants_frames(self, time: int) -> bool:
+    def wants_frames(self, time: int, kind: str) -> bool:
         """Most ticks' frames are not looked at, and need not be decoded."""
-        return not self.looks or time // LOOK_EVERY > self.looks[-1].time // LOOK_EVERY
+        last = self.sky_time if kind == "sky" else self.looks[-1].time if self.looks else 0
+        return time // LOOK_EVERY > last // LOOK_EVERY
 
     @property
     def turbidity(self) -> Turbidity | None:
@@ -45,21 +57,40 @@ def harvest(
 ) -> tuple[HarvestState, list[Reference]]:
     """Take in a tick. Gives the references of a slot that it closes."""
     time, found = tick.time, []
-    radiometry, _, now = measure(state.radiometry, model.site, model.sensors, time, tick.readings)
+    radiometry, read, now = measure(
+        state.radiometry, model.site, model.sensors, time, tick.readings
+    )
     state = replace(state, radiometry=radiometry)
     if now.turbidity.measured == time:
         latest = {str(time // SLOT): now.turbidity.value}
         state = replace(state, turbidities=state.turbidities | latest)
     if state.looks and time // SLOT > state.looks[0].time // SLOT:
         found, state = close_slot(model, state), replace(state, looks=())
-    if state.wants_frames(time):
-        intake = take_frames(state.cameras, model, tick)
-        state = replace(state, cameras=intake.cameras)
-        if intake.signals:
-            state = replace(
-                state, looks=(*state.looks, Look.of(model.views.join(intake.signals), now))
-            )
+    wanted = [
+        o for o in tick.observations if state.wants_frames(time, model.cameras[o.camera].kind)
+    ]
+    intake = take_frames(state.cameras, model, replace(tick, observations=tuple(wanted)))
+    state = replace(state, cameras=intake.cameras)
+    if intake.sky:
+        state = _look_up(model, state, intake, read.at_tick, now)
+    if intake.signals:
+        sky = state.sky_sunshine if time - state.sky_time <= _SKY_STANDS else None
+        look = Look.of(model.views.join(intake.signals), now, sky, model.method == "paper")
+        state = replace(state, looks=(*state.looks, look))
     return state, found
+
+
+def _look_up(
+    model: SiteModel, state: HarvestState, intake: Intake, readings: FloatArray, now: Conditions
+) -> HarvestState:
+    frames = [survey(model, seen, readings, None) for seen in intake.sky.values() if not seen.blank]
+    paper, sky, sunshine = model.method == "paper", dict(state.sky), None
+    for frame in frames:
+        sky[frame.key] = learn(sky.get(frame.key, SkyEvidence()), frame, now, paper)
+    if frames:
+        sunny, overcast = all(f.sunny for f in frames), all(f.overcast for f in frames)
+        sunshine = 1.0 if sunny else 0.0 if overcast else 0.5
+    return replace(state, sky=sky, sky_time=now.time, sky_sunshine=sunshine)
 
 
 def close_slot(model: SiteModel, state: HarvestState) -> list[Reference]:

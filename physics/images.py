@@ -29,12 +29,23 @@ def to_codes(linear: FloatArray) -> FloatArray:
     return np.interp(linear, LINEAR, np.arange(256))
 
 
-def decode(data: bytes, lens: Lens, colour: bool) -> Array:
+def decode(data: bytes, lens: Lens | None, colour: bool, reduction: int = 1) -> Array:
     """A JPEG or PNG as 8-bit (rows, columns, channels), RGB or grey. Raises BadInput.
 
-    The size is checked before anything is decoded. JPEGs go through simplejpeg, because OpenCV
-    pads a damaged one with grey and returns it as if it were whole.
+    It comes out smaller by `reduction`, which is 1, 2, 4 or 8. JPEGs go through simplejpeg,
+    because OpenCV pads a damaged one with grey and returns it as if it were whole.
     """
+    width, height = size_of(data, lens)
+    try:
+        if data.startswith(_JPEG):
+            return _jpeg(data, colour, -(-width // reduction), -(-height // reduction))
+        return _png(data, colour, reduction)
+    except (ValueError, KeyError) as error:
+        raise _damaged(error) from None
+
+
+def size_of(data: bytes, lens: Lens | None) -> tuple[int, int]:
+    """Width and height, without decoding. Raises BadInput unless they suit the lens."""
     if not data:
         raise BadInput(Cause.EMPTY, "the file is empty")
     try:
@@ -44,27 +55,27 @@ def decode(data: bytes, lens: Lens, colour: bool) -> Array:
             width, height = struct.unpack(">II", data[16:24])
         else:
             raise BadInput(Cause.UNREADABLE, "not a JPEG or PNG image")
-        if not 16 <= min(width, height) <= width * height <= MAX_PIXELS or not lens.fits(
-            width, height
-        ):
-            raise BadInput(
-                Cause.WRONG_SIZE,
-                f"the frame's size is {width} x {height}, "
-                f"but the lens is calibrated for {lens.width} x {lens.height}",
-            )
-        return _jpeg(data, colour) if data.startswith(_JPEG) else _png(data, colour)
     except (ValueError, KeyError, struct.error) as error:
-        raise BadInput(Cause.TRUNCATED, f"the image is truncated or damaged: {error}") from None
+        raise _damaged(error) from None
+    sane = 16 <= min(width, height) <= width * height <= MAX_PIXELS
+    if not sane or (lens and not lens.fits(width, height)):
+        but = f", but the lens is calibrated for {lens.width} x {lens.height}" if lens else ""
+        raise BadInput(Cause.WRONG_SIZE, f"the frame's size is {width} x {height}{but}")
+    return width, height
 
 
-def _jpeg(data: bytes, colour: bool) -> Array:
+def _damaged(error: Exception) -> BadInput:
+    return BadInput(Cause.TRUNCATED, f"the image is truncated or damaged: {error}")
+
+
+def _jpeg(data: bytes, colour: bool, width: int, height: int) -> Array:
     space = "RGB" if colour else "GRAY"
     try:
-        return simplejpeg.decode_jpeg(data, space)
+        return simplejpeg.decode_jpeg(data, space, min_height=height, min_width=width)
     except ValueError as error:
         if not _only_padded(data, str(error)):
             raise
-        return simplejpeg.decode_jpeg(data, space, strict=False)
+        return simplejpeg.decode_jpeg(data, space, min_height=height, min_width=width, strict=False)
 
 
 def _only_padded(data: bytes, warning: str) -> bool:
@@ -77,11 +88,13 @@ def _only_padded(data: bytes, warning: str) -> bool:
     return found[2] != "d9" or spare <= 8 or len(set(data[end - spare : end])) == 1
 
 
-def _png(data: bytes, colour: bool) -> Array:
+def _png(data: bytes, colour: bool, reduction: int) -> Array:
     mode = cv2.IMREAD_COLOR if colour else cv2.IMREAD_GRAYSCALE
     image = cv2.imdecode(np.frombuffer(data, np.uint8), mode | cv2.IMREAD_IGNORE_ORIENTATION)
     if image is None:
         raise ValueError("not a whole PNG")
+    if reduction > 1:
+        image = cv2.resize(image, None, None, 1 / reduction, 1 / reduction, cv2.INTER_AREA)
     return image[..., ::-1] if colour else image[..., None]
 
 
@@ -96,8 +109,15 @@ def is_whole(data: bytes, lens: Lens) -> bool:
     return True
 
 
-def header_time(data: bytes) -> int | None:
-    """The time in a Mobotix header, in microseconds, if the file has one."""
+def header_value(data: bytes, key: bytes) -> float | None:
+    """A number in a Mobotix header, if the file has one."""
     start = data.find(b"#:M1IMG", 0, 65536)
-    found = start >= 0 and re.search(rb"\nTIT=(\d{1,11}(\.\d+)?)\r", data[start : start + 8192])
-    return round(float(found[1]) * MICRO) if found else None
+    pattern = rb"\n%s=(\d{1,11}(\.\d+)?)\r" % key
+    found = start >= 0 and re.search(pattern, data[start : start + 8192])
+    return float(found[1]) if found else None
+
+
+def header_time(data: bytes) -> int | None:
+    """In microseconds."""
+    seconds = header_value(data, b"TIT")
+    return None if seconds is None else round(seconds * MICRO)

@@ -17,6 +17,7 @@ from .geometry.lenses import Lens
 from .geometry.pose import Pose
 from .radiometry.sensors import Sensors
 from .shadow.views import Views
+from .sky.dome import Dome
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +95,14 @@ class SiteModel:
             if camera.kind == "shadow"
         }
         return Views(self.grid, footprints)
+
+    @cached_property
+    def domes(self) -> dict[str, Dome]:
+        return {
+            camera.id: Dome(self.lenses[camera.id], self.pose(camera), self.masks.get(camera.id))
+            for camera in self.site.cameras
+            if camera.kind == "sky"
+        }
 
     @cached_property
     def sensors(self) -> Sensors:

@@ -8,13 +8,14 @@ from enum import StrEnum
 
 import numpy as np
 
-from ..schemas.arrays import FloatArray
+from ..schemas.arrays import Array
 from ..schemas.clock import MICRO, nearest_tick
 from ..schemas.errors import BadInput
 from ..schemas.inputs import Cause, Frame, Reject
-from .images import decode, header_time
+from .images import decode, header_time, size_of
 from .model import SiteModel
 from .radiometry.sun import sun_at
+from .sky.exposure import Exposure, read_exposure
 
 PLANCK_WEIGHTS = (0.3961, 0.3121, 0.2918)
 """Of red, green and blue, for a white balance of 10,000 K (Kuhn et al. 2017, §3.4)."""
@@ -27,16 +28,25 @@ class Skip(StrEnum):
 
     NIGHT = "night"
     SURPLUS = "surplus"
-    SKY = "sky"
+
+
+@dataclass(frozen=True)
+class SkyAtNight:
+    """A skipped frame that still gets a row of `sky`."""
+
+    camera: str
+
+
+Skipped = Skip | SkyAtNight
 
 
 @dataclass(frozen=True)
 class Observation:
-    """A shadow camera's share of the orthoimage.
+    """A shadow camera's share of the orthoimage, or a sky camera's picture.
 
     `signal` is the linear brightness, from 0 to 1, of each cell of the camera's footprint, and
-    NaN where it is saturated. `clock_offset` is how many seconds the frame's own header is ahead
-    of its `time`.
+    NaN where it is saturated. Or it is the RGB codes of the camera's Dome, which may be `blank`.
+    `clock_offset` is how many seconds the frame's own header is ahead of its `time`.
     """
 
     camera: str
@@ -44,41 +54,58 @@ class Observation:
     origin: str
     width: int
     height: int
-    signal: FloatArray
+    signal: Array
     digest: int
     clock_offset: float | None
+    exposure: Exposure = Exposure()  # noqa: RUF009  It is frozen.
+    blank: bool = False
 
 
-def reason_to_skip(model: SiteModel, camera: str, time: int) -> Skip | None:
+def reason_to_skip(model: SiteModel, camera: str, time: int) -> Skipped | None:
     """Decided from the stamp alone, so that a skipped frame need not be read."""
     site, period = model.site, model.cameras[camera].period
     tick = nearest_tick(time, site.maps.period)
-    if sun_at(site.site, tick).elevation < site.shadow.min_elevation:
-        return Skip.NIGHT
-    if model.cameras[camera].kind == "sky":
-        return Skip.SKY
+    of_sky = model.cameras[camera].kind == "sky"
+    if sun_at(site.site, tick).elevation < (site.sky if of_sky else site.shadow).min_elevation:
+        return SkyAtNight(camera) if of_sky else Skip.NIGHT
     # A camera faster than the ticks: only its frames next to the tick are wanted.
     return Skip.SURPLUS if period < site.maps.period and abs(time / MICRO - tick) > period else None
 
 
 def observe(model: SiteModel, frame: Frame) -> Observation | Reject:
-    """Average a frame's pixels into cells, in linear light.
+    taken = header_time(frame.data)
+    offset = None if taken is None else (taken - frame.time) / MICRO
+    try:
+        size = size_of(frame.data, model.lenses[frame.camera])
+        facts = frame.camera, frame.time, frame.origin, *size
+        if frame.camera not in model.domes:
+            return Observation(*facts, *_ground(model, frame), offset)
+        picture, blank = _sky(model, frame, size[0])
+    except BadInput as error:
+        return Reject(frame.time, frame.origin, error.cause, error.reason)
+    digest = frame.time if blank else zlib.crc32(picture.data)  # Blank frames are all alike.
+    return Observation(*facts, picture, digest, offset, read_exposure(frame.data), blank)
+
+
+def _ground(model: SiteModel, frame: Frame) -> tuple[Array, int]:
+    """A frame's pixels averaged into cells, in linear light, and their checksum.
 
     The default reads the JPEG's grey channel alone, which takes two thirds of the time.
     """
-    try:
-        image = decode(frame.data, model.lenses[frame.camera], colour=model.method == "paper")
-        height, width, channels = image.shape
-        cells = model.views.sampler(frame.camera, width, height).average(image)
-        signal = np.array(PLANCK_WEIGHTS, np.float32) @ cells if channels == 3 else cells[0]
-        if signal.size and (signal.max() < BLACK or signal.min() > SATURATED):
-            raise BadInput(Cause.BLANK, "the ground is all black or all white")
-    except BadInput as error:
-        return Reject(frame.time, frame.origin, error.cause, error.reason)
+    image = decode(frame.data, None, colour=model.method == "paper")
+    height, width, channels = image.shape
+    cells = model.views.sampler(frame.camera, width, height).average(image)
+    signal = np.array(PLANCK_WEIGHTS, np.float32) @ cells if channels == 3 else cells[0]
+    if signal.size and (signal.max() < BLACK or signal.min() > SATURATED):
+        raise BadInput(Cause.BLANK, "the ground is all black or all white")
     digest = zlib.crc32(signal.data)
     signal[signal > SATURATED] = np.nan
-    taken = header_time(frame.data)
-    offset = None if taken is None else (taken - frame.time) / MICRO
-    return Observation(
-        frame.camera, frame.time, frame.origin, width, height, signal, digest, offset
-    )
+    return signal, digest
+
+
+def _sky(model: SiteModel, frame: Frame, width: int) -> tuple[Array, bool]:
+    """The picture, and whether it is blank."""
+    dome = model.domes[frame.camera]
+    by = dome.reduction(width)
+    picture = dome.picture(decode(frame.data, None, True, by), width / dome.lens.width / by)
+    return picture, dome.is_blank(picture)

@@ -11,16 +11,18 @@ import pyarrow as pa
 
 from ..schemas import snapshot
 from ..schemas.clock import MICRO
+from ..schemas.library import SkyEvidence
 from ..schemas.tables import reject_rows, rows
 from .bands import Bands, to_bands, to_points
 from .model import SiteModel
 from .network.source import NetworkState, network_step
-from .observe import Skip
+from .observe import Skip, SkyAtNight
 from .radiometry.clearsky import Turbidity
 from .radiometry.conditions import Conditions, RadiometryState, Screened, measure
 from .results import Motion
 from .shadow.references import References, ReferenceShelf
 from .shadow.source import ShadowState, shadow_step
+from .sky.source import SkyState, sky_step
 from .tick import CameraState, Intake, Tick, take_frames
 from .validation.comparisons import ValidationState, close_hour, compare
 
@@ -33,6 +35,7 @@ class Library:
 
     shelf: ReferenceShelf
     turbidity: Turbidity | None
+    sky: dict[str, SkyEvidence] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ class State:
     cameras: dict[str, CameraState] = field(default_factory=dict)
     shadow: ShadowState = field(default_factory=ShadowState)
     network: NetworkState = field(default_factory=NetworkState)
+    sky: SkyState = field(default_factory=SkyState)
 
     @classmethod
     def fresh(cls, model: SiteModel, library: Library, time: int) -> State:
@@ -90,7 +94,10 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
         if light:
             sources["network"] = to_bands(model, light, now.sun_then, now)
 
-    points, at_sensors = [], {}
+    unlit = (skip.camera for skip in tick.skipped if isinstance(skip, SkyAtNight))
+    sky, seen = sky_step(state.sky, model, library.sky, intake.sky, unlit, screened.at_tick, now)
+
+    points, at_sensors = [], seen.at_sensors
     for source, bands in sources.items():
         batch, at_sensors[source] = to_points(model, time, source, bands)
         points.append(batch)
@@ -99,6 +106,8 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
     tables = {
         "points": points,
         "motion": motions,
+        "sky": seen.rows,
+        "sky_tiles": seen.tiles,
         "samples": [_sample_rows(model, screened)],
         "ticks": [_tick_row(tick, now, intake, references, fallbacks, screened, len(rejects))],
         "comparisons": comparisons,
@@ -106,9 +115,8 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
         "rejects": [reject_rows(rejects)] if rejects else [],
     }
     maps = {source: bands for source, bands in sources.items() if bands["flags"].ndim == 2}
-    return State(radiometry, validation, intake.cameras, shadow, network), Products(
-        time, maps, tables
-    )
+    following = State(radiometry, validation, intake.cameras, shadow, network, sky)
+    return following, Products(time, maps, tables)
 
 
 def finish(model: SiteModel, state: State, time: int) -> Products:
@@ -153,7 +161,8 @@ def _tick_row(
     screened: Screened,
     rejects: int,
 ) -> pa.RecordBatch:
-    skipped, age = Counter(tick.skipped), now.turbidity.age(tick.time)
+    skipped = Counter(skip if isinstance(skip, Skip) else Skip.NIGHT for skip in tick.skipped)
+    age = now.turbidity.age(tick.time)
     used = {
         f"{side}_reference": choice.best.time * MICRO
         for side, choice in (vars(references) if references else {}).items()
@@ -172,13 +181,13 @@ def _tick_row(
         dni=now.dni,
         dhi=now.dhi,
         ghi=now.ghi,
-        cameras=[list(intake.signals)],
+        cameras=[[*intake.signals, *intake.sky]],
         loggers=[sorted({block.logger for block in tick.readings})],
         fallbacks=[fallbacks],
         frames=len(intake.signals),
         frames_night=skipped[Skip.NIGHT],
         frames_surplus=skipped[Skip.SURPLUS] + intake.surplus,
-        frames_sky=skipped[Skip.SKY],
+        frames_sky=len(intake.sky),
         samples=len(screened.flags),
         rejects=rejects,
         **used,

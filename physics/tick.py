@@ -9,9 +9,9 @@ from ..schemas.arrays import FloatArray
 from ..schemas.clock import MICRO
 from ..schemas.inputs import Cause, Readings, Reject
 from .model import SiteModel
-from .observe import Observation, Skip
+from .observe import Observation, Skipped
 
-Seen = Observation | Reject | Skip
+Seen = Observation | Reject | Skipped
 """What has become of a frame."""
 
 CLOCK_TOLERANCE = 20.0
@@ -29,7 +29,7 @@ class Tick:
     observations: tuple[Observation, ...] = ()
     readings: tuple[Readings, ...] = ()
     rejects: tuple[Reject, ...] = ()
-    skipped: tuple[Skip, ...] = ()
+    skipped: tuple[Skipped, ...] = ()
 
     @classmethod
     def of(cls, time: int, seen: Sequence[Seen], readings: Iterable[Readings]) -> Tick:
@@ -38,7 +38,7 @@ class Tick:
             tuple(item for item in seen if isinstance(item, Observation)),
             tuple(part for part in readings if part.times.size),
             tuple(item for item in seen if isinstance(item, Reject)),
-            tuple(item for item in seen if isinstance(item, Skip)),
+            tuple(item for item in seen if isinstance(item, Skipped)),
         )
 
 
@@ -58,12 +58,13 @@ class CameraState:
 
 @dataclass(frozen=True)
 class Intake:
-    """`signals` holds one frame for each camera that has one. `surplus` counts others' spares."""
+    """One frame for each camera that has one, in `signals` or `sky`. `surplus` counts spares."""
 
     cameras: dict[str, CameraState]
     signals: dict[str, FloatArray]
     rejects: list[Reject]
     surplus: int
+    sky: dict[str, Observation]
 
 
 def take_frames(cameras: Mapping[str, CameraState], model: SiteModel, tick: Tick) -> Intake:
@@ -84,8 +85,9 @@ def take_frames(cameras: Mapping[str, CameraState], model: SiteModel, tick: Tick
             rejects.append(Reject(seen.time, seen.origin, *fault))
         else:
             chosen[seen.camera] = seen
-    signals = {camera: chosen[camera].signal for camera in sorted(chosen)}
-    return Intake(states, signals, rejects, surplus)
+    signals = {name: chosen[name].signal for name in sorted(chosen.keys() - model.domes.keys())}
+    sky = {name: chosen[name] for name in sorted(chosen.keys() & model.domes.keys())}
+    return Intake(states, signals, rejects, surplus, sky)
 
 
 def _judge(

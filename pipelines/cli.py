@@ -11,6 +11,7 @@ import click
 
 from ..schemas.errors import SunfieldError, UsageError
 from . import options
+from .calibrate_cli import calibrate
 from .process import prepare_process, stop_on_signals
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(package_name="sunfield")
 def cli() -> None:
-    """Irradiance maps and cloud motion from shadow cameras and radiometers."""
+    """Irradiance maps and cloud motion from cameras and radiometers."""
 
 
 @cli.command()
@@ -145,42 +146,24 @@ def stream(site: Path, out: str, **given: Any) -> None:
         show_rejects(summary)
 
 
-@cli.group()
-def calibrate() -> None:
-    """Work out the lines of a camera's table in the site file."""
+cli.add_command(calibrate)
 
 
-@calibrate.command()
-@click.argument("points", type=options.PATH)
-@click.option("--lens", required=True, help="An OCamCalib file, or a table as in the site file.")
-@click.option("--image", type=options.PATH, help="The frame in which the points were picked.")
-@click.option("--position", type=float, nargs=3, metavar="LAT LON ALT", help="If it was surveyed.")
-@click.option(
-    "--out", type=options.PATH, default="pose.png", show_default=True, help="With --image."
-)
-def pose(
-    points: Path,
-    lens: str,
-    image: Path | None,
-    position: tuple[float, float, float] | None,
-    out: Path,
-) -> None:
-    """Find a camera's pose from ground control points.
+@cli.command()
+@click.argument("images", metavar="IMAGE...", type=options.PATH, nargs=-1, required=True)
+@click.option("--out", metavar="DIR", required=True, help="Gets <stem>.png: 255 cloud, 0 clear.")
+@click.option("--classes", is_flag=True, help="Write 0 no sky, 85 clear, 170 thin and 255 thick.")
+def clouds(images: tuple[Path, ...], out: str, classes: bool) -> None:
+    """Find the clouds in sky images, with no time or calibration."""
+    from .clouds import mask_images
 
-    POINTS has lines of: id, column, row, latitude, longitude, altitude.
-    """
-    from ..connectors.calibration import read_image, read_lens
-    from .calibrate import calibrate_pose, draw_pose
-
-    if position and not (abs(position[0]) <= 90 and abs(position[1]) <= 180):
-        raise UsageError("--position takes a latitude, a longitude and an altitude, in this order")
-    optics = read_lens(lens)
-    frame = read_image(image, optics)[..., ::-1] if image else None
-    size = None if frame is None else (frame.shape[1], frame.shape[0])
-    fit = calibrate_pose(points, optics, size=size, position=position)
-    click.echo(fit.site_lines())
-    if frame is not None:
-        click.echo(f"drew {draw_pose(fit, optics, frame, out)}", err=True)
+    failed = 0
+    for path, found in mask_images(options.pictures_in(images), out, classes):
+        bad = isinstance(found, UsageError)
+        click.echo(found if bad else f"{path}: {found:.0%} cloud", err=bad)
+        failed += bad
+    if failed:
+        raise SunfieldError(f"{failed} image(s) got no mask")
 
 
 @cli.command()

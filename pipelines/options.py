@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -58,3 +59,15 @@ def period(start: datetime | None, end: datetime | None) -> tuple[float, float]:
     if start and end and start >= end:
         raise UsageError("--start must be before --end")
     return start.timestamp() if start else -math.inf, end.timestamp() if end else math.inf
+
+
+def pictures_in(paths: Sequence[Path]) -> list[Path]:
+    """A folder stands for the images in it."""
+    found = []
+    for path in paths:
+        inside = sorted(path.iterdir()) if path.is_dir() else None
+        kinds = (".jpg", ".jpeg", ".png")
+        found += [path] if inside is None else [p for p in inside if p.suffix.lower() in kinds]
+    if not found:
+        raise UsageError(f"{paths[0]} holds no JPEG or PNG image")
+    return found

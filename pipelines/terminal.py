@@ -88,22 +88,24 @@ def show_summary(summary: Summary, out: object) -> None:
         return summary.counts.get(name, 0)
 
     again = f" ({count('days_skipped')} already done)" if count("days_skipped") else ""
+    skies = f" and {count('frames_sky'):,} cloud masks" if count("frames_sky") else ""
     say(
-        f"{count('days')} day(s){again}: {count('frames'):,} frames and {count('samples'):,} "
-        f"readings gave {count('maps'):,} maps in {out}"
+        f"{count('days')} day(s){again}: {count('frames') + count('frames_sky'):,} frames and "
+        f"{count('samples'):,} readings gave {count('maps'):,} maps{skies} in {out}"
     )
 
 
 def show_rejects(summary: Summary) -> None:
-    """On standard error: the frames that were skipped, and the inputs that were rejected."""
+    """On standard error: skipped frames, cameras that have lost the sun, and rejected inputs."""
     skips = {
         "night": "at night or with a low sun",
         "surplus": "between ticks",
-        "sky": "from sky cameras, which no method uses yet",
     }
     for name, why in skips.items():
         if number := summary.counts.get(f"frames_{name}"):
             say(f"skipped {number:,} frame(s) {why}", error=True)
+    for camera, text in summary.warnings.items():
+        say(f'camera "{camera}": {text}', error=True)
     if summary.rejects:
         say(f"rejected {sum(summary.rejects.values()):,} input(s); see `rejects`:", error=True)
     for cause, number in sorted(summary.rejects.items()):

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import io
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import matplotlib.patheffects
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from PIL import Image
 
 from ..connectors.storage import Store
 from ..schemas.arrays import Array, FloatArray
@@ -27,10 +28,20 @@ def new_figure(width: float, height: float) -> Figure:
 
 def save(figure: Figure, path: str | Path) -> str:
     """To a file, or to a bucket. Gives the path."""
+    kind = Path(path).suffix[1:].lower() or "png"
+    return _put(lambda file: figure.savefig(file, format=kind), path)
+
+
+def save_grey(image: Array, path: str | Path) -> str:
+    """Bytes as they are, in a PNG."""
+    return _put(lambda file: Image.fromarray(image).save(file, "png"), path)
+
+
+def _put(draw: Callable[[io.BytesIO], None], path: str | Path) -> str:
     picture = io.BytesIO()
     folder, name = os.path.split(path)
     try:
-        figure.savefig(picture, format=Path(name).suffix[1:].lower() or "png")
+        draw(picture)
         if "://" in folder:
             Store(folder).write(name, picture.getvalue())
         else:

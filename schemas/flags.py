@@ -47,7 +47,7 @@ class SkyFlag(IntFlag):
     NO_SENSITIVITY = 8
     """`k_sens` is not known yet, so DHI is decomposed from GHI."""
     NO_GLARE = 16
-    """`k_glare` is not known yet, so the paper's stands in."""
+    """`k_glare` is not known yet, so glare is left in, or with `--method paper` is the paper's."""
     NO_EXPOSURE = 32
     """The frame does not tell its exposure, which is taken to be fixed."""
     NO_GHI = 64

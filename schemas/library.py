@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 
 from .arrays import Array, FloatArray
@@ -51,6 +51,31 @@ class ReferenceImage:
 
 
 @dataclass(frozen=True)
+class SkySample:
+    """A sky frame's DHI before `k_sens` (`raw`), its saturated steradians, and the GHI beside it.
+
+    `elevation` and `extra` are the sun's.
+    """
+
+    time: int
+    raw: float
+    burnt: float
+    ghi: float
+    elevation: float
+    extra: float
+
+
+@dataclass(frozen=True)
+class SkyEvidence:
+    """Frames with no beam, frames with no cloud, and pairs between which the beam came or went."""
+
+    shaded: tuple[SkySample, ...] = ()
+    clear: tuple[SkySample, ...] = ()
+    jumps: tuple[SkySample, ...] = ()
+    last: SkySample | None = None
+
+
+@dataclass(frozen=True)
 class DayIndex:
     """`source` stands for the input and settings that it was made from."""
 
@@ -58,3 +83,5 @@ class DayIndex:
     references: tuple[ReferenceInfo, ...] = ()
     turbidity: float | None = None
     turbidity_time: int | None = None
+    sky: dict[str, SkyEvidence] = field(default_factory=dict)
+    """By camera and kind of exposure."""

@@ -126,6 +126,10 @@ class Plane(Table):
     def band(self) -> str:
         return f"gti_{self.id}"
 
+    @property
+    def diffuse_band(self) -> str:
+        return f"gti_diffuse_{self.id}"
+
 
 class LensTable(Table):
     width: Pixels
@@ -254,6 +258,9 @@ class Site(Table):
             for name, count in Counter(names).items():
                 if count > 1:
                     raise ValueError(f'{table} "{name}": id is used {count} times')
+        for name in ids["plane"]:
+            if f"diffuse_{name}" in ids["plane"]:
+                raise ValueError(f'plane "diffuse_{name}": id would share a column with "{name}"')
         for sensor in self.sensors:
             for key, wanted in (("logger", sensor.logger), ("plane", sensor.plane)):
                 if wanted is not None and wanted not in ids[key]:

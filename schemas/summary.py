@@ -5,19 +5,26 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import pyarrow as pa
+
+from .flags import SkyFlag
 
 _COUNTED = ("frames", "frames_night", "frames_surplus", "frames_sky", "samples")
 
 
 @dataclass
 class Summary:
-    """`counts` are of days, ticks, maps and inputs. `rejects` and `examples` go by cause."""
+    """`counts` are of days, ticks, maps and inputs. `rejects` and `examples` go by cause.
+
+    `warnings` holds the latest for each sky camera that has lost the sun.
+    """
 
     counts: dict[str, int] = field(default_factory=dict)
     rejects: dict[str, int] = field(default_factory=dict)
     examples: dict[str, str] = field(default_factory=dict)
+    warnings: dict[str, str] = field(default_factory=dict)
 
     def count(self, name: str, number: int = 1) -> None:
         self.counts[name] = self.counts.get(name, 0) + number
@@ -30,6 +37,17 @@ class Summary:
             self.count(name, rows["ticks"][0][name][0].as_py())
         for batch in rows["rejects"]:
             self.count_rejects(batch)
+        for batch in rows["sky"]:
+            if batch["flags"][0].as_py() & (SkyFlag.MOVED | SkyFlag.CLOCK):
+                self._warn(batch.to_pylist()[0])
+
+    def _warn(self, row: dict[str, Any]) -> None:
+        cure = "The camera has moved: run `sunfield calibrate sky`."
+        if row["flags"] & SkyFlag.CLOCK:
+            cure = f"Its clock seems {row['clock_offset']:+.0f} s off: check that and its timezone."
+        self.warnings[row["camera"]] = (
+            f"on {row['time']:%Y-%m-%d} the sun was {row['sun_offset']:.1f}° from its place. {cure}"
+        )
 
     def count_rejects(self, rejects: pa.RecordBatch) -> None:
         for row in rejects.select(["origin", "cause", "reason"]).to_pylist():
@@ -39,8 +57,10 @@ class Summary:
     @classmethod
     def merge(cls, summaries: Iterable[Summary]) -> Summary:
         counts, rejects, examples = Counter[str](), Counter[str](), dict[str, str]()
+        warnings: list[tuple[str, str]] = []
         for summary in summaries:
+            warnings += summary.warnings.items()
             counts.update(summary.counts)
             rejects.update(summary.rejects)
             examples = summary.examples | examples
-        return cls(dict(counts), dict(rejects), examples)
+        return cls(dict(counts), dict(rejects), examples, dict(sorted(warnings)))

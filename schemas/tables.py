@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Sequence
+from enum import IntFlag
 from functools import cache
 from typing import Any
 from urllib.parse import quote
@@ -11,7 +12,7 @@ from urllib.parse import quote
 import numpy as np
 import pyarrow as pa
 
-from .flags import CellFlag, SampleFlag
+from .flags import CellFlag, SampleFlag, SkyFlag
 from .inputs import Reject
 
 FORMAT_VERSION = 1
@@ -57,6 +58,20 @@ _COLUMNS: dict[str, list[pa.Field]] = {
         *_numbers("m", "height"),
         *_numbers("1", "quality"),
     ],
+    "sky": [
+        *_texts("camera"),
+        *_numbers("1", "cloud_fraction", "thick_fraction", "clear_sky_error", "k_sens", "k_glare"),
+        *_numbers("degree", "sun_offset"),
+        *_numbers("s", "clock_offset"),
+        pa.field("flags", pa.uint16()),
+        *_numbers(_W, "dhi"),
+    ],
+    "sky_tiles": [
+        *_texts("camera"),
+        *_numbers("1", "west", "north", "resolution", kind=pa.float64()),
+        *_counts("width", "height"),
+        *_numbers("1", "red", "green", "blue", "cloud", kind=pa.list_(pa.uint8())),
+    ],
     "samples": [
         *_texts("sensor", "quantity"),
         *_numbers(_W, "value"),
@@ -86,14 +101,18 @@ _COLUMNS: dict[str, list[pa.Field]] = {
     "rejects": _texts("origin", "cause", "reason"),
 }
 TABLES = tuple(_COLUMNS)
+_FLAGS: dict[str, type[IntFlag]] = {"samples": SampleFlag, "sky": SkyFlag}
 
 
 def table_schema(table: str, bands: Sequence[str] = (), crs: str = "") -> pa.Schema:
-    """A table's columns and footer. `bands` are the irradiance columns of `maps`."""
+    """A table's columns and footer. `bands` are the irradiance columns of `maps` and `sky`."""
     fields = [pa.field("time", TIME), *_COLUMNS[table]]
     if table == "maps":
         fields += _numbers(_W, *bands, kind=pa.list_(pa.int16()))
         fields.append(pa.field("flags", pa.list_(pa.uint8())))
+    if table == "sky":
+        diffuse = [band.replace("gti_", "gti_diffuse_", 1) for band in bands if band[:4] == "gti_"]
+        fields += _numbers(_W, *bands, *diffuse)
     units = {field.name: field.metadata[b"units"].decode() for field in fields if field.metadata}
     footer = {
         "sunfield.table": table,
@@ -102,22 +121,22 @@ def table_schema(table: str, bands: Sequence[str] = (), crs: str = "") -> pa.Sch
         "sunfield.crs": crs,
     }
     if any(field.name == "flags" for field in fields):
-        bits = SampleFlag if table == "samples" else CellFlag
+        bits = _FLAGS.get(table, CellFlag)
         footer["sunfield.flags"] = json.dumps({str(bit.name).lower(): bit.value for bit in bits})
     return pa.schema(fields, footer)
 
 
 @cache
-def _plain_schema(table: str) -> pa.Schema:
-    return table_schema(table).remove_metadata()
+def _plain_schema(table: str, bands: tuple[str, ...]) -> pa.Schema:
+    return table_schema(table, bands).remove_metadata()
 
 
-def rows(table: str, **columns: Any) -> pa.RecordBatch:
+def rows(table: str, bands: tuple[str, ...] = (), /, **columns: Any) -> pa.RecordBatch:
     """Rows of a flat table. `time` has one element for each, in microseconds.
 
     A single value is repeated. A column that is left out is null, and so is NaN.
     """
-    schema, count = _plain_schema(table), len(columns["time"])
+    schema, count = _plain_schema(table, bands), len(columns["time"])
     arrays = []
     for field in schema:
         values = columns.pop(field.name, None)

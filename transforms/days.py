@@ -40,7 +40,7 @@ def harvest_day(item: DayInput, job: Job) -> None:
     if not library.holds(day, playback.source):
         crop = DayHarvest(library, model, day, HarvestState.fresh(model, day.start))
         if crop.can_yield:
-            ticks = playback.some_ticks(lambda time: crop.state.wants_frames(time), job.threads)
+            ticks = playback.some_ticks(lambda *at: crop.state.wants_frames(*at), job.threads)
             for tick in _reporting(ticks, len(playback.times), job, f"harvest-{day}"):
                 crop.add(tick)
         index = crop.publish(playback.source)

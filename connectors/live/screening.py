@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...physics.model import SiteModel
-from ...physics.observe import Skip, reason_to_skip
+from ...physics.observe import Skipped, reason_to_skip
 from ...schemas import messages
 from ...schemas.clock import MICRO, PLAUSIBLE, nearest_tick
 from ...schemas.errors import BadInput
@@ -42,7 +42,7 @@ class TickInput:
     frames: list[Frame] = field(default_factory=list)
     readings: list[Readings] = field(default_factory=list)
     rejects: list[Reject] = field(default_factory=list)
-    skipped: list[Skip] = field(default_factory=list)
+    skipped: list[Skipped] = field(default_factory=list)
 
 
 def name_of(place: str, offset: int) -> str:

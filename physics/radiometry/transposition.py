@@ -42,6 +42,18 @@ def skartveit_olseth(dni: FloatArray, dhi: FloatArray, plane: Plane, sun: Sun) -
     )
 
 
+def ma_iqbal(dni: FloatArray, dhi: FloatArray, plane: Plane, sun: Sun) -> FloatArray:
+    """Sky diffuse irradiance on a plane (Ma and Iqbal 1983).
+
+    A share of DHI that equals the clearness index comes from the sun's direction, and the rest
+    from the whole sky. The sun counts as at least 5° high.
+    """
+    rise = max(sun.rise, _LOWEST_RISE)
+    solar = np.clip(global_horizontal(dni, dhi, sun) / (sun.extra * rise), 0, 1)
+    even = (1 + math.cos(math.radians(plane.tilt))) / 2
+    return dhi * (solar * incidence(plane, sun) / rise + (1 - solar) * even)
+
+
 def sky_diffuse(
     dni: FloatArray, dhi: FloatArray, plane: Plane, sun: Sun, model: Transposition
 ) -> FloatArray:

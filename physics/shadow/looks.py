@@ -46,7 +46,13 @@ class Look:
     measured: bool
 
     @classmethod
-    def of(cls, signal: FloatArray, now: Conditions) -> Look:
+    def of(
+        cls, signal: FloatArray, now: Conditions, sky: float | None = None, strict: bool = False
+    ) -> Look:
+        """`sky` is 1 if the sky cameras see no cloud, 0 if they see overcast, and else between.
+
+        They speak where the radiometers cannot. With `strict` they decide, as in the paper (§3.1).
+        """
         sun, sunshine, measured = now.sun, now.dni / now.clear.dni, math.isfinite(now.dhi)
         dni = now.dni if sunshine > SUNLIT_ABOVE else now.clear.dni
         dhi = max(now.dhi, 1.0) if measured else now.clear.dhi
@@ -55,6 +61,10 @@ class Look:
             dhi = max(now.ghi - dni * sun.rise, now.clear.dhi / 2)
         elif now.decomposed and now.ghi < 0.5 * now.clear.ghi:
             sunshine, dhi = 0.0, max(now.ghi, 1.0)
+        if sky is not None and (strict or (sky in (0, 1) and (now.decomposed or not measured))):
+            sunshine = sky
+            if sky == 0 and math.isfinite(now.ghi):
+                dhi = max(now.ghi, 1.0)
         when = now.time, sun.azimuth, sun.elevation
         return cls(*when, signal, dni * sun.rise, dhi, sunshine, measured)
 

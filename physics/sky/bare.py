@@ -48,6 +48,8 @@ def bare_clouds(image: Array) -> Array:
     dome, (height, width) = guess_dome(image), image.shape[:2]
     by = dome.reduction(width)
     picture = dome.picture(cv2.resize(image, None, None, 1 / by, 1 / by, cv2.INTER_AREA), 1 / by)
+    if dome.is_blank(picture):
+        return np.zeros((height, width), np.uint8)
     classes = find_clouds(picture, dome, dome.angles_to(guess_sun(picture, dome))).classes
     classes = fill_nearest(classes, classes > 0) * dome.open if classes.any() else classes
     (x, y), (next_x, _) = dome.from_calibration(np.array([[0.0, 0.0], [1.0, 0.0]]))

@@ -55,7 +55,9 @@ def _envelope(terms: FloatArray, blue: FloatArray, trust: FloatArray) -> FloatAr
         # Neighbouring cells err together, so twenty count as one.
         weight = trust * np.exp(-0.5 * (below / width) ** 2) * (blue > FAINT / 2) / (20 * 0.1**2)
         weighted = terms.T * weight
-        found = np.linalg.solve(weighted @ terms + stiffness, weighted @ observed + stiffness @ usual)
+        found = np.linalg.solve(
+            weighted @ terms + stiffness, weighted @ observed + stiffness @ usual
+        )
         if np.quantile(terms @ found, 0.9) < floor - 0.2:
             return usual
     return found

@@ -87,7 +87,9 @@ def intensity_map(cos_zenith: FloatArray, spa: FloatArray, *values: FloatArray) 
     cell = np.degrees(np.arccos(cos_zenith)).astype(int) * 181 + np.degrees(spa).astype(int)
     count = np.bincount(cell)
     there = np.flatnonzero(count)
-    return np.array([np.bincount(cell, v)[there] for v in (cos_zenith, spa, *values)]) / count[there]
+    return (
+        np.array([np.bincount(cell, v)[there] for v in (cos_zenith, spa, *values)]) / count[there]
+    )
 
 
 def fit_clear_sky(

@@ -42,7 +42,9 @@ class Clouds:
     classes: Array
     clear: ClearImage | None
 
-    def share(self, dome: Dome, least: Cloud = Cloud.THIN, within: BoolArray | None = None) -> float:
+    def share(
+        self, dome: Dome, least: Cloud = Cloud.THIN, within: BoolArray | None = None
+    ) -> float:
         """Of the solid angle that was judged, the share with such cloud. NaN if there is none."""
         judged = dome.high & (self.classes != Cloud.UNKNOWN)
         weight = dome.solid_angle * (judged if within is None else judged & within)

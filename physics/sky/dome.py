@@ -72,21 +72,30 @@ class Dome:
         matrix = np.array([[step, 0, x], [0, step, y]])
         return cv2.warpAffine(image, matrix, (SIDE, SIDE), flags=flags)
 
+    @property
+    def pixel_area(self) -> float:
+        """As a share of the frame."""
+        return (self._square[1] / SIDE) ** 2 / (self.lens.width * self.lens.height)
+
+    def directions(self, pixels: FloatArray) -> FloatArray:
+        """East, north and up, of the picture's (column, row)."""
+        return self.lens.unproject(self.to_calibration(pixels)) @ self.pose.axes
+
     @cached_property
-    def _local(self) -> FloatArray:
+    def _all_directions(self) -> FloatArray:
         pixels = np.moveaxis(np.indices((SIDE, SIDE))[::-1], 0, -1)
-        return self.lens.unproject(self.to_calibration(pixels))
+        return self.directions(pixels)
 
     @cached_property
     def rays(self) -> FloatArray:
         """Shape (3, rows, columns): east, north and up. Outside the lens they point down."""
-        world = self._local @ self.pose.axes
+        world = self._all_directions.copy()
         world[np.isnan(world).any(axis=-1)] = 0, 0, -1
         return np.ascontiguousarray(np.moveaxis(world, -1, 0), np.float32)
 
     @cached_property
     def solid_angle(self) -> FloatArray:
-        return np.nan_to_num(solid_angles(self._local)).astype(np.float32)
+        return np.nan_to_num(solid_angles(self._all_directions)).astype(np.float32)
 
     @cached_property
     def open(self) -> BoolArray:
@@ -100,6 +109,12 @@ class Dome:
     def high(self) -> BoolArray:
         """The open pixels above `LOWEST`."""
         return self.open & (self.rays[2] > math.sin(math.radians(LOWEST)))
+
+    def is_blank(self, picture: Array) -> bool:
+        """Whether nearly all of its sky is black, or white."""
+        some = picture[::6, ::6][self.high[::6, ::6]]
+        low, high = np.quantile(some, [0.05, 0.95]) if some.size else (0, 0)
+        return bool(high < 8 or low > 245)
 
     def angles_to(self, direction: FloatArray) -> FloatArray:
         """In radians. To the sun, it is Chauvin's SPA (Eq. 7)."""

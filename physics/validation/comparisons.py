@@ -18,6 +18,7 @@ from ...schemas.clock import HOUR, MICRO, Day
 from ...schemas.tables import SPATIAL_AVERAGE, rows
 from ..model import SiteModel
 from ..radiometry.conditions import Screened
+from ..sky.rivals import RIVALS
 from .scores import scores, sums_of
 
 LEAST_READINGS = 0.8
@@ -84,6 +85,8 @@ def compare(
         # Slow ticks, and products made of averages, are held against the tick's own reading.
         slow_inputs = source == "network" and sensors.period[sensors.is_input].min() > period
         direct = (width == period) | (slow_inputs & (sensors.period > period))
+        # So are a sky camera's few frames, which would miss most of a minute's passing shadows.
+        direct |= (source in ("sky", *RIVALS)) & (sensors.period <= period)
         pair = np.where(direct, now, mean), np.where(direct, fresh, measured)
         # The hour that a day's very first tick ends is the day before's.
         if (
@@ -102,7 +105,8 @@ def compare(
 def _maps_due(model: SiteModel, source: str, width: IntArray) -> IntArray:
     """In an interval of `width` seconds: one at each tick, unless the cameras are slower."""
     period = model.site.maps.period
-    cameras = [camera.period for camera in model.site.cameras if camera.kind == source]
+    kind = "sky" if source in RIVALS else source
+    cameras = [camera.period for camera in model.site.cameras if camera.kind == kind]
     if cameras and min(cameras) > period:
         return np.maximum(width // min(cameras), 1).astype(np.int64)
     return width // period + 1

@@ -1,0 +1,38 @@
+"""What in a sky camera's frames is not sky: the horizon, masts and printed text."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import cv2
+import numpy as np
+
+from ...schemas.arrays import Array, BoolArray
+
+LEAST_FRAMES = 3
+_ODD = 0.12
+"""Relative. Cloud differs from its surroundings by as much, but not in frame after frame."""
+_DARK, _MOSTLY = 0.45, 0.75
+
+
+def open_sky(images: Iterable[Array], above_horizon: BoolArray) -> BoolArray:
+    """From RGB frames of different skies, all of the size of `above_horizon`."""
+    side = max(above_horizon.shape)
+    votes, count = np.zeros((2, *above_horizon.shape), np.float32), 0
+    for image in images:
+        blue = np.ascontiguousarray(image[..., 2])
+        around = cv2.medianBlur(blue, side // 30 | 1).astype(np.float32) + 1
+        dark = blue < _DARK * np.median(blue[above_horizon])
+        # The sun's aureole is wide, and text is not.
+        narrow = blue - cv2.morphologyEx(blue, cv2.MORPH_OPEN, np.ones((side // 100 | 1,) * 2))
+        votes += np.stack([dark | (blue < (1 - _ODD) * around), narrow > 2 * _ODD * around])
+        count += 1
+    darker, brighter = (votes >= _MOSTLY * count).astype(np.uint8)
+    # A clock's digits change, so their whole line goes.
+    line = np.ones((side // 100 | 1, side // 25 | 1), np.uint8)
+    blocked = darker | cv2.dilate(brighter, line) | ~above_horizon
+    blocked = cv2.morphologyEx(blocked, cv2.MORPH_CLOSE, np.ones((side // 100 | 1,) * 2))
+    free = 1 - cv2.dilate(blocked, np.ones((3, 3)))
+    _, label, facts, _ = cv2.connectedComponentsWithStats(free)
+    area = facts[:, cv2.CC_STAT_AREA]
+    return (free > 0) & (area[label] > 0.05 * free.sum())
