@@ -17,8 +17,8 @@ from ..products.pictures import BLUE, ORANGE, new_figure, save, set_title
 from ..schemas.arrays import Array, FloatArray
 from ..schemas.errors import UsageError
 
-_WORST_VIEW = 2.0
-"""Pixels RMS, and five times the median, beyond which a view's corners were misread."""
+_MISREAD = 2.0
+"""Pixels, and ten times the median, beyond which a corner was not one of the board's."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class BoardFit:
         pixels = np.concatenate([view.reshape(-1, 2) for view in self.corners])
         widest = np.degrees(np.arccos(np.nanmin(self.fit.lens.unproject(pixels)[:, 2])))
         return (
-            f"{lens_line(self.fit.lens)}\n# {self.fit.rms:.3f} px RMS over {len(pixels)} corners "
+            f"{lens_line(self.fit.lens)}\n# {self.fit.rms:.3f} px RMS over {np.isfinite(pixels[:, 0]).sum()} corners "
             f"in {len(self.corners)} views, up to {widest:.0f}° off the axis"
         )
 
@@ -56,11 +56,15 @@ def calibrate_lens(
             views[path] = corners
     while size and len(views) >= LEAST_VIEWS:
         fit = fit_lens(list(views.values()), size[1], size[0])
-        errors = np.array([np.sqrt(2 * np.mean(part**2)) for part in fit.misses])
-        if errors.max() < max(_WORST_VIEW, 5 * np.median(errors)):
+        errors = [np.linalg.norm(part, axis=1) for part in fit.misses]
+        limit = max(_MISREAD, 10 * float(np.median(np.concatenate(errors))))
+        if max(part.max() for part in errors) < limit:
             return BoardFit(fit, list(views.values()), read_picture(next(iter(views))))
-        del views[worst := list(views)[errors.argmax()]]
-        warn(f"{worst}: left out, as its corners miss by {errors.max():.1f} px")
+        for (path, view), error in zip(list(views.items()), errors, strict=True):
+            view[tuple(np.argwhere(np.isfinite(view[..., 0]))[error >= limit].T)] = np.nan
+            if np.isnan(view).mean() > 0.4:
+                del views[path]
+                warn(f"{path}: left out, as its corners fit no checkerboard")
     raise UsageError(
         f"{len(views)} photo(s) show a checkerboard, and it takes {LEAST_VIEWS}. "
         "Ten or more, out to the picture's edges, are better."

@@ -47,10 +47,15 @@ class LensFit:
 
 
 def fit_lens(views: Sequence[FloatArray], width: int, height: int) -> LensFit:
-    """Kannala and Brandt's model, which suits fisheyes and ordinary lenses alike."""
-    pixels = [view.reshape(-1, 2).astype(float) for view in views]
-    boards = [np.indices(view.shape[:2]).reshape(2, -1).T.astype(float) for view in views]
-    found, on_board = np.concatenate(pixels), np.pad(np.concatenate(boards), ((0, 0), (0, 1)))
+    """Kannala and Brandt's model, which suits fisheyes and ordinary lenses alike.
+
+    A corner that is NaN is left out. A board that is held in the hand may bow a little.
+    """
+    known = [np.isfinite(view[..., 0]) for view in views]
+    pixels = [view[there].astype(float) for view, there in zip(views, known, strict=True)]
+    boards = [np.argwhere(there) - np.array(there.shape) / 2 for there in known]
+    found, on_board = np.concatenate(pixels), np.concatenate(boards)
+    bows = on_board[:, [0, 0, 1]] * on_board[:, [0, 1, 1]]
     view_of = np.repeat(np.arange(len(views)), [len(part) for part in pixels])
 
     def lens_of(x: FloatArray) -> OpenCVFisheyeLens:
@@ -58,8 +63,9 @@ def fit_lens(views: Sequence[FloatArray], width: int, height: int) -> LensFit:
         return OpenCVFisheyeLens(width, height, (cx, cy), (fx, fy), tuple(terms))
 
     def misses(x: FloatArray) -> FloatArray:
-        poses = x[_LENS_TERMS:].reshape(-1, 6)
-        rays = Rotation.from_rotvec(poses[:, :3])[view_of].apply(on_board) + poses[view_of, 3:]
+        poses = x[_LENS_TERMS:].reshape(-1, 9)
+        points = np.column_stack([on_board, np.sum(bows * poses[view_of, 6:], axis=1)])
+        rays = Rotation.from_rotvec(poses[:, :3])[view_of].apply(points) + poses[view_of, 3:6]
         return np.nan_to_num(lens_of(x).project(rays) - found, nan=width).ravel()
 
     def guess(focal: float) -> FloatArray:
@@ -71,16 +77,17 @@ def fit_lens(views: Sequence[FloatArray], width: int, height: int) -> LensFit:
     start = min(guesses, key=lambda x: float(np.median(np.abs(misses(x)))))
 
     def held(x: FloatArray) -> FloatArray:
-        """The higher terms stay small where no corner speaks for them."""
-        return np.concatenate([misses(x), x[4:_LENS_TERMS] * (1, 10, 100, 300)])
+        """The higher terms and the bows stay small where no corner speaks for them."""
+        bow = x[_LENS_TERMS:].reshape(-1, 9)[:, 6:].ravel()
+        return np.concatenate([misses(x), x[4:_LENS_TERMS] * (1, 10, 100, 300), 100 * bow])
 
-    best = least_squares(held, start, loss="soft_l1", x_scale="jac", max_nfev=60).x
+    best = least_squares(held, start, loss="cauchy", x_scale="jac", ftol=1e-4, max_nfev=60).x
     left = misses(best).reshape(-1, 2)
     return LensFit(lens_of(best), [left[view_of == k] for k in range(len(views))])
 
 
 def _pose(rays: FloatArray, board: FloatArray) -> FloatArray:
-    """A rotation vector and a shift, from the homography between the board and its rays."""
+    """A rotation vector, a shift and no bow, from the homography between board and rays."""
     points = np.column_stack([board, np.ones(len(board))])
     crossed = np.cross(np.nan_to_num(rays)[:, None], np.eye(3))
     system = np.einsum("nji,nk->nijk", crossed, points).reshape(-1, 9)
@@ -88,4 +95,4 @@ def _pose(rays: FloatArray, board: FloatArray) -> FloatArray:
     matrix *= np.sign(np.nansum(rays * (points @ matrix.T)))
     matrix /= np.linalg.norm(matrix[:, :2], axis=0).mean() + 1e-12
     turn = Rotation.align_vectors(matrix[:, :2].T + 1e-9, np.eye(3)[:2])[0]
-    return np.concatenate([turn.as_rotvec(), matrix[:, 2]])
+    return np.concatenate([turn.as_rotvec(), matrix[:, 2], np.zeros(3)])
