@@ -32,8 +32,9 @@ class BoardFit:
     def site_lines(self) -> str:
         pixels = np.concatenate([view.reshape(-1, 2) for view in self.corners])
         widest = np.degrees(np.arccos(np.nanmin(self.fit.lens.unproject(pixels)[:, 2])))
+        count = np.isfinite(pixels[:, 0]).sum()
         return (
-            f"{lens_line(self.fit.lens)}\n# {self.fit.rms:.3f} px RMS over {np.isfinite(pixels[:, 0]).sum()} corners "
+            f"{lens_line(self.fit.lens)}\n# {self.fit.rms:.3f} px RMS over {count} corners "
             f"in {len(self.corners)} views, up to {widest:.0f}° off the axis"
         )
 

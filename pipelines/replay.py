@@ -58,7 +58,7 @@ def replay(
             _ = jobs | beam.Map(_sum_up, beam.pvalue.AsIter(summaries))
         summary = Summary(**job.ledger.get(f"runs/{job.run}"))
 
-    if not summary.counts.get("frames") and not summary.counts.get("samples"):
+    if not any(map(summary.counts.get, ("frames", "frames_sky", "samples"))):
         raise NothingToProcess(source, window, summary)
     return summary
 

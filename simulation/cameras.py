@@ -24,6 +24,12 @@ def albedo(points: FloatArray) -> FloatArray:
     return colour.astype(np.float32)
 
 
+def to_jpeg(linear: FloatArray, quality: int) -> bytes:
+    bent = cv2.pow(np.clip(linear, 0.0032, 1), 1 / 2.4)
+    codes = cv2.convertScaleAbs(bent, alpha=1.055 * 255, beta=-0.055 * 255)
+    return cv2.imencode(".jpg", codes[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, quality])[1].tobytes()
+
+
 class ShadowCamera:
     """Looks at level ground."""
 
@@ -46,6 +52,4 @@ class ShadowCamera:
         with_the_sun = 1 - 0.2 * (self._rays @ sun.vector.astype(np.float32))
         light = dni * sun.rise * with_the_sun + dhi
         light *= rng.normal(1, 0.02) + 0.02 * rng.standard_normal(light.shape, np.float32)
-        linear = np.clip(self._albedo * self._response * light[..., None], 0.0032, 1)
-        codes = cv2.convertScaleAbs(cv2.pow(linear, 1 / 2.4), alpha=1.055 * 255, beta=-0.055 * 255)
-        return cv2.imencode(".jpg", codes[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, 80])[1].tobytes()
+        return to_jpeg(self._albedo * self._response * light[..., None], 80)

@@ -6,11 +6,13 @@ import json
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime, timedelta, timezone
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..connectors.site_lines import lines
 from ..physics.geometry.grid import Grid, ground_crs, to_degrees
 from ..physics.geometry.lenses import PolynomialLens
 from ..physics.geometry.pose import Pose
@@ -19,11 +21,12 @@ from ..schemas.arrays import FloatArray
 from ..schemas.clock import DAY, to_datetime
 from ..schemas.site import Place
 from .cameras import ShadowCamera
+from .sky import SkyCamera
 from .weather import Weather
 
 PLACE = Place(id="demo", latitude=38.2, longitude=-3.1, altitude=600)
 START = int(datetime(2024, 4, 18, 10, 0, tzinfo=UTC).timestamp())
-PERIOD, MAST, SIZE = 15, 70, 1000
+PERIOD, SKY_PERIOD, MAST, SIZE = 15, 30, 70, 1000
 STATIONS = {"mast": (-40, -160), "east": (310, 90), "north": (-150, 330)}
 """Metres east and north. Each has DNI, DHI and GHI; the first is the input."""
 PYRANOMETERS = {
@@ -36,13 +39,21 @@ _CLOCK = timezone(timedelta(hours=1))
 
 @dataclass(frozen=True)
 class Simulation:
-    """A cloudy stretch of `minutes`, after a clear day and an overcast one."""
+    """A cloudy stretch of `minutes`, after a clear day and an overcast one.
+
+    With a `sky_width`, a sky camera stands at the input station.
+    """
 
     minutes: int = 20
     image_width: int = 640
     resolution: float = 5
     wind: tuple[float, float] = (7.0, 3.0)
     seed: int = 3
+    sky_width: int = 0
+
+    @cached_property
+    def sky_camera(self) -> SkyCamera:
+        return SkyCamera(self.sky_width, Pose(*STATIONS["mast"], 0, 40, 87, -25))
 
     @property
     def weather(self) -> Weather:
@@ -84,6 +95,9 @@ class Simulation:
                 for name, camera in cameras.items():
                     frame = camera.photograph(weather, time, sun_at(PLACE, time), rng)
                     _put(folder / name / f"{stamp}.jpg", frame)
+                if self.sky_width and time % SKY_PERIOD == 0:
+                    frame = self.sky_camera.photograph(weather, time, sun_at(PLACE, time), rng)
+                    _put(folder / "sky" / f"{stamp}.jpg", frame)
                 done += 1
                 if progress:
                     progress(done / sum(len(ticks) for _, ticks in stretches))
@@ -107,17 +121,25 @@ class Simulation:
         return {f"cam{k + 1}": Pose(0, 0, MAST, 40 + 90 * k, -38 + k, k - 1.5) for k in range(4)}
 
     def _site_file(self) -> str:
-        lens, clock = self._lens, {"timezone": "+01:00"}
-        optics = {"model": "polynomial"} | asdict(lens)
+        clock = {"timezone": "+01:00"}
         tables: list[tuple[str, dict[str, Any]]] = [
             ("[site]", PLACE.model_dump(exclude_none=True) | {"areas": "areas.geojson"}),
             ("[maps]", {"size": SIZE, "resolution": self.resolution, "period": PERIOD}),
             ("[[plane]]", {"id": "panel", "tilt": 30, "azimuth": 180}),
         ]
-        for name, pose in self._poses.items():
-            camera = {"id": name, "kind": "shadow", "period": PERIOD, **_degrees((0, 0))}
-            camera |= {"altitude": PLACE.altitude + MAST, "azimuth": pose.azimuth}
+        cameras = [(name, "shadow", PERIOD, self._lens, p) for name, p in self._poses.items()]
+        if self.sky_width:
+            cameras.append(("sky", "sky", SKY_PERIOD, self.sky_camera.lens, self.sky_camera.pose))
+        for name, kind, period, lens, pose in cameras:
+            camera = {
+                "id": name,
+                "kind": kind,
+                "period": period,
+                **_degrees((pose.east, pose.north)),
+            }
+            camera |= {"altitude": PLACE.altitude + pose.up, "azimuth": pose.azimuth}
             camera |= {"elevation": pose.elevation, "roll": pose.roll}
+            optics = {"model": "polynomial"} | asdict(lens)
             camera |= {"files": f"{name}/%Y%m%d/%H%M%S.jpg", **clock, "lens": optics}
             tables.append(("[[camera]]", camera))
         for name, kind, suffix in (("stations", "toa5", "dat"), ("network", "csv", "csv")):
@@ -135,16 +157,7 @@ class Simulation:
             sensor = {"id": name, "logger": logger_id, "column": name, "quantity": quantity}
             role = "input" if is_input else "validation"
             tables.append(("[[sensor]]", sensor | {"role": role} | _degrees(spot)))
-        return "\n".join(
-            "".join([f"{title}\n", *(f"{key} = {_toml(value)}\n" for key, value in keys.items())])
-            for title, keys in tables
-        )
-
-
-def _toml(value: object) -> str:
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + " }"
-    return json.dumps(value)
+        return "\n".join(f"{title}\n{lines(keys)}\n" for title, keys in tables)
 
 
 def _degrees(spot: tuple[float, float]) -> dict[str, float]:

@@ -14,6 +14,7 @@ from sunfield.schemas.tables import TABLES
 from sunfield.simulation.site import Simulation
 
 SMALL = Simulation(minutes=8, image_width=320, resolution=12.5)
+WITH_SKY = Simulation(minutes=12, image_width=160, resolution=25, sky_width=400)
 CLOUDY, CLEAR, OVERCAST = "20240418", "20240417", "20240414"
 DATA = Path(os.environ.get("SUNFIELD_DATA", Path(__file__).parents[2] / "shared" / "data"))
 COMMAND = [sys.executable, "-m", "sunfield.pipelines.cli"]

@@ -2,7 +2,11 @@
 
 import pytest
 
+from sunfield.pipelines.replay import replay
+from sunfield.products.tables import read_table
+
 from real_data import drone, golden, melpitz
+from real_skies import checkerboards, cloud_masks, dlr_rays, sun_track
 from sites import DATA
 
 pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="no real data; set SUNFIELD_DATA")
@@ -29,3 +33,21 @@ def test_the_default_transposition_is_as_good_as_any_at_golden():
     assert rmse.loc["perez-driesse"].max() < 23
     assert rmse.loc["perez-driesse"].mean() < rmse.mean(axis=1).min() + 0.5
     assert rmse.loc["skartveit-olseth"].mean() < rmse.loc["isotropic"].mean()
+
+
+def test_cloud_masks_beat_the_best_single_threshold():
+    assert cloud_masks(DATA / "cloud-masks") > 0.94
+
+
+def test_lenses_and_poses_of_sky_cameras():
+    assert checkerboards(DATA / "lenses").rms < 0.35
+    assert (sun_track(DATA / "fehmarn").misses ** 2).mean() < 0.15**2
+    assert dlr_rays(DATA / "lenses") < 0.01
+
+
+def test_fehmarn_clouds_over(tmp_path):
+    replay(DATA / "fehmarn/site.toml", tmp_path, workers=1)
+    rows = read_table(tmp_path, "sky")
+    assert rows.cloud_fraction.count() == 61
+    assert rows.cloud_fraction[0] < 0.5 < 0.85 < rows.cloud_fraction[36]
+    assert rows.dhi.isna().all()

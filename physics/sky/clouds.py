@@ -23,6 +23,7 @@ PAPER_DIFFERENCE, PAPER_NRBR = 0.1, -0.1
 """The paper gives only the second, for a mask without a clear-sky image (§5.1)."""
 _DARK = 0.2
 """Of the median code. What is darker is a mast or a roof."""
+_AUREOLE, _EVEN = np.radians(25), 0.06
 _STRIDE = 6
 
 
@@ -88,6 +89,20 @@ def _local_mean(values: FloatArray, weights: FloatArray, cells: float, prior: fl
     return enlarge((gather(values * weights) + 1e-7 * prior) / (gather(weights) + 1e-7), values)
 
 
+def _aureole(red: Array, lost: FloatArray, spa: FloatArray, sky: BoolArray) -> float:
+    """How far from the sun, in radians, the light lies in even rings that end in a clear one.
+
+    Haze and glare whiten the sky there as cloud would, but cloud is not the same all around.
+    """
+    near = sky & (spa < _AUREOLE)
+    ring, light = np.degrees(spa[near]).astype(int), red[near].astype(float)
+    count = np.maximum(np.bincount(ring), 1)
+    mean, square, paled = (np.bincount(ring, v) / count for v in (light, light**2, lost[near]))
+    even = np.logical_and.accumulate(square - mean**2 <= (_EVEN * mean) ** 2)
+    clear = np.flatnonzero(even & (paled < LEAST_LOST) & (0 < mean) & (mean < 0.8 * CLIPPED))
+    return float(np.radians(clear[0])) if clear.size else 0.0
+
+
 def find_clouds(
     picture: Array,
     dome: Dome,
@@ -113,6 +128,7 @@ def find_clouds(
     lost = np.clip(lost, -0.2, 1)
     around = _local_mean(lost, sure, 1, prior=1)
     lost = cv2.GaussianBlur(around + sure * (lost - around), (3, 3), 0)
+    lost[spa < _aureole(red, lost, spa, dome.high)] = 0
     # A pixel in doubt goes with its surroundings: distant cloud keeps the blue of the air before
     # it, and a flare pales a clear sky.
     limit: FloatArray | float = (LEAST_LOST + HALF_LOST) / 2

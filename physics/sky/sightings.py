@@ -82,6 +82,6 @@ def judge(sightings: tuple[Sighting, ...]) -> tuple[SkyFlag, float, float]:
     if off <= ASTRAY:
         return SkyFlag(0), off, math.nan
     strays = [math.hypot(s.beside, s.ahead - ahead) for s in sightings if s.off > ASTRAY]
-    if np.quantile(strays, 0.75) < ASTRAY / 2:
+    if np.median(strays) < max(ASTRAY / 2, 0.15 * off):
         return SkyFlag.CLOCK, off, -240 * ahead
     return SkyFlag.MOVED, off, math.nan

@@ -10,7 +10,9 @@ from kafka import KafkaAdminClient
 
 from sunfield.pipelines.replay import replay
 from sunfield.products.tables import read_table
+from sunfield.schemas.clock import Span
 from sunfield.schemas.messages import decode_result
+from sunfield.simulation.site import START
 
 from rig import wait_until
 from sites import DATA, all_rows, assert_same_rows, sunfield
@@ -60,6 +62,16 @@ def test_at_a_pace_with_empty_partitions_and_a_silence_at_the_end(on_each, out):
     text = rig.finish(job)
     assert "172 frames" in text
     assert " ticks, 0 rejects, lag " in text
+
+
+def test_a_sky_camera_across_a_restart(on_each, sky_site, sky_out):
+    rig = on_each
+    rig.site = sky_site
+    rig.feed(window=Span(end=START + 200))
+    rig.drain_without_beam()
+    rig.feed()
+    rig.run("stream", "--drain")
+    assert_same_rows(sky_out, rig.out)
 
 
 def test_replay_on_flink(on_flink, out):

@@ -1,0 +1,93 @@
+"""The sky cameras' figures from real data in docs/accuracy.md.
+
+python benchmarks/real_skies.py DATA
+
+DATA holds the folders cloud-masks, fehmarn and lenses.
+"""
+
+import sys
+from pathlib import Path
+
+import cv2
+import numpy as np
+import pandas as pd
+
+from sunfield.connectors.calibration import read_picture
+from sunfield.connectors.dlr import read_dlr
+from sunfield.connectors.inspection import open_archive
+from sunfield.connectors.site_file import load_site
+from sunfield.physics.geometry.checkerboard import LensFit
+from sunfield.physics.geometry.track import TrackFit
+from sunfield.physics.images import to_codes
+from sunfield.physics.observe import observe
+from sunfield.physics.radiometry.sun import sun_at
+from sunfield.physics.sky.bare import bare_clouds
+from sunfield.physics.sky.blueness import CLIPPED
+from sunfield.physics.sky.clear_image import clear_radiance
+from sunfield.physics.sky.clouds import find_clouds, fit_clear_image
+from sunfield.pipelines.calibrate_lens import calibrate_lens
+from sunfield.pipelines.calibrate_sky import calibrate_sky
+from sunfield.schemas.clock import Span
+from sunfield.schemas.flags import Cloud
+
+
+def cloud_masks(folder: Path) -> float:
+    """The share of the labelled pixels that are right."""
+    right = labelled = 0
+    for path in sorted((folder / "images").iterdir()):
+        label = cv2.imread(folder / "labels" / path.name, cv2.IMREAD_GRAYSCALE)
+        cloudy = bare_clouds(read_picture(path)) >= Cloud.THIN
+        right += (cloudy == (label == 255))[label > 0].sum()
+        labelled += (label > 0).sum()
+    return right / labelled
+
+
+def checkerboards(folder: Path) -> LensFit:
+    return calibrate_lens(sorted((folder / "checkerboard").glob("*.jpg"))).fit
+
+
+def dlr_rays(folder: Path) -> float:
+    """The worst miss, in degrees."""
+    camera = read_dlr(folder / "ASI_Template.yaml")
+    table = pd.read_csv(folder / "ASI_Template_rays.csv")
+    rays = camera.lens.unproject(table[["x_right", "y_down"]].to_numpy()) @ camera.pose.axes
+    return np.degrees(np.linalg.norm(rays - table[["east", "north", "up"]], axis=1).max())
+
+
+def sun_track(folder: Path) -> TrackFit:
+    model = load_site(folder / "site.toml")
+    archive = open_archive(folder / "site.toml", model.site, None)
+    track = folder / "cam3_sun_track.csv"
+    return calibrate_sky(model, archive, model.cameras["cam3"], track=track).fit
+
+
+def clear_sky(folder: Path) -> pd.DataFrame:
+    """Each formula's error in codes on the same clear pixels, of frames that are a third clear."""
+    model = load_site(folder / "site.toml")
+    archive, dome = open_archive(folder / "site.toml", model.site, None), model.domes["cam3"]
+    errors = []
+    for file in archive.frames(model.cameras["cam3"], Span()):
+        picture = observe(model, archive.read(file)).signal
+        spa = dome.angles_to(sun_at(model.site.site, file.time / 1e6).vector)
+        clear = dome.high & (find_clouds(picture, dome, spa).classes == Cloud.CLEAR)
+        clear &= picture.max(axis=2) < CLIPPED
+        fits = {f: fit_clear_image(picture, dome, spa, clear, f) for f in ("chauvin", "perez")}
+        for name, fit in fits.items():
+            if all(fits.values()) and clear.sum() > dome.high.sum() / 3:
+                light = (clear_radiance(name, c, dome.rays[2], spa) for c in (fit.red, fit.blue))
+                codes = np.dstack([to_codes(part * dome.solid_angle) for part in light])
+                miss = np.abs(codes - picture[..., ::2]).mean(axis=2)
+                near = miss[clear & (spa < np.radians(20))]
+                errors.append((name, miss[clear].mean(), near.mean() if near.size else np.nan))
+    table = pd.DataFrame(errors, columns=["formula", "whole sky", "within 20°"])
+    return table.groupby("formula").agg(["mean", "count"])
+
+
+if __name__ == "__main__":
+    data = Path(sys.argv[1])
+    print(f"cloud masks: {cloud_masks(data / 'cloud-masks'):.1%} of pixels right")
+    board, track = checkerboards(data / "lenses"), sun_track(data / "fehmarn")
+    print(f"checkerboards: {board.rms:.3f} px RMS in {len(board.misses)} views")
+    print(f"sun track: {np.sqrt(np.mean(track.misses**2)):.3f}° RMS over all sightings")
+    print(f"DLR's rays: at most {dlr_rays(data / 'lenses'):.5f}° off")
+    print(clear_sky(data / "fehmarn").round(2))

@@ -1,0 +1,83 @@
+"""The sky cameras' figures from synthetic scenes in docs/accuracy.md.
+
+python benchmarks/sky.py SCENE SCORER
+
+The arguments are as for scenes.py. The site keeps its sky cameras, and of its inputs only GHI.
+"""
+
+import json
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from sunfield.connectors.inspection import open_archive
+from sunfield.connectors.site_file import load_site
+from sunfield.physics.observe import observe
+from sunfield.physics.radiometry.conditions import RadiometryState, measure
+from sunfield.physics.sky.source import SkyState, sky_step
+from sunfield.physics.threads import use_one_thread
+from sunfield.pipelines.calibrate_sky import calibrate_sky
+from sunfield.pipelines.process import prepare_process
+from sunfield.schemas.clock import Span
+
+from scenes import prepare
+from speed import COMMAND, decode_seconds
+
+
+def accuracy(scene: Path, scorer: str, site: Path) -> None:
+    for method in ("default", "paper"):
+        out = site.parent / method
+        replay = [*COMMAND, "replay", site, "--out", out, "--method", method, "--workers", "1"]
+        subprocess.run(replay, check=True, capture_output=True)
+        found = json.loads(subprocess.check_output([sys.executable, scorer, scene, out, "--json"]))
+        print(method, {k: v for k, v in found.items() if k.startswith("sky") and "rmse" in k})
+
+
+def poses(site: Path) -> None:
+    """Each camera is given a pose that is wrong by 5°."""
+    model = load_site(site)
+    archive = open_archive(site, model.site, None)
+    for name, dome in model.domes.items():
+        camera = model.cameras[name]
+        wrong = camera.model_copy(update={"elevation": camera.elevation - 5})
+        given = replace(model, site=model.site.model_copy(update={"cameras": (wrong,)}))
+        found = calibrate_sky(given, archive, wrong).fit.pose
+        miss = np.degrees(Rotation.from_matrix(found.axes @ dome.pose.axes.T).magnitude())
+        print(f"{name}: pose recovered to {miss:.2f}°")
+
+
+def speed(site: Path) -> None:
+    """From a frame's bytes to its row: the picture, the fit, the mask, the sums and the planes."""
+    model = load_site(site)
+    archive, sensors = open_archive(site, model.site, None), model.sensors
+    files = sorted(archive.frames(model.site.cameras[0], Span()))[-100:]
+    state, spent, readings = SkyState(), [], np.full(sensors.count, 600.0)
+    for file in files:
+        frame, tick = archive.read(file), file.time // 10**6
+        now = measure(RadiometryState.fresh(model.site, tick), model.site, sensors, tick, [])[2]
+        start = time.process_time()
+        seen = {frame.camera: observe(model, frame)}
+        state = sky_step(state, model, {}, seen, [], readings, now)[0]
+        spent.append(time.process_time() - start)
+    own, decode = np.mean(spent[1:]), decode_seconds(archive, files) / len(files)
+    print(f"a frame: {1e3 * own:.1f} ms, {own / decode:.1f} × cv2.imdecode's {1e3 * decode:.1f} ms")
+
+
+if __name__ == "__main__":
+    prepare_process()
+    use_one_thread()
+    scene = Path(sys.argv[1]).resolve()
+    with tempfile.TemporaryDirectory() as scratch:
+        site = Path(prepare(scene, Path(scratch, "archive"), inputs=["ghi"])[0])
+        tables = re.split(r"\n(?=\[)", site.read_text())
+        site.write_text("\n".join(t for t in tables if 'kind = "shadow"' not in t))
+        speed(site)
+        poses(site)
+        accuracy(scene, sys.argv[2], site)
