@@ -172,6 +172,6 @@ def find_mask(
 def draw_mask(mask: BoolArray, image: Array, path: str | Path) -> str:
     figure = new_figure(9, 9)
     axes = figure.subplots()
-    axes.imshow(np.where(mask[..., None], image, image // 2 + np.uint8([115, 80, 0])))
+    axes.imshow(np.where(mask[..., None], image, image // 2 + np.array([115, 80, 0], np.uint8)))
     set_title(axes, "What the mask hides, in orange")
     return save(figure, path)

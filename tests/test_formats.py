@@ -6,6 +6,7 @@ Add to those samples when a format gets a new version, and never change the ones
 import dataclasses
 import io
 import json
+import math
 from importlib import resources
 from pathlib import Path
 
@@ -13,12 +14,18 @@ import fastavro
 import numpy as np
 import pytest
 
+from sunfield.connectors.feeding.sent import Sent
 from sunfield.connectors.inspection import open_archive
 from sunfield.connectors.library import LibraryStore
+from sunfield.connectors.live.checkpoint import load_checkpoint, shape_of
+from sunfield.connectors.live.gate import Gate
+from sunfield.connectors.live.reader import Position
 from sunfield.connectors.loggers.files import LoggerReader
 from sunfield.connectors.playback import Playback
 from sunfield.connectors.site_file import load_site
 from sunfield.connectors.storage import Store
+from sunfield.physics.harvest import HARVEST_VERSION, HarvestState
+from sunfield.physics.sky.calibration import calibrate
 from sunfield.physics.step import State, step
 from sunfield.physics.tick import Tick
 from sunfield.products.metrics import summarise
@@ -26,18 +33,21 @@ from sunfield.products.tables import read_map, read_table
 from sunfield.schemas import messages, snapshot
 from sunfield.schemas.clock import Day, to_datetime
 from sunfield.schemas.errors import BadInput, SunfieldError
-from sunfield.schemas.inputs import Frame, Readings
-from sunfield.schemas.library import DayIndex
+from sunfield.schemas.inputs import Frame, Readings, Reject
+from sunfield.schemas.library import LIBRARY_VERSION, DayIndex
 from sunfield.schemas.tables import TABLES
 from sunfield.simulation.site import PLACE, START
 
 V1 = Path(__file__).parent / "stored" / "v1"
 DAY = Day.of(START, PLACE.longitude)
 FRAME = Frame("cam1", START * 10**6, b"\xff\xd8 not really a picture", "cam1/110000.jpg")
+REJECT = Reject(START * 10**6, "cam1/110015.jpg", "empty", "the file is empty")
 READINGS = Readings("log", ("a", "é"), np.array([5, 10**15]), np.float32([[1.5, np.nan], [-2, 8]]))
 
 
-@pytest.mark.parametrize(("name", "item"), [("frame", FRAME), ("readings", READINGS)])
+@pytest.mark.parametrize(
+    ("name", "item"), [("frame", FRAME), ("readings", READINGS), ("reject", REJECT)]
+)
 def test_version_1_messages(name, item):
     stored = (V1 / f"{name}.avro").read_bytes()
     assert messages.encode("demo", item) == stored
@@ -84,6 +94,31 @@ def test_version_1_site_file_library_and_state():
         "network",
         "shadow",
     }
+
+
+def test_version_1_of_a_sky_cameras_library_and_state():
+    index = snapshot.loads((V1 / "sky/index.npz").read_bytes(), DayIndex, LIBRARY_VERSION)
+    assert calibrate(index.sky["sky/lux"], 600, False).k_sens == pytest.approx(0.003, rel=0.2)
+    sky = State.from_bytes((V1 / "sky/state.npz").read_bytes()).sky
+    assert len(sky.cameras["sky"].clear.red) == 7
+    assert sky.cameras["sky"].sightings[0].off < 1
+    assert sky.evidence["sky/lux"].last.time == START + 120
+
+
+def test_version_1_of_what_a_stream_and_a_feeder_keep():
+    model, saved = load_site(V1 / "site.toml"), load_checkpoint(Store(V1 / "out"), "demo")
+    assert (saved.tick, saved.shape) == (START + 120, shape_of(model))
+    assert State.from_bytes(saved.state).shadow.estimator.levels.time == saved.tick
+    assert snapshot.loads(saved.harvest, HarvestState, HARVEST_VERSION).turbidity is None
+    position = Position.from_bytes(saved.position, 15)
+    assert position.offsets == {"sunfield.demo.frames/0": 37}
+    assert Gate(model.site, position.gate).pop(math.inf).tick.held[0].offset == 36
+
+    sent = Sent.from_bytes((V1 / "feed.json").read_bytes())
+    assert list(sent.has("camera cam1", FRAME.time + np.array([0, 1]))) == [True, False]
+    assert sent.has_reject(REJECT)
+    result = messages.decode_result((V1 / "result.avro").read_bytes())
+    assert (result["time"], result["motion"][0]["source"]) == (START * 10**6, "shadow")
 
 
 def test_a_snapshot_from_a_later_release_is_refused():

@@ -59,7 +59,7 @@ def test_a_spot_keeps_its_direction_at_any_size_and_lies_as_on_a_map(width, kind
     small = decode(cv2.imencode(kind, image)[1].tobytes(), dome.lens, True, by)
     picture = dome.picture(small, width / 2002 / by)[..., 1]
     seen = (dome.rays * picture).sum(axis=(1, 2))
-    assert math.degrees(math.acos(seen @ north_east / np.linalg.norm(seen))) < 0.1
+    assert math.degrees(np.linalg.norm(seen / np.linalg.norm(seen) - north_east)) < 0.1
     row, column = np.argwhere(dome.flatten(picture) > 128).mean(axis=0) * 2 / SIDE - 1
     slope = np.array([column, -row]) * math.tan(math.radians(78))
     assert slope == pytest.approx(north_east[:2] / north_east[2], abs=0.03)

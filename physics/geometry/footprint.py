@@ -84,7 +84,8 @@ class Footprint:
             order[cells], start = start + np.arange(cells.size), start + cells.size + padding
         small, large = lattices
         spots = np.ascontiguousarray(np.moveaxis(small, 2, 0), np.float32).reshape(2, -1, _ROW)
-        return Sampler(large.round().astype(np.intp) @ [1, width], spots, order)
+        columns, rows = np.moveaxis(large.round().astype(np.intp), -1, 0)
+        return Sampler(rows * width + columns, spots, order)
 
 
 def footprint(

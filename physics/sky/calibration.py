@@ -72,7 +72,8 @@ def calibrate(evidence: SkyEvidence, altitude: float, as_published: bool) -> Cal
     """`k_sens` is from §3.3.2, and `k_glare` from §3.3.4.
 
     That takes Ineichen's DHI for true, which can be off by as much as the glare. So by default it
-    counts as only one of the *jumps*: when the sun comes out DHI hardly changes, but glare does.
+    counts as only one of the *jumps*, and without any as half: when the sun comes out DHI hardly
+    changes, but glare does.
     """
     if len(evidence.shaded) < LEAST_SAMPLES:
         return Calibration()
@@ -91,6 +92,8 @@ def calibrate(evidence: SkyEvidence, altitude: float, as_published: bool) -> Cal
     steps = np.array([(dhi(b) - dhi(a), b.ghi - a.ghi) for a, b in pairs])
     if len(steps) >= LEAST_SAMPLES and not as_published:
         found.append((float(np.median(steps[:, 0] / steps[:, 1])), len(steps)))
+    elif found and not as_published:
+        found.append((0.0, 1))
     if not found:
         return Calibration(k_sens)
     values, weights = zip(*found, strict=True)

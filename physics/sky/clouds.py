@@ -99,7 +99,7 @@ def _aureole(red: Array, lost: FloatArray, spa: FloatArray, sky: BoolArray) -> f
     count = np.maximum(np.bincount(ring), 1)
     mean, square, paled = (np.bincount(ring, v) / count for v in (light, light**2, lost[near]))
     even = np.logical_and.accumulate(square - mean**2 <= (_EVEN * mean) ** 2)
-    clear = np.flatnonzero(even & (paled < LEAST_LOST) & (0 < mean) & (mean < 0.8 * CLIPPED))
+    clear = np.flatnonzero(even & (paled < LEAST_LOST) & (mean > 0) & (mean < 0.8 * CLIPPED))
     return float(np.radians(clear[0])) if clear.size else 0.0
 
 

@@ -84,7 +84,7 @@ class Dome:
     @cached_property
     def _all_directions(self) -> FloatArray:
         pixels = np.moveaxis(np.indices((SIDE, SIDE))[::-1], 0, -1)
-        return self.directions(pixels)
+        return self.directions(pixels * 1.0)
 
     @cached_property
     def rays(self) -> FloatArray:

@@ -63,7 +63,7 @@ class Sighting:
         pole = unit_vector(0, latitude)
         ahead = math.atan2(pole @ np.cross(seen, due), seen @ due - (seen @ pole) * (due @ pole))
         beside = math.asin(seen @ pole) - math.asin(due @ pole)
-        return cls(time, *map(math.degrees, (ahead, beside, math.acos(min(seen @ due, 1)))))
+        return cls(time, *map(math.degrees, (ahead, beside, math.acos(min(float(seen @ due), 1)))))
 
 
 def remember(sightings: tuple[Sighting, ...], new: Sighting) -> tuple[Sighting, ...]:
