@@ -1,26 +1,12 @@
-"""Keys of a site file as text, for commands to print."""
+"""A pose and a lens as lines of a site file, for commands to print."""
 
 from __future__ import annotations
 
-import json
-from collections.abc import Mapping
 from dataclasses import asdict
 
 from ..physics.geometry.lenses import OpenCVFisheyeLens, PolynomialLens
 from ..physics.geometry.pose import Pose
-
-
-def _value(value: object) -> str:
-    if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{key} = {_value(item)}" for key, item in value.items()) + " }"
-    if isinstance(value, tuple):
-        return "[" + ", ".join(map(_value, value)) + "]"
-    plain = float(f"{value:.11g}") if isinstance(value, float) else value
-    return json.dumps(plain, ensure_ascii=False)
-
-
-def lines(keys: Mapping[str, object]) -> str:
-    return "\n".join(f"{key} = {_value(value)}" for key, value in keys.items())
+from ..schemas.site_text import lines
 
 
 def pose_lines(pose: Pose) -> str:

@@ -133,9 +133,9 @@ def mask(
     """Find what hides a camera's sky: the horizon, masts and printed text."""
     from ..connectors.inspection import open_archive
     from ..connectors.site_file import load_site
-    from ..connectors.site_lines import lines
     from ..products.pictures import save_grey
     from ..schemas.clock import Span
+    from ..schemas.site_text import lines
     from .calibrate_sky import draw_mask, find_mask, sky_cameras
 
     model, window = load_site(site), Span(*options.period(start, end))

@@ -11,11 +11,12 @@ import numpy as np
 
 from ..connectors.calibration import read_picture
 from ..connectors.dlr import read_dlr
-from ..connectors.site_lines import lens_line, lines, pose_lines
+from ..connectors.site_lines import lens_line, pose_lines
 from ..physics.geometry.checkerboard import LEAST_VIEWS, LensFit, find_corners, fit_lens
 from ..products.pictures import BLUE, ORANGE, new_figure, save, set_title
 from ..schemas.arrays import Array, FloatArray
 from ..schemas.errors import UsageError
+from ..schemas.site_text import lines
 
 _MISREAD = 2.0
 """Pixels, and ten times the median, beyond which a corner was not one of the board's."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..connectors.archive import Archive
 from ..connectors.calibration import read_track
-from ..connectors.site_lines import lens_line, lines, pose_lines
+from ..connectors.site_lines import lens_line, pose_lines
 from ..physics.geometry.lenses import PolynomialLens
 from ..physics.geometry.track import TrackFit, fit_track
 from ..physics.images import decode
@@ -26,6 +26,7 @@ from ..schemas.clock import MICRO, Span
 from ..schemas.errors import BadInput, SunfieldError, UsageError
 from ..schemas.inputs import Frame
 from ..schemas.site import Camera
+from ..schemas.site_text import lines
 
 MOST_FRAMES, MASK_FRAMES, MASK_WIDTH = 300, 40, 1000
 _LOWEST = np.sin(np.radians(8))

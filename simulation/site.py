@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from ..connectors.site_lines import lines
 from ..physics.geometry.grid import Grid, ground_crs, to_degrees
 from ..physics.geometry.lenses import PolynomialLens
 from ..physics.geometry.pose import Pose
@@ -20,6 +19,7 @@ from ..physics.radiometry.sun import sun_at
 from ..schemas.arrays import FloatArray
 from ..schemas.clock import DAY, to_datetime
 from ..schemas.site import Place
+from ..schemas.site_text import lines
 from .cameras import ShadowCamera
 from .sky import SkyCamera
 from .weather import Weather
