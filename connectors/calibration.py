@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import math
+import re
 import tomllib
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -98,6 +99,8 @@ class ControlPoints:
     places: FloatArray
 
 
+_COMMENT = re.compile(r'[ \t"]*(```|#(?![A-Z/0]+[!?]|N/A))')
+"""But not a spreadsheet's error value."""
 _POINT_COLUMNS = ("column", "row", "latitude", "longitude", "altitude")
 
 
@@ -106,9 +109,10 @@ def _table(path: Path, columns: int) -> Iterator[tuple[int, str, list[str]]]:
     lines = [
         (number, line.strip())
         for number, line in enumerate(read_text(path).split("\n"), 1)
-        if line.strip(' \t,;"') and not line.lstrip(' \t"').startswith("#")
+        if line.strip(' \t,;"') and not _COMMENT.match(line)
     ]
-    delimiter = next((d for d in ";\t|," if lines and lines[-1][1].count(d) >= columns - 1), " ")
+    last = [line for _, line in lines[-2:]]
+    delimiter = next((d for d in ";\t|," if any(t.count(d) >= columns - 1 for t in last)), " ")
     for number, line in lines:
         yield number, line, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
 
@@ -141,7 +145,9 @@ def read_track(path: Path) -> tuple[FloatArray, FloatArray]:
                     f"{path}, line {number}: expected column, row, zenith and azimuth, "
                     f"but found: {line[:120]}"
                 ) from None
-    table = np.reshape(rows, (-1, 4))
+    if not rows:
+        raise UsageError(f"{path}: no line of column, row, zenith and azimuth")
+    table = np.array(rows)
     return table[:, :2], unit_vector(table[:, 3], 90 - table[:, 2]).T
 
 
