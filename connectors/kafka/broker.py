@@ -197,7 +197,9 @@ class Topics:
 def _cause(log: str) -> str | None:
     if "UnsupportedSaslMechanism" in log:
         return "authentication failed: the broker does not offer this sasl.mechanism"
-    if "SaslAuthenticationFailed" in log:
+    # The client loses the broker's refusal if it reads the hang-up along with it.
+    hung_up = re.search(r"version identified.*disconnected", log) and ": Connected" not in log
+    if "SaslAuthenticationFailed" in log or hung_up:
         return "authentication failed: the broker refused the user name or the password"
     if found := re.search(r"certificate verify failed: ([^(]*)", log):
         return f"its TLS certificate is not trusted ({found[1].strip()}). See ssl.ca.location."
@@ -213,7 +215,9 @@ def _overhearing() -> Iterator[list[str]]:
             heard.append(record.getMessage())
 
     logging.getLogger("kafka").addHandler(ear := Ear())
+    (steps := logging.getLogger("kafka.net.connection")).setLevel(logging.INFO)
     try:
         yield heard
     finally:
+        steps.setLevel(logging.NOTSET)
         logging.getLogger("kafka").removeHandler(ear)
