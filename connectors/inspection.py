@@ -26,7 +26,7 @@ def _require_columns(archive: Archive, site: Site, name: Path) -> None:
 
     A logger without files is no error, and nor is a column that only some files have.
     """
-    for logger in site.loggers:
+    for logger in (logger for logger in site.loggers if logger.format != "chm15k"):
         reader = LoggerReader(archive.store, site, logger)
         unseen, header = list(site.sensors_of(logger.id)), None
         for file in archive.logger_files(logger):

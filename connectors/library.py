@@ -15,7 +15,14 @@ from ..physics.step import Library
 from ..physics.tick import Tick
 from ..schemas import snapshot
 from ..schemas.clock import Day
-from ..schemas.library import LIBRARY_DAYS, LIBRARY_VERSION, DayIndex, ReferenceImage, ReferenceInfo
+from ..schemas.library import (
+    LIBRARY_DAYS,
+    LIBRARY_VERSION,
+    DayIndex,
+    ReferenceImage,
+    ReferenceInfo,
+    Transmittances,
+)
 from ..schemas.tables import site_folder
 from .storage import Store
 
@@ -82,7 +89,8 @@ class LibraryStore:
         known = [Turbidity(i.turbidity, i.turbidity_time) for i in indexes if i.turbidity]
         keys = {key for index in indexes for key in index.sky}
         sky = {key: pooled(i.sky[key] for i in indexes if key in i.sky) for key in keys}
-        return Library(shelf, known[-1] if known else None, sky)
+        measured = sum((index.transmittances for index in indexes), Transmittances())
+        return Library(shelf, known[-1] if known else None, sky, measured)
 
 
 @dataclass
@@ -110,7 +118,7 @@ class DayHarvest:
         labels = self.labels + self._store(close_slot(self.model, self.state))
         found = self.state.turbidity
         index = DayIndex(source, labels, *((found.value, found.measured) if found else ()))
-        index = replace(index, sky=self.state.sky)
+        index = replace(index, sky=self.state.sky, transmittances=self.state.transmittances)
         self.library.publish(self.day, index)
         return index
 

@@ -16,7 +16,7 @@ from ..physics.step import Products
 from ..schemas.clock import DAY, HOUR, MICRO, Day, Span, to_datetime
 from ..schemas.inputs import Reject
 from ..schemas.site import Site
-from ..schemas.tables import TABLES, reject_rows, site_folder, table_schema
+from ..schemas.tables import TABLES, TILED, reject_rows, site_folder, table_schema
 from .storage import Store
 from .tiles import map_tiles
 
@@ -57,6 +57,8 @@ class DaySink:
         for source, bands in products.maps.items():
             if products.time in self._window:
                 self._maps[source][products.time] = bands
+        if products.nowcasts and products.time in self._window:
+            self._write_nowcasts(products.time, products.nowcasts)
         for table, batches in products.rows.items():
             if table != "metrics":
                 self._rows[table] += batches
@@ -71,7 +73,13 @@ class DaySink:
         tiles = [
             tile
             for source, maps in sorted(self._maps.items())
-            for tile in map_tiles(self._schema("maps"), self._model.grid, source, maps)
+            for tile in map_tiles(
+                self._schema("maps"),
+                self._model.grid,
+                source,
+                [*maps.values()],
+                time=[time * MICRO for time in maps],
+            )
         ]
         self._write_by_date("maps", self._span, tiles)
         self._rows.clear()
@@ -111,6 +119,18 @@ class DaySink:
             return (seconds + HOUR > self._window.start) & (seconds < self._window.end)
         return (seconds >= self._window.start) & (seconds < self._window.end)
 
+    def _write_nowcasts(self, time: int, nowcasts: dict[str, list[Bands]]) -> None:
+        """At once, in a file of their own: they are large, and soon out of date."""
+        leads, grid = self._model.site.nowcasts.leads, self._model.wide_terrain.grid
+        valid = [(time + lead) * MICRO for lead in leads]
+        labels = {"time": [time * MICRO] * len(leads), "lead": leads, "valid_time": valid}
+        tiles = [
+            tile
+            for source, maps in nowcasts.items()
+            for tile in map_tiles(self._schema("nowcasts"), grid, source, maps, **labels)
+        ]
+        self._write_by_date("nowcasts", time, tiles)
+
     def _write_rows(self, table: str, span: float, batches: list[pa.RecordBatch]) -> None:
         if batches:
             whole = pa.Table.from_batches(batches).combine_chunks()
@@ -138,7 +158,8 @@ class DaySink:
     def _replace(self, table: str, path: str, groups: list[pa.Table]) -> None:
         """Each of `groups` becomes a row group."""
         schema = self._schema(table)
-        if self._keeps_rows and (data := self._out.read_if_there(path)):
+        whole = table == "nowcasts" and groups  # The file holds one moment.
+        if self._keeps_rows and not whole and (data := self._out.read_if_there(path)):
             with pq.ParquetFile(pa.BufferReader(data)) as old:
                 if not groups and not self._inside(table, old.read(["time"])).any():
                     return
@@ -190,7 +211,7 @@ def _regroup(table: str, parts: list[pa.Table]) -> list[pa.Table]:
     """As if written at once: a row group for each place of a map, or one for a flat table."""
     places = defaultdict(list)
     for part in filter(len, parts):
-        names = ("source", "west", "north") if table == "maps" else ()
+        names = ("source", "west", "north") if table in TILED else ()
         places[tuple(part[name][0].as_py() for name in names)].append(part)
     joined = (pa.concat_tables(some, promote_options="default") for some in places.values())
     return [group.sort_by("time") for group in joined]

@@ -63,10 +63,12 @@ def load_site(path: str | Path, method: Method = "default") -> SiteModel:
         if camera.mask:
             with named(f'camera "{camera.id}": mask', camera.mask) as file:
                 masks[camera.id] = read_mask(file, lenses[camera.id])
-    terrain, areas, exclusions = Terrain.level(grid), {}, {}
+    wide = Grid(round(site.nowcasts.size / site.nowcasts.resolution), site.nowcasts.resolution)
+    terrain, wide_terrain, areas, exclusions = Terrain.level(grid), Terrain.level(wide), {}, {}
     if place.terrain:
         with named("[site]: terrain", place.terrain) as file:
             terrain = read_terrain(file, crs, grid, place.altitude)
+            wide_terrain = read_terrain(file, crs, wide, place.altitude)
     if place.areas:
         with named("[site]: areas", place.areas) as file:
             areas = read_polygons(file, crs, need_ids=True)
@@ -82,7 +84,7 @@ def load_site(path: str | Path, method: Method = "default") -> SiteModel:
         with named("[site]: exclude", place.exclude) as file:
             exclusions = read_polygons(file, crs, need_ids=False)
     excluded = grid.cover([p for group in exclusions.values() for p in group], touched=True)
-    return SiteModel(site, method, lenses, masks, terrain, areas, excluded)
+    return SiteModel(site, method, lenses, masks, terrain, areas, excluded, wide_terrain)
 
 
 def _rank(error: Mapping[str, Any]) -> int:

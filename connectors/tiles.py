@@ -4,22 +4,21 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
 
 from ..physics.bands import Bands
 from ..physics.geometry.grid import Grid
-from ..schemas.clock import MICRO
 
 LARGEST_TILE = 128
 
 
 def map_tiles(
-    schema: pa.Schema, grid: Grid, source: str, maps: Mapping[int, Bands]
+    schema: pa.Schema, grid: Grid, source: str, maps: Sequence[Bands], **labels: Sequence[int]
 ) -> Iterator[pa.Table]:
-    """One table for each place on the grid, with a row for each tick of `maps`.
+    """One table for each place on the grid, with a row for each of `maps`, and its `labels`.
 
     As row groups, these let a reader of one spot's history skip all the other places.
     """
@@ -34,10 +33,10 @@ def map_tiles(
             "width": width,
             "height": height,
         }
-        columns: dict[str, object] = {"time": [time * MICRO for time in maps]}
+        columns: dict[str, object] = dict(labels)
         columns |= {name: [value] * len(maps) for name, value in same.items()}
         offsets = np.arange(len(maps) + 1, dtype=np.int32) * (width * height)
         for name in set(schema.names) - set(columns):
-            cells = [bands[name][top : top + side, left : left + side] for bands in maps.values()]
+            cells = [bands[name][top : top + side, left : left + side] for bands in maps]
             columns[name] = pa.ListArray.from_arrays(offsets, np.stack(cells).ravel())
         yield pa.table(columns, schema=schema)

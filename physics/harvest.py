@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import math
 import statistics
 from dataclasses import dataclass, field, replace
 
 from ..schemas.arrays import FloatArray
-from ..schemas.library import SkyEvidence
+from ..schemas.flags import LOW_SUN_BELOW, SHADED_BELOW
+from ..schemas.library import SkyEvidence, Transmittances
+from .clouds.glances import LONGEST_GAP, Glance, glance
+from .clouds.soundings import cloud_bases, height_at_sun
+from .clouds.transmittance import tally
 from .model import SiteModel
 from .radiometry.clearsky import Turbidity
 from .radiometry.conditions import Conditions, RadiometryState, measure
@@ -23,7 +28,8 @@ _SKY_STANDS = 60
 class HarvestState:
     """`looks` are those of the open slot. `turbidities` holds one measured value for each slot.
 
-    The sky was last looked at at `sky_time`, and gave `sky_sunshine`, as Look takes it.
+    The sky was last looked at at `sky_time`, and gave `sky_sunshine`, as Look takes it. If a
+    cloud hid the sun then, `glances` wait for the next frames, which tell its height.
     """
 
     radiometry: RadiometryState
@@ -33,6 +39,8 @@ class HarvestState:
     sky: dict[str, SkyEvidence] = field(default_factory=dict)
     sky_time: int = 0
     sky_sunshine: float | None = None
+    glances: dict[str, Glance] = field(default_factory=dict)
+    transmittances: Transmittances = field(default_factory=Transmittances)
 
     @classmethod
     def fresh(cls, model: SiteModel, time: int) -> HarvestState:
@@ -40,6 +48,8 @@ class HarvestState:
 
     def wants_frames(self, time: int, kind: str) -> bool:
         """Most ticks' frames are not looked at, and need not be decoded."""
+        if kind == "sky" and self.glances and time - self.sky_time <= LONGEST_GAP:
+            return True
         last = self.sky_time if kind == "sky" else self.looks[-1].time if self.looks else 0
         return time // LOOK_EVERY > last // LOOK_EVERY
 
@@ -72,12 +82,34 @@ def harvest(
     intake = take_frames(state.cameras, model, replace(tick, observations=tuple(wanted)))
     state = replace(state, cameras=intake.cameras)
     if intake.sky:
+        state = _sound(model, state, intake, cloud_bases(model, tick.readings), now)
+    if intake.sky and time // LOOK_EVERY > state.sky_time // LOOK_EVERY:
         state = _look_up(model, state, intake, read.at_tick, now)
     if intake.signals:
         sky = state.sky_sunshine if time - state.sky_time <= _SKY_STANDS else None
         look = Look.of(model.views.join(intake.signals), now, sky, model.method == "paper")
         state = replace(state, looks=(*state.looks, look))
     return state, found
+
+
+def _sound(
+    model: SiteModel, state: HarvestState, intake: Intake, bases: list[float], now: Conditions
+) -> HarvestState:
+    """The transmittance of a cloud before the sun, by its height (Nouri, §5.3)."""
+    through = float(min(filter(math.isfinite, now.stations.dni), default=math.inf))
+    if now.sun.elevation < LOW_SUN_BELOW or through >= SHADED_BELOW * now.clear.dni:
+        return replace(state, glances={})
+    height, glances = min(bases, default=math.nan), dict[str, Glance]()
+    if not bases and len(intake.sky) > 1:
+        for name, seen in intake.sky.items():
+            glances[name] = glance(model.domes[name], seen, now.sun, state.glances.get(name), False)
+        if not any(seen.span for seen in glances.values()):
+            return replace(state, glances=glances)
+        height = height_at_sun(model, glances, now.sun)
+    known = state.transmittances
+    if height > 0:
+        known = tally(known, height, through / now.clear.dni)
+    return replace(state, glances={}, transmittances=known)
 
 
 def _look_up(

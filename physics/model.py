@@ -7,8 +7,6 @@ from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
 from typing import Any
 
-import numpy as np
-
 from ..schemas.arrays import Array, BoolArray, IntArray
 from ..schemas.site import Camera, Method, Site, Transposition
 from .geometry.footprint import footprint
@@ -35,6 +33,8 @@ class SiteModel:
     terrain: Terrain
     areas: dict[str, tuple[Polygon, ...]]
     excluded: BoolArray
+    wide_terrain: Terrain
+    """On the nowcasts' grid."""
 
     @cached_property
     def fingerprint(self) -> str:
@@ -42,7 +42,8 @@ class SiteModel:
         digest = hashlib.sha256(self.site.model_dump_json().encode())
         digest.update(repr((self.method, self.lenses, list(self.masks), list(self.areas))).encode())
         rings = [ring for area in self.areas.values() for polygon in area for ring in polygon]
-        for array in (*self.masks.values(), self.terrain.heights, self.excluded, *rings):
+        heights = self.terrain.heights, self.wide_terrain.heights
+        for array in (*self.masks.values(), *heights, self.excluded, *rings):
             digest.update(array.tobytes())
         return digest.hexdigest()
 
@@ -110,14 +111,7 @@ class SiteModel:
 
     @cached_property
     def area_cells(self) -> dict[str, IntArray]:
-        """Flat indices. An area that holds no cell's centre gets the cells that it touches."""
-        found: dict[str, IntArray] = {}
-        for name, polygons in self.areas.items():
-            inside = self.grid.cover(polygons)
-            found[name] = np.flatnonzero(
-                inside if inside.any() else self.grid.cover(polygons, True)
-            )
-        return found
+        return {name: self.grid.cells_of(polygons) for name, polygons in self.areas.items()}
 
 
 @lru_cache(2)

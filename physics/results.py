@@ -5,7 +5,11 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import pyarrow as pa
+
 from ..schemas.arrays import Array, FloatArray
+from ..schemas.clock import MICRO
+from ..schemas.tables import rows
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,13 @@ class Motion:
     def direction(self) -> float:
         """The azimuth moved towards."""
         return math.degrees(math.atan2(self.u, self.v)) % 360
+
+
+def motion_row(time: int, source: str, motion: Motion | None, **more: object) -> pa.RecordBatch:
+    names = ("u", "v", "speed", "direction", "quality") if motion else ()
+    columns = {name: getattr(motion, name) for name in names}
+    usual = {"layer": 0, "age": 0.0 if motion else None}
+    return rows("motion", time=[time * MICRO], source=source, **columns, **(usual | more))
 
 
 @dataclass(frozen=True)

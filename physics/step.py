@@ -11,15 +11,18 @@ import pyarrow as pa
 
 from ..schemas import snapshot
 from ..schemas.clock import MICRO
-from ..schemas.library import SkyEvidence
+from ..schemas.library import SkyEvidence, Transmittances
 from ..schemas.tables import reject_rows, rows
 from .bands import Bands, to_bands, to_points
+from .clouds.soundings import cloud_bases
 from .model import SiteModel
 from .network.source import NetworkState, network_step
+from .nowcast.source import NowcastState, nowcast_step, open_metrics
+from .nowcast.sources import Ground
 from .observe import Skip, SkyAtNight
 from .radiometry.clearsky import Turbidity
 from .radiometry.conditions import Conditions, RadiometryState, Screened, measure
-from .results import Motion
+from .results import Light, motion_row
 from .shadow.references import References, ReferenceShelf
 from .shadow.source import ShadowState, shadow_step
 from .sky.source import SkyState, sky_step
@@ -36,6 +39,7 @@ class Library:
     shelf: ReferenceShelf
     turbidity: Turbidity | None
     sky: dict[str, SkyEvidence] = field(default_factory=dict)
+    transmittances: Transmittances = field(default_factory=Transmittances)
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,7 @@ class State:
     shadow: ShadowState = field(default_factory=ShadowState)
     network: NetworkState = field(default_factory=NetworkState)
     sky: SkyState = field(default_factory=SkyState)
+    nowcast: NowcastState = field(default_factory=NowcastState)
 
     @classmethod
     def fresh(cls, model: SiteModel, library: Library, time: int) -> State:
@@ -64,11 +69,12 @@ class State:
 
 @dataclass(frozen=True)
 class Products:
-    """What the tick at `time` gave: `maps` by source, and `rows` by table."""
+    """What the tick at `time` gave: `maps` and `nowcasts` by source, and `rows` by table."""
 
     time: int
     maps: dict[str, Bands]
     rows: dict[str, list[pa.RecordBatch]]
+    nowcasts: dict[str, list[Bands]] = field(default_factory=dict)
 
 
 def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[State, Products]:
@@ -76,30 +82,42 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
     site, time = model.site, tick.time
     radiometry, screened, now = measure(state.radiometry, site, model.sensors, time, tick.readings)
     intake = take_frames(state.cameras, model, tick)
-    shadow, network, references = state.shadow, state.network, None
-    sources: dict[str, Bands] = {}
+    shadow, network, references, motion = state.shadow, state.network, None, None
+    lights: dict[str, Light | None] = {}
     motions: list[pa.RecordBatch] = []
     fallbacks = _radiometer_fallbacks(now)
 
     if intake.signals:
         references = library.shelf.at(time)
-        shadow, light, motion, taken = shadow_step(shadow, model, intake.signals, references, now)
+        shadow, lights["shadow"], motion, taken = shadow_step(
+            shadow, model, intake.signals, references, now
+        )
         fallbacks += taken
-        motions.append(_motion_row(time, "shadow", motion))
-        if light:
-            sources["shadow"] = to_bands(model, light, now.sun, now)
+        motions.append(motion_row(time, "shadow", motion))
     if now.sun_then.elevation > 0 and len(now.stations.cell):
-        network, light, sought = network_step(network, model, screened, now)
-        motions += [_motion_row(time, "network", motion) for motion in sought]
-        if light:
-            sources["network"] = to_bands(model, light, now.sun_then, now)
-
+        network, lights["network"], sought = network_step(network, model, screened, now)
+        motions += [motion_row(time, "network", found) for found in sought]
     unlit = (skip.camera for skip in tick.skipped if isinstance(skip, SkyAtNight))
     sky, seen = sky_step(state.sky, model, library.sky, intake.sky, unlit, screened.at_tick, now)
 
-    points, at_sensors = [], seen.at_sensors
+    ground = Ground(
+        {source: light for source, light in lights.items() if light},
+        {"shadow": motion, "network": network.recent_wind(time)},
+    )
+    bases = cloud_bases(model, tick.readings)
+    nowcast, ahead = nowcast_step(
+        state.nowcast, model, library.transmittances, seen, ground, screened, bases, now
+    )
+    sources = {
+        source: to_bands(model, light, now.sun_then if source == "network" else now.sun, now)
+        for source, light in (lights | {"sky": ahead.light}).items()
+        if light
+    }
+    points, at_sensors = [], dict(seen.at_sensors)
     for source, bands in sources.items():
-        batch, at_sensors[source] = to_points(model, time, source, bands)
+        batch, values = to_points(model, time, source, bands)
+        beside = at_sensors.get(source, values)  # Beside a sky camera, its own image's values.
+        at_sensors[source] = np.where(np.isnan(beside), values, beside)
         points.append(batch)
     validation, comparisons, metrics = compare(state.validation, model, time, at_sensors, screened)
     rejects = sorted([*tick.rejects, *intake.rejects])
@@ -114,14 +132,17 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
         "metrics": metrics,
         "rejects": [reject_rows(rejects)] if rejects else [],
     }
+    for table, batches in ahead.rows.items():
+        tables[table] = [*tables.get(table, ()), *batches]
     maps = {source: bands for source, bands in sources.items() if bands["flags"].ndim == 2}
-    following = State(radiometry, validation, intake.cameras, shadow, network, sky)
-    return following, Products(time, maps, tables)
+    following = State(radiometry, validation, intake.cameras, shadow, network, sky, nowcast)
+    return following, Products(time, maps, tables, ahead.nowcasts)
 
 
 def finish(model: SiteModel, state: State, time: int) -> Products:
     """What is still open after the last tick, at `time`: its hour's metrics."""
-    return Products(time, {}, {"metrics": close_hour(state.validation, model)})
+    metrics = [*close_hour(state.validation, model), *open_metrics(state.nowcast, model)]
+    return Products(time, {}, {"metrics": metrics})
 
 
 def _radiometer_fallbacks(now: Conditions) -> list[str]:
@@ -131,12 +152,6 @@ def _radiometer_fallbacks(now: Conditions) -> list[str]:
         "ghi-decomposed": now.decomposed,
     }
     return [name for name, so in taken.items() if so and now.sun.elevation > 0]
-
-
-def _motion_row(time: int, source: str, motion: Motion | None) -> pa.RecordBatch:
-    names = ("u", "v", "speed", "direction", "quality") if motion else ()
-    columns = {name: getattr(motion, name) for name in names}
-    return rows("motion", time=[time * MICRO], source=source, layer=0, **columns)
 
 
 def _sample_rows(model: SiteModel, screened: Screened) -> pa.RecordBatch:

@@ -15,7 +15,7 @@ from ..products.site_pictures import orthoimage
 from ..products.tables import read_map, read_table
 from ..schemas.clock import Span, to_datetime
 from ..schemas.errors import UsageError
-from ..simulation.scoring import score
+from ..simulation.scoring import score, score_nowcasts
 from ..simulation.site import START, STATIONS, Simulation
 from .replay import replay
 from .terminal import progress_bar, say, show_summary
@@ -38,6 +38,10 @@ def run_demo(folder: Path, minutes: int) -> None:
     for source in ("shadow", "network"):
         dni, ghi, motion = score(simulation, out, source).values()
         say(f"  {source:<10}{dni:>8.1f} %{ghi:>8.1f} %{motion:>11.2f} m/s")
+    skill, inside = score_nowcasts(simulation, out, "fused", 60).values()
+    say(
+        f"A minute ahead, the skill over persistence is {skill:.0f} %, and {inside:.0f} % lie in the interval."
+    )
     say(f"\nPicture: {_draw(simulation, site, out, folder / 'demo.png')}")
     say(f"Next: sunfield metrics {out}, or sunfield check {site}")
 

@@ -88,10 +88,14 @@ def show_summary(summary: Summary, out: object) -> None:
         return summary.counts.get(name, 0)
 
     again = f" ({count('days_skipped')} already done)" if count("days_skipped") else ""
-    skies = f" and {count('frames_sky'):,} cloud masks" if count("frames_sky") else ""
+    kinds = {"maps": "maps", "nowcasts": "nowcasts", "frames_sky": "cloud masks"}
+    *others, last = (
+        f"{count(k):,} {words}" for k, words in kinds.items() if count(k) or k == "maps"
+    )
+    made = f"{', '.join(others)} and {last}" if others else last
     say(
         f"{count('days')} day(s){again}: {count('frames') + count('frames_sky'):,} frames and "
-        f"{count('samples'):,} readings gave {count('maps'):,} maps{skies} in {out}"
+        f"{count('samples'):,} readings gave {made} in {out}"
     )
 
 
@@ -113,15 +117,46 @@ def show_rejects(summary: Summary) -> None:
 
 
 def show_metrics(scores: pd.DataFrame) -> None:
+    _show_maps(scores[scores.lead == 0])
+    _show_nowcasts(scores[scores.lead > 0])
+
+
+def _show_nowcasts(scores: pd.DataFrame) -> None:
+    """At a few leads, with all sensors of one quantity and role taken together."""
+    for (site, source), rows in scores.groupby(["site", "source"]):
+        leads = sorted(set(rows.lead))
+        rows = rows[rows.lead.isin({leads[(k * len(leads) - 1) // 3 * (k > 0)] for k in range(4)})]
+        sensors = rows.quantity + " sensors" + rows.role.map({"input": "*"}).fillna("")
+        sums = rows.assign(
+            against=rows.point.where(rows.role == "shadow-map", sensors),
+            own=rows.n * rows.rmse**2,
+            held=rows.n * rows.rmse_persistence**2,
+            hits=rows.n * rows.hit_rate,
+        )
+        table = _table(f"{site}, {source} nowcasts: RMSE in W/m², skill and hits in %", rows)
+        table.add_column("against", overflow="fold")
+        for name in ("lead", "n", "RMSE", "skill", "hits", "ramps", "warned", "false"):
+            table.add_column(name, justify="right", no_wrap=True)
+        columns = ["n", "own", "held", "hits", "ramps", "ramps_warned", "false_alarms"]
+        for key, row in sums.groupby(["against", "lead"])[columns].sum(min_count=1).iterrows():
+            skill = 1 - math.sqrt(row.own / row.held) if row.held else math.nan
+            figures = key[1], row.n, math.sqrt(row.own / row.n), 100 * skill, 100 * row.hits / row.n
+            numbers = (f"{v:.0f}".replace("nan", "") for v in (*figures, *row.iloc[4:]))
+            table.add_row(key[0], *numbers)
+        say(table)
+
+
+def _table(title: str, rows: pd.DataFrame) -> Table:
+    caption = "* an input, and so no independent test" if "input" in set(rows.role) else None
+    return Table(
+        title=title, caption=caption, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True
+    )
+
+
+def _show_maps(scores: pd.DataFrame) -> None:
     """The table of Kuhn et al. 2017, for each site and source."""
     for (site, source), rows in scores.groupby(["site", "source"]):
-        table = Table(
-            title=f"{site}, {source}: product minus measurement, in W/m²",
-            caption="* an input, and so no independent test" if "input" in set(rows.role) else None,
-            box=box.SIMPLE_HEAD,
-            pad_edge=False,
-            collapse_padding=True,
-        )
+        table = _table(f"{site}, {source}: product minus measurement, in W/m²", rows)
         for name in ("quantity", "point"):
             table.add_column(name, overflow="fold")
         for name in ("n", "mean", "RMSE", "%", "MAE", "STD", "bias"):

@@ -26,17 +26,22 @@ def summarise(
     the result is exact. The `_percent` columns are relative to the mean measurement.
     """
     parts = [
-        pd.DataFrame(sums, pd.MultiIndex.from_frame(rows[SERIES])).groupby(level=SERIES).sum()
+        _add_up(pd.DataFrame(sums, pd.MultiIndex.from_frame(rows[SERIES])))
         for rows, sums in _sums(out, site, to_span(start, end))
     ]
     if not parts:
-        return pd.DataFrame(columns=[*SERIES, *scores(np.ones((0, 5)))])
-    total = pd.concat(parts).groupby(level=SERIES).sum()
+        return pd.DataFrame(columns=[*SERIES, *scores(np.ones((0, 10)))])
+    total = _add_up(pd.concat(parts))
     result = pd.DataFrame(scores(total.to_numpy()), total.index)
     mean = result.mean_observed.where(result.mean_observed > 0)
     for name in ("rmse", "mae", "std", "bias"):
         result[f"{name}_percent"] = 100 * result[name] / mean
     return result.reset_index()
+
+
+def _add_up(sums: pd.DataFrame) -> pd.DataFrame:
+    """What only a nowcast has stays null for a map."""
+    return sums.groupby(level=SERIES).sum(min_count=1)
 
 
 def _sums(
@@ -54,4 +59,5 @@ def _sums(
         if edge.start < edge.end:  # A comparison is stamped with its minute's end.
             for part in scan(out, "comparisons", Span(edge.start + 1e-3, edge.end + 1e-3), site):
                 rows = part.to_pandas()
-                yield rows, sums_of(rows.value.to_numpy(), rows.observed.to_numpy(float))
+                names = ("value", "observed", "low", "high", "persistence", "ramp", "warned")
+                yield rows, sums_of(**{n: rows[n].to_numpy(float) for n in names if n in rows})

@@ -98,14 +98,23 @@ class Raster:
 
 
 def read_map(
-    out: str | Path, time: datetime | str, source: str = "shadow", *, site: str | None = None
+    out: str | Path,
+    time: datetime | str,
+    source: str = "shadow",
+    *,
+    site: str | None = None,
+    lead: int | None = None,
 ) -> Raster:
-    """One tick's tiles, put together."""
+    """One tick's tiles, put together. With a `lead`, those of the nowcast issued at `time`."""
     start = to_span(time, None).start
-    parts = list(scan(out, "maps", Span(start, start + 1), site, ds.field("source") == source))
+    table, what, where = "maps", "map", ds.field("source") == source
+    if lead is not None:
+        table, what = "nowcasts", f"nowcast for {lead} s ahead"
+        where &= ds.field("lead") == lead
+    parts = list(scan(out, table, Span(start, start + 1), site, where))
     if len(parts) != 1:
         problem = "several sites have one; name the site" if parts else "there is none"
-        raise SunfieldError(f"a {source} map at {time} under {out}: {problem}")
+        raise SunfieldError(f"a {source} {what} at {time} under {out}: {problem}")
     tiles = parts[0].to_pandas()
     west, north, resolution = tiles.west.min(), tiles.north.max(), tiles.resolution.iloc[0]
     left = ((tiles.west - west) / resolution).round().astype(int)

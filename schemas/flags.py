@@ -20,6 +20,8 @@ class CellFlag(IntFlag):
     """DNI and DHI rest on GHI measurements alone."""
     LOW_SUN = 64
     """The sun is below 10°."""
+    ASSUMED_HEIGHT = 128
+    """No instrument gave the clouds' height, so their shadows' size and speed are a guess."""
 
 
 class SampleFlag(IntFlag):

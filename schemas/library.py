@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from enum import StrEnum
+from operator import add
 
 from .arrays import Array, FloatArray
 
@@ -76,6 +77,18 @@ class SkyEvidence:
 
 
 @dataclass(frozen=True)
+class Transmittances:
+    """Of the clouds that hid the sun, by their height in bins of 2.5 km: how many, and the sum."""
+
+    counts: tuple[int, ...] = (0,) * 5
+    totals: tuple[float, ...] = (0.0,) * 5
+
+    def __add__(self, other: Transmittances) -> Transmittances:
+        counts = tuple(map(add, self.counts, other.counts))
+        return Transmittances(counts, tuple(map(add, self.totals, other.totals)))
+
+
+@dataclass(frozen=True)
 class DayIndex:
     """`source` stands for the input and settings that it was made from."""
 
@@ -85,3 +98,4 @@ class DayIndex:
     turbidity_time: int | None = None
     sky: dict[str, SkyEvidence] = field(default_factory=dict)
     """By camera and kind of exposure."""
+    transmittances: Transmittances = field(default_factory=Transmittances)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import io
 import json
+from collections.abc import Mapping
 from functools import cache
 from importlib import resources
 from typing import Any
@@ -24,6 +25,7 @@ Record = dict[str, Any]
 
 MAX_FRAME_BYTES = 16 << 20
 MAX_MESSAGE_BYTES = MAX_FRAME_BYTES + (64 << 10)
+RESULT_TABLES = ("points", "motion", "areas", "ramps")
 _MARKER = b"\xc3\x01"
 _INPUTS = ("frame.v1", "readings.v1", "reject.v1")
 
@@ -86,13 +88,13 @@ def decode(message: bytes) -> tuple[str, Input]:
     return site, Frame(**record) if "data" in record else Reject(**record)
 
 
-def encode_result(site: str, time: int, points: list[Record], motion: list[Record]) -> bytes:
-    """A tick's rows. `time` is in microseconds."""
-    return _write("result.v1", {"site": site, "time": time, "points": points, "motion": motion})
+def encode_result(site: str, time: int, rows: Mapping[str, list[Record]]) -> bytes:
+    """A tick's `rows` of each of `RESULT_TABLES`. `time` is in microseconds."""
+    return _write("result.v1", {"site": site, "time": time, **rows})
 
 
 def decode_result(message: bytes) -> Record:
-    """`site`, `time` in microseconds, and the rows of `points` and `motion`. Raises BadInput."""
+    """`site`, `time` in microseconds, and the rows of each of `RESULT_TABLES`. Raises BadInput."""
     return _read(message, ("result.v1",))
 
 

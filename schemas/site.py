@@ -12,6 +12,8 @@ from .patterns import FilePattern
 
 MAX_GRID_CELLS = 2000
 """Along one side. The papers' grid has 400."""
+MAX_LEADS, MAX_NOWCAST_CELLS = 121, 20_000_000
+"""Of one source's nowcast, which is held in memory whole."""
 
 Transposition = Literal[
     "perez-driesse", "perez", "skartveit-olseth", "haydavies", "reindl", "klucher", "isotropic"
@@ -95,8 +97,27 @@ class Nowcasts(GridTable):
     size: Positive = 8000
     resolution: Positive = 20
     period: Seconds = 60
-    horizon: Positive = 900
+    horizon: int = Field(900, ge=0, le=HOUR)
     step: Seconds = 60
+    drops: tuple[Positive, ...] = Field((200, 400), min_length=1, max_length=8)
+    heights: Literal["matching", "carving"] = "matching"
+    default_height: float = Field(2000, ge=200, le=14000)
+
+    @property
+    def leads(self) -> range:
+        return range(0, self.horizon + 1, self.step)
+
+    @model_validator(mode="after")
+    def _bounded(self) -> Self:
+        most = min(MAX_LEADS, int(MAX_NOWCAST_CELLS / (self.size / self.resolution) ** 2))
+        if 0 < self.horizon < self.step:
+            raise ValueError(f"horizon is {self.horizon}, but must be 0 or at least one step")
+        if len(self.leads) > most:
+            raise ValueError(
+                f"horizon / step gives {len(self.leads)} maps, but this grid allows {most}. "
+                "Raise step or resolution."
+            )
+        return self
 
 
 class Stream(Table):
@@ -190,7 +211,7 @@ class Camera(Table):
 
 class Logger(Table):
     id: Name
-    format: Literal["csv", "toa5"]
+    format: Literal["csv", "toa5", "chm15k"]
     files: Pattern
     timezone: Zone
     period: float = Field(gt=0, le=HOUR)
@@ -233,6 +254,13 @@ class Sensor(Table):
         return f"gti_{self.plane}" if self.quantity == "gti" else self.quantity
 
 
+class Ceilometer(Table):
+    id: Name
+    logger: Name
+    column: str = "cbh"
+    altitude: Altitude | None = None
+
+
 class Site(Table):
     version: Literal[1] = 1
     site: Place
@@ -245,6 +273,7 @@ class Site(Table):
     cameras: tuple[Camera, ...] = Field((), alias="camera")
     loggers: tuple[Logger, ...] = Field((), alias="logger")
     sensors: tuple[Sensor, ...] = Field((), alias="sensor")
+    ceilometers: tuple[Ceilometer, ...] = Field((), alias="ceilometer")
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -252,7 +281,7 @@ class Site(Table):
             "plane": [plane.id for plane in self.planes],
             "camera": [camera.id for camera in self.cameras],
             "logger": [logger.id for logger in self.loggers],
-            "sensor": [sensor.id for sensor in self.sensors],
+            "sensor": [sensor.id for sensor in (*self.sensors, *self.ceilometers)],
         }
         for table, names in ids.items():
             for name, count in Counter(names).items():
@@ -265,9 +294,16 @@ class Site(Table):
             for key, wanted in (("logger", sensor.logger), ("plane", sensor.plane)):
                 if wanted is not None and wanted not in ids[key]:
                     raise ValueError(f'sensor "{sensor.id}": {key}: no [[{key}]] is "{wanted}"')
+        for ceilometer in self.ceilometers:
+            if (wanted := ceilometer.logger) not in ids["logger"]:
+                raise ValueError(
+                    f'ceilometer "{ceilometer.id}": logger: no [[logger]] is "{wanted}"'
+                )
         if not self.cameras and not self.sensors:
             raise ValueError("a site needs at least one [[camera]] or [[sensor]]")
         return self
 
-    def sensors_of(self, logger: str) -> tuple[Sensor, ...]:
-        return tuple(sensor for sensor in self.sensors if sensor.logger == logger)
+    def sensors_of(self, logger: str) -> tuple[Sensor | Ceilometer, ...]:
+        """All that this logger records."""
+        every: tuple[Sensor | Ceilometer, ...] = (*self.sensors, *self.ceilometers)
+        return tuple(sensor for sensor in every if sensor.logger == logger)

@@ -29,10 +29,13 @@ class Summary:
     def count(self, name: str, number: int = 1) -> None:
         self.counts[name] = self.counts.get(name, 0) + number
 
-    def count_tick(self, rows: Mapping[str, list[pa.RecordBatch]], maps: int) -> None:
-        """Count what one tick gave: its `rows` by table, and so many `maps`."""
+    def count_tick(
+        self, rows: Mapping[str, list[pa.RecordBatch]], maps: int, nowcasts: int
+    ) -> None:
+        """Count what one tick gave: its `rows` by table, and so many `maps` and `nowcasts`."""
         self.count("ticks")
         self.count("maps", maps)
+        self.count("nowcasts", nowcasts)
         for name in _COUNTED:
             self.count(name, rows["ticks"][0][name][0].as_py())
         for batch in rows["rejects"]:

@@ -33,18 +33,24 @@ def _counts(*names: str) -> list[pa.Field]:
     return [pa.field(name, pa.int32()) for name in names]
 
 
+def _truths(*names: str) -> list[pa.Field]:
+    return [pa.field(name, pa.bool_()) for name in names]
+
+
 def _lists(*names: str) -> list[pa.Field]:
     return [pa.field(name, pa.list_(pa.string())) for name in names]
 
 
 _W = "W m-2"
-_SERIES = [*_texts("source"), *_numbers("s", "lead", kind=pa.int32()), *_texts("point", "quantity")]
+_AHEAD = [*_texts("source"), *_numbers("s", "lead", kind=pa.int32())]
+_SERIES = [*_AHEAD, *_texts("point", "quantity")]
+_TILE = [
+    *_numbers("m", "west", "north", "resolution", kind=pa.float64()),
+    *_counts("width", "height"),
+]
 _COLUMNS: dict[str, list[pa.Field]] = {
-    "maps": [
-        *_texts("source"),
-        *_numbers("m", "west", "north", "resolution", kind=pa.float64()),
-        *_counts("width", "height"),
-    ],
+    "maps": [*_texts("source"), *_TILE],
+    "nowcasts": [*_AHEAD, pa.field("valid_time", TIME), *_TILE],
     "points": [
         *_SERIES,
         *_numbers(_W, "value", "low", "high"),
@@ -57,7 +63,26 @@ _COLUMNS: dict[str, list[pa.Field]] = {
         *_numbers("degree", "direction"),
         *_numbers("m", "height"),
         *_numbers("1", "quality"),
+        *_texts("height_source"),
+        *_numbers("s", "age", "height_age"),
     ],
+    "clouds": [
+        *_counts("layer"),
+        *_numbers("m", "east", "north", "height", "thickness"),
+        *_numbers("m2", "area"),
+        *_numbers("m s-1", "u", "v"),
+        *_numbers("1", "transmittance"),
+        *_texts("height_source"),
+        *_truths("hides_sun"),
+    ],
+    "areas": [
+        *_AHEAD,
+        *_texts("area"),
+        *_numbers(_W, "dni"),
+        *_numbers("1", "shaded_fraction"),
+        *_texts("temporal_class", "spatial_class"),
+    ],
+    "ramps": [*_AHEAD, *_texts("area"), *_numbers(_W, "drop"), *_numbers("1", "probability")],
     "sky": [
         *_texts("camera"),
         *_numbers("1", "cloud_fraction", "thick_fraction", "clear_sky_error", "k_sens", "k_glare"),
@@ -90,25 +115,34 @@ _COLUMNS: dict[str, list[pa.Field]] = {
         pa.field("sunny_reference", TIME),
         pa.field("shaded_reference", TIME),
     ],
-    "comparisons": [*_SERIES, *_texts("role"), *_numbers(_W, "value", "observed")],
+    "comparisons": [
+        *_SERIES,
+        *_texts("role"),
+        *_numbers(_W, "value", "observed", "low", "high", "persistence"),
+        *_truths("ramp", "warned"),
+    ],
     "metrics": [
         *_SERIES,
         *_texts("role"),
         *_counts("n"),
         *_numbers(_W, "mean_observed", "rmse", "mae", "std", "bias", kind=pa.float64()),
-        *_numbers("1", "skill", kind=pa.float64()),
+        *_numbers("1", "skill", "hit_rate", kind=pa.float64()),
+        *_numbers(_W, "rmse_persistence", kind=pa.float64()),
+        *_counts("ramps", "ramps_warned", "false_alarms"),
     ],
     "rejects": _texts("origin", "cause", "reason"),
 }
 TABLES = tuple(_COLUMNS)
+TILED = ("maps", "nowcasts")
 _FLAGS: dict[str, type[IntFlag]] = {"samples": SampleFlag, "sky": SkyFlag}
 
 
 def table_schema(table: str, bands: Sequence[str] = (), crs: str = "") -> pa.Schema:
-    """A table's columns and footer. `bands` are the irradiance columns of `maps` and `sky`."""
+    """A table's columns and footer. `bands` are the irradiance columns of maps and `sky`."""
     fields = [pa.field("time", TIME), *_COLUMNS[table]]
-    if table == "maps":
-        fields += _numbers(_W, *bands, kind=pa.list_(pa.int16()))
+    if table in TILED:
+        interval = ("dni_low", "dni_high") if table == "nowcasts" else ()
+        fields += _numbers(_W, *bands, *interval, kind=pa.list_(pa.int16()))
         fields.append(pa.field("flags", pa.list_(pa.uint8())))
     if table == "sky":
         diffuse = [band.replace("gti_", "gti_diffuse_", 1) for band in bands if band[:4] == "gti_"]

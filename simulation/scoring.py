@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from ..physics.geometry.grid import Grid
 from ..products.tables import read_map, read_table
 from ..schemas.clock import to_datetime
-from .site import START, Simulation
+from .site import START, STATIONS, Simulation
 
 WARM_UP = 120
 """Seconds left out, while motion and turbidity are first found."""
@@ -30,3 +31,25 @@ def score(simulation: Simulation, out: str | Path, source: str) -> dict[str, flo
     motion = motion[motion.source == source]
     miss = np.hypot(motion.u - simulation.wind[0], motion.v - simulation.wind[1]).mean()
     return {"dni": float(dni), "ghi": float(ghi), "motion": float(miss)}
+
+
+def score_nowcasts(
+    simulation: Simulation, out: str | Path, source: str, lead: int
+) -> dict[str, float]:
+    """Of DNI, in percent, over the maps' square: the `skill` against persistence of the input
+    station, and the share of cells `inside` the interval.
+    """
+    own, held, inside = 0.0, 0.0, []
+    for time in range(START + WARM_UP, simulation.ticks[-1] - lead + 1, 60):
+        found = read_map(out, to_datetime(time), source, lead=lead)
+        grid = Grid(len(found.bands["dni"]), found.resolution)
+        cell, truth = grid.index(simulation.grid.centres()), simulation.truth(time + lead)["dni"]
+        dni, low, high = (
+            found.bands[name].ravel()[cell] for name in ("dni", "dni_low", "dni_high")
+        )
+        station = simulation.truth(time)["dni"].flat[
+            simulation.grid.index(np.array(STATIONS["mast"]))
+        ]
+        own, held = own + np.square(dni - truth).sum(), held + np.square(station - truth).sum()
+        inside.append(np.mean((low <= truth.round()) & (truth.round() <= high)))
+    return {"skill": 100 * (1 - float(own / held) ** 0.5), "inside": 100 * float(np.mean(inside))}

@@ -41,7 +41,7 @@ _CLOCK = timezone(timedelta(hours=1))
 class Simulation:
     """A cloudy stretch of `minutes`, after a clear day and an overcast one.
 
-    With a `sky_width`, a sky camera stands at the input station.
+    With a `sky_width`, `sky_cameras` stand at the stations, the first at the input.
     """
 
     minutes: int = 20
@@ -50,10 +50,14 @@ class Simulation:
     wind: tuple[float, float] = (7.0, 3.0)
     seed: int = 3
     sky_width: int = 0
+    sky_cameras: int = 1
 
     @cached_property
-    def sky_camera(self) -> SkyCamera:
-        return SkyCamera(self.sky_width, Pose(*STATIONS["mast"], 0, 40, 87, -25))
+    def skies(self) -> dict[str, SkyCamera]:
+        spots = zip(("sky", "sky2", "sky3"), STATIONS.values(), (40, 200, 310), strict=True)
+        poses = {name: Pose(*spot, 0, azimuth, 87, -25) for name, spot, azimuth in spots}
+        names = list(poses)[: self.sky_cameras if self.sky_width else 0]
+        return {name: SkyCamera(self.sky_width, poses[name]) for name in names}
 
     @property
     def weather(self) -> Weather:
@@ -95,9 +99,9 @@ class Simulation:
                 for name, camera in cameras.items():
                     frame = camera.photograph(weather, time, sun_at(PLACE, time), rng)
                     _put(folder / name / f"{stamp}.jpg", frame)
-                if self.sky_width and time % SKY_PERIOD == 0:
-                    frame = self.sky_camera.photograph(weather, time, sun_at(PLACE, time), rng)
-                    _put(folder / "sky" / f"{stamp}.jpg", frame)
+                for name, sky in self.skies.items() if time % SKY_PERIOD == 0 else ():
+                    frame = sky.photograph(weather, time, sun_at(PLACE, time), rng)
+                    _put(folder / name / f"{stamp}.jpg", frame)
                 done += 1
                 if progress:
                     progress(done / sum(len(ticks) for _, ticks in stretches))
@@ -125,11 +129,11 @@ class Simulation:
         tables: list[tuple[str, dict[str, Any]]] = [
             ("[site]", PLACE.model_dump(exclude_none=True) | {"areas": "areas.geojson"}),
             ("[maps]", {"size": SIZE, "resolution": self.resolution, "period": PERIOD}),
+            ("[nowcasts]", {"size": 2 * SIZE, "resolution": 4 * self.resolution, "horizon": 300}),
             ("[[plane]]", {"id": "panel", "tilt": 30, "azimuth": 180}),
         ]
         cameras = [(name, "shadow", PERIOD, self._lens, p) for name, p in self._poses.items()]
-        if self.sky_width:
-            cameras.append(("sky", "sky", SKY_PERIOD, self.sky_camera.lens, self.sky_camera.pose))
+        cameras += [(name, "sky", SKY_PERIOD, c.lens, c.pose) for name, c in self.skies.items()]
         for name, kind, period, lens, pose in cameras:
             camera = {
                 "id": name,

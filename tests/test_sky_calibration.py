@@ -24,7 +24,7 @@ from sunfield.simulation.weather import Weather
 
 from sites import WITH_SKY, sunfield
 
-CAMERA = WITH_SKY.sky_camera
+CAMERA = WITH_SKY.skies["sky"]
 DLR = """
 latitude: 37.1
 timezone: 'GMT+1'

@@ -25,7 +25,7 @@ from sunfield.simulation.weather import Weather
 
 from sites import WITH_SKY, sunfield
 
-CAMERA, SUN = WITH_SKY.sky_camera, sun_at(PLACE, START)
+CAMERA, SUN = WITH_SKY.skies["sky"], sun_at(PLACE, START)
 DOME = Dome(CAMERA.lens, CAMERA.pose, CAMERA.open)
 UP = Pose(0, 0, 0, 0, 90, 0)
 

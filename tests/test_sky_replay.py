@@ -19,7 +19,7 @@ from sunfield.simulation.sky import GLARE
 
 from sites import CLOUDY, OVERCAST, WITH_SKY, assert_same_rows, keep_tables, sunfield
 
-CAMERA = WITH_SKY.sky_camera
+CAMERA = WITH_SKY.skies["sky"]
 
 
 def cloudy(out, table="sky"):

@@ -81,7 +81,7 @@ def compute_day(item: DayInput, job: Job) -> Summary:
             sink.add(products)
             last = tick.time
             if tick.time in window:
-                summary.count_tick(products.rows, len(products.maps))
+                summary.count_tick(products.rows, len(products.maps), len(products.nowcasts))
     sink.add(finish(model, state, last))
     sink.close()
     summary.count("days", int(bool(summary.counts)))

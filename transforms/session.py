@@ -19,7 +19,7 @@ from ..physics.tick import Seen, Tick
 from ..schemas import snapshot
 from ..schemas.clock import MICRO, Day
 from ..schemas.inputs import Reject
-from ..schemas.messages import encode_result
+from ..schemas.messages import RESULT_TABLES, encode_result
 from ..schemas.summary import Summary
 from ..schemas.tables import reject_rows
 from .live_job import LiveJob
@@ -118,7 +118,7 @@ class Session:
             self._summary.count("days")
         self._summary.counts.setdefault("days", 1)
         products, self._tick = self._today.step(tick), tick.time
-        self._summary.count_tick(products.rows, len(products.maps))
+        self._summary.count_tick(products.rows, len(products.maps), len(products.nowcasts))
         self._publish(release, products)  # First, as somebody may be waiting for it.
         self._today.sink.add(products)
         self._today.crop.add(tick)
@@ -126,15 +126,15 @@ class Session:
     def _publish(self, release: Release, products: Products | None) -> None:
         job, summary, result = self._job, self._summary, None
         if products:
-            points, motion = (
-                [
+            rows = {
+                table: [
                     row
-                    for batch in products.rows[table]
+                    for batch in products.rows.get(table, ())
                     for row in batch.drop_columns("time").to_pylist()
                 ]
-                for table in ("points", "motion")
-            )
-            result = encode_result(job.site, products.time * MICRO, points, motion)
+                for table in RESULT_TABLES
+            }
+            result = encode_result(job.site, products.time * MICRO, rows)
         counts = summary.counts.get("ticks", 0), sum(summary.rejects.values())
         progress = Progress(job.run, self.releases, self._tick, *counts)
         self._publisher.put(result, release.offsets, progress)

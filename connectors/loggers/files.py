@@ -13,6 +13,7 @@ from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause, Readings, Reject
 from ...schemas.site import Logger, Site
 from ..storage import Store
+from .chm15k import read_chm15k
 from .layout import HEAD_BYTES, Layout, read_layout
 from .rows import Passage, Rows, parse_rows
 
@@ -82,6 +83,12 @@ class LoggerReader:
         self, file: LoggerFile, after: Block | None, growing: bool
     ) -> Iterator[tuple[int, int, bytes]]:
         try:
+            if self._logger.format == "chm15k":  # It has no lines, so it is one block.
+                data = self._archive.read(file.path)
+                read_chm15k(data, file.path, self._columns)
+                if not after or after.size != len(data):
+                    yield 0, 0, data
+                return
             layout = self.layout(file.path)
         except (BadInput, OSError):
             if not growing:
@@ -103,6 +110,8 @@ class LoggerReader:
 
     def rows(self, file: LoggerFile, offset: int, size: int, line: int) -> Rows:
         try:
+            if self._logger.format == "chm15k":
+                return read_chm15k(self._archive.read(file.path), file.path, self._columns)
             layout = self.layout(file.path)
             text = self._archive.read(file.path, offset, size).decode(layout.encoding, "replace")
             passage = Passage(file.path, line, text, file.named)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import cv2
 import numpy as np
 import pyproj
 from scipy import ndimage
@@ -62,6 +64,20 @@ class Grid:
         inside = (np.minimum(row, column) >= 0) & (np.maximum(row, column) < self.cells)
         return np.where(inside, row * self.cells + column, -1)
 
+    def resample(
+        self, image: FloatArray, own: Grid, shift: Any = (0, 0), border: int = cv2.BORDER_CONSTANT
+    ) -> FloatArray:
+        """An image on its `own` grid, moved east and north by `shift`, as it falls on this one.
+
+        What it does not reach is 0, unless `border` is another of OpenCV's rules.
+        """
+        scale = self.resolution / own.resolution
+        start = (own.half - self.half) / own.resolution + (scale - 1) / 2
+        east, north = shift[0] / own.resolution, shift[1] / own.resolution
+        matrix = np.array([[scale, 0, start - east], [0, scale, start + north]])
+        flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+        return cv2.warpAffine(image, matrix, self.shape, flags=flags, borderMode=border)
+
     def cover(self, polygons: Sequence[Polygon], touched: bool = False) -> BoolArray:
         """The cells whose centre lies in a polygon, or with `touched` any part of them."""
         from rasterio import Affine, features
@@ -71,6 +87,11 @@ class Grid:
         shapes = [{"type": "Polygon", "coordinates": [r.tolist() for r in p]} for p in polygons]
         corner = Affine(self.resolution, 0, -self.half, 0, -self.resolution, self.half)
         return features.geometry_mask(shapes, self.shape, corner, touched, invert=True)
+
+    def cells_of(self, polygons: Sequence[Polygon]) -> IntArray:
+        """Flat indices. An area that holds no cell's centre gets the cells that it touches."""
+        inside = self.cover(polygons)
+        return np.flatnonzero(inside if inside.any() else self.cover(polygons, True))
 
 
 @dataclass(frozen=True)
@@ -83,6 +104,10 @@ class Terrain:
     @classmethod
     def level(cls, grid: Grid) -> Terrain:
         return cls(grid, np.zeros(grid.shape, np.float32))
+
+    @cached_property
+    def relief(self) -> float:
+        return float(np.abs(self.heights).max())
 
     def at(self, points: FloatArray) -> FloatArray:
         """Heights under points of shape (..., 2). Off the grid, the nearest edge's."""

@@ -38,6 +38,9 @@ class NetworkState:
     wind_time: int = 0
     sought: int = 0
 
+    def recent_wind(self, time: int) -> Motion | None:
+        return self.wind if time - self.wind_time <= MOTION_LASTS else None
+
 
 def has_maps(model: SiteModel) -> bool:
     return int((model.sensors.stations[:, 2] >= 0).sum()) >= LEAST_STATIONS
@@ -70,7 +73,7 @@ def network_step(
         dhi = now.dhi if math.isfinite(now.dhi) else clear.dhi
         parts = np.full(len(points), now.dni), np.full(len(points), dhi)
     else:
-        recent = state.wind if now.time - state.wind_time <= MOTION_LASTS else None
+        recent = state.recent_wind(now.time)
         history = history or History.empty(len(known), 1)
         evidence = gather(history, now.time, stations.position, stations.ghi / clear.ghi, recent)
         ghi = krige(evidence, points) * clear.ghi

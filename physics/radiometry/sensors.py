@@ -81,9 +81,10 @@ class Sensors:
             (np.empty(0, int), np.empty(0, np.int64), np.empty(0, np.float32))
         ]
         for block in readings:
-            index = np.array([self._index[name] for name in block.sensors], int)
+            index = np.array([self._index.get(name, -1) for name in block.sensors], int)
+            index, values = index[index >= 0], block.values[:, index >= 0]  # Not the ceilometers.
             times = np.repeat(block.times, len(index))
-            parts.append((np.tile(index, len(block.times)), times, block.values.ravel()))
+            parts.append((np.tile(index, len(block.times)), times, values.ravel()))
         sensor, time, value = (np.concatenate(column) for column in zip(*parts, strict=True))
         order = np.lexsort((sensor, time))
         sensor, time = sensor[order], time[order]

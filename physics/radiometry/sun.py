@@ -36,6 +36,12 @@ class Sun:
     def vector(self) -> FloatArray:
         return unit_vector(self.azimuth, self.elevation)
 
+    @property
+    def slope(self) -> FloatArray:
+        """Metres east and north for each metre up, towards a sun that is at least 2° high."""
+        east, north, up = unit_vector(self.azimuth, max(self.elevation, 2))
+        return np.array([east, north]) / up
+
 
 @lru_cache(8)
 def _track(place: Place, day: int) -> tuple[FloatArray, FloatArray, float]:
@@ -61,3 +67,8 @@ def sun_heights(place: Place, tick: int, seconds: FloatArray) -> FloatArray:
     """The sine of the elevation at times within two hours of `tick`; negative at night."""
     times, vectors, _ = _track(place, tick // DAY)
     return np.interp(seconds, times, vectors[2])
+
+
+def sun_drift(place: Place, time: int) -> FloatArray:
+    """The change of the sun's slope in a second, over the coming ten minutes."""
+    return (sun_at(place, time + 600).slope - sun_at(place, time).slope) / 600

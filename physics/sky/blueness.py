@@ -1,11 +1,11 @@
 """Cloud from colour: how much of the clear sky's blue each pixel has lost.
 
-Blueness is B - R in codes, over the frame's median B + R. It is the blue of the air in front of
-whatever a pixel sees, so unlike a pixel's own ratio it holds up in haze and in a cloud's shade. A
-clear sky's changes smoothly, and cloud only lowers it. So the clear sky is the smooth upper
-envelope of a frame's own blueness, on any camera and at any exposure.
+Blueness is B - R in codes, over the geometric mean of the pixel's B + R and the frame's median.
+That is halfway between a difference, which holds up in haze and in a cloud's shade, and a ratio,
+which holds up under vignetting. A clear sky's changes smoothly, and cloud only lowers it. So the
+clear sky is the smooth upper envelope of a frame's own blueness, on any camera and at any exposure.
 
-The constants were chosen by eye on frames from Fehmarn and Singapore, and on synthetic ones.
+The constants were chosen by eye. docs/accuracy.md says on which frames.
 """
 
 from __future__ import annotations

@@ -38,10 +38,15 @@ class ClearImage:
 
 @dataclass(frozen=True)
 class Clouds:
-    """`classes` holds a Cloud for each pixel. `clear` is None if the fit has failed."""
+    """`classes` holds a Cloud for each pixel. `clear` is None if the fit has failed.
+
+    `opacity` goes from 0 for clear sky to 1, and `sure` tells from 0 to 1 how well it is known.
+    """
 
     classes: Array
     clear: ClearImage | None
+    opacity: FloatArray
+    sure: FloatArray
 
     def share(
         self, dome: Dome, least: Cloud = Cloud.THIN, within: BoolArray | None = None
@@ -136,7 +141,7 @@ def find_clouds(
         cover = _local_mean((lost > limit).astype(np.float32), sure, 5, prior=1)
         limit = HALF_LOST + (LEAST_LOST - HALF_LOST) * cover
     classes = (lost > limit).astype(np.uint8) + (lost > THICK) + np.uint8(Cloud.CLEAR)
-    return Clouds(classes * sky, clear)
+    return Clouds(classes * sky, clear, np.maximum(lost, 0), sure * sky)
 
 
 def chauvin_clouds(
@@ -157,4 +162,5 @@ def chauvin_clouds(
         images = (clear_radiance(formula, c, dome.rays[2], spa) for c in (clear.red, clear.blue))
         limit = nrbr(*(to_codes(image * dome.solid_angle) for image in images)) + PAPER_DIFFERENCE
     cloudy = nrbr(picture[..., 0].astype(np.float32), picture[..., 2]) > limit
-    return Clouds((np.where(cloudy, Cloud.THICK, Cloud.CLEAR) * dome.open).astype(np.uint8), clear)
+    classes = (np.where(cloudy, Cloud.THICK, Cloud.CLEAR) * dome.open).astype(np.uint8)
+    return Clouds(classes, clear, cloudy.astype(np.float32), dome.open.astype(np.float32))

@@ -47,11 +47,13 @@ class SkyState:
 
 @dataclass(frozen=True)
 class SkyProducts:
-    """`at_sensors` holds each source's value for each sensor."""
+    """`at_sensors` holds each source's value for each sensor, and `dhi` each camera's own."""
 
     rows: list[pa.RecordBatch] = field(default_factory=list)
     tiles: list[pa.RecordBatch] = field(default_factory=list)
     at_sensors: dict[str, FloatArray] = field(default_factory=dict)
+    surveys: dict[str, Survey] = field(default_factory=dict)
+    dhi: list[float] = field(default_factory=list)
 
 
 def sky_step(
@@ -102,6 +104,8 @@ def sky_step(
         )
         ghi = (float(now.time), frame.ghi) if frame.beside else ()
         cameras[camera] = CameraMemory(clear, sightings, ghi)
+        made.surveys[camera] = frame
+        made.dhi.extend([values["dhi"]] if known.k_sens else [])
         _score(model, frame, values, [memory.ghi, ghi], readings, made.at_sensors)
         if model.site.sky.tiles:
             made.tiles.extend(_tiles(model, frame, now.time))

@@ -1,7 +1,9 @@
 """Error statistics that can be added up (Kuhn et al. 2017, Eq. 20 to 23).
 
 *Sums* have shape (..., 5): the count, and the sums of the measurements, the errors, their absolute
-values and their squares. The error is product minus measurement.
+values and their squares. The error is product minus measurement. A nowcast's have five more: the
+squares of persistence's errors, and the counts of hits of the interval, ramps, ramps that were
+warned of, and false alarms.
 """
 
 from __future__ import annotations
@@ -12,19 +14,29 @@ import numpy as np
 
 from ...schemas.arrays import Array, FloatArray
 
+COUNTS = ("ramps", "ramps_warned", "false_alarms")
 
-def sums_of(value: FloatArray, observed: FloatArray) -> FloatArray:
-    """The sums of each single pair. A pair with a NaN counts for nothing."""
+
+def sums_of(value: FloatArray, observed: FloatArray, **forecast: Array) -> FloatArray:
+    """The sums of each single pair. A pair with a NaN counts for nothing.
+
+    `forecast` holds a nowcast's other columns of `comparisons`, if it is one.
+    """
     error = value.astype(float) - observed
-    terms = np.stack([np.ones_like(error), observed, error, np.abs(error), error**2], axis=-1)
-    return np.where(np.isfinite(error)[..., None], terms, 0)
+    terms = [np.ones_like(error), observed, error, np.abs(error), error**2]
+    if forecast:
+        low, high, ramp, warned = (forecast[name] for name in ("low", "high", "ramp", "warned"))
+        terms.append((forecast["persistence"].astype(float) - observed) ** 2)
+        terms.append(np.where(np.isnan(low), np.nan, (low <= observed) & (observed <= high)))
+        terms += [ramp * 1.0, ramp * warned * 1.0, (1.0 - ramp) * warned]
+    return np.where(np.isfinite(error)[..., None], np.stack(terms, axis=-1), 0)
 
 
 def scores(sums: FloatArray) -> dict[str, Array]:
     """The columns of `metrics`, for sums with a count above 0. One pair has no `std`."""
-    n, observed, error, absolute, squares = np.moveaxis(sums, -1, 0)
+    n, observed, error, absolute, squares, *more = np.moveaxis(sums, -1, 0)
     variance = np.maximum(squares - error**2 / n, 0) / np.where(n > 1, n - 1, np.nan)
-    return {
+    found = {
         "n": n.round().astype(np.int32),
         "mean_observed": observed / n,
         "rmse": np.sqrt(squares / n),
@@ -32,10 +44,20 @@ def scores(sums: FloatArray) -> dict[str, Array]:
         "std": np.sqrt(variance),
         "bias": error / n,
     }
+    if more:
+        persistence, hits, *counts = more
+        found["skill"] = 1 - np.sqrt(squares / np.where(persistence > 0, persistence, np.nan))
+        found |= {"hit_rate": hits / n, "rmse_persistence": np.sqrt(persistence / n)}
+        found |= dict(zip(COUNTS, counts, strict=True))
+    return found
 
 
 def sums_behind(columns: Mapping[str, Array]) -> FloatArray:
     """The inverse of `scores`, so that hours can be merged exactly."""
     n = columns["n"].astype(float)
     means = [1, columns["mean_observed"], columns["bias"], columns["mae"], columns["rmse"] ** 2]
-    return np.stack([n * mean for mean in means], axis=-1)
+    counts = []
+    if "hit_rate" in columns:
+        means += [columns["rmse_persistence"] ** 2, columns["hit_rate"]]
+        counts = [columns[name].astype(float) for name in COUNTS]
+    return np.stack([*(n * mean for mean in means), *counts], axis=-1)

@@ -1,0 +1,1 @@
+"""Where the clouds are: their heights, layers and motion, from sky cameras."""

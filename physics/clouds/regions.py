@@ -1,0 +1,163 @@
+"""Drift and height for each region of the sky, by block matching (Nouri, §4.2.2 and §4.2.3).
+
+One pair of cameras is the thesis's 2Cam, and a ring of four its 4CamH.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from ...schemas.arrays import FloatArray
+from .glances import MIDDLE, Glance
+
+BLOCK, STRIDE, REACH = 24, 12, 28
+"""In cells of the flattened sky. `REACH` is a drift of 23 m/s at 1 km, with frames 30 s apart."""
+HEIGHTS = (200.0, 14000.0)
+LEAST_BASELINE, MOST_PAIRS = 30.0, 4
+LEAST_MATCH, LEAST_TEXTURE = 0.55, 0.3
+_FARTHEST = 1.9
+"""The slope of the outermost regions: 62° from the zenith."""
+
+
+@dataclass(frozen=True)
+class Regions:
+    """`slope` and `drift` have shape (n, 2), east and north. What is unknown is NaN.
+
+    `pair` numbers the cameras that each comes from, and `quality` is a correlation.
+    """
+
+    slope: FloatArray
+    drift: FloatArray
+    height: FloatArray
+    quality: FloatArray
+    pair: FloatArray
+
+    @classmethod
+    def of(cls, rows: Sequence[Sequence[float]]) -> Regions:
+        table = np.array(rows, float).reshape(-1, 7)
+        return cls(table[:, :2], table[:, 2:4], *table[:, 4:].T)
+
+
+def height_from_speed(speed: float, drift: float) -> float:
+    """Eq. 4.7, for metres a second and a drift in slope a second."""
+    return speed / drift
+
+
+def metres_per_pixel(height: float, zenith: float, pixels: int) -> float:
+    """Eq. 4.8, for a flattened sky so many pixels wide that reaches `zenith` degrees."""
+    return 2 * height * math.tan(math.radians(zenith)) / pixels
+
+
+def ring(positions: Mapping[str, FloatArray]) -> list[tuple[str, str]]:
+    """Each camera with the next. Cameras that stand together tell no height."""
+    names = list(positions)
+    pairs = itertools.pairwise([*names, names[0]] if len(names) > 2 else names)
+    return [
+        (a, b) for a, b in pairs if math.dist(positions[a][:2], positions[b][:2]) >= LEAST_BASELINE
+    ][:MOST_PAIRS]
+
+
+def match_regions(
+    now: Mapping[str, Glance],
+    before: Mapping[str, Glance],
+    positions: Mapping[str, FloatArray],
+    whole_cells: bool,
+) -> Regions:
+    """`now` and `before` are each camera's last two glances. Without a pair, heights are NaN."""
+    ready = {name: positions[name] for name, seen in now.items() if seen.change is not None}
+    rows = []
+    pairs: Sequence[tuple[str, str | None]] = ring(ready) or [(name, None) for name in ready][:1]
+    for number, (name, partner) in enumerate(pairs):
+        own, earlier = now[name], before.get(name)
+        assert own.change is not None
+        for corner, slope in _blocks():
+            block = own.change[corner[1] : corner[1] + BLOCK, corner[0] : corner[0] + BLOCK]
+            if cv2.meanStdDev(block)[1].item() < LEAST_TEXTURE:
+                continue
+            drift, height, quality = np.full(2, np.nan), math.nan, math.nan
+            if earlier and earlier.change is not None and 0.8 < earlier.span / own.span < 1.25:
+                found = _find(block, corner, earlier.change, [-REACH] * 2, [REACH] * 2, whole_cells)
+                if found is None:
+                    continue
+                drift, quality = -found[0] / ((own.span + earlier.span) / 2), found[2]
+            if partner:
+                apart, other = positions[partner] - positions[name], now[partner]
+                lag = other.time - other.span / 2 - own.time + own.span / 2
+                baseline = apart[:2] - slope * apart[2]
+                moved = np.nan_to_num(drift) * lag
+                height = _height(block, corner, other, baseline, moved, whole_cells)
+                height += positions[partner][2]
+            rows.append([*slope, *drift, height, quality, number])
+    return Regions.of(rows)
+
+
+def _blocks() -> Iterator[tuple[tuple[int, int], FloatArray]]:
+    """Each block's first column and row, and its middle's slope."""
+    for corner in itertools.product(range(8, MIDDLE.cells - BLOCK, STRIDE), repeat=2):
+        east, south = (MIDDLE.resolution * (c + BLOCK / 2) - MIDDLE.half for c in corner)
+        if math.hypot(east, south) < _FARTHEST:
+            yield (corner[0], corner[1]), np.array([east, -south])
+
+
+def _height(
+    block: FloatArray,
+    corner: tuple[int, int],
+    other: Glance,
+    baseline: FloatArray,
+    moved: FloatArray,
+    whole_cells: bool,
+) -> float:
+    """The other camera sees the block shifted by -baseline / height, and by what it has `moved`."""
+    assert other.change is not None
+    far = np.array([-baseline[0], baseline[1]]) / HEIGHTS[0] / MIDDLE.resolution
+    far *= min(1, 64 / np.linalg.norm(far))
+    low, high = np.floor(np.minimum(far, 0)) - 3, np.ceil(np.maximum(far, 0)) + 3
+    found = _find(block, corner, other.change, low.tolist(), high.tolist(), whole_cells)
+    if found is None:
+        return math.nan
+    shift, sharpness = found[0] - moved, found[1]
+    inverse = -(baseline @ sharpness @ shift) / (baseline @ sharpness @ baseline)
+    astray = np.linalg.norm(shift + baseline * inverse)
+    if astray > 1.5 * MIDDLE.resolution or not 1 / HEIGHTS[1] < inverse < 1 / HEIGHTS[0]:
+        return math.nan
+    return float(1 / inverse)
+
+
+def _find(
+    block: FloatArray,
+    corner: tuple[int, int],
+    image: FloatArray,
+    low: Sequence[float],
+    high: Sequence[float],
+    whole_cells: bool,
+) -> tuple[FloatArray, FloatArray, float] | None:
+    """Where the block lies in `image`, between shifts of `low` and `high` columns and rows.
+
+    Gives the shift as a slope, the peak's curvature of shape (2, 2), and the correlation.
+    """
+    left, top = (max(c + int(shift), 0) for c, shift in zip(corner, low, strict=True))
+    right, bottom = (c + int(shift) + BLOCK for c, shift in zip(corner, high, strict=True))
+    surface = cv2.matchTemplate(image[top:bottom, left:right], block, cv2.TM_CCOEFF_NORMED)
+    _, best, _, (x, y) = cv2.minMaxLoc(surface)
+    if best < LEAST_MATCH or not (0 < x < surface.shape[1] - 1 and 0 < y < surface.shape[0] - 1):
+        return None
+    east, north, sharpness = float(left + x - corner[0]), float(corner[1] - top - y), np.eye(2)
+    if not whole_cells:  # The peak is a Gaussian, so its logarithm is a paraboloid.
+        (nw, n, ne), (w, c, e), (sw, s, se) = np.log(
+            np.maximum(surface[y - 1 : y + 2, x - 1 : x + 2], 0.05)
+        ).tolist()
+        ee, nn, en = 2 * c - e - w, 2 * c - n - s, (nw + se - ne - sw) / 4
+        if (determinant := ee * nn - en**2) < 0.05 * (ee + nn) ** 2 + 1e-9:
+            return None  # A straight edge does not tell how far it has moved along itself.
+        step = (nn * (e - w) - en * (n - s), ee * (n - s) - en * (e - w))
+        if max(map(abs, step)) > 2 * determinant:
+            return None
+        east, north = east + step[0] / 2 / determinant, north + step[1] / 2 / determinant
+        sharpness = np.array([[ee, en], [en, nn]])
+    return np.array([east, north]) * MIDDLE.resolution, sharpness, best

@@ -1,0 +1,81 @@
+"""The places at which a nowcast is read: sensors, areas, squares of several sizes, and probes."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+
+from ...schemas.arrays import Array, FloatArray, IntArray
+from ..geometry.grid import Grid
+from ..model import SiteModel
+from ..network.source import has_maps
+
+SQUARES = (100, 500, 1000, 2000)
+"""Metres. Squares around the origin, over which nowcasts are held against the shadow maps."""
+_PROBES = 16
+
+
+class Means:
+    """Of an image, over several sets of its cells. An empty set gives NaN."""
+
+    def __init__(self, sets: list[IntArray]) -> None:
+        self.sizes = np.array([len(cells) for cells in sets], int)
+        self._cells = np.concatenate([np.empty(0, int), *sets])
+        self._starts = (np.cumsum(self.sizes) - self.sizes)[self.sizes > 0]
+
+    def __call__(self, image: Array) -> FloatArray:
+        return self.over(self.take(image))
+
+    def take(self, image: Array) -> Array:
+        """The values of all sets' cells, one set after another."""
+        return image.ravel().take(self._cells)
+
+    def over(self, taken: Array) -> FloatArray:
+        means, some = np.full(len(self.sizes), np.nan), self.sizes > 0
+        means[some] = np.add.reduceat(taken, self._starts, dtype=float) / self.sizes[some]
+        return means
+
+
+class Targets:
+    """The sensors, then the areas, then the squares. Only the first two kinds are in `points`.
+
+    A site with too few instruments for a map has no `grid`, and its images are one row of sensors.
+    `probes` are the cells from whose errors the intervals are learnt: the input stations, and then
+    a lattice, which the shadow maps show in the cells `lattice`.
+    """
+
+    def __init__(self, model: SiteModel) -> None:
+        sensors, maps = model.sensors, model.grid
+        self.grid = grid = model.wide_terrain.grid if model.cameras or has_maps(model) else None
+        self.shape = grid.shape if grid else (1, sensors.count)
+        cell = grid.index(sensors.position) if grid else np.arange(sensors.count)
+        own, mapped, spots = dict[str, IntArray](), dict[str, IntArray](), np.empty((0, 2))
+        if grid:
+            own = {name: grid.cells_of(polygons) for name, polygons in model.areas.items()}
+            mapped = dict(model.area_cells)
+        self.areas = slice(sensors.count, sensors.count + len(own))
+        if grid and model.views.size:
+            half = min(grid.half, maps.half)
+            for side in (side for side in SQUARES if side <= 2 * half):
+                square = [(side / 2 * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1], [-1, -1]]),)]
+                own[f"square-{side}m"] = grid.cells_of(square)
+                mapped[f"square-{side}m"] = maps.cells_of(square)
+            spots = Grid(_PROBES, 2 * half / _PROBES).centres().reshape(-1, 2)
+        self.names = np.array([*sensors.ids, *own], str)
+        self.band = np.array([*sensors.band, *["dni"] * len(own)], str)
+        roles = np.where(sensors.is_input, "input", "validation")
+        self.role = np.array([*roles, *["shadow-map"] * len(own)], str)
+        self.means = Means([*(np.array([k] * (k >= 0), int) for k in cell.tolist()), *own.values()])
+        self.means_on_maps = Means([*mapped.values()])
+        self.width = np.sqrt(self.means.sizes) * (grid.resolution if grid else 0)
+        self.width[: sensors.count] = 0
+        self.lattice = maps.index(spots)
+        self.probes = np.append(
+            cell[sensors.station_sensor], grid.index(spots) if grid else []
+        ).astype(int)
+
+
+@lru_cache(2)
+def targets_of(model: SiteModel) -> Targets:
+    return Targets(model)
