@@ -39,9 +39,7 @@ def run_demo(folder: Path, minutes: int) -> None:
         dni, ghi, motion = score(simulation, out, source).values()
         say(f"  {source:<10}{dni:>8.1f} %{ghi:>8.1f} %{motion:>11.2f} m/s")
     skill, inside = score_nowcasts(simulation, out, "fused", 60).values()
-    say(
-        f"A minute ahead, the skill over persistence is {skill:.0f} %, and {inside:.0f} % lie in the interval."
-    )
+    say(f"  A minute ahead: {skill:.0f} % skill over persistence, {inside:.0f} % in the interval")
     say(f"\nPicture: {_draw(simulation, site, out, folder / 'demo.png')}")
     say(f"Next: sunfield metrics {out}, or sunfield check {site}")
 

@@ -15,6 +15,7 @@ from sunfield.simulation.site import Simulation
 
 SMALL = Simulation(minutes=8, image_width=320, resolution=12.5)
 WITH_SKY = Simulation(minutes=12, image_width=160, resolution=25, sky_width=400)
+STEREO = Simulation(minutes=10, image_width=240, resolution=12.5, sky_width=400, sky_cameras=3)
 CLOUDY, CLEAR, OVERCAST = "20240418", "20240417", "20240414"
 DATA = Path(os.environ.get("SUNFIELD_DATA", Path(__file__).parents[2] / "shared" / "data"))
 COMMAND = [sys.executable, "-m", "sunfield.pipelines.cli"]

@@ -18,10 +18,12 @@ KNOTS = np.linspace(0, 1, 6)
 """Of opacity. A layer's transmittance is linear between them."""
 _SHADING = np.array([0, 0.1, 0.45, 0.8, 0.97, 1])
 """At each knot, the share of a cloud's full shadow, before anything is measured."""
-_SPREAD = np.array([0.03, 0.15, 0.25, 0.25, 0.25, 0.25])
+_SPREAD = np.array([0.03, 0.15, 0.2, 0.15, 0.1, 0.1])
 _STIFFNESS = np.linalg.inv(
     np.outer(_SPREAD, _SPREAD) * np.exp(-np.abs(KNOTS[:, None] - KNOTS) / 0.5)
+    + 0.3**2 * np.outer(_SHADING, _SHADING)
 )
+"""Of the prior: the knots are in doubt each a little, and all together by the shadow's depth."""
 MEMORY = 1200.0
 """Seconds for which a measurement is recent."""
 

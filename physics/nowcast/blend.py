@@ -30,7 +30,7 @@ HALF_SEEN = 0.02
 """The weight of a cover at which a cell is halfway from the usual to what was seen."""
 MISPLACED = 0.03
 """The slope by which an edge in a cover is off, at best."""
-OFFSET = 40.0
+OFFSET = 80.0
 """Metres that shadows are expected to lie from where the sky cameras put them."""
 SPREADING = 120.0
 """Metres over which a difference seen on the ground carries beyond what was seen."""
