@@ -84,7 +84,7 @@ def near_stations(model: SiteModel) -> FloatArray:
 
 
 def of_shadows(model: SiteModel, light: Light, now: Conditions) -> Sight:
-    filled = (light.flags & CellFlag.INTERPOLATED).astype(np.float32) / CellFlag.INTERPOLATED
+    filled = (light.flags & CellFlag.INTERPOLATED.value > 0).astype(np.float32)
     weight = within_maps(model) * (1 - 0.5 * from_map(model, filled, now.sun))
     return Sight(from_map(model, light.dni, now.sun) / np.float32(now.clear.dni), weight, MAP_WORTH)
 
