@@ -14,7 +14,7 @@ from ..radiometry.sun import sun_drift
 from ..results import Motion
 from ..sky.survey import Survey
 from .carving import carve
-from .cover import CLOUDY, Cover, gather, split, view
+from .cover import CLOUDY, bound, haze, Cover, gather, split, view
 from .glances import LONGEST_GAP, PLANE, Glance, glance
 from .layers import Layer, follow, lowest_first
 from .regions import Regions, match_regions
@@ -33,6 +33,7 @@ class CloudState:
     regions: Regions | None = None
     glances: dict[str, Glance] = field(default_factory=dict)
     opacities: dict[str, FloatArray] = field(default_factory=dict)
+    hazes: dict[str, FloatArray] = field(default_factory=dict)
 
     def is_fresh(self, time: int) -> bool:
         return bool(self.layers) and time - self.time <= STALE
@@ -45,7 +46,8 @@ def look(
     settings, paper, domes = model.site.nowcasts, model.method == "paper", model.domes
     frames = {name: frames[name] for name in domes if name in frames}
     positions = {name: domes[name].pose.position for name in frames}
-    views = {name: view(domes[name], f.clouds, f.sun) for name, f in frames.items()}
+    hazes = {n: haze(state.hazes.get(n), domes[n], f.clouds, time - state.time) for n, f in frames.items()}
+    views = {name: view(domes[name], f.clouds, f.sun, hazes[name]) for name, f in frames.items()}
     glances = {
         name: glance(domes[name], f.seen, f.sun, state.glances.get(name), paper)
         for name, f in frames.items()
@@ -64,12 +66,13 @@ def look(
     last = {old.number: cover for old, cover in zip(state.layers, state.covers, strict=True)}
     if paper or gap > LONGEST_GAP or len(layers) > len(last):
         last = {}  # A new layer's clouds have been in the others' cover.
+    bounds = [bound(last[l.number].bound if l.number in last else None, [(v, positions[n]) for n, v in views.items()], l, gap) for l in layers]
     parts: list[list[tuple[Cover, FloatArray]]] = [[] for _ in layers]
     for name, whole in views.items():
         if len(layers) == 1:
             parts[0].append((whole, positions[name]))
         elif name in earlier:
-            own = split(whole, earlier[name], glances[name].span, layers)
+            own = split(whole, earlier[name], glances[name].span, layers, bounds, positions[name])
             for part, cover in zip(parts, own, strict=True):
                 part.append((cover, positions[name]))
     covers = [
@@ -77,12 +80,14 @@ def look(
             last[layer.number].moved(layer, gap) if layer.number in last else None,
             part,
             layer.height,
+            next(iter(frames.values())).sun,
         )
         for layer, part in zip(layers, parts, strict=True)
     ]
+    covers = [replace(c, bound=b) for c, b in zip(covers, bounds)]
     opacities = state.opacities | {name: whole.opacity for name, whole in views.items()}
     return CloudState(
-        time, tuple(layers), tuple(covers), regions, state.glances | glances, opacities
+        time, tuple(layers), tuple(covers), regions, state.glances | glances, opacities, state.hazes | hazes
     )
 
 

@@ -26,12 +26,14 @@ from .sights import Sight
 REMEMBERED = 900.0
 """Seconds in which what the ground has seen gives way to the sky cameras' view, or to the usual."""
 USUAL_OVER = 1200.0
-HALF_SEEN = 0.02
+HALF_SEEN = 0.005
 """The weight of a cover at which a cell is halfway from the usual to what was seen."""
 MISPLACED = 0.03
 """The slope by which an edge in a cover is off, at best."""
 OFFSET = 80.0
 """Metres that shadows are expected to lie from where the sky cameras put them."""
+MIXED, HALF_SHARP, UNSURE = 0.3, 0.5, 0.03
+RINGS = 0
 SPREADING = 120.0
 """Metres over which a difference seen on the ground carries beyond what was seen."""
 
@@ -162,14 +164,16 @@ def _watch(trace: Trace, layer: Drifter, sight: Sight | None, gap: float) -> Tra
     """Follow the usual transmittance: in the sky if it is seen, or else on the ground."""
     if layer.cover:
         values = transmittance(layer, trace, layer.cover.opacity[::4, ::4])
-        weight, memory = layer.cover.weight[::4, ::4], USUAL_OVER / 10
+        weight, memory = layer.cover.weight[::4, ::4], USUAL_OVER / 2
+        squares = values**2 + _doubt(layer, trace, values, weight)
     elif sight:
         values, weight, memory = sight.transmittance, sight.weight, USUAL_OVER
+        squares = values**2
     else:
         return trace
     if (total := float(weight.sum())) < 1e-3:
         return trace
-    present = np.array([(weight * values).sum(), (weight * values**2).sum()], float) / total
+    present = np.array([(weight * values).sum(), (weight * squares).sum()], float) / total
     watched = trace.watched * math.exp(-gap / memory) + gap
     return replace(
         trace, usual=trace.usual + (present - trace.usual) * gap / watched, watched=watched
@@ -248,13 +252,30 @@ def _learn(
     return replace(trace, curve=curve, misfit=misfit)
 
 
+def _doubt(layer: Drifter, trace: Trace, through: FloatArray, weight: FloatArray) -> FloatArray:
+    """The variance of a cell of the sky. The worse it is seen, the likelier that what seems a thin
+    cloud is a mix of thick ones and gaps.
+    """
+    darkest = np.float32(trace.curve.values(layer.typical)[-1])
+    mixed = MIXED + (1 - MIXED) / (1 + weight / HALF_SHARP)
+    return mixed * (1 - through) * np.maximum(through - darkest, 0) + UNSURE / (1 + weight / HALF_SHARP)
+
+
 def _wide_sheet(
     layer: Drifter, cover: Cover, trace: Trace, usual: FloatArray, repeats: bool
 ) -> Sheet:
     through = transmittance(layer, trace, cover.opacity)
-    darkest = np.float32(trace.curve.values(layer.typical)[-1])
-    found = moments(through, 0.3 * (1 - through) * np.maximum(through - darkest, 0))
+    found = moments(through, _doubt(layer, trace, through, cover.weight))
     values = departure(found, usual, cover.weight / (cover.weight + HALF_SEEN))
+    if RINGS:
+        slope = np.linalg.norm(PLANE.centres(), axis=-1)
+        ring = (slope * 4).astype(int).ravel()
+        seen = values[..., 2]
+        mass = np.bincount(ring, seen.ravel())
+        for c in (0, 1):
+            mean = np.bincount(ring, values[..., c].ravel()) / (mass + 100)
+            mean *= np.clip(np.arange(len(mean)) / 4 - RINGS, 0, 1)
+            values[..., c] -= np.interp(slope * 4 - 0.5, np.arange(len(mean)), mean).astype(np.float32) * seen
     east, north = (layer.middle + trace.offset).tolist()
     if repeats:
         edge = PLANE.cells // 6  # The square within the circle that a camera sees.

@@ -17,9 +17,9 @@ import numpy as np
 from ...schemas.arrays import FloatArray
 from ..geometry.grid import Grid
 
-BLUR, BLUR_BY_SPEED, BLUR_UNTRACKED = 0.25, 0.02, 4.0
+BLUR, BLUR_BY_SPEED, BLUR_UNTRACKED = 0.25, 0.01, 4.0
 """Metres that a second of lead adds to the blur: always, for each m/s, and with no known motion."""
-LIFETIME = 2500.0
+LIFETIME = 5000.0
 """Seconds in which the pattern fades into the usual cover."""
 THESIS_BLUR = (100, 300, 500, 700, 700, 1000, 1000, 1500)
 """Metres, by minutes of lead (Nouri, Table 6.1). The last holds from there on."""
@@ -60,7 +60,6 @@ class Deck:
     sheets: tuple[Sheet, ...]
     usual: FloatArray
     velocity: FloatArray | None
-    lifetime: float = LIFETIME
 
     def blur(self, lead: float) -> float:
         if self.velocity is None:
@@ -86,7 +85,7 @@ def advect(
         total = np.ones((*coarse.shape, 3), np.float32)
         for deck, own in zip(decks, sheets, strict=True):
             shift = 0.0 if deck.velocity is None else deck.velocity * lead
-            fade = 1 if as_published else math.exp(-lead / deck.lifetime)
+            fade = 1 if as_published else math.exp(-lead / LIFETIME)
             pattern = np.zeros_like(total)
             for sheet in own:
                 pattern += sheet.on(coarse, shift)
