@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from sunfield.physics.clouds.carving import carve
-from sunfield.physics.clouds.cover import Cover, gather, split
+from sunfield.physics.clouds.cover import Cover, gaps, gather, split
 from sunfield.physics.clouds.glances import PLANE, glance
+from sunfield.physics.clouds.growth import Growth, grow
 from sunfield.physics.clouds.layers import Layer, agreed_height, follow
 from sunfield.physics.clouds.regions import (
     Regions,
@@ -17,6 +18,7 @@ from sunfield.physics.clouds.regions import (
     ring,
 )
 from sunfield.physics.clouds.transmittance import Curve, tally, typical
+from sunfield.physics.clouds.views import View
 from sunfield.physics.geometry.lenses import PolynomialLens
 from sunfield.physics.geometry.pose import Pose
 from sunfield.physics.observe import Observation
@@ -131,17 +133,29 @@ def test_each_cloud_goes_to_its_own_layer():
     layers = [
         Layer(k, h, drift=tuple(np.divide(wind, h))) for k, (h, wind) in enumerate((LOW, HIGH))
     ]
-    slope, views = PLANE.centres(), []
-    for name in "ab":
-        earlier, now = (np.float32(both([LOW, HIGH], name, slope, time)) for time in (0, 30))
-        views.append(split(Cover(now, np.ones_like(now)), earlier, 30, layers))
+    slope, clear, opacities = PLANE.centres(), [None, None], {}
+    for time in range(0, 150, 30):
+        earlier = opacities
+        opacities = {n: np.float32(both([LOW, HIGH], n, slope, time)) for n in "ab"}
+        views = [View(now, np.ones_like(now), POSITIONS[n]) for n, now in opacities.items()]
+        clear = [gaps(last, views, layer, 30) for last, layer in zip(clear, layers, strict=True)]
+    parts = [split(v, earlier[n], 30, layers, clear) for v, n in zip(views, "ab", strict=True)]
     for k, true in enumerate((LOW, HIGH)):
-        cover = gather(
-            None, [(v[k], POSITIONS[n]) for v, n in zip(views, "ab", strict=True)], true[0]
-        )
+        cover = gather(None, [part[k] for part in parts], true[0], Sun(0, 90, 1361))
         known = (cover.weight > 0.5) & (np.abs(slope).max(axis=2) < 3)
         assert known.mean() > 0.25
-        assert np.abs(cover.opacity - opacity(true, "a", slope, 30))[known].mean() < 0.1
+        assert np.abs(cover.opacity - opacity(true, "a", slope, 120))[known].mean() < 0.1
+
+
+@pytest.mark.parametrize("steady", [True, False])
+def test_growth_goes_on_as_far_as_it_has_foretold_the_clouds(steady):
+    layer, growth, rng = Layer(0, 1000, drift=(0.002, 0)), Growth(), np.random.default_rng(0)
+    for time in range(0, 1200, 60):
+        pattern = sample(mottle(5, 2, 30), PLANE.centres() - [0.002 * time, 0], 16)
+        opacity = 0.4 + pattern * np.float32(1e-4 * time if steady else rng.normal(0, 0.03))
+        growth = grow(growth, time, Cover(opacity, np.full_like(opacity, 50)), layer)
+    change = np.sum(growth.change * pattern[1::3, 1::3]) / np.sum(pattern[1::3, 1::3] ** 2)
+    assert 0.012 < change < 0.03 if steady else abs(change) < 0.003
 
 
 def test_the_sites_own_transmittances_replace_the_priors():

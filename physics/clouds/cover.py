@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import cv2
 import numpy as np
@@ -17,23 +16,17 @@ from ...schemas.arrays import FloatArray
 from ..geometry.grid import Grid
 from ..radiometry.sun import Sun
 from ..sky.blueness import enlarge, shrink
-from ..sky.clouds import Clouds
-from ..sky.dome import Dome
 from .glances import PLANE
 from .layers import Layer
+from .views import View, trust
 
-FRESH = 60.0
+FRESH = 20.0
 """Seconds after which the best of views counts half as much as a new one."""
-HALF_TRUSTED, NEAR_SUN = 2.0, math.radians(11)
-"""The slope, and the angle from the sun, at which a view counts half."""
+FORMS = 900.0
+"""Seconds in which a cloud can form where a layer was seen to be clear."""
+DEPTH, DEEPEST = 0.09, 200.0
+"""Of the cloud that a camera sees from the side: as a share of its height, and at most."""
 CLOUDY = 0.4
-DEPTH = 0
-SLANT, FLOOR, POWER = 0.5, 0.01, 4
-
-
-@cache
-def _upright() -> FloatArray:
-    return (1 / np.sqrt(1 + np.square(PLANE.centres()).sum(axis=-1))).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -42,101 +35,83 @@ class Cover:
 
     opacity: FloatArray
     weight: FloatArray
-    bound: FloatArray | None = None
 
     def moved(self, layer: Layer, seconds: float) -> Cover:
-        shift = np.array(layer.drift or (0, 0)) * seconds
         total, weight = (
-            PLANE.resample(image, PLANE, shift)
-            for image in (self.opacity * self.weight, self.weight)
+            _drifted(image, layer, seconds) for image in (self.opacity * self.weight, self.weight)
         )
         return Cover(total / (weight + 1e-6), weight / (1 + weight * np.float32(seconds / FRESH)))
 
 
-@cache
-def _trust(HALF_TRUSTED, POWER) -> FloatArray:
-    """Far from the zenith a camera sees the sides of clouds, which hide the gaps between them."""
-    slope = np.linalg.norm(PLANE.centres(), axis=-1)
-    return (np.clip(PLANE.half - slope, 0, 1) / (1 + (slope / HALF_TRUSTED) ** POWER)).astype(
-        np.float32
-    )
+def _drifted(image: FloatArray, layer: Layer, seconds: float) -> FloatArray:
+    return PLANE.resample(image, PLANE, np.array(layer.drift or (0, 0)) * seconds)
 
 
-HAZE, HAZE_LEAK, ERODE = 0.45, 3000.0, 5
-
-
-def haze(last, dome, clouds, seconds):
-    small = shrink(np.where(clouds.sure > 0.05, clouds.opacity, np.float32(1)), 2)
-    least = cv2.erode(small, np.ones((ERODE, ERODE)))
-    if last is not None:
-        least = np.minimum(least, last + np.float32(seconds / HAZE_LEAK))
-    return least
-
-
-def view(dome: Dome, clouds: Clouds, sun: Sun, least) -> Cover:
-    """One frame's clouds of all layers, as from its own camera."""
-    glare = np.square(np.square(dome.angles_to(sun.vector) / np.float32(NEAR_SUN)))
-    sure = clouds.sure * (glare + 0.02) / (glare + 1)
-    opacity, weight = dome.flatten(clouds.opacity), dome.flatten(sure)
-    if HAZE:
-        base = cv2.blur(cv2.erode(np.minimum(least, HAZE), np.ones((ERODE, ERODE))), (7, 7))
-        base = dome.flatten(enlarge(base, sure))
-        opacity = np.maximum(opacity - base, 0) / (1 - base)
-    opacity = np.maximum(opacity - BASE, 0) / (1 - BASE)
-    opacity = 1 - np.maximum(1 - opacity, np.float32(FLOOR)) ** ((_upright() / np.float32(max(sun.rise, 0.3))) ** SLANT)
-    return Cover(opacity, weight * _trust(HALF_TRUSTED, POWER))
-
-
-LEAK, SHARP, MIX, BASE = 900.0, 3, 2.0, 0.0
-
-
-def bound(last, views, layer, seconds):
-    shift = np.array(layer.drift or (0, 0)) * seconds
+def gaps(
+    last: FloatArray | None, views: Sequence[View], layer: Layer, seconds: float
+) -> FloatArray:
+    """From 0 to 1, how clear a layer is at least: as clear as any camera has lately seen it."""
     clear = np.zeros(PLANE.shape, np.float32)
     if last is not None:
-        clear = PLANE.resample(1 - last, PLANE, shift) * np.float32(np.exp(-seconds / LEAK))
-    for seen, (east, north, up) in views:
-        own = (1 - cv2.blur(seen.opacity, (3, 3))) * (seen.weight > 0.3 * _trust(HALF_TRUSTED, POWER) + 1e-4)
-        clear = np.maximum(clear, PLANE.resample(own, PLANE, (east / layer.height, north / layer.height)))
-    return 1 - clear
+        clear = _drifted(last, layer, seconds) * np.float32(math.exp(-seconds / FORMS))
+    for view in views:
+        own = (1 - cv2.blur(view.opacity, (3, 3))) * (view.weight > 0.3 * trust())
+        clear = cv2.max(clear, PLANE.resample(own, PLANE, view.position[:2] / layer.height))
+    return clear
 
 
-def split(now: Cover, earlier: FloatArray, seconds: float, layers: Sequence[Layer], bounds, position) -> list[Cover]:
-    opacity, weight = now.opacity, now.weight
+def split(
+    view: View,
+    earlier: FloatArray,
+    seconds: float,
+    layers: Sequence[Layer],
+    clear: Sequence[FloatArray],
+) -> list[View]:
+    """One view for each layer, lowest first, given their gaps and the `earlier` opacity.
+
+    A cloud belongs to the layer whose drift explains its edges, and which had no gap there. Its
+    even inside goes with the parts nearby that are as opaque. Behind it, higher layers are unknown.
+    """
+    opacity, weight = view.opacity, view.weight
     thin, thick = np.clip(2.5 - 4 * opacity, 0, 1), np.clip(6 * opacity - 4.5, 0, 1)
-    kinds = thin, 1 - thin - thick, thick
-    misfits = []
-    for layer, most in zip(layers, bounds, strict=True):
-        moved = PLANE.resample(earlier, PLANE, np.array(layer.drift or (0, 0)) * seconds)
-        most = 1 - PLANE.resample(1 - most, PLANE, -position[:2] / layer.height)
-        over = np.maximum(opacity - most, 0)
-        misfit = cv2.absdiff(moved, opacity) * weight * MIX + over * weight
-        misfits.append(sum(kind * _nearby(kind * misfit) for kind in kinds) + np.float32(1e-7) + OWN * over * weight)
-    odds = (np.min(misfits, axis=0) / misfits) ** SHARP
-    views, open_ = [], weight
+    kinds, misfits = (thin, 1 - thin - thick, thick), []
+    for layer, gap in zip(layers, clear, strict=True):
+        most = 1 - PLANE.resample(gap, PLANE, -view.position[:2] / layer.height)
+        edges = cv2.absdiff(_drifted(earlier, layer, seconds), opacity)
+        misfit = (2 * edges + np.maximum(opacity - most, 0)) * weight
+        misfits.append(sum(kind * _nearby(kind * misfit) for kind in kinds) + np.float32(1e-7))
+    odds = np.min(misfits, axis=0) / misfits
+    odds *= odds * odds
+    views = []
     for share in odds / odds.sum(axis=0):
-        views.append(Cover(opacity * share, open_))
-        open_ = open_ * np.square(1 - share * np.clip(opacity / CLOUDY, 0, 1))
+        views.append(View(opacity * share, weight, view.position))
+        weight = weight * np.square(1 - share * np.clip(opacity / CLOUDY, 0, 1))
     return views
-
-
-OWN, FAR, ALL = 0.0, 0.3, 0.1
 
 
 def _nearby(image: FloatArray) -> FloatArray:
     small = shrink(image, 3)
     near, far = cv2.GaussianBlur(small, (0, 0), 0.8), cv2.blur(small, (13, 13))
-    return enlarge(near + FAR * far + ALL * float(small.mean()), image)
+    return enlarge(near + 0.3 * far + 0.1 * float(small.mean()), image)
 
 
-def gather(last: Cover | None, views: Sequence[tuple[Cover, FloatArray]], height: float, sun) -> Cover:
-    """`last`, already moved on, and each view with the position of its camera."""
+def gather(last: Cover | None, views: Sequence[View], height: float, sun: Sun) -> Cover:
+    """Add `views` to a cover that has been moved on.
+
+    A cloud's depth lengthens its outline along the line of sight. That is taken off for each
+    camera, and put on for the sun.
+    """
     total, weight = (np.zeros(PLANE.shape, np.float32) for _ in range(2))
+    deep = min(DEPTH, DEEPEST / height) / 2
+    for view in views:
+        cell = PLANE.resolution * max(1 - view.position[2] / height, 0.1)
+        own, base, top = (Grid(PLANE.cells, cell * k) for k in (1, 1 - deep, 1 + deep))
+        shift = view.position[:2] / height
+        part = PLANE.resample(view.weight, own, shift)
+        total += part * cv2.min(*(PLANE.resample(view.opacity, g, shift) for g in (base, top)))
+        weight += part
+    plan = total / (weight + 1e-6)
+    total = weight * cv2.max(*(PLANE.resample(plan, PLANE, k * sun.slope) for k in (-deep, deep)))
     if last:
-        total, weight = last.opacity * last.weight, last.weight.copy()
-    for seen, (east, north, up) in views:
-        own = Grid(PLANE.cells, PLANE.resolution * max(1 + (DEPTH - up) / height, 0.1))
-        shift = (np.array([east, north]) - DEPTH * sun.slope) / height
-        total += PLANE.resample(seen.opacity * seen.weight, own, shift)
-        weight += PLANE.resample(seen.weight, own, shift)
+        total, weight = total + last.opacity * last.weight, weight + last.weight
     return Cover(total / (weight + 1e-6), weight)

@@ -55,8 +55,8 @@ def cloud_rows(
     """`transmittances` holds each layer's, on `PLANE`."""
     assert state.regions
     return [
-        _clouds_of(layer, cover, through, state.regions, time, time - state.time, sun)
-        for layer, cover, through in zip(state.layers, state.covers, transmittances, strict=True)
+        _clouds_of(layer, seen.cover, through, state.regions, time, time - state.time, sun)
+        for layer, seen, through in zip(state.layers, state.pictures, transmittances, strict=True)
     ]
 
 

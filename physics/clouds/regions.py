@@ -17,7 +17,7 @@ from ...schemas.arrays import FloatArray
 from .glances import MIDDLE, Glance
 
 BLOCK, STRIDE, REACH = 24, 12, 28
-"""In cells of the flattened sky. `REACH` is a drift of 23 m/s at 1 km, with frames 30 s apart."""
+"""In cells of the flattened sky. `REACH` is a drift of 27 m/s at 1 km, with frames 30 s apart."""
 HEIGHTS = (200.0, 14000.0)
 LEAST_BASELINE, MOST_PAIRS = 30.0, 4
 LEAST_MATCH, LEAST_TEXTURE = 0.55, 0.3

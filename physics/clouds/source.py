@@ -10,30 +10,48 @@ import numpy as np
 
 from ...schemas.arrays import FloatArray
 from ..model import SiteModel
-from ..radiometry.sun import sun_drift
+from ..radiometry.sun import sun_at, sun_drift
 from ..results import Motion
 from ..sky.survey import Survey
 from .carving import carve
-from .cover import CLOUDY, bound, haze, Cover, gather, split, view
+from .cover import CLOUDY, Cover, gaps, gather, split
 from .glances import LONGEST_GAP, PLANE, Glance, glance
+from .growth import Growth, grow
 from .layers import Layer, follow, lowest_first
 from .regions import Regions, match_regions
+from .views import View, clearest, view
 
 STALE = 600
 """Seconds after the last frame, for which its clouds are still moved on."""
 
 
 @dataclass(frozen=True)
+class Seen:
+    """What is kept of a camera's frames: the last one's glance and opacity, and their least."""
+
+    glance: Glance
+    opacity: FloatArray
+    least: FloatArray | None
+
+
+@dataclass(frozen=True)
+class Picture:
+    """What is known of a layer's clouds. It has `gaps` only among other layers."""
+
+    cover: Cover
+    growth: Growth
+    gaps: FloatArray | None
+
+
+@dataclass(frozen=True)
 class CloudState:
-    """As of the frames at `time`. `covers` follows `layers`, and the two dicts go by camera."""
+    """As of the frames at `time`. `pictures` follows `layers`."""
 
     time: int = 0
     layers: tuple[Layer, ...] = ()
-    covers: tuple[Cover, ...] = ()
+    pictures: tuple[Picture, ...] = ()
     regions: Regions | None = None
-    glances: dict[str, Glance] = field(default_factory=dict)
-    opacities: dict[str, FloatArray] = field(default_factory=dict)
-    hazes: dict[str, FloatArray] = field(default_factory=dict)
+    cameras: dict[str, Seen] = field(default_factory=dict)
 
     def is_fresh(self, time: int) -> bool:
         return bool(self.layers) and time - self.time <= STALE
@@ -43,52 +61,56 @@ def look(
     state: CloudState, model: SiteModel, time: int, frames: Mapping[str, Survey]
 ) -> CloudState:
     """Take in a tick's frames, of which there is at least one."""
-    settings, paper, domes = model.site.nowcasts, model.method == "paper", model.domes
-    frames = {name: frames[name] for name in domes if name in frames}
-    positions = {name: domes[name].pose.position for name in frames}
-    hazes = {n: haze(state.hazes.get(n), domes[n], f.clouds, time - state.time) for n, f in frames.items()}
-    views = {name: view(domes[name], f.clouds, f.sun, hazes[name]) for name, f in frames.items()}
-    glances = {
-        name: glance(domes[name], f.seen, f.sun, state.glances.get(name), paper)
-        for name, f in frames.items()
-    }
-    earlier = {name: state.opacities[name] for name, seen in glances.items() if seen.span}
+    settings, paper, sun = (
+        model.site.nowcasts,
+        model.method == "paper",
+        sun_at(model.site.site, time),
+    )
+    cameras, views = dict(state.cameras), dict[str, View]()
+    for name, dome in model.domes.items():
+        if frame := frames.get(name):
+            last = cameras.get(name)
+            gap = time - last.glance.time if last else 0
+            least = None if paper else clearest(last.least if last else None, frame.clouds, gap)
+            views[name] = view(dome, frame.clouds, least, frame.sun)
+            own = glance(dome, frame.seen, frame.sun, last.glance if last else None, paper)
+            cameras[name] = Seen(own, views[name].opacity, least)
+    glances = {name: cameras[name].glance for name in views}
+    positions = {name: seen.position for name, seen in views.items()}
+    earlier = {name: state.cameras[name].opacity for name, own in glances.items() if own.span}
+
     if settings.heights == "carving":
         masks = {name: (v.opacity > CLOUDY).astype(np.float32) for name, v in views.items()}
-        first = next(iter(frames))
+        first = next(iter(views))
         before = (earlier[first] > CLOUDY).astype(np.float32) if first in earlier else None
         regions = carve(masks, before, glances[first].span, positions)
     else:
-        regions = match_regions(glances, state.glances, positions, whole_cells=paper)
+        past = {name: seen.glance for name, seen in state.cameras.items()}
+        regions = match_regions(glances, past, positions, whole_cells=paper)
     layers = follow(state.layers, regions, time, settings.default_height)
 
+    known = {old.number: p for old, p in zip(state.layers, state.pictures, strict=True)}
     gap = time - state.time
-    last = {old.number: cover for old, cover in zip(state.layers, state.covers, strict=True)}
-    if paper or gap > LONGEST_GAP or len(layers) > len(last):
-        last = {}  # A new layer's clouds have been in the others' cover.
-    bounds = [bound(last[l.number].bound if l.number in last else None, [(v, positions[n]) for n, v in views.items()], l, gap) for l in layers]
-    parts: list[list[tuple[Cover, FloatArray]]] = [[] for _ in layers]
-    for name, whole in views.items():
-        if len(layers) == 1:
-            parts[0].append((whole, positions[name]))
-        elif name in earlier:
-            own = split(whole, earlier[name], glances[name].span, layers, bounds, positions[name])
-            for part, cover in zip(parts, own, strict=True):
-                part.append((cover, positions[name]))
-    covers = [
-        gather(
-            last[layer.number].moved(layer, gap) if layer.number in last else None,
-            part,
-            layer.height,
-            next(iter(frames.values())).sun,
-        )
-        for layer, part in zip(layers, parts, strict=True)
+    if paper or gap > LONGEST_GAP or len(layers) > len(known):
+        known = {}  # A new layer's clouds have been in the others' cover.
+    olds = [known.get(layer.number) for layer in layers]
+    clear = [
+        gaps(old.gaps if old else None, [*views.values()], layer, gap)
+        for layer, old in zip(layers, olds, strict=True)
+        if len(layers) > 1
     ]
-    covers = [replace(c, bound=b) for c, b in zip(covers, bounds)]
-    opacities = state.opacities | {name: whole.opacity for name, whole in views.items()}
-    return CloudState(
-        time, tuple(layers), tuple(covers), regions, state.glances | glances, opacities, state.hazes | hazes
-    )
+    parts = [[whole] for whole in views.values() if not clear] + [
+        split(views[name], before, glances[name].span, layers, clear)
+        for name, before in earlier.items()
+        if clear
+    ]
+    pictures = []
+    for k, (layer, old) in enumerate(zip(layers, olds, strict=True)):
+        moved = old.cover.moved(layer, gap) if old else None
+        cover = gather(moved, [part[k] for part in parts], layer.height, sun)
+        growth = grow(old.growth if old else Growth(), time, cover, layer)
+        pictures.append(Picture(cover, growth, clear[k] if clear else None))
+    return CloudState(time, tuple(layers), tuple(pictures), regions, cameras)
 
 
 def sound(
@@ -96,15 +118,15 @@ def sound(
 ) -> CloudState:
     """Heights from other instruments: the speed of the `shadows`, and ceilometers' `bases`."""
     layers = {layer.number: layer for layer in state.layers}
-    covers = dict(zip(layers, state.covers, strict=True))
+    pictures = dict(zip(layers, state.pictures, strict=True))
     if shadows and (found := by_shadows(state.layers, shadows, sun_drift(model.site.site, time))):
         layers[found[0]] = layers[found[0]].sound(time, found[1], "shadow-speed")
     middle = (slice(PLANE.cells // 2 - 4, PLANE.cells // 2 + 4),) * 2
     for base in bases if layers else ():
-        overhead = max(covers, key=lambda number: covers[number].opacity[middle].mean())
+        overhead = max(pictures, key=lambda k: pictures[k].cover.opacity[middle].mean())
         layers[overhead] = layers[overhead].sound(time, base, "ceilometer")
     ordered = tuple(lowest_first([*layers.values()]))
-    return replace(state, layers=ordered, covers=tuple(covers[layer.number] for layer in ordered))
+    return replace(state, layers=ordered, pictures=tuple(pictures[one.number] for one in ordered))
 
 
 def by_shadows(

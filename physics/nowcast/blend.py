@@ -28,13 +28,13 @@ REMEMBERED = 900.0
 USUAL_OVER = 1200.0
 HALF_SEEN = 0.005
 """The weight of a cover at which a cell is halfway from the usual to what was seen."""
-MISPLACED = 0.03
+MISPLACED = 0.01
 """The slope by which an edge in a cover is off, at best."""
 OFFSET = 80.0
 """Metres that shadows are expected to lie from where the sky cameras put them."""
-MIXED, HALF_SHARP, UNSURE = 0.3, 0.5, 0.03
-RINGS = 0
-SPREADING = 120.0
+MIXED, UNSURE, HALF_SHARP = 0.3, 0.03, 0.5
+"""See `_doubt`: the share of mixed cells at best, the variance at worst, and the weight halfway."""
+SPREADING = 80.0
 """Metres over which a difference seen on the ground carries beyond what was seen."""
 
 
@@ -43,7 +43,7 @@ class Drifter:
     """A layer at this tick. `velocity` is its shadows', and None if unknown.
 
     A layer that sky cameras see has a `cover`, whose middle casts its shadow at `middle`, and a
-    `typical` transmittance of its clouds.
+    `typical` transmittance of its clouds. `growth` is Growth's `change`.
     """
 
     number: int
@@ -52,6 +52,7 @@ class Drifter:
     height: float = 0.0
     middle: FloatArray = field(default_factory=lambda: np.zeros(2))
     typical: float = 0.0
+    growth: FloatArray | None = None
 
     @property
     def grid(self) -> Grid:
@@ -144,6 +145,13 @@ def decks(
             sheets.append(upwind(alone, trace.weight, layer.velocity, lasts))
         if trace.weight.max() > 0.02:
             sheets.append(correction(seen, trace.weight, sheets[0].on(near) + usual, near))
+        if layer.growth is not None:
+            depth = 1 - trace.curve.values(layer.typical)[-1]
+            change = layer.growth * np.float32(-depth)
+            grid = Grid(len(change), 2 * layer.grid.half / len(change))
+            sheets.append(
+                Sheet(cv2.merge([change, change, 0 * change]), grid, sheets[0].middle, grows=True)
+            )
         found.append(Deck(tuple(sheets), usual, layer.velocity))
     return found
 
@@ -258,7 +266,9 @@ def _doubt(layer: Drifter, trace: Trace, through: FloatArray, weight: FloatArray
     """
     darkest = np.float32(trace.curve.values(layer.typical)[-1])
     mixed = MIXED + (1 - MIXED) / (1 + weight / HALF_SHARP)
-    return mixed * (1 - through) * np.maximum(through - darkest, 0) + UNSURE / (1 + weight / HALF_SHARP)
+    return mixed * (1 - through) * np.maximum(through - darkest, 0) + UNSURE / (
+        1 + weight / HALF_SHARP
+    )
 
 
 def _wide_sheet(
@@ -267,15 +277,6 @@ def _wide_sheet(
     through = transmittance(layer, trace, cover.opacity)
     found = moments(through, _doubt(layer, trace, through, cover.weight))
     values = departure(found, usual, cover.weight / (cover.weight + HALF_SEEN))
-    if RINGS:
-        slope = np.linalg.norm(PLANE.centres(), axis=-1)
-        ring = (slope * 4).astype(int).ravel()
-        seen = values[..., 2]
-        mass = np.bincount(ring, seen.ravel())
-        for c in (0, 1):
-            mean = np.bincount(ring, values[..., c].ravel()) / (mass + 100)
-            mean *= np.clip(np.arange(len(mean)) / 4 - RINGS, 0, 1)
-            values[..., c] -= np.interp(slope * 4 - 0.5, np.arange(len(mean)), mean).astype(np.float32) * seen
     east, north = (layer.middle + trace.offset).tolist()
     if repeats:
         edge = PLANE.cells // 6  # The square within the circle that a camera sees.

@@ -15,25 +15,32 @@ import cv2
 import numpy as np
 
 from ...schemas.arrays import FloatArray
+from ..clouds.growth import AHEAD
 from ..geometry.grid import Grid
 
-BLUR, BLUR_BY_SPEED, BLUR_UNTRACKED = 0.25, 0.01, 4.0
+BLUR, BLUR_BY_SPEED, BLUR_UNTRACKED = 0.1, 0.01, 4.0
 """Metres that a second of lead adds to the blur: always, for each m/s, and with no known motion."""
-LIFETIME = 5000.0
+LIFETIME = 10000.0
 """Seconds in which the pattern fades into the usual cover."""
+WANDERS = 5e-5
+"""The variance that a second adds to what nobody has seen, under half cover: the usual changes."""
 THESIS_BLUR = (100, 300, 500, 700, 700, 1000, 1000, 1500)
 """Metres, by minutes of lead (Nouri, Table 6.1). The last holds from there on."""
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """Moments minus the deck's usual ones, on a `grid` that is centred on `middle`."""
+    """Moments minus the deck's usual ones, on a `grid` that is centred on `middle`.
+
+    One that `grows` is a change that takes `AHEAD` seconds, and then goes on ever more slowly.
+    """
 
     values: FloatArray
     grid: Grid
     middle: tuple[float, float] = (0.0, 0.0)
     blur: float = 0.0
     border: int = cv2.BORDER_CONSTANT
+    grows: bool = False
 
     def blurred(self, metres: float) -> Sheet:
         """To so many metres in all. What is smooth is kept at half the size."""
@@ -88,10 +95,23 @@ def advect(
             fade = 1 if as_published else math.exp(-lead / LIFETIME)
             pattern = np.zeros_like(total)
             for sheet in own:
-                pattern += sheet.on(coarse, shift)
+                pattern += sheet.on(coarse, shift) * ((lead / AHEAD) ** 0.8 if sheet.grows else 1)
             mix = np.column_stack([np.diag([fade, fade, 1]), deck.usual])
-            total *= np.maximum(cv2.transform(pattern, mix), 0)
+            found = _possible(cv2.transform(pattern, mix), any(sheet.grows for sheet in own))
+            unsure = WANDERS * lead * max(4 * deck.usual[0] * (1 - deck.usual[0]), 0)
+            total *= cv2.transform(
+                found, np.array([[1, 0, 0, 0], [0, 1, -unsure, unsure], [0, 0, 1, 0]])
+            )
         yield total
+
+
+def _possible(found: FloatArray, grown: bool) -> FloatArray:
+    """Growth may have taken a transmittance beyond 0 or 1."""
+    if not grown:
+        return np.maximum(found, 0)
+    mean, square, seen = cv2.split(found)
+    kept = np.clip(mean, 0, 1)
+    return cv2.merge([kept, np.clip(square + kept - mean, kept**2, kept), seen])
 
 
 def upwind(sheet: Sheet, weight: FloatArray, velocity: FloatArray | None, lasts: float) -> Sheet:

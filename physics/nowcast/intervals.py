@@ -17,10 +17,10 @@ from ...schemas.arrays import FloatArray
 LEVEL = 0.683
 SPREADS = np.array([0.03, 0.1, 0.2, 0.32, 0.46])
 """The middle of each class of variability."""
-AT_FIRST = np.array([0.4, 0.35, 0.45, 0.7, 1.0])
+AT_FIRST = np.array([0.35, 0.3, 0.45, 0.85, 1.1])
 """Each class's factor before any error is known. Errors are far from normal: under scattered cloud
 most are small, and a few are a whole shadow."""
-AREA_AT_FIRST, FIRST_WORTH = 1.0, 1.5
+AREA_AT_FIRST, FIRST_WORTH = 0.8, 1.5
 """An area's factor upon its cells' half widths, and how many nowcasts a first factor is worth."""
 LEAST_SPREAD = 0.01
 INSTRUMENTS = 0.007
@@ -65,6 +65,11 @@ class Errors:
         before = 1 / (1 + (1 / LEVEL - 1) * np.exp(2 * (first - np.log(_RATIOS))))
         below = counts.cumsum(axis=2) + FIRST_WORTH * before
         return _RATIOS[np.argmax(below >= LEVEL * below[..., -1:], axis=2)]
+
+
+def independence(period: int, lead: int) -> float:
+    """What one nowcast's errors count: those of far leads are much like the last one's."""
+    return period / (period + lead / 3)
 
 
 def class_of(spread: FloatArray) -> FloatArray:

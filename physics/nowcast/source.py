@@ -27,7 +27,7 @@ from .controls import WINDOW
 from .decks import advect
 from .fields import Field, look_ahead, render
 from .guesses import Guess, assumed, guesses
-from .intervals import LEAST_SPREAD, SPREADS, Errors, class_of
+from .intervals import LEAST_SPREAD, SPREADS, Errors, class_of, independence
 from .issue import outlook
 from .sights import onto_terrain
 from .sources import Ground, SourceState, advance, decks_of
@@ -144,8 +144,8 @@ def _cloud_rows(
 ) -> list[pa.RecordBatch]:
     traces = state.sources.blends["sky"].traces
     through = [
-        transmittance(layer, traces[str(layer.number)], cover.opacity)
-        for layer, cover in zip(layers, state.clouds.covers, strict=True)
+        transmittance(layer, traces[str(layer.number)], seen.cover.opacity)
+        for layer, seen in zip(layers, state.clouds.pictures, strict=True)
     ]
     return cloud_rows(state.clouds, now.time, now.sun, through)
 
@@ -222,9 +222,10 @@ def _learn(
         by_ghi = (issued.probe_ghi[lead] - stations.ghi) / now.sun.rise
         miss[:count] = np.where(np.isnan(stations.dni), by_ghi, miss[:count])
         ratios = miss / now.clear.dni / np.maximum(spread, LEAST_SPREAD)
-        errors[issued.source].count(lead, class_of(spread), ratios, weights)
+        news = independence(model.site.nowcasts.period, now.time - issued.time)
+        errors[issued.source].count(lead, class_of(spread), ratios, weights * news)
         ratios = (issued.value[lead] - observed)[wide] / (issued.plain[lead, wide] + 1)
         each = np.ones(len(ratios), int)
-        errors[issued.source].count(lead, each * len(SPREADS), ratios, each * STATION_ERROR)
+        errors[issued.source].count(lead, each * len(SPREADS), ratios, each * STATION_ERROR * news)
     records = {name: replace(record, errors=errors[name]) for name, record in state.records.items()}
     return replace(state, records=records)

@@ -141,12 +141,11 @@ def _in_the_sky(
         for motion in reversed(shadows)
         if (fit := by_shadows(clouds.layers, motion, turning))
     }
-    for layer, cover in zip(clouds.layers, clouds.covers, strict=True):
+    for layer, seen in zip(clouds.layers, clouds.pictures, strict=True):
         own = layer.motion(turning) or next(iter(shadows), None)
         height, motion = corrected.get(layer.number, (layer.height, own))
         slope = np.array(layer.drift or (0, 0)) * (now.time - clouds.time) - now.sun.slope
         velocity = _velocity([motion] if motion else [])
-        found.append(
-            Drifter(layer.number, velocity, cover, height, slope * height, typical(site, height))
-        )
+        placed = height, slope * height, typical(site, height), seen.growth.change
+        found.append(Drifter(layer.number, velocity, seen.cover, *placed))
     return found

@@ -17,8 +17,8 @@ SIDE = 384
 """Pixels across the picture. Half a degree each, which is the width of the sun."""
 LOWEST = 10.0
 """Degrees of elevation. Below it a frame shows more haze than cloud (Chauvin et al., Table 3)."""
-FLAT_ZENITH = float(__import__("os").environ.get("FZ", 78))
-"""Degrees from the zenith to the edge of the flattened sky (Nouri, §3)."""
+FLAT_ZENITH = 90 - LOWEST
+"""Degrees from the zenith to the edge of the flattened sky. Nouri (§3) stops at 78°."""
 
 
 def solid_angles(rays: FloatArray) -> FloatArray:
