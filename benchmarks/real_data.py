@@ -18,6 +18,7 @@ from sunfield.physics.radiometry.sun import sun_at
 from sunfield.physics.radiometry.transposition import global_tilted, sky_diffuse
 from sunfield.pipelines.calibrate import PoseFit, calibrate_pose
 from sunfield.pipelines.process import prepare_process
+from sunfield.products.metrics import summarise
 from sunfield.products.tables import read_table
 from sunfield.schemas.flags import SampleFlag
 from sunfield.schemas.site import Place, Plane, Transposition
@@ -35,10 +36,17 @@ GOLDEN_PLANES = {
 def melpitz(folder: Path, out: Path) -> dict[str, float]:
     from sunfield.pipelines.replay import replay
 
-    replay(folder / "site.toml", out)
+    nowcasts = "[nowcasts]\nsize = 2400\nperiod = 15\nstep = 15\nhorizon = 60\n"
+    (out / "site.toml").write_text(f"{(folder / 'site.toml').read_text()}\n{nowcasts}")
+    replay(out / "site.toml", out, archive=folder)
+    scores = summarise(out).query("source == 'network' and lead > 0 and role == 'validation'")
+    errors = scores.set_index("lead")[["rmse", "rmse_persistence"]].pow(2).groupby("lead").mean()
+    skills = 100 * (1 - (errors.rmse / errors.rmse_persistence) ** 0.5)
     motion, samples = read_table(out, "motion"), read_table(out, "samples")
     held_out = set(read_table(out, "metrics").query("role == 'validation'").point)
-    points = read_table(out, "points").query("quantity == 'ghi'")
+    points = read_table(out, "points").query(
+        "quantity == 'ghi' and source == 'network' and lead == 0"
+    )
     pairs = points[points.point.isin(held_out)].merge(
         samples, left_on=["time", "point"], right_on=["time", "sensor"]
     )
@@ -53,6 +61,8 @@ def melpitz(folder: Path, out: Path) -> dict[str, float]:
         ** 0.5,
         "sensor 28 flagged while obstructed, %": 100 * obstructed[known].mean(),
         "all other readings flagged as obstructed, %": 100 * obstructed[~known].mean(),
+        **{f"skill at {lead} s, %": skill for lead, skill in skills.items()},
+        "inside the interval, %": 100 * scores.hit_rate.mean(),
     }
 
 

@@ -16,6 +16,8 @@ from sunfield.connectors.calibration import read_picture
 from sunfield.connectors.dlr import read_dlr
 from sunfield.connectors.inspection import open_archive
 from sunfield.connectors.site_file import load_site
+from sunfield.physics.clouds.glances import PLANE
+from sunfield.physics.clouds.source import CloudState, look
 from sunfield.physics.geometry.checkerboard import LensFit
 from sunfield.physics.geometry.track import TrackFit
 from sunfield.physics.images import to_codes
@@ -25,6 +27,7 @@ from sunfield.physics.sky.bare import bare_clouds
 from sunfield.physics.sky.blueness import CLIPPED
 from sunfield.physics.sky.clear_image import clear_radiance
 from sunfield.physics.sky.clouds import find_clouds, fit_clear_image
+from sunfield.physics.sky.survey import survey
 from sunfield.pipelines.calibrate_lens import calibrate_lens
 from sunfield.pipelines.calibrate_sky import calibrate_sky
 from sunfield.schemas.clock import Span
@@ -83,6 +86,30 @@ def clear_sky(folder: Path) -> pd.DataFrame:
     return table.groupby("formula").agg(["mean", "count"])
 
 
+def moved_masks(folder: Path) -> pd.DataFrame:
+    """By minutes of lead: the share of the sky within 60° of the zenith on which a mask is right,
+    as it is and with each layer's part moved by its measured drift.
+    """
+    model = load_site(folder / "site.toml")
+    archive, dome = open_archive(folder / "site.toml", model.site, None), model.domes["cam3"]
+    states, masks = [CloudState()], []
+    for file in sorted(archive.frames(model.cameras["cam3"], Span())):
+        frame = survey(model, observe(model, archive.read(file)), np.empty(0), None)
+        states.append(look(states[-1], model, file.time // 10**6, {"cam3": frame}))
+        masks.append(dome.flatten(frame.clouds.classes, smooth=False))
+    middle, rows = np.linalg.norm(PLANE.centres(), axis=2) < 3**0.5, []
+    for lead in (2, 5):
+        for state, now, later in zip(states[3:], masks[2:], masks[2 + lead :], strict=False):
+            owner = np.argmax([picture.cover.opacity for picture in state.pictures], axis=0)
+            cloud, moved = now >= Cloud.THIN, np.zeros(PLANE.shape, bool)
+            for k, layer in enumerate(state.layers):
+                shift = np.array(layer.drift or (0, 0)) * 60 * lead
+                moved |= PLANE.resample(np.float32(cloud & (owner == k)), PLANE, shift) > 0.5
+            judged, true = middle & (later > 0) & (now > 0), later >= Cloud.THIN
+            rows.append((lead, *(100 * (mask == true)[judged].mean() for mask in (cloud, moved))))
+    return pd.DataFrame(rows, columns=["lead", "unmoved", "moved"]).groupby("lead").mean()
+
+
 if __name__ == "__main__":
     data = Path(sys.argv[1])
     print(f"cloud masks: {cloud_masks(data / 'cloud-masks'):.1%} of pixels right")
@@ -91,3 +118,4 @@ if __name__ == "__main__":
     print(f"sun track: {np.sqrt(np.mean(track.misses**2)):.3f}° RMS over all sightings")
     print(f"DLR's rays: at most {dlr_rays(data / 'lenses'):.5f}° off")
     print(clear_sky(data / "fehmarn").round(2))
+    print(moved_masks(data / "fehmarn").round(1))

@@ -17,6 +17,8 @@ from sunfield.connectors.inspection import open_archive
 from sunfield.connectors.site_file import read_site
 from sunfield.schemas.clock import Span
 
+from speed import without_nowcasts
+
 THRESHOLDS = (0.14, 0.08, 0.04, 0.02, 0.01, 0.005, 0)
 CASES = {
     "default": {},
@@ -38,6 +40,7 @@ def prepare(
     dead_camera: bool = False,
     inputs: list[str] | None = None,
     threshold: float | None = None,
+    nowcasts: bool = False,
 ) -> list[str]:
     """A copy of the archive, in links, with something taken away. Gives replay's arguments."""
     shutil.copytree(scene / "archive", folder, copy_function=lambda a, b: Path(b).symlink_to(a))
@@ -58,6 +61,8 @@ def prepare(
         text = "\n".join(wanted)
     if threshold is not None:  # The paper's exclusion of dark cells suits its own exposure.
         text += f"\n[shadow]\nthreshold = {threshold}\ndark = 0.01\n"
+    if not nowcasts:
+        text = without_nowcasts(text)
     for name in [*doomed, path.name]:
         (folder / name).unlink()
     path.write_text(text)

@@ -1,14 +1,15 @@
 """Replay's CPU time and memory, against decoding the same frames and nothing else.
 
-python benchmarks/speed.py SITE [--method paper]
+python benchmarks/speed.py SITE [--method paper] [--nowcasts]
 
-It replays the site's last day twice, whole and its first fifth, each time in a fresh process and
+It replays the shadow cameras' last day twice, whole and its first fifth, in fresh processes and
 with the earlier days already in the library. The difference is the cost of the added ticks,
 harvest and Parquet included, without start-up. Needs Linux or macOS.
 """
 
 import argparse
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -49,6 +50,23 @@ def decode_seconds(archive: Archive, frames: list[FrameFile]) -> float:
         cv2.imdecode(data, cv2.IMREAD_COLOR)
         spent += time.process_time() - start
     return spent
+
+
+def without_nowcasts(text: str) -> str:
+    tables = (table for table in re.split(r"\n(?=\[)", text) if not table.startswith("[nowcasts]"))
+    return "\n".join([*tables, "[nowcasts]\nhorizon = 0\n"])
+
+
+def shadow_cameras(site: Path, folder: Path, nowcasts: bool) -> Path:
+    """The site in links, without its sky cameras."""
+    folder.mkdir()
+    for path in site.resolve().parent.iterdir():
+        if path.name != site.name:
+            (folder / path.name).symlink_to(path)
+    tables = re.split(r"\n(?=\[)", site.read_text())
+    text = "\n".join(table for table in tables if 'kind = "sky"' not in table)
+    (folder / site.name).write_text(text if nowcasts else without_nowcasts(text))
+    return folder / site.name
 
 
 def link(archive: Archive, paths: list[str], folder: Path) -> Path:
@@ -118,8 +136,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("site", type=Path)
     parser.add_argument("--method", choices=["default", "paper"], default="default")
+    parser.add_argument("--nowcasts", action="store_true")
     options = parser.parse_args()
     prepare_process()  # The baseline gets the same allocator settings as a replay.
     cv2.setNumThreads(0)
     with tempfile.TemporaryDirectory() as temporary:
-        main(options.site, options.method, Path(temporary))
+        site = shadow_cameras(options.site, Path(temporary, "site"), options.nowcasts)
+        main(site, options.method, Path(temporary))

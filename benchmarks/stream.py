@@ -3,13 +3,13 @@
 python benchmarks/stream.py SITE [prism] [flink]
 
 It takes the shadow cameras and loggers of the site's last day, with the earlier days in the
-library. CPU time is the difference between all of the day and its first tenth, so that start-up
-drops out. It counts the command, the runner and the workers, but not the broker. Needs Linux.
+library, and makes no nowcasts. CPU time is the difference between all of the day and its first
+tenth, so that start-up drops out. It counts the command, the runner and the workers, but not the
+broker. Needs Linux.
 """
 
 import contextlib
 import os
-import re
 import shutil
 import statistics
 import subprocess
@@ -39,20 +39,10 @@ from sunfield.schemas.messages import decode_result  # noqa: E402
 
 import pass_through  # noqa: E402
 from services import GROUPS, Services  # noqa: E402
-from speed import COMMAND, LastDay  # noqa: E402
+from speed import COMMAND, LastDay, shadow_cameras  # noqa: E402
 
 PACED_TICKS, PACE = 40, 1.37
 """So many ticks, so many seconds apart, which is in step with no timer of a runner."""
-
-
-def without_sky_cameras(site: Path, folder: Path) -> Path:
-    folder.mkdir()
-    for path in site.resolve().parent.iterdir():
-        if path.name != site.name:
-            (folder / path.name).symlink_to(path)
-    tables = re.split(r"\n(?=\[)", site.read_text())
-    (folder / site.name).write_text("\n".join(t for t in tables if 'kind = "sky"' not in t))
-    return folder / site.name
 
 
 class Bench:
@@ -138,7 +128,7 @@ def _messages(broker: Broker, *kinds: str) -> list[Message]:
 
 
 def main(site_file: Path, runners: list[str], scratch: Path) -> None:
-    day = LastDay(without_sky_cameras(site_file, scratch / "site"), "default", scratch, share=10)
+    day = LastDay(shadow_cameras(site_file, scratch / "site", False), "default", scratch, share=10)
     os.environ["PYTHONPATH"] = str(HERE)  # For Flink's workers to find pass_through.
     services = Services(scratch / "services", free_ports=True)
     print(f"{len(day.ticks)} ticks")

@@ -103,6 +103,7 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
     ground = Ground(
         {source: light for source, light in lights.items() if light},
         {"shadow": motion, "network": network.recent_wind(time)},
+        motion or (network.wind if network.wind_time == time else None),
     )
     bases = cloud_bases(model, tick.readings)
     nowcast, ahead = nowcast_step(

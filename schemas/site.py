@@ -281,7 +281,7 @@ class Site(Table):
             "plane": [plane.id for plane in self.planes],
             "camera": [camera.id for camera in self.cameras],
             "logger": [logger.id for logger in self.loggers],
-            "sensor": [sensor.id for sensor in (*self.sensors, *self.ceilometers)],
+            "sensor": [sensor.id for sensor in self.sensors] + [one.id for one in self.ceilometers],
         }
         for table, names in ids.items():
             for name, count in Counter(names).items():

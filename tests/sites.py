@@ -20,6 +20,8 @@ CLOUDY, CLEAR, OVERCAST = "20240418", "20240417", "20240414"
 DATA = Path(os.environ.get("SUNFIELD_DATA", Path(__file__).parents[2] / "shared" / "data"))
 COMMAND = [sys.executable, "-m", "sunfield.pipelines.cli"]
 
+COARSE_NOWCASTS = "\n[nowcasts]\nsize = 2400\nresolution = 100\nhorizon = 120\n"
+
 STATION = """
 [site]
 id = "station"

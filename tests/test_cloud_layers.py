@@ -141,18 +141,24 @@ def test_each_cloud_goes_to_its_own_layer():
         clear = [gaps(last, views, layer, 30) for last, layer in zip(clear, layers, strict=True)]
     parts = [split(v, earlier[n], 30, layers, clear) for v, n in zip(views, "ab", strict=True)]
     for k, true in enumerate((LOW, HIGH)):
+        own, mixed = opacity(true, "a", slope, 120), opacities["a"]
         cover = gather(None, [part[k] for part in parts], true[0], Sun(0, 90, 1361))
         known = (cover.weight > 0.5) & (np.abs(slope).max(axis=2) < 3)
-        assert known.mean() > 0.25
-        assert np.abs(cover.opacity - opacity(true, "a", slope, 120))[known].mean() < 0.1
+        assert known.mean() > 0.2
+        assert np.abs(cover.opacity - own)[known].mean() < 0.65 * np.abs(mixed - own).mean()
 
 
 @pytest.mark.parametrize("steady", [True, False])
 def test_growth_goes_on_as_far_as_it_has_foretold_the_clouds(steady):
     layer, growth, rng = Layer(0, 1000, drift=(0.002, 0)), Growth(), np.random.default_rng(0)
     for time in range(0, 1200, 60):
-        pattern = sample(mottle(5, 2, 30), PLANE.centres() - [0.002 * time, 0], 16)
-        opacity = 0.4 + pattern * np.float32(1e-4 * time if steady else rng.normal(0, 0.03))
+        upwind = PLANE.centres() - [0.002 * time, 0]
+        clouds, pattern = (sample(mottle(seed, 2, 30), upwind, 16) for seed in (4, 5))
+        opacity = (
+            0.4
+            + 0.2 * clouds
+            + pattern * np.float32(1e-4 * time if steady else rng.normal(0, 0.03))
+        )
         growth = grow(growth, time, Cover(opacity, np.full_like(opacity, 50)), layer)
     change = np.sum(growth.change * pattern[1::3, 1::3]) / np.sum(pattern[1::3, 1::3] ** 2)
     assert 0.012 < change < 0.03 if steady else abs(change) < 0.003

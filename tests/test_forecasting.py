@@ -8,6 +8,7 @@ from sunfield.physics.clouds.glances import PLANE
 from sunfield.physics.geometry.grid import Grid, Terrain
 from sunfield.physics.nowcast import blend, controls, intervals
 from sunfield.physics.nowcast.decks import advect
+from sunfield.physics.nowcast.sheets import decks
 from sunfield.physics.nowcast.sights import Sight, onto_terrain
 from sunfield.physics.radiometry.sun import Sun
 from sunfield.simulation.weather import Weather
@@ -29,8 +30,8 @@ def a_cloud_at(slope):
 
 def forecast(layer, lead, published=False):
     known = blend.update(blend.Blend(), 0, NEAR, [layer], None)
-    decks = blend.decks(known, NEAR, [layer], 100, published)
-    return next(advect(decks, [lead], NEAR, published))[..., 0]
+    moving = decks(known, NEAR, [layer], 100, published)
+    return next(advect(moving, [lead], NEAR, published))[..., 0]
 
 
 def test_a_shadow_falls_away_from_the_sun_and_goes_with_the_wind():

@@ -4,6 +4,7 @@ Add to those samples when a format gets a new version, and never change the ones
 """
 
 import dataclasses
+import gzip
 import io
 import json
 import math
@@ -24,6 +25,7 @@ from sunfield.connectors.loggers.files import LoggerReader
 from sunfield.connectors.playback import Playback
 from sunfield.connectors.site_file import load_site
 from sunfield.connectors.storage import Store
+from sunfield.physics.clouds.glances import PLANE
 from sunfield.physics.harvest import HARVEST_VERSION, HarvestState
 from sunfield.physics.sky.calibration import calibrate
 from sunfield.physics.step import State, step
@@ -73,6 +75,8 @@ def test_bad_messages_say_what_is_wrong():
 
 def test_version_1_tables():
     assert all(len(read_table(V1 / "out", table)) for table in TABLES)
+    ahead = read_map(V1 / "out", to_datetime(START + 120), "fused", lead=60).bands
+    assert (ahead["dni_low"] < ahead["dni_high"]).all()
     dni = read_map(V1 / "out", to_datetime(START + 120)).bands["dni"]
     assert (dni.shape, int(dni.sum())) == ((20, 20), 272162)
     assert summarise(V1 / "out").query("point == 'mast-dni' and source == 'shadow'").n.item() == 4
@@ -105,6 +109,19 @@ def test_version_1_of_a_sky_cameras_library_and_state():
     assert sky.evidence["sky/lux"].last.time == START + 120
 
 
+def test_version_1_of_a_nowcasts_state():
+    state = State.from_bytes(gzip.decompress((V1 / "nowcast/state.npz.gz").read_bytes())).nowcast
+    assert state.clouds.layers[0].height == pytest.approx(1200, rel=0.1)
+    assert state.clouds.pictures[0].cover.opacity.shape == PLANE.shape
+    assert state.records["fused"].errors.factors().shape == (2, 6)
+    assert {issued.source for issued in state.scoring.pending} == {
+        "fused",
+        "network",
+        "shadow",
+        "sky",
+    }
+
+
 def test_version_1_of_what_a_stream_and_a_feeder_keep():
     model, saved = load_site(V1 / "site.toml"), load_checkpoint(Store(V1 / "out"), "demo")
     assert (saved.tick, saved.shape) == (START + 120, shape_of(model))
@@ -126,8 +143,9 @@ def test_a_snapshot_from_a_later_release_is_refused():
         snapshot.loads(snapshot.dumps(DayIndex(), 2), DayIndex, 1)
 
 
-@pytest.mark.parametrize("with_library", [True, False])
-def test_step_is_pure_and_its_state_survives_as_bytes(site, out, with_library):
+@pytest.mark.parametrize(("kind", "with_library"), [("", True), ("", False), ("sky_", True)])
+def test_step_is_pure_and_its_state_survives_as_bytes(request, kind, with_library):
+    site, out = (request.getfixturevalue(kind + name) for name in ("site", "out"))
     model = load_site(site)
     archive, store = open_archive(site, model.site, None), LibraryStore(Store(out), model)
     library = store.open(store.before(DAY) if with_library else [])
@@ -138,7 +156,9 @@ def test_step_is_pure_and_its_state_survives_as_bytes(site, out, with_library):
         for block in LoggerReader(archive.store, model.site, logger).survey(file)
     ]
     state, sizes = State.fresh(model, library, START), []
-    for tick in Playback(model, archive, DAY, blocks).ticks(START + 300, threads=2):
+    for tick in Playback(model, archive, DAY, blocks).ticks(
+        START + 480 + 120 * bool(kind), threads=2
+    ):
         saved = state.to_bytes()
         following, products = step(model, library, state, tick)
         assert state.to_bytes() == saved
@@ -149,7 +169,7 @@ def test_step_is_pure_and_its_state_survives_as_bytes(site, out, with_library):
         resumed, again = step(model, library, State.from_bytes(saved), shuffled)
         assert resumed.to_bytes() == following.to_bytes()
         assert again.rows == products.rows
-        np.testing.assert_equal(again.maps, products.maps)
+        np.testing.assert_equal((again.maps, again.nowcasts), (products.maps, products.nowcasts))
         state = following
         sizes.append(len(saved))
-    assert sizes[-1] < 1.2 * sizes[6]
+    assert sizes[-1] < 1.05 * sizes[-5]  # By now, nowcasts end as fast as they begin.

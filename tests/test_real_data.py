@@ -6,8 +6,8 @@ from sunfield.pipelines.replay import replay
 from sunfield.products.tables import read_table
 
 from real_data import drone, golden, melpitz
-from real_skies import checkerboards, cloud_masks, dlr_rays, sun_track
-from sites import DATA
+from real_skies import checkerboards, cloud_masks, dlr_rays, moved_masks, sun_track
+from sites import COARSE_NOWCASTS, DATA, write_site
 
 pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="no real data; set SUNFIELD_DATA")
 
@@ -19,6 +19,8 @@ def test_melpitz(tmp_path):
     assert figures["RMSE at the validation sensors, W/m²"] < 80
     assert figures["sensor 28 flagged while obstructed, %"] > 90
     assert figures["all other readings flagged as obstructed, %"] < 1
+    assert all(figures[f"skill at {lead} s, %"] > 5 for lead in (15, 30, 45, 60))
+    assert 60 < figures["inside the interval, %"] < 85
 
 
 @pytest.mark.parametrize(("view", "rms", "height"), [("becker", 0.87, 133), ("elgin", 0.29, 124)])
@@ -46,8 +48,15 @@ def test_lenses_and_poses_of_sky_cameras():
 
 
 def test_fehmarn_clouds_over(tmp_path):
-    replay(DATA / "fehmarn/site.toml", tmp_path, workers=1)
+    site = write_site(tmp_path, (DATA / "fehmarn/site.toml").read_text() + COARSE_NOWCASTS)
+    replay(site, tmp_path, archive=DATA / "fehmarn", workers=1)
+    assert read_table(tmp_path, "nowcasts").query("source == 'fused'").time.nunique() == 61
     rows = read_table(tmp_path, "sky")
     assert rows.cloud_fraction.count() == 61
     assert rows.cloud_fraction[0] < 0.5 < 0.85 < rows.cloud_fraction[36]
     assert rows.dhi.isna().all()
+
+
+def test_fehmarns_masks_match_later_ones_better_when_moved():
+    right = moved_masks(DATA / "fehmarn")
+    assert (right.moved > right.unmoved + 1).all()

@@ -42,7 +42,7 @@ def test_flags_say_what_is_shaded_and_what_is_filled(out):
 def test_points_are_the_cells_of_the_maps(out):
     bands = read_map(out, LATER).bands
     points = read_table(out, "points", start=LATER).query("time == @LATER and source == 'shadow'")
-    value = points.set_index(["point", "quantity"]).value
+    value = points.query("lead == 0").set_index(["point", "quantity"]).value
     for name in ("dni", "ghi", "gti_panel"):
         assert value["east-dni", name] == bands[name][32, 64]  # 310 m east and 90 m north.
         assert value["field", name] == pytest.approx(bands[name][24:60, 16:64].mean())
@@ -62,9 +62,8 @@ def test_ticks_name_the_references_and_the_inputs(out):
 
 
 def test_metrics_are_the_papers_equations_on_one_minute_means(out):
-    points = read_table(out, "points", start=BEGIN).query(
-        "source == 'shadow' and quantity == 'dni'"
-    )
+    series = "source == 'shadow' and lead == 0 and quantity == 'dni'"
+    points = read_table(out, "points", start=BEGIN).query(series)
     points = points.pivot(index="time", columns="point", values="value")
     samples = read_table(out, "samples", start=BEGIN).pivot(
         index="time", columns="sensor", values="value"
@@ -74,7 +73,7 @@ def test_metrics_are_the_papers_equations_on_one_minute_means(out):
     measured = samples[stations].rolling(60).mean().loc[mapped.index]
     for frame in (mapped, measured):
         frame["spatial-average"] = frame.mean(axis=1)
-    rows = read_table(out, "metrics", start=BEGIN).query("source == 'shadow' and quantity == 'dni'")
+    rows = read_table(out, "metrics", start=BEGIN).query(series)
     for point, error in (mapped - measured).items():
         row = rows.set_index("point").loc[point]
         expected = [8, (error**2).mean() ** 0.5, error.abs().mean(), error.std(), error.mean()]
@@ -91,7 +90,7 @@ def test_metrics_are_the_papers_equations_on_one_minute_means(out):
     ],
 )
 def test_any_period_is_summed_up_exactly(out, start, end, minutes):
-    series = "source == 'shadow' and point == 'p8'"
+    series = "source == 'shadow' and lead == 0 and point == 'p8'"
     row = summarise(out, start=start, end=end).query(series).iloc[0]
     pairs = read_table(out, "comparisons").query(series)
     if start:

@@ -61,7 +61,7 @@ def test_a_spot_keeps_its_direction_at_any_size_and_lies_as_on_a_map(width, kind
     seen = (dome.rays * picture).sum(axis=(1, 2))
     assert math.degrees(np.linalg.norm(seen / np.linalg.norm(seen) - north_east)) < 0.1
     row, column = np.argwhere(dome.flatten(picture) > 128).mean(axis=0) * 2 / SIDE - 1
-    slope = np.array([column, -row]) * math.tan(math.radians(78))
+    slope = np.array([column, -row]) * math.tan(math.radians(80))
     assert slope == pytest.approx(north_east[:2] / north_east[2], abs=0.03)
 
 

@@ -81,7 +81,8 @@ def test_metrics_hold_it_against_the_models(own_sky):
         '"ghi"', '"gti"'
     )
     own_sky.write_text(f'{text}\n{level}\n[[plane]]\nid = "flat"\ntilt = 0\nazimuth = 0\n')
-    scores = summarise(run(own_sky), start="2024-04-18").set_index(["point", "source"]).rmse
+    scores = summarise(run(own_sky), start="2024-04-18").query("lead == 0")
+    scores = scores.set_index(["point", "source"]).rmse
     assert scores["mast-dhi", "sky"] < scores["mast-dhi", "dirint"] / 3
     assert scores["mast-dni", "sky"] < scores["mast-dni", "dirint"] / 3
     assert scores["level"][["sky", "dirint", "reindl", "ma-iqbal"]].max() < 3

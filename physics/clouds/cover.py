@@ -101,7 +101,8 @@ def gather(last: Cover | None, views: Sequence[View], height: float, sun: Sun) -
     A cloud's depth lengthens its outline along the line of sight. That is taken off for each
     camera, and put on for the sun.
     """
-    total, weight = (np.zeros(PLANE.shape, np.float32) for _ in range(2))
+    total: FloatArray = np.zeros(PLANE.shape, np.float32)
+    weight = total.copy()
     deep = min(DEPTH, DEEPEST / height) / 2
     for view in views:
         cell = PLANE.resolution * max(1 - view.position[2] / height, 0.1)

@@ -19,8 +19,6 @@ from ..clouds.cover import Cover
 from ..clouds.glances import PLANE
 from ..clouds.transmittance import KNOTS, Curve, Evidence
 from ..geometry.grid import Grid
-from ..sky.blueness import enlarge, shrink
-from .decks import Deck, Sheet, departure, moments, upwind
 from .sights import Sight
 
 REMEMBERED = 900.0
@@ -28,14 +26,10 @@ REMEMBERED = 900.0
 USUAL_OVER = 1200.0
 HALF_SEEN = 0.005
 """The weight of a cover at which a cell is halfway from the usual to what was seen."""
-MISPLACED = 0.01
-"""The slope by which an edge in a cover is off, at best."""
 OFFSET = 80.0
 """Metres that shadows are expected to lie from where the sky cameras put them."""
 MIXED, UNSURE, HALF_SHARP = 0.3, 0.03, 0.5
-"""See `_doubt`: the share of mixed cells at best, the variance at worst, and the weight halfway."""
-SPREADING = 80.0
-"""Metres over which a difference seen on the ground carries beyond what was seen."""
+"""See `doubt`: the share of mixed cells at best, the variance at worst, and the weight halfway."""
 
 
 @dataclass(frozen=True)
@@ -129,33 +123,6 @@ def transmittance(layer: Drifter, trace: Trace, opacity: FloatArray) -> FloatArr
     return cv2.LUT(cv2.convertScaleAbs(opacity, alpha=255), table.astype(np.float32))
 
 
-def decks(
-    blend: Blend, near: Grid, layers: Sequence[Drifter], lasts: float, repeats: bool
-) -> list[Deck]:
-    """With `repeats`, the pattern in view goes on beyond it (Nouri, §4.5)."""
-    found = []
-    for layer in layers:
-        trace, sheets = blend.traces[str(layer.number)], []
-        usual = np.append(trace.usual, 0).astype(np.float32)
-        seen = moments(trace.transmittance, 0)
-        if layer.cover:
-            sheets.append(_wide_sheet(layer, layer.cover, trace, usual, repeats))
-        else:
-            alone = Sheet(departure(seen, usual, trace.weight), near)
-            sheets.append(upwind(alone, trace.weight, layer.velocity, lasts))
-        if trace.weight.max() > 0.02:
-            sheets.append(correction(seen, trace.weight, sheets[0].on(near) + usual, near))
-        if layer.growth is not None:
-            depth = 1 - trace.curve.values(layer.typical)[-1]
-            change = layer.growth * np.float32(-depth)
-            grid = Grid(len(change), 2 * layer.grid.half / len(change))
-            sheets.append(
-                Sheet(cv2.merge([change, change, 0 * change]), grid, sheets[0].middle, grows=True)
-            )
-        found.append(Deck(tuple(sheets), usual, layer.velocity))
-    return found
-
-
 def _moved(trace: Trace | None, layer: Drifter, near: Grid, gap: float) -> Trace:
     if trace is None:
         return Trace(*np.zeros((2, *near.shape), np.float32))
@@ -170,10 +137,11 @@ def _moved(trace: Trace | None, layer: Drifter, near: Grid, gap: float) -> Trace
 
 def _watch(trace: Trace, layer: Drifter, sight: Sight | None, gap: float) -> Trace:
     """Follow the usual transmittance: in the sky if it is seen, or else on the ground."""
+    squares: FloatArray
     if layer.cover:
         values = transmittance(layer, trace, layer.cover.opacity[::4, ::4])
         weight, memory = layer.cover.weight[::4, ::4], USUAL_OVER / 2
-        squares = values**2 + _doubt(layer, trace, values, weight)
+        squares = values**2 + doubt(layer, trace, values, weight)
     elif sight:
         values, weight, memory = sight.transmittance, sight.weight, USUAL_OVER
         squares = values**2
@@ -202,7 +170,7 @@ def _expect(layer: Drifter, trace: Trace, near: Grid) -> tuple[FloatArray, Float
 
 
 def _share_out(
-    sight: Sight, before: list[FloatArray], doubts: list[FloatArray]
+    sight: Sight, before: Sequence[FloatArray], doubts: Sequence[FloatArray]
 ) -> list[FloatArray]:
     """Each layer's transmittance, so that their product is what was seen.
 
@@ -260,7 +228,7 @@ def _learn(
     return replace(trace, curve=curve, misfit=misfit)
 
 
-def _doubt(layer: Drifter, trace: Trace, through: FloatArray, weight: FloatArray) -> FloatArray:
+def doubt(layer: Drifter, trace: Trace, through: FloatArray, weight: FloatArray) -> FloatArray:
     """The variance of a cell of the sky. The worse it is seen, the likelier that what seems a thin
     cloud is a mix of thick ones and gaps.
     """
@@ -269,26 +237,3 @@ def _doubt(layer: Drifter, trace: Trace, through: FloatArray, weight: FloatArray
     return mixed * (1 - through) * np.maximum(through - darkest, 0) + UNSURE / (
         1 + weight / HALF_SHARP
     )
-
-
-def _wide_sheet(
-    layer: Drifter, cover: Cover, trace: Trace, usual: FloatArray, repeats: bool
-) -> Sheet:
-    through = transmittance(layer, trace, cover.opacity)
-    found = moments(through, _doubt(layer, trace, through, cover.weight))
-    values = departure(found, usual, cover.weight / (cover.weight + HALF_SEEN))
-    east, north = (layer.middle + trace.offset).tolist()
-    if repeats:
-        edge = PLANE.cells // 6  # The square within the circle that a camera sees.
-        grid = Grid(PLANE.cells - 2 * edge, layer.grid.resolution)
-        return Sheet(values[edge:-edge, edge:-edge], grid, (east, north), border=cv2.BORDER_WRAP)
-    return Sheet(values, layer.grid, (east, north)).blurred(MISPLACED * layer.height)
-
-
-def correction(seen: FloatArray, weight: FloatArray, expected: FloatArray, near: Grid) -> Sheet:
-    """From the `expected` moments to those `seen`. It also reaches a little beyond them."""
-    own = departure(seen, expected, weight)
-    sigma = SPREADING / near.resolution / 4
-    total, mass = (cv2.GaussianBlur(shrink(v, 4), (0, 0), sigma) for v in (own, weight))
-    around = enlarge(total / (mass + 0.15)[..., None], own)
-    return Sheet(own + departure(around, np.float32(0), 1 - weight), near)

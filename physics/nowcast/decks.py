@@ -22,8 +22,8 @@ BLUR, BLUR_BY_SPEED, BLUR_UNTRACKED = 0.1, 0.01, 4.0
 """Metres that a second of lead adds to the blur: always, for each m/s, and with no known motion."""
 LIFETIME = 10000.0
 """Seconds in which the pattern fades into the usual cover."""
-WANDERS = 5e-5
-"""The variance that a second adds to what nobody has seen, under half cover: the usual changes."""
+WANDERS = 6e-5
+"""The variance that a second adds to a half-shaded cell, as the usual cover itself changes."""
 THESIS_BLUR = (100, 300, 500, 700, 700, 1000, 1000, 1500)
 """Metres, by minutes of lead (Nouri, Table 6.1). The last holds from there on."""
 
@@ -97,11 +97,8 @@ def advect(
             for sheet in own:
                 pattern += sheet.on(coarse, shift) * ((lead / AHEAD) ** 0.8 if sheet.grows else 1)
             mix = np.column_stack([np.diag([fade, fade, 1]), deck.usual])
-            found = _possible(cv2.transform(pattern, mix), any(sheet.grows for sheet in own))
-            unsure = WANDERS * lead * max(4 * deck.usual[0] * (1 - deck.usual[0]), 0)
-            total *= cv2.transform(
-                found, np.array([[1, 0, 0, 0], [0, 1, -unsure, unsure], [0, 0, 1, 0]])
-            )
+            total *= _possible(cv2.transform(pattern, mix), any(sheet.grows for sheet in own))
+        total[..., 1] += WANDERS * lead * np.square(4 * total[..., 0] * (1 - total[..., 0]))
         yield total
 
 

@@ -114,7 +114,8 @@ def render(
     through = dni / np.float32(max(sky.dni, 1))
     table = (half_width(_SPREAD_STEPS, factors) * sky.dni).astype(np.float32)
     steps = cv2.convertScaleAbs(spread, alpha=1 / _SPREAD_STEPS[1])
-    half = cv2.magnitude(cv2.LUT(steps, table), dni * np.float32(INSTRUMENTS))
+    # Not cv2.magnitude, whose last digit depends on where in memory its input lies.
+    half = np.sqrt(np.square(cv2.LUT(steps, table)) + np.square(dni * INSTRUMENTS))
 
     def full(image: FloatArray) -> FloatArray:
         return image if image.shape == targets.shape else cv2.resize(image, targets.shape[::-1])

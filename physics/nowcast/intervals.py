@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...schemas.arrays import FloatArray
+from ...schemas.arrays import FloatArray, IntArray
 
 LEVEL = 0.683
 SPREADS = np.array([0.03, 0.1, 0.2, 0.32, 0.46])
@@ -47,9 +47,7 @@ class Errors:
         """A copy, in which the past has faded."""
         return Errors(time, self.counts * np.float32(math.exp((self.time - time) / MEMORY)))
 
-    def count(
-        self, lead: int, classes: FloatArray, ratios: FloatArray, weights: FloatArray
-    ) -> None:
+    def count(self, lead: int, classes: IntArray, ratios: FloatArray, weights: FloatArray) -> None:
         """Add to these counts, in place. A ratio that is NaN is left out."""
         known = np.isfinite(ratios)
         bins = np.searchsorted(_RATIOS[:-1], np.abs(ratios[known]))
@@ -72,7 +70,7 @@ def independence(period: int, lead: int) -> float:
     return period / (period + lead / 3)
 
 
-def class_of(spread: FloatArray) -> FloatArray:
+def class_of(spread: FloatArray) -> IntArray:
     return np.searchsorted((SPREADS[1:] + SPREADS[:-1]) / 2, spread)
 
 
@@ -81,6 +79,6 @@ def half_width(spread: FloatArray, factors: FloatArray) -> FloatArray:
     return np.maximum(spread, LEAST_SPREAD) * np.interp(spread, SPREADS, factors[:-1])
 
 
-def evened_out(width: FloatArray, lead: int) -> FloatArray:
-    """The share of its cells' error that stays in the mean of an area so many metres wide."""
-    return 1 / np.sqrt(1 + (width / (500 + 2 * lead)) ** 2)
+def evened_out(width: FloatArray, leads: IntArray) -> FloatArray:
+    """By lead, the share of its cells' error in the mean of an area so many metres wide."""
+    return 1 / np.sqrt(1 + (width / (500 + 2 * leads[:, None])) ** 2)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -11,128 +10,129 @@ import pyarrow as pa
 from ...schemas.arrays import FloatArray
 from ...schemas.clock import MICRO
 from ...schemas.flags import SHADED_BELOW, CellFlag
+from ...schemas.site import Nowcasts
 from ...schemas.tables import rows
-from ..model import SiteModel
 from ..validation.forecasts import Issued
 from .controls import courses, drop_chances, spatial_classes, temporal_classes
 from .fields import Ahead, Field
-from .intervals import evened_out
+from .intervals import INSTRUMENTS, evened_out
 from .targets import Targets
 
 WARNED_FROM = 0.4
 """The chance at which `metrics` counts a ramp as warned of."""
 
 
-@dataclass(frozen=True)
 class Outlook:
-    """The rows of `points`, `areas` and `ramps`; the record; and each area's transmittance now."""
+    """A nowcast at its targets. Arrays have shape (leads, targets), or (leads, targets, bands).
 
-    rows: dict[str, list[pa.RecordBatch]]
-    record: Issued
-    through: FloatArray
+    Only the beam has an interval, and the other bands take their share of it.
+    """
 
+    def __init__(
+        self,
+        settings: Nowcasts,
+        targets: Targets,
+        source: str,
+        time: int,
+        aheads: Sequence[Ahead],
+        fields: Sequence[Field],
+        factors: FloatArray,
+    ) -> None:
+        self._settings, self._targets, self._fields = settings, targets, fields
+        self._source, self._time, self._leads = source, time, np.array(settings.leads)
+        self._bands = bands = list(aheads[0].weights)
+        value = np.array([[field.means[name] for name in bands] for field in fields]).swapaxes(1, 2)
+        clear = np.array([[[ahead.clear[name] for name in bands]] for ahead in aheads])
+        beam = np.array([[[ahead.weights[name][0] for name in bands]] for ahead in aheads])
+        self._plain = evened_out(targets.width, self._leads) * [f.half_width for f in fields]
+        half = (self._plain * np.where(targets.width > 0, factors[:, -1:], 1))[..., None] * beam
+        brightest = (1 + 2 * INSTRUMENTS) * np.maximum(clear[..., :1], value[..., :1])
+        unshaded = value + beam * (brightest - value[..., :1])
+        self._value, self._clear = value, np.maximum(np.broadcast_to(clear, value.shape), 1)
+        self._low = np.where(beam > 0, np.maximum(value - half, 0), np.nan)
+        self._high = np.where(beam > 0, np.minimum(value + half, unshaded), np.nan)
+        self._paths = courses(self._own(value), self._own(half), self._own(unshaded), settings.step)
+        self._chances = drop_chances(self._paths, settings.drops)
+        self.through = value[..., 0] / self._clear[..., 0]
 
-def outlook(
-    model: SiteModel,
-    targets: Targets,
-    source: str,
-    time: int,
-    aheads: Sequence[Ahead],
-    fields: Sequence[Field],
-    factors: FloatArray,
-    past: FloatArray,
-    observed: FloatArray,
-) -> Outlook:
-    """`past` is the areas' transmittance at earlier steps, and `observed` the targets' values."""
-    settings, names = model.site.nowcasts, list(aheads[0].weights)
-    leads, areas, each = np.array(settings.leads), targets.areas, np.arange(len(targets.names))
-    # Arrays of shape (leads, targets, bands).
-    value = np.array([[field.means[name] for name in names] for field in fields]).swapaxes(1, 2)
-    clear = np.array([[[ahead.clear[name] for name in names]] for ahead in aheads])
-    beam = np.array([[[ahead.weights[name][0] for name in names]] for ahead in aheads])
-    plain = np.array(
-        [f.half_width * evened_out(targets.width, k) for k, f in zip(leads, fields, strict=True)]
-    )
-    half = (plain * np.where(targets.width > 0, factors[:, -1:], 1))[..., None] * beam
-    unshaded = value + beam * np.maximum(
-        1.015 * clear[..., :1] - value[..., :1], 0.015 * value[..., :1]
-    )
-    low = np.where(beam > 0, np.maximum(value - half, 0), np.nan)
-    high = np.where(beam > 0, np.minimum(value + half, unshaded), np.nan)
+    def _own(self, values: FloatArray) -> FloatArray:
+        """Of the band that each target measures."""
+        bands = [self._bands.index(band) for band in self._targets.band]
+        return values[:, np.arange(len(bands)), np.array(bands, int)].astype(np.float32)
 
-    own = np.s_[:, each, [names.index(band) for band in targets.band]]
-    clear_own = np.broadcast_to(clear, value.shape)[own]
-    paths = courses(value[own], half[own], unshaded[own], settings.step)
-    chances = drop_chances(paths, settings.drops)
-    stations = len(model.sensors.station_sensor)
-    probes = [
-        (f.bands["dni"].ravel()[targets.probes], f.bands["ghi"].ravel()[targets.probes[:stations]])
-        for f in fields
-    ]
-    record = Issued(
-        time,
-        source,
-        *(np.array(part, np.float32) for part in (value[own], low[own], high[own], plain)),
-        persistence=(observed * clear_own / np.maximum(clear_own[0], 1)).astype(np.float32),
-        warned=chances[0] >= WARNED_FROM,
-        start=observed,
-        lowest=observed,
-        probe_dni=np.array([dni for dni, _ in probes]),
-        probe_ghi=np.array([ghi for _, ghi in probes]),
-        probe_spread=np.array([field.spread for field in fields]),
-    )
-
-    def table(name: str, kept: slice, count: int, **columns: object) -> pa.RecordBatch:
-        """With `count` rows for each lead."""
-        lead = np.repeat(leads[kept], count)
-        return rows(
-            name, time=np.full(len(lead), time * MICRO), source=source, lead=lead, **columns
+    def record(self, observed: FloatArray) -> Issued:
+        """`observed` is each target's value now."""
+        clear, probes = self._own(self._clear), self._targets.probes
+        dni, ghi = (
+            np.array([field.bands[name].ravel()[probes] for field in self._fields])
+            for name in ("dni", "ghi")
+        )
+        return Issued(
+            self._time,
+            self._source,
+            self._own(self._value),
+            self._own(self._low),
+            self._own(self._high),
+            self._plain.astype(np.float32),
+            persistence=(observed * clear / clear[0]).astype(np.float32),
+            warned=self._chances[0] >= WARNED_FROM,
+            start=observed,
+            lowest=observed,
+            probe_dni=dni,
+            probe_ghi=ghi[:, : len(probes) - len(self._targets.lattice)].copy(),
+            probe_spread=np.array([field.spread for field in self._fields]),
         )
 
-    later = slice(0 if source == "fused" else 1, None)  # A map has given its own lead 0.
-    listed, count = np.s_[later, : areas.stop], len(leads[later])
-    through = value[..., 0] / np.maximum(clear[..., 0], 1)
-    common = np.array([f.bands["flags"].flat[0] for f in fields])[:, None] & ~np.uint8(3)
-    flags = (common | (through < SHADED_BELOW) * np.uint8(CellFlag.SHADED)) * np.isfinite(through)
-    made = {
-        "points": table(
+    def _rows(self, table: str, leads: slice, each: int, **columns: object) -> pa.RecordBatch:
+        lead = np.repeat(self._leads[leads], each)
+        time = np.full(len(lead), self._time * MICRO)
+        return rows(table, time=time, source=self._source, lead=lead, **columns)
+
+    def points(self) -> pa.RecordBatch:
+        """From the first step on, for a source whose map has given lead 0."""
+        leads = slice(0 if self._source == "fused" else 1, None)
+        listed = np.s_[leads, : self._targets.areas.stop]
+        _, point, band = np.indices(self._value[listed].shape).reshape(3, -1)
+        common = np.array([[field.bands["flags"].flat[0]] for field in self._fields])
+        common &= ~np.uint8(CellFlag.SHADED | CellFlag.INTERPOLATED)
+        flags = common | (self.through < SHADED_BELOW) * np.uint8(CellFlag.SHADED)
+        values = {"value": self._value, "low": self._low, "high": self._high}
+        return self._rows(
             "points",
-            later,
-            areas.stop * len(names),
-            point=pa.array(targets.names).take(
-                np.tile(np.repeat(each[: areas.stop], len(names)), count)
-            ),
-            quantity=pa.array(names).take(np.tile(np.arange(len(names)), count * areas.stop)),
-            flags=np.repeat(flags[listed], len(names)),
-            **{
-                k: v[listed].astype(np.float32).ravel()
-                for k, v in (("value", value), ("low", low), ("high", high))
-            },
+            leads,
+            self._targets.areas.stop * len(self._bands),
+            point=pa.array(self._targets.names, pa.string()).take(point),
+            quantity=pa.array(self._bands).take(band),
+            flags=np.repeat((flags * np.isfinite(self.through))[listed], len(self._bands)),
+            **{name: column[listed].astype(np.float32).ravel() for name, column in values.items()},
         )
-    }
-    inside = each[areas][np.isfinite(through[0, areas])]
-    if inside.size:
-        shaded = np.array([field.shaded[inside] for field in fields])
-        variance = np.array([field.unevenness[inside] for field in fields])
-        shares = paths[..., inside] / np.maximum(clear[..., :1], 1)
-        made["areas"] = table(
+
+    def for_controllers(self, past: FloatArray) -> dict[str, pa.RecordBatch]:
+        """Rows of `areas` and `ramps`. `past` is the areas' transmittance at earlier steps."""
+        areas, drops, count = self._targets.areas, self._settings.drops, len(self._leads)
+        known = np.flatnonzero(np.isfinite(self.through[0, areas]))
+        if not known.size:
+            return {}
+        at = known + areas.start
+        names, paths = self._targets.names[at], self._paths[..., at] / self._clear[:, None, at, 0]
+        shaded = np.array([field.shaded[at] for field in self._fields])
+        variance = np.array([field.unevenness[at] for field in self._fields])
+        described = self._rows(
             "areas",
             slice(None),
-            len(inside),
-            area=np.tile(targets.names[inside], len(leads)),
-            dni=value[:, inside, 0].ravel(),
+            len(at),
+            area=np.tile(names, count),
+            dni=self._value[:, at, 0].ravel(),
             shaded_fraction=shaded.ravel(),
-            temporal_class=temporal_classes(
-                past[:, inside - areas.start], shares, settings.step
-            ).ravel(),
-            spatial_class=spatial_classes(through[:, inside], shaded, variance).ravel(),
+            temporal_class=temporal_classes(past[:, known], paths, self._settings.step).ravel(),
+            spatial_class=spatial_classes(self.through[:, at], shaded, variance).ravel(),
         )
-        made["ramps"] = table(
+        ramps = self._rows(
             "ramps",
             slice(1, None),
-            len(inside) * len(settings.drops),
-            area=np.tile(np.repeat(targets.names[inside], len(settings.drops)), len(leads) - 1),
-            drop=np.tile(settings.drops, len(inside) * (len(leads) - 1)),
-            probability=np.moveaxis(chances[:, 1:, inside], 0, -1).ravel(),
+            len(at) * len(drops),
+            area=np.tile(np.repeat(names, len(drops)), count - 1),
+            drop=np.tile(drops, len(at) * (count - 1)),
+            probability=np.moveaxis(self._chances[:, 1:, at], 0, -1).ravel(),
         )
-    return Outlook({name: [batch] for name, batch in made.items()}, record, through[0, areas])
+        return {"areas": described, "ramps": ramps}

@@ -27,8 +27,8 @@ from .controls import WINDOW
 from .decks import advect
 from .fields import Field, look_ahead, render
 from .guesses import Guess, assumed, guesses
-from .intervals import LEAST_SPREAD, SPREADS, Errors, class_of, independence
-from .issue import outlook
+from .intervals import INSTRUMENTS, LEAST_SPREAD, SPREADS, Errors, class_of, independence
+from .issue import Outlook
 from .sights import onto_terrain
 from .sources import Ground, SourceState, advance, decks_of
 from .targets import Targets, targets_of
@@ -183,14 +183,14 @@ def _issue(
                 render(model, targets, moments, ahead, guess.recipe, own)
                 for moments, ahead, own in zip(guess.moments, aheads, factors, strict=True)
             ]
-        seen = outlook(
-            model, targets, source, time, aheads, fields[source], factors, record.past, observed
-        )
-        for table, batches in seen.rows.items():
-            made[table] += batches
-        pending.append(seen.record)
+        seen = Outlook(settings, targets, source, time, aheads, fields[source], factors)
+        for table, batch in {"points": seen.points(), **seen.for_controllers(record.past)}.items():
+            made[table].append(batch)
+        pending.append(seen.record(observed))
         if time - record.stepped >= settings.step:
-            past = np.vstack([record.past, seen.through])[-max(WINDOW // settings.step, 1) :]
+            past = np.vstack([record.past, seen.through[0, targets.areas]])[
+                -max(WINDOW // settings.step, 1) :
+            ]
             record = Record(record.errors, past, time)
         records[source] = record
     scoring = replace(state.scoring, pending=(*state.scoring.pending, *pending))
@@ -221,6 +221,8 @@ def _learn(
         miss, spread = issued.probe_dni[lead] - dni, issued.probe_spread[lead]
         by_ghi = (issued.probe_ghi[lead] - stations.ghi) / now.sun.rise
         miss[:count] = np.where(np.isnan(stations.dni), by_ghi, miss[:count])
+        # An interval is widened by the instruments' error anyway, so that much is not learnt.
+        miss = np.sqrt(np.maximum(miss**2 - (INSTRUMENTS * issued.probe_dni[lead]) ** 2 - 1, 0))
         ratios = miss / now.clear.dni / np.maximum(spread, LEAST_SPREAD)
         news = independence(model.site.nowcasts.period, now.time - issued.time)
         errors[issued.source].count(lead, class_of(spread), ratios, weights * news)

@@ -16,8 +16,9 @@ from ..radiometry.conditions import Conditions
 from ..radiometry.sun import sun_drift
 from ..results import Light, Motion
 from . import sights
-from .blend import Blend, Drifter, correction, decks, update
+from .blend import Blend, Drifter, update
 from .decks import Deck, Sheet, departure, moments, upwind
+from .sheets import correction, decks
 from .usual import Usual, variance
 
 RECENT = 240
@@ -37,14 +38,14 @@ class SourceState:
 
 @dataclass(frozen=True)
 class Ground:
-    """A tick's maps and motion from the ground, by source. A network's motion may be carried."""
+    """A tick's maps and motion from the ground, by source.
+
+    A network's motion may be carried from earlier. `fresh_motion` was measured at this tick.
+    """
 
     lights: Mapping[str, Light]
     motions: Mapping[str, Motion | None]
-
-    @property
-    def fresh_motion(self) -> Motion | None:
-        return self.motions.get("shadow") or self.motions.get("network")
+    fresh_motion: Motion | None
 
 
 def advance(
@@ -70,7 +71,7 @@ def advance(
     if time - mapped <= MAP_STANDS:
         layers["shadow"] = [Drifter(0, _velocity(motions))]
         shadows = lights.get("shadow")
-        seen["shadow"] = seen["fused"] = shadows and sights.of_shadows(model, shadows, now)
+        seen["shadow"] = seen["fused"] = sights.of_shadows(model, shadows, now) if shadows else None
     elif "network" in lights and lights["network"].dni.ndim == 2:
         seen["fused"] = sights.of_network(model, lights["network"], now)
     if clouds.is_fresh(time):
@@ -117,7 +118,7 @@ def _velocity(motions: list[Motion]) -> FloatArray | None:
 
 def _gather(winds: FloatArray) -> list[Motion]:
     """Means of like vectors, the most frequent first: the shadows may be of several layers."""
-    found, left = [], winds[:, 1:]
+    found, left = list[Motion](), winds[:, 1:]
     while len(left) and (not found or len(left) >= 3):
         alike = np.linalg.norm(left[:, None] - left, axis=2) < 0.5 + 0.1 * np.hypot(*left.T)
         members = alike[alike.sum(axis=1).argmax()]

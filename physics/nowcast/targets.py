@@ -50,7 +50,8 @@ class Targets:
         self.grid = grid = model.wide_terrain.grid if model.cameras or has_maps(model) else None
         self.shape = grid.shape if grid else (1, sensors.count)
         cell = grid.index(sensors.position) if grid else np.arange(sensors.count)
-        own, mapped, spots = dict[str, IntArray](), dict[str, IntArray](), np.empty((0, 2))
+        own, mapped = dict[str, IntArray](), dict[str, IntArray]()
+        spots: FloatArray = np.empty((0, 2))
         if grid:
             own = {name: grid.cells_of(polygons) for name, polygons in model.areas.items()}
             mapped = dict(model.area_cells)

@@ -15,7 +15,7 @@ from sunfield.schemas.messages import decode_result
 from sunfield.simulation.site import START
 
 from rig import wait_until
-from sites import DATA, all_rows, assert_same_rows, sunfield
+from sites import COARSE_NOWCASTS, DATA, all_rows, assert_same_rows, sunfield
 
 
 def references(out):
@@ -27,7 +27,7 @@ def test_a_backlog(on_each, out):
     rig = on_each
     assert "sent 172 frames and 25,974 readings" in rig.run("feed")
     text = rig.run("stream", "--drain")
-    assert "3 day(s): 172 frames and 25,974 readings gave 142 maps" in text
+    assert "3 day(s): 172 frames and 25,974 readings gave 142 maps and 81 nowcasts" in text
     assert "WARNING" not in text
     assert_same_rows(out, rig.out)
     assert references(rig.out) == references(out) != {}
@@ -35,7 +35,12 @@ def test_a_backlog(on_each, out):
 
     results = [decode_result(message.value) for message in rig.messages("results")]
     assert [result["time"] for result in results] == list(rig.table("ticks").time.astype("int64"))
-    for table, column in (("points", "value"), ("motion", "speed")):
+    for table, column in {
+        "points": "value",
+        "motion": "speed",
+        "areas": "dni",
+        "ramps": "probability",
+    }.items():
         sent = np.array([row[column] for result in results for row in result[table]], float)
         np.testing.assert_array_equal(sent, rig.table(table)[column])
 
@@ -84,6 +89,7 @@ def test_replay_on_flink(on_flink, out):
 def test_melpitz_half_as_a_backlog_and_half_at_a_pace(on_each, tmp_path):
     rig = on_each
     rig.site = shutil.copytree(DATA / "melpitz", tmp_path / "melpitz") / "site.toml"
+    rig.site.write_text(rig.site.read_text() + COARSE_NOWCASTS)
     replay(rig.site, tmp_path / "replayed")
     ticks = read_table(tmp_path / "replayed", "ticks").time
     rig.run("feed", "--end", ticks[len(ticks) // 2].isoformat())
