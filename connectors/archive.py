@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import timedelta, tzinfo
 
+from ..physics.images import SUFFIXES, time_taken
 from ..schemas.clock import DAY, MICRO, PLAUSIBLE, Day, Span, nearest_tick, time_zone
 from ..schemas.clock import to_microseconds as micro
 from ..schemas.errors import BadInput
 from ..schemas.inputs import Cause, Frame, Reject
 from ..schemas.patterns import Fields, FilePattern, has_date, moment, reach
-from ..schemas.site import Camera, Logger, Site
+from ..schemas.site import Instrument, Logger, Site
 from .loggers.files import LoggerFile
+from .packs import Packs, pack_stem
 from .storage import Entry, Store
 
-MAX_FRAME_BYTES = 256 * 1024 * 1024
+MAX_FRAME_BYTES = 256 << 20
+_HEAD_BYTES = 192 << 10
+"""Of a JPEG, which hold its EXIF and its Mobotix header."""
 
 
 @dataclass(frozen=True, order=True)
 class FrameFile:
-    """`time` is in microseconds. `fault` says what is wrong with a name that holds no real time."""
+    """`time` is in microseconds. `fault` says why it has no real time, or cannot be read."""
 
     time: int
     camera: str
@@ -30,6 +35,12 @@ class FrameFile:
     stamp: str
     modified: float
     fault: str = ""
+    cause: Cause = Cause.CLOCK
+
+
+_header_times: dict[tuple[str, str, str], int | None] = {}
+"""By path, stamp and zone. A camera's files are listed several times in a run."""
+_MOST_HEADER_TIMES = 200_000
 
 
 class Archive:
@@ -39,54 +50,114 @@ class Archive:
         self, store: Store, site: Site, listing: Callable[[str], list[Entry]] | None = None
     ) -> None:
         self.store, self._site, self._list = store, site, listing or store.list
+        self._packs = Packs(store)
 
     def _walk(
         self,
         pattern: FilePattern,
         enter: Callable[[Fields], bool],
+        packs: bool,
         folder: str = "",
         depth: int = 0,
         known: Fields | None = None,
-    ) -> Iterator[tuple[Entry, Fields]]:
-        """The files that match, under the folders whose fields `enter` accepts."""
+    ) -> Iterator[tuple[Entry, Fields, str]]:
+        """The files that match, under the folders whose fields `enter` accepts.
+
+        With `packs`, a zip or a tar stands for a folder. One that cannot be read comes with why.
+        """
+        last = depth + 1 == len(pattern.parts)
         for entry in self._list(folder):
+            stem = pack_stem(entry.name) if packs and not entry.is_folder else None
             found = pattern.match(depth, entry.name)
-            if found is None or entry.is_folder == (depth + 1 == len(pattern.parts)):
+            if found is None and stem is not None and not last:
+                found = pattern.match(depth, stem)
+            if found is None:
                 continue
             fields = (known or {}) | found
-            if not entry.is_folder:
-                yield entry, fields
-            elif enter(fields):
-                yield from self._walk(pattern, enter, entry.path, depth + 1, fields)
+            if stem is not None:
+                if enter(fields):
+                    yield from self._unpack(pattern, entry, last, fields)
+            elif entry.is_folder != last:
+                if last:
+                    yield entry, fields, ""
+                elif enter(fields):
+                    yield from self._walk(pattern, enter, packs, entry.path, depth + 1, fields)
+
+    def _unpack(
+        self, pattern: FilePattern, pack: Entry, last: bool, fields: Fields
+    ) -> Iterator[tuple[Entry, Fields, str]]:
+        """Members match by their own names, in whatever folders they were packed."""
+        try:
+            members = self._packs.members(pack)
+        except BadInput as error:
+            yield pack, fields, error.reason
+            return
+        for member in members:
+            if last:
+                if member.name.lower().endswith(SUFFIXES) and not member.name.startswith("."):
+                    yield member, fields, ""
+                continue
+            names, found = member.path.split("/")[len(pack.path.split("/")) :], dict(fields)
+            deepest = range(len(pattern.parts) - 1, pack.path.count("/"), -1)
+            matches = [
+                pattern.match(k, name) for k, name in zip(deepest, names[::-1], strict=False)
+            ]
+            if len(matches) == len(deepest) and None not in matches:
+                yield member, found | {k: v for m in matches if m for k, v in m.items()}, ""
 
     def day_of(self, microseconds: int) -> Day:
         return Day.of(nearest_tick(microseconds, self._site.maps.period), self._site.site.longitude)
 
-    def frames(self, camera: Camera, span: Span) -> Iterator[FrameFile]:
-        """The frames whose ticks lie in `span`, in the order of their names."""
-        zone = time_zone(camera.timezone)
-        pattern = FilePattern(camera.files)
-        for entry, fields in self._walk(pattern, lambda f: reach(f, zone).overlaps(span)):
+    def frames(self, camera: Instrument, span: Span) -> Iterator[FrameFile]:
+        """The frames of its own time whose ticks lie in `span`, in the order of their names."""
+        zone, own, pattern = time_zone(camera.timezone), camera.span, FilePattern(camera.files)
+
+        def enter(fields: Fields) -> bool:
+            return all(map(reach(fields, zone).overlaps, (span, own)))
+
+        for entry, fields, fault in self._walk(pattern, enter, packs=True):
+            if camera.timed_by_header and not enter(fields):
+                continue
+            cause = Cause.UNREADABLE if fault else Cause.CLOCK
             try:
-                time, fault = micro(moment(fields, zone)), ""
+                time = 0 if fault else self._time_of(camera, entry, fields, zone)
                 if not PLAUSIBLE[0] <= time // MICRO < PLAUSIBLE[1]:
                     raise ValueError("the clock was reset")
             except (ValueError, OverflowError) as error:
                 start = reach(fields, zone).start + DAY
                 time = int(start) * MICRO if PLAUSIBLE[0] <= start < PLAUSIBLE[1] else 0
-                fault = f"its name holds no real time: {error}"
-            if nearest_tick(time, self._site.maps.period) in span:
+                where = "header" if camera.timed_by_header else "name"
+                fault = fault or f"its {where} holds no real time: {error}"
+            if nearest_tick(time, self._site.maps.period) in span and (
+                fault or time / MICRO in own
+            ):
                 facts = entry.path, entry.size, entry.stamp, entry.modified
-                yield FrameFile(time, camera.id, *facts, fault)
+                yield FrameFile(time, camera.id, *facts, fault, cause)
 
-    def days(self, camera: Camera, span: Span) -> set[Day]:
+    def _time_of(self, camera: Instrument, entry: Entry, fields: Fields, zone: tzinfo) -> int:
+        """A burst is named after its beginning, and is known at its end. Raises ValueError."""
+        if not camera.timed_by_header:
+            return micro(moment(fields, zone)) + round(camera.duration * MICRO)
+        key = self.store.locate(entry.path), entry.stamp, camera.timezone
+        if (time := _header_times.get(key)) is None and entry.size <= MAX_FRAME_BYTES:
+            tiff = entry.name.lower().endswith((".tif", ".tiff"))  # Its tags may be at its end.
+            with contextlib.suppress(BadInput, OSError):
+                time = time_taken(self._packs.read(entry.path, None if tiff else _HEAD_BYTES), zone)
+            if len(_header_times) >= _MOST_HEADER_TIMES:
+                _header_times.clear()
+            _header_times[key] = time
+        if time is None:
+            raise ValueError("it is neither Mobotix's nor EXIF. Put the time's codes into files")
+        return time
+
+    def days(self, camera: Instrument, span: Span) -> set[Day]:
         """The days in `span` that have frames."""
         return {self.day_of(frame.time) for frame in self.frames(camera, span)}
 
     def count_days(self, up_to: int) -> int:
         """A quick guess at how many days there are, at least 1, for choosing the workers."""
         site = self._site
-        frames = (frame.time for camera in site.cameras for frame in self.frames(camera, Span()))
+        frames = (frame.time for camera in site.recorders for frame in self.frames(camera, Span()))
         named = (file.named for logger in site.loggers for file in self.logger_files(logger))
         days = set()
         for time in itertools.chain(named, frames):
@@ -100,12 +171,12 @@ class Archive:
         """All cameras' frames, in time order."""
         # Frames without a real time are filed under 1970, wherever they lie.
         span = Span() if 0 in day.span else day.span
-        found = (frame for camera in self._site.cameras for frame in self.frames(camera, span))
+        found = (frame for camera in self._site.recorders for frame in self.frames(camera, span))
         return sorted(frame for frame in found if self.day_of(frame.time) == day)
 
     def logger_files(self, logger: Logger) -> Iterator[LoggerFile]:
         zone = time_zone(logger.timezone)
-        for entry, fields in self._walk(FilePattern(logger.files), lambda _: True):
+        for entry, fields, _ in self._walk(FilePattern(logger.files, ".gz"), lambda _: True, False):
             try:
                 dated = has_date(set(fields))
                 noon = timedelta(hours=0 if "H" in fields else 12)
@@ -117,10 +188,10 @@ class Archive:
     def read(self, file: FrameFile) -> Frame | Reject:
         try:
             if file.fault:
-                raise BadInput(Cause.CLOCK, file.fault)
+                raise BadInput(file.cause, file.fault)
             if file.size > MAX_FRAME_BYTES:
                 raise BadInput(Cause.WRONG_SIZE, f"the file is over {MAX_FRAME_BYTES >> 20} MB")
-            return Frame(file.camera, file.time, self.store.read(file.path), file.path)
+            return Frame(file.camera, file.time, self._packs.read(file.path), file.path)
         except BadInput as error:
             return Reject(file.time, file.path, error.cause, error.reason)
         except OSError as error:

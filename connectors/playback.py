@@ -24,12 +24,17 @@ class Playback:
     """`blocks` are the parts of logger files that hold anything for the day."""
 
     def __init__(
-        self, model: SiteModel, archive: Archive, day: Day, blocks: Sequence[Block]
+        self,
+        model: SiteModel,
+        archive: Archive,
+        day: Day,
+        blocks: Sequence[Block],
+        frames: bool = True,
     ) -> None:
         self._model, self._archive, self._day = model, archive, day
         self._blocks = sorted(blocks, key=lambda b: (b.file.logger, b.file.path, b.offset))
         self._frames: dict[int, list[FrameFile]] = defaultdict(list)
-        for file in archive.frames_of(day):
+        for file in archive.frames_of(day) if frames else ():
             self._frames[nearest_tick(file.time, model.site.maps.period)].append(file)
 
     @cached_property
@@ -78,7 +83,7 @@ class Playback:
         """All ticks, but with frames only of the kinds that are wanted when their turn comes."""
         with ThreadPoolExecutor(threads) as pool:
             for time in self.times:
-                kinds = {name: camera.kind for name, camera in self._model.cameras.items()}
+                kinds = {name: one.kind for name, one in self._model.recorders.items()}
                 files = [
                     f for f in self._frames.get(time, ()) if wants_frames(time, kinds[f.camera])
                 ]
@@ -90,9 +95,15 @@ class Playback:
         frame = self._archive.read(file)
         return observe(self._model, frame) if isinstance(frame, Frame) else frame
 
-    def _tick(self, time: int, seen: list[Seen]) -> Tick:
+    def logged(self, first: int, last: int) -> tuple[list[Readings], list[Reject]]:
+        """What the loggers have for the ticks from `first` to `last`."""
         readings, rejects = self._logged
-        parts = (
-            rows.rows(slice(*ticks.searchsorted([time, time + 1]))) for rows, ticks in readings
+        times = range(first, last + 1, self._model.site.maps.period)
+        return (
+            [rows.rows(slice(*ticks.searchsorted([first, last + 1]))) for rows, ticks in readings],
+            [reject for time in times for reject in rejects.get(time, ())],
         )
-        return Tick.of(time, [*rejects.get(time, ()), *seen], parts)
+
+    def _tick(self, time: int, seen: list[Seen]) -> Tick:
+        readings, rejects = self.logged(time, time)
+        return Tick.of(time, [*rejects, *seen], readings)

@@ -95,7 +95,7 @@ class DaySink:
                     self._replace(table, path, [])
 
     def _schema(self, table: str) -> pa.Schema:
-        return table_schema(table, self._model.bands, self._model.crs)
+        return table_schema(table, self._model.bands, self._model.crs, self._model.site.site)
 
     def _folder(self, table: str, date: int) -> str:
         site = site_folder(table, self._model.site.site.id)
@@ -179,8 +179,8 @@ class LiveSink(DaySink):
 
     _keeps_rows = True
 
-    def __init__(self, out: Store, model: SiteModel, day: Day) -> None:
-        super().__init__(out, model, day, Span())
+    def __init__(self, out: Store, model: SiteModel, day: Day, window: Span | None = None) -> None:
+        super().__init__(out, model, day, window or Span())
 
     def _replaced(self, table: str, old: pa.Table, new: list[pa.Table]) -> np.ndarray:
         def keys(part: pa.Table) -> Iterator[tuple[object, ...]]:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ..schemas.errors import UsageError
 
+MAX_TEXT_BYTES = 16 << 20
 _MARKS = {
     codecs.BOM_UTF8: "utf-8",
     codecs.BOM_UTF16_LE: "utf-16-le",
@@ -38,6 +39,8 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_text(path: Path) -> str:
+    if path.is_file() and path.stat().st_size > MAX_TEXT_BYTES:
+        raise UsageError(f"{path} is over {MAX_TEXT_BYTES >> 20} MB, which no such file needs")
     data = read_bytes(path)
     encoding, mark = detect_encoding(data)
     text = data[mark:].decode(encoding, "replace").rstrip("\x1a")

@@ -50,6 +50,8 @@ class HarvestState:
         """Most ticks' frames are not looked at, and need not be decoded."""
         if kind == "sky" and self.glances and time - self.sky_time <= LONGEST_GAP:
             return True
+        if kind == "css":
+            return False
         last = self.sky_time if kind == "sky" else self.looks[-1].time if self.looks else 0
         return time // LOOK_EVERY > last // LOOK_EVERY
 

@@ -2,21 +2,30 @@
 
 from __future__ import annotations
 
+import io
+import math
 import re
 import struct
+import warnings
+from datetime import datetime, tzinfo
+from typing import Any
 
 import cv2
 import numpy as np
 import simplejpeg
+from PIL import ExifTags, Image
 
 from ..schemas.arrays import Array, FloatArray
-from ..schemas.clock import MICRO
+from ..schemas.clock import MICRO, to_microseconds
 from ..schemas.errors import BadInput
 from ..schemas.inputs import Cause
+from ..schemas.site import Camera
 from .geometry.lenses import Lens
 
-MAX_PIXELS = 120_000_000
+MAX_PIXELS = 64_000_000
 _JPEG, _PNG = b"\xff\xd8", b"\x89PNG\r\n\x1a\n"
+_TIFF = b"II*\0", b"MM\0*"
+SUFFIXES = (".jpg", ".jpeg", ".png", ".tif", ".tiff")
 _CODES = np.arange(256) / 255
 LINEAR = np.where(_CODES <= 0.04045, _CODES / 12.92, ((_CODES + 0.055) / 1.055) ** 2.4).astype(
     np.float32
@@ -29,17 +38,20 @@ def to_codes(linear: FloatArray) -> FloatArray:
     return np.interp(linear, LINEAR, np.arange(256))
 
 
-def decode(data: bytes, lens: Lens | None, colour: bool, reduction: int = 1) -> Array:
-    """A JPEG or PNG as 8-bit (rows, columns, channels), RGB or grey. Raises BadInput.
+def decode(
+    data: bytes, lens: Lens | None, colour: bool, reduction: int = 1, camera: Camera | None = None
+) -> Array:
+    """A JPEG, PNG or TIFF as 8-bit sRGB (rows, columns, channels), or grey. Raises BadInput.
 
     It comes out smaller by `reduction`, which is 1, 2, 4 or 8. JPEGs go through simplejpeg,
     because OpenCV pads a damaged one with grey and returns it as if it were whole.
+    `camera` tells what the numbers of a PNG or a TIFF mean.
     """
     width, height = size_of(data, lens)
     try:
         if data.startswith(_JPEG):
             return _jpeg(data, colour, -(-width // reduction), -(-height // reduction))
-        return _png(data, colour, reduction)
+        return _lossless(data, colour, reduction, camera)
     except (ValueError, KeyError) as error:
         raise _damaged(error) from None
 
@@ -53,11 +65,20 @@ def size_of(data: bytes, lens: Lens | None) -> tuple[int, int]:
             height, width = simplejpeg.decode_jpeg_header(data, strict=False)[:2]
         elif data.startswith(_PNG):
             width, height = struct.unpack(">II", data[16:24])
+        elif data.startswith(_TIFF):
+            tags = _exif(data)
+            width, height = (
+                int(tags[ExifTags.Base.ImageWidth]),
+                int(tags[ExifTags.Base.ImageLength]),
+            )
         else:
-            raise BadInput(Cause.UNREADABLE, "not a JPEG or PNG image")
-    except (ValueError, KeyError, struct.error) as error:
+            raise BadInput(Cause.UNREADABLE, "not a JPEG, PNG or TIFF image")
+    except (ValueError, KeyError, TypeError, struct.error) as error:
         raise _damaged(error) from None
-    sane = 16 <= min(width, height) <= width * height <= MAX_PIXELS
+    if width * height > MAX_PIXELS:
+        reason = f"the frame's size is {width} x {height}, of at most {MAX_PIXELS:,} pixels"
+        raise BadInput(Cause.WRONG_SIZE, reason)
+    sane = min(width, height) >= 16
     if not sane or (lens and not lens.fits(width, height)):
         but = f", but the lens is calibrated for {lens.width} x {lens.height}" if lens else ""
         raise BadInput(Cause.WRONG_SIZE, f"the frame's size is {width} x {height}{but}")
@@ -88,11 +109,18 @@ def _only_padded(data: bytes, warning: str) -> bool:
     return found[2] != "d9" or spare <= 8 or len(set(data[end - spare : end])) == 1
 
 
-def _png(data: bytes, colour: bool, reduction: int) -> Array:
-    mode = cv2.IMREAD_COLOR if colour else cv2.IMREAD_GRAYSCALE
+def _lossless(data: bytes, colour: bool, reduction: int, camera: Camera | None) -> Array:
+    mode = (cv2.IMREAD_COLOR if colour else cv2.IMREAD_GRAYSCALE) | cv2.IMREAD_ANYDEPTH
     image = cv2.imdecode(np.frombuffer(data, np.uint8), mode | cv2.IMREAD_IGNORE_ORIENTATION)
     if image is None:
-        raise ValueError("not a whole PNG")
+        raise ValueError("not a whole PNG or TIFF")
+    if image.dtype not in (np.uint8, np.uint16):
+        raise BadInput(Cause.UNREADABLE, f"its pixels are {image.dtype}, and not of 8 or 16 bits")
+    linear, top = bool(camera and camera.linear), np.iinfo(image.dtype).max
+    if linear or top > 255:
+        shares = np.minimum(np.arange(top + 1) / min(camera.white if camera else top, top), 1)
+        codes = to_codes(shares) if linear else 255 * shares
+        image = np.round(codes).astype(np.uint8)[image]
     if reduction > 1:
         image = cv2.resize(image, None, None, 1 / reduction, 1 / reduction, cv2.INTER_AREA)
     return image[..., ::-1] if colour else image[..., None]
@@ -115,6 +143,53 @@ def header_value(data: bytes, key: bytes) -> float | None:
     pattern = rb"\n%s=(\d{1,11}(\.\d+)?)\r" % key
     found = start >= 0 and re.search(pattern, data[start : start + 8192])
     return float(found[1]) if found else None
+
+
+def _exif(data: bytes) -> dict[int, Any]:
+    """A file's tags, without its pixels. Empty if it has none that can be read."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            if data.startswith(_TIFF):
+                (tags := Image.Exif()).load(data)
+            else:
+                with Image.open(io.BytesIO(data)) as image:
+                    (tags := Image.Exif()).load(image.info.get("exif", b""))
+            return {**tags, **tags.get_ifd(ExifTags.IFD.Exif)}
+    except Exception:  # Pillow meets damaged tags with errors of many kinds.
+        return {}
+
+
+def exif_light(data: bytes) -> float | None:
+    """Seconds of exposure times ISO, over the f-number squared."""
+    if not data.startswith(_TIFF) and not re.search(rb"Exif\0\0|eXIf", data[:65536]):
+        return None
+    tags, names = _exif(data), ExifTags.Base
+    try:
+        light = float(tags[names.ExposureTime]) * float(tags.get(names.ISOSpeedRatings) or 100)
+        light /= float(tags.get(names.FNumber) or 1) ** 2
+    except (KeyError, TypeError, ValueError, ArithmeticError):
+        return None
+    return light if 0 < light < math.inf else None
+
+
+def time_taken(data: bytes, zone: tzinfo) -> int | None:
+    """In microseconds, from a Mobotix header or else from EXIF, whose own offset wins over `zone`."""
+    if time := header_time(data):
+        return time
+    tags, names = _exif(data), ExifTags.Base
+    text, fraction, offset = (
+        str(tags.get(original) or tags.get(other) or "").strip("\0 ")
+        for original, other in (
+            (names.DateTimeOriginal, names.DateTime),
+            (names.SubsecTimeOriginal, names.SubsecTime),
+            (names.OffsetTimeOriginal, names.OffsetTime),
+        )
+    )
+    try:
+        moment = datetime.fromisoformat(f"{text.replace(':', '-', 2)}.{fraction or 0}{offset}")
+    except ValueError:
+        return None
+    return to_microseconds(moment if moment.tzinfo else moment.replace(tzinfo=zone))
 
 
 def header_time(data: bytes) -> int | None:

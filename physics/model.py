@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
 from ..schemas.arrays import Array, BoolArray, IntArray
-from ..schemas.site import Camera, Method, Site, Transposition
+from ..schemas.clock import Day
+from ..schemas.site import Camera, Instrument, Method, Site, Transposition
 from .geometry.footprint import footprint
 from .geometry.grid import Grid, Polygon, Terrain, ground_crs, to_ground
 from .geometry.lenses import Lens
@@ -77,6 +78,14 @@ class SiteModel:
     def cameras(self) -> dict[str, Camera]:
         return {camera.id: camera for camera in self.site.cameras}
 
+    @cached_property
+    def recorders(self) -> dict[str, Instrument]:
+        return {recorder.id: recorder for recorder in self.site.recorders}
+
+    def on(self, day: Day) -> SiteModel:
+        """With the instruments as they were on this day. Only such a model can be stepped."""
+        return _on(self, day)
+
     def pose(self, camera: Camera) -> Pose:
         east, north = to_ground(self.crs, camera.latitude, camera.longitude)
         up = camera.altitude - self.site.site.altitude
@@ -91,6 +100,7 @@ class SiteModel:
                 self.terrain,
                 self.excluded,
                 self.masks.get(camera.id),
+                camera.id.removeprefix(camera.name),
             )
             for camera in self.site.cameras
             if camera.kind == "shadow"
@@ -114,9 +124,15 @@ class SiteModel:
         return {name: self.grid.cells_of(polygons) for name, polygons in self.areas.items()}
 
 
-@lru_cache(2)
+@lru_cache(3)
 def _first_copy(model: SiteModel) -> SiteModel:
     return model
+
+
+@lru_cache(4)
+def _on(model: SiteModel, day: Day) -> SiteModel:
+    site = model.site.on(day)
+    return model if site == model.site else _first_copy(replace(model, site=site))
 
 
 def _unpickle(*values: Any) -> SiteModel:

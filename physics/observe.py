@@ -9,9 +9,11 @@ from enum import StrEnum
 import numpy as np
 
 from ..schemas.arrays import Array
-from ..schemas.clock import MICRO, nearest_tick
+from ..schemas.clock import MICRO, Day, nearest_tick
 from ..schemas.errors import BadInput
 from ..schemas.inputs import Cause, Frame, Reject
+from ..schemas.site import SpeedSensor
+from .css.fit import Edge, measure_edge
 from .images import decode, header_time, size_of
 from .model import SiteModel
 from .radiometry.sun import sun_at
@@ -63,7 +65,9 @@ class Observation:
 
 def reason_to_skip(model: SiteModel, camera: str, time: int) -> Skipped | None:
     """Decided from the stamp alone, so that a skipped frame need not be read."""
-    site, period = model.site, model.cameras[camera].period
+    site, period = model.site, model.recorders[camera].period
+    if camera not in model.cameras:
+        return None
     tick = nearest_tick(time, site.maps.period)
     of_sky = model.cameras[camera].kind == "sky"
     if sun_at(site.site, tick).elevation < (site.sky if of_sky else site.shadow).min_elevation:
@@ -72,7 +76,12 @@ def reason_to_skip(model: SiteModel, camera: str, time: int) -> Skipped | None:
     return Skip.SURPLUS if period < site.maps.period and abs(time / MICRO - tick) > period else None
 
 
-def observe(model: SiteModel, frame: Frame) -> Observation | Reject:
+def observe(model: SiteModel, frame: Frame) -> Observation | Edge | Reject:
+    model = model.on(
+        Day.of(nearest_tick(frame.time, model.site.maps.period), model.site.site.longitude)
+    )
+    if isinstance(recorder := model.recorders[frame.camera], SpeedSensor):
+        return measure_edge(recorder, frame)
     taken = header_time(frame.data)
     offset = None if taken is None else (taken - frame.time) / MICRO
     try:
@@ -92,13 +101,14 @@ def _ground(model: SiteModel, frame: Frame) -> tuple[Array, int]:
 
     The default reads the JPEG's grey channel alone, which takes two thirds of the time.
     """
-    image = decode(frame.data, None, colour=model.method == "paper")
+    camera = model.cameras[frame.camera]
+    image = decode(frame.data, None, model.method == "paper", camera=camera)
     height, width, channels = image.shape
     cells = model.views.sampler(frame.camera, width, height).average(image)
     signal = np.array(PLANCK_WEIGHTS, np.float32) @ cells if channels == 3 else cells[0]
-    if signal.size and (signal.max() < BLACK or signal.min() > SATURATED):
+    if signal.size and camera.bracket == 1 and (signal.max() < BLACK or signal.min() > SATURATED):
         raise BadInput(Cause.BLANK, "the ground is all black or all white")
-    digest = zlib.crc32(signal.data)
+    digest = zlib.crc32(signal.data) if camera.bracket == 1 else zlib.crc32(frame.data)
     signal[signal > SATURATED] = np.nan
     return signal, digest
 
@@ -107,5 +117,6 @@ def _sky(model: SiteModel, frame: Frame, width: int) -> tuple[Array, bool]:
     """The picture, and whether it is blank."""
     dome = model.domes[frame.camera]
     by = dome.reduction(width)
-    picture = dome.picture(decode(frame.data, None, True, by), width / dome.lens.width / by)
+    image = decode(frame.data, None, True, by, model.cameras[frame.camera])
+    picture = dome.picture(image, width / dome.lens.width / by)
     return picture, dome.is_blank(picture)

@@ -10,11 +10,14 @@ import numpy as np
 import pyarrow as pa
 
 from ..schemas import snapshot
+from ..schemas.arrays import Array
 from ..schemas.clock import MICRO
 from ..schemas.library import SkyEvidence, Transmittances
 from ..schemas.tables import reject_rows, rows
 from .bands import Bands, to_bands, to_points
 from .clouds.soundings import cloud_bases
+from .css.source import CssState, css_step
+from .events import EventState, follow_events
 from .model import SiteModel
 from .network.source import NetworkState, network_step
 from .nowcast.source import NowcastState, nowcast_step, open_metrics
@@ -22,6 +25,7 @@ from .nowcast.sources import Ground
 from .observe import Skip, SkyAtNight
 from .radiometry.clearsky import Turbidity
 from .radiometry.conditions import Conditions, RadiometryState, Screened, measure
+from .radiometry.sensors import Samples
 from .results import Light, motion_row
 from .shadow.references import References, ReferenceShelf
 from .shadow.source import ShadowState, shadow_step
@@ -53,6 +57,8 @@ class State:
     network: NetworkState = field(default_factory=NetworkState)
     sky: SkyState = field(default_factory=SkyState)
     nowcast: NowcastState = field(default_factory=NowcastState)
+    css: CssState = field(default_factory=CssState)
+    events: EventState | None = None
 
     @classmethod
     def fresh(cls, model: SiteModel, library: Library, time: int) -> State:
@@ -96,7 +102,10 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
         motions.append(motion_row(time, "shadow", motion))
     if now.sun_then.elevation > 0 and len(now.stations.cell):
         network, lights["network"], sought = network_step(network, model, screened, now)
-        motions += [motion_row(time, "network", found) for found in sought]
+        motions += [motion_row(time, "network", one) for one in sought]
+    css, found = css_step(state.css, model, time, tick.edges, motion)
+    motions += found
+    events, ended = follow_events(state.events, model, screened, motions, now)
     unlit = (skip.camera for skip in tick.skipped if isinstance(skip, SkyAtNight))
     sky, seen = sky_step(state.sky, model, library.sky, intake.sky, unlit, screened.at_tick, now)
 
@@ -125,10 +134,13 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
     tables = {
         "points": points,
         "motion": motions,
+        "events": ended,
         "sky": seen.rows,
         "sky_tiles": seen.tiles,
-        "samples": [_sample_rows(model, screened)],
-        "ticks": [_tick_row(tick, now, intake, references, fallbacks, screened, len(rejects))],
+        "samples": [sample_rows(model, screened.samples, screened.flags)],
+        "ticks": [
+            _tick_row(model, tick, now, intake, references, fallbacks, screened, len(rejects))
+        ],
         "comparisons": comparisons,
         "metrics": metrics,
         "rejects": [reject_rows(rejects)] if rejects else [],
@@ -136,7 +148,9 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
     for table, batches in ahead.rows.items():
         tables[table] = [*tables.get(table, ()), *batches]
     maps = {source: bands for source, bands in sources.items() if bands["flags"].ndim == 2}
-    following = State(radiometry, validation, intake.cameras, shadow, network, sky, nowcast)
+    following = State(
+        radiometry, validation, intake.cameras, shadow, network, sky, nowcast, css, events
+    )
     return following, Products(time, maps, tables, ahead.nowcasts)
 
 
@@ -155,20 +169,21 @@ def _radiometer_fallbacks(now: Conditions) -> list[str]:
     return [name for name, so in taken.items() if so and now.sun.elevation > 0]
 
 
-def _sample_rows(model: SiteModel, screened: Screened) -> pa.RecordBatch:
-    sensors, samples = model.sensors, screened.samples
+def sample_rows(model: SiteModel, samples: Samples, flags: Array) -> pa.RecordBatch:
+    sensors = model.sensors
     texts = {"sensor": sensors.ids, "quantity": sensors.quantity, "label": sensors.label}
     return rows(
         "samples",
         time=samples.time,
         value=samples.value,
-        flags=screened.flags,
+        flags=flags,
         period=sensors.period[samples.sensor].astype(np.float32),
         **{name: pa.array(text, pa.string()).take(samples.sensor) for name, text in texts.items()},
     )
 
 
 def _tick_row(
+    model: SiteModel,
     tick: Tick,
     now: Conditions,
     intake: Intake,
@@ -197,13 +212,14 @@ def _tick_row(
         dni=now.dni,
         dhi=now.dhi,
         ghi=now.ghi,
-        cameras=[[*intake.signals, *intake.sky]],
+        cameras=[[model.cameras[key].name for key in (*intake.signals, *intake.sky)]],
         loggers=[sorted({block.logger for block in tick.readings})],
         fallbacks=[fallbacks],
         frames=len(intake.signals),
         frames_night=skipped[Skip.NIGHT],
         frames_surplus=skipped[Skip.SURPLUS] + intake.surplus,
         frames_sky=len(intake.sky),
+        bursts=len(tick.edges),
         samples=len(screened.flags),
         rejects=rejects,
         **used,

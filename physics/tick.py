@@ -8,10 +8,12 @@ from dataclasses import dataclass, field, replace
 from ..schemas.arrays import FloatArray
 from ..schemas.clock import MICRO
 from ..schemas.inputs import Cause, Readings, Reject
+from .brackets import merge_brackets
+from .css.fit import Edge
 from .model import SiteModel
 from .observe import Observation, Skipped
 
-Seen = Observation | Reject | Skipped
+Seen = Observation | Edge | Reject | Skipped
 """What has become of a frame."""
 
 CLOCK_TOLERANCE = 20.0
@@ -30,6 +32,7 @@ class Tick:
     readings: tuple[Readings, ...] = ()
     rejects: tuple[Reject, ...] = ()
     skipped: tuple[Skipped, ...] = ()
+    edges: tuple[Edge, ...] = ()
 
     @classmethod
     def of(cls, time: int, seen: Sequence[Seen], readings: Iterable[Readings]) -> Tick:
@@ -39,6 +42,7 @@ class Tick:
             tuple(part for part in readings if part.times.size),
             tuple(item for item in seen if isinstance(item, Reject)),
             tuple(item for item in seen if isinstance(item, Skipped)),
+            tuple(item for item in seen if isinstance(item, Edge)),
         )
 
 
@@ -69,11 +73,9 @@ class Intake:
 
 def take_frames(cameras: Mapping[str, CameraState], model: SiteModel, tick: Tick) -> Intake:
     """Each camera's sound frame nearest to the tick."""
-    states, chosen, rejects, surplus = dict(cameras), dict[str, Observation](), [], 0
-    period = model.site.maps.period
-    for seen in sorted(
-        tick.observations, key=lambda o: (abs(o.time - tick.time * MICRO), o.time, o.origin)
-    ):
+    states, chosen, period = dict(cameras), dict[str, Observation](), model.site.maps.period
+    whole, rejects, surplus = merge_brackets(model, tick.observations)
+    for seen in sorted(whole, key=lambda o: (abs(o.time - tick.time * MICRO), o.time, o.origin)):
         states[seen.camera], fault = _judge(states.get(seen.camera, CameraState()), model, seen)
         if not fault and (first := chosen.get(seen.camera)):
             own_period = model.cameras[seen.camera].period

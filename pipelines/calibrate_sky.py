@@ -61,7 +61,7 @@ def _frames(
     for file, at in up[:: -(-len(up) // most) or 1]:
         try:
             if isinstance(frame := archive.read(file), Frame):
-                yield at, decode(frame.data, lens, colour=True)
+                yield at, decode(frame.data, lens, True, camera=camera)
         except BadInput:
             continue  # A replay says what is wrong with it.
 

@@ -22,6 +22,7 @@ from ..schemas.clock import DAY, MICRO, Day, Span, to_datetime
 from ..schemas.errors import BadInput
 from ..schemas.inputs import Frame
 from ..schemas.site import Camera, Logger
+from .check_readings import find_mistakes
 
 _TRIES = 5
 """Frames tried before a camera is called unreadable."""
@@ -29,7 +30,7 @@ _TRIES = 5
 
 @dataclass
 class Findings:
-    """`problems` would keep a camera or a logger out of a replay."""
+    """`problems` would keep an instrument out of a replay, or make its products wrong."""
 
     notes: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
@@ -47,6 +48,11 @@ def check(
     for name in model.sensors.ids[model.sensors.cell < 0]:
         found.notes.append(f'sensor "{name}": lies outside the maps, so no map is held against it')
 
+    for sensor in model.site.speed_sensors:
+        if not (days := files.days(sensor, Span())):
+            found.problems.append(f'css "{sensor.name}": files: nothing matches "{sensor.files}"')
+        found.notes.append(f'css "{sensor.name}": bursts on {len(days)} day(s)')
+
     images: dict[str, Array] = {}
     for camera in model.site.cameras:
         if seen := _check_camera(files, model, camera, time, found):
@@ -54,7 +60,7 @@ def check(
             time = time or taken
             path = f"{folder}/camera-{quote(camera.id, safe='')}.png"
             found.pictures.append(draw_camera(model, camera, image, taken, path))
-            if camera.kind == "shadow":
+            if camera.kind == "shadow" and time in camera.span:
                 images[camera.id] = image
     for name, footprint in model.views.footprints.items():
         if not footprint.cells.size:
@@ -80,6 +86,7 @@ def _check_logger(files: Archive, model: SiteModel, logger: Logger, found: Findi
         return
     reader = LoggerReader(files.store, model.site, logger)
     blocks = reader.survey(paths[-1])
+    earlier = [block for path in paths[-3:-1] for block in reader.survey(path)[-1:]]
     rows = blocks and reader.rows(paths[-1], blocks[-1].offset, blocks[-1].size, blocks[-1].line)
     if not rows or not rows.times.size:
         why = rows.rejects[0].reason if rows and rows.rejects else "it has no rows"
@@ -91,6 +98,7 @@ def _check_logger(files: Archive, model: SiteModel, logger: Logger, found: Findi
         causes = Counter(reject.cause for reject in rows.rejects)
         note += ", with lines " + ", ".join(f"{cause}: {n}" for cause, n in causes.items())
     found.notes.append(note)
+    found.problems += find_mistakes(model, logger, reader, [*earlier, *blocks[-3:]])
     steps = np.diff(np.unique(rows.times)) / MICRO
     if steps.size > 3 and not 0.8 < np.median(steps) / logger.period < 1.25:
         found.problems.append(
@@ -118,7 +126,7 @@ def _check_camera(
         try:
             if not isinstance(frame, Frame):
                 raise BadInput(frame.cause, frame.reason)
-            image = decode(frame.data, model.lenses[camera.id], colour=True)
+            image = decode(frame.data, model.lenses[camera.id], True, camera=camera)
         except BadInput as error:
             faults.append(f"{file.path}: {error}")
             continue

@@ -13,6 +13,7 @@ from ..schemas.errors import SunfieldError, UsageError
 from . import options
 from .calibrate_cli import calibrate
 from .process import prepare_process, stop_on_signals
+from .results_cli import benchmark, export, metrics
 
 if TYPE_CHECKING:
     from ..schemas.site import Method
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(package_name="sunfield")
 def cli() -> None:
-    """Irradiance maps and cloud motion from cameras and radiometers."""
+    """Irradiance maps, cloud motion and nowcasts from cameras and radiometers."""
 
 
 @cli.command()
@@ -32,6 +33,23 @@ def demo(folder: Path, minutes: int) -> None:
     from .demo import run_demo
 
     run_demo(folder, minutes)
+
+
+@cli.command()
+@click.argument("archive")
+@click.option("--out", type=options.PATH, help="[default: site.toml in the archive]")
+@click.option("--latitude", type=click.FloatRange(-90, 90))
+@click.option("--longitude", type=click.FloatRange(-180, 180), help="East is positive.")
+@click.option("--altitude", type=click.FloatRange(-500, 9000), help="Metres above sea level.")
+@click.option("--timezone", help="Of the files' clocks, such as +01:00 or Europe/Madrid.")
+def init(archive: str, out: Path | None, timezone: str | None, **place: float | None) -> None:
+    """Draft a site file from the frames and logger files in an archive."""
+    from .init import init
+
+    path, notes = init(archive, out, {k: v for k, v in place.items() if v is not None}, timezone)
+    for note in notes:
+        click.echo(note)
+    click.echo(f"wrote {path}. See to its lines with CHECK, and then run sunfield check on it.")
 
 
 @cli.command()
@@ -58,6 +76,7 @@ def check(site: Path, archive: str | None, out: str, time: datetime | None) -> N
 @options.end
 @click.option("--workers", type=click.IntRange(1), help="Days at once.  [default: one per core]")
 @options.method
+@click.option("--samples-only", is_flag=True, help="Only screen the readings, into `samples`.")
 def replay(
     site: Path,
     out: str,
@@ -66,6 +85,7 @@ def replay(
     end: datetime | None,
     workers: int | None,
     method: Method,
+    samples_only: bool,
 ) -> None:
     """Turn an archive into Parquet maps, motion and metrics. Options after -- go to Beam."""
     from ..schemas.clock import Span
@@ -81,6 +101,7 @@ def replay(
                 window=Span(*options.period(start, end)),
                 workers=workers,
                 method=method,
+                samples_only=samples_only,
                 beam_options=click.get_current_context().meta["beam"],
                 progress=progress,
             )
@@ -166,27 +187,8 @@ def clouds(images: tuple[Path, ...], out: str, classes: bool) -> None:
         raise SunfieldError(f"{failed} image(s) got no mask")
 
 
-@cli.command()
-@click.argument("out")
-@options.start
-@options.end
-@click.option("--site", help="Only the site with this id.")
-@click.option("--csv", is_flag=True, help="Print CSV in place of a table.")
-def metrics(
-    out: str, start: datetime | None, end: datetime | None, site: str | None, csv: bool
-) -> None:
-    """Show how the products compare with the sensors, over any period."""
-    from ..products.metrics import summarise
-    from .terminal import show_metrics
-
-    options.period(start, end)
-    scores = summarise(out, site=site, start=start, end=end)
-    if scores.empty:
-        raise SunfieldError(f"{out} holds no product beside a sensor's reading for this period")
-    if csv:
-        click.echo(scores.to_csv(index=False, lineterminator="\n"), nl=False)
-    else:
-        show_metrics(scores)
+for command in (metrics, benchmark, export):
+    cli.add_command(command)
 
 
 def main() -> None:

@@ -30,7 +30,9 @@ LONGEST_PAUSE = 60
 class _Pace:
     def __init__(self, site: Site, speed: float | None, stop: threading.Event) -> None:
         self._speed, self._stop, self._period = speed, stop, site.maps.period
-        periods = [camera.period for camera in site.cameras] + [log.period for log in site.loggers]
+        periods = [camera.period for camera in site.recorders] + [
+            log.period for log in site.loggers
+        ]
         self._longest = max(LONGEST_PAUSE, self._period, min(periods))
         self._last: tuple[int, float] | None = None
 

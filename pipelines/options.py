@@ -66,8 +66,8 @@ def pictures_in(paths: Sequence[Path]) -> list[Path]:
     found = []
     for path in paths:
         inside = sorted(path.iterdir()) if path.is_dir() else None
-        kinds = (".jpg", ".jpeg", ".png")
+        kinds = (".jpg", ".jpeg", ".png", ".tif", ".tiff")
         found += [path] if inside is None else [p for p in inside if p.suffix.lower() in kinds]
     if not found:
-        raise UsageError(f"{paths[0]} holds no JPEG or PNG image")
+        raise UsageError(f"{paths[0]} holds no JPEG, PNG or TIFF image")
     return found

@@ -34,6 +34,7 @@ def replay(
     window: Span = Span(),  # noqa: B008  It is frozen.
     workers: int | None = None,
     method: Method = "default",
+    samples_only: bool = False,
     beam_options: Sequence[str] = (),
     progress: Callable[[float], None] | None = None,
 ) -> Summary:
@@ -47,7 +48,9 @@ def replay(
     cores = local_cores()
     workers = workers or files.count_days(up_to=cores)
     threads = min(cores, max(cores // workers, 2), 4)
-    job = Job(model, source.location, target.location, window, threads, uuid.uuid4().hex)
+    job = Job(
+        model, source.location, target.location, window, threads, uuid.uuid4().hex, samples_only
+    )
     prepare_out(target)
 
     with _watching(job, progress):
@@ -58,7 +61,7 @@ def replay(
             _ = jobs | beam.Map(_sum_up, beam.pvalue.AsIter(summaries))
         summary = Summary(**job.ledger.get(f"runs/{job.run}"))
 
-    if not any(map(summary.counts.get, ("frames", "frames_sky", "samples"))):
+    if not any(map(summary.counts.get, ("frames", "frames_sky", "bursts", "samples"))):
         raise NothingToProcess(source, window, summary)
     return summary
 

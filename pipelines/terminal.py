@@ -88,7 +88,12 @@ def show_summary(summary: Summary, out: object) -> None:
         return summary.counts.get(name, 0)
 
     again = f" ({count('days_skipped')} already done)" if count("days_skipped") else ""
-    kinds = {"maps": "maps", "nowcasts": "nowcasts", "frames_sky": "cloud masks"}
+    kinds = {
+        "maps": "maps",
+        "nowcasts": "nowcasts",
+        "frames_sky": "cloud masks",
+        "bursts": "edge fits",
+    }
     *others, last = (
         f"{count(k):,} {words}" for k, words in kinds.items() if count(k) or k == "maps"
     )
@@ -114,6 +119,17 @@ def show_rejects(summary: Summary) -> None:
         say(f"rejected {sum(summary.rejects.values()):,} input(s); see `rejects`:", error=True)
     for cause, number in sorted(summary.rejects.items()):
         say(f"  {number:,} {cause}, such as {summary.examples[cause]}", error=True)
+
+
+def show_table(title: str, rows: pd.DataFrame) -> None:
+    table = Table(title=title, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for name, kind in rows.dtypes.items():
+        table.add_column(name, justify="right" if kind.kind in "fi" else "left", overflow="fold")
+    for row in rows.itertuples(index=False):
+        table.add_row(
+            *(f"{v:.2f}".replace("nan", "") if isinstance(v, float) else str(v) for v in row)
+        )
+    say(table)
 
 
 def show_metrics(scores: pd.DataFrame) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
@@ -13,11 +14,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.dataset as ds
+import pyarrow.parquet as pq
 
 from ..connectors.storage import Store
 from ..schemas.arrays import FloatArray
-from ..schemas.clock import MICRO, Span, to_datetime
+from ..schemas.clock import HOUR, MICRO, Span, to_datetime
 from ..schemas.errors import SunfieldError, UsageError
+from ..schemas.site import Place
 from ..schemas.tables import FORMAT_VERSION, TABLES, TIME, table_schema
 
 Moment = datetime | str | None
@@ -33,7 +36,12 @@ def to_span(start: Moment, end: Moment) -> Span:
 
 
 def scan(
-    out: str | Path, table: str, span: Span, site: str | None = None, where: ds.Expression = None
+    out: str | Path,
+    table: str,
+    span: Span,
+    site: str | None = None,
+    where: ds.Expression = None,
+    columns: list[str] | None = None,
 ) -> Iterator[pa.Table]:
     """The rows whose `time` is in `span`, a site and date at a time, with a `site` column."""
     if table not in TABLES:
@@ -54,12 +62,54 @@ def scan(
             continue
         for date in store.list(folder.path):
             if date.is_folder and first <= date.name <= last:
-                files = [e.path for e in store.list(date.path) if e.name.endswith(".parquet")]
-                if files and (found := _read(store, files, wanted)).num_rows:
+                files = [e.path for e in store.list(date.path) if _may_hold(table, e.name, span)]
+                if files and (found := _read(store, files, wanted, columns)).num_rows:
                     yield found.append_column("site", pa.repeat(name, found.num_rows))
 
 
-def _read(store: Store, files: list[str], wanted: ds.Expression) -> pa.Table:
+def _may_hold(table: str, name: str, span: Span) -> bool:
+    """A file is named after its span's start. Only maps and points are sure to lie within it."""
+    reach = {"nowcasts": 1, "maps": HOUR, "points": HOUR}.get(table)
+    if not reach or not re.fullmatch(r"\d{8}T\d{6}Z\.parquet", name):
+        return name.endswith(".parquet")
+    start = datetime.fromisoformat(name.removesuffix(".parquet")).timestamp()
+    return span.overlaps(Span(start, start + reach))
+
+
+def describe(out: str | Path, table: str, site: str | None) -> tuple[Place, str]:
+    """A site's place and its ground CRS, from its latest file. It must be named if there are several."""
+    store = Store(out)
+    sites = {unquote(f.name.removeprefix("site=")): f for f in store.list(table) if f.is_folder}
+    if site is None and len(sites) > 1:
+        raise UsageError(f"{out} holds the sites {', '.join(sites)}. Name one with --site.")
+    folder = sites.get(site) if site else next(iter(sites.values()), None)
+    for date in store.list(folder.path)[::-1] if folder else ():
+        for file in store.list(date.path)[::-1]:
+            if file.name.endswith(".parquet"):
+                footer = pq.read_schema(
+                    store.locate(file.path), filesystem=store.filesystem
+                ).metadata
+                if b"sunfield.site" in (footer or {}):
+                    place = Place.model_validate_json(footer[b"sunfield.site"])
+                    return place, footer[b"sunfield.crs"].decode()
+    raise SunfieldError(f"{out} holds no {table}" + f' of the site "{site}"' * bool(site))
+
+
+def list_maps(
+    out: str | Path, table: str, source: str, span: Span, site: str
+) -> set[tuple[int, int | None]]:
+    """The microseconds and the leads that a source has maps for. The lead of `maps` is None."""
+    found: set[tuple[int, int | None]] = set()
+    columns = ["time", "lead"] if table == "nowcasts" else ["time"]
+    for part in scan(out, table, span, site, ds.field("source") == source, columns):
+        leads = part["lead"].to_pylist() if table == "nowcasts" else [None] * len(part)
+        found.update(zip(part["time"].cast(pa.int64()).to_pylist(), leads, strict=True))
+    return found
+
+
+def _read(
+    store: Store, files: list[str], wanted: ds.Expression, columns: list[str] | None
+) -> pa.Table:
     dataset = ds.dataset([store.locate(path) for path in files], filesystem=store.filesystem)
     schemas = [fragment.physical_schema for fragment in dataset.get_fragments()]
     for path, schema in zip(files, schemas, strict=True):
@@ -68,7 +118,7 @@ def _read(store: Store, files: list[str], wanted: ds.Expression) -> pa.Table:
             raise SunfieldError(
                 f"{path} has format version {version}. Upgrade sunfield to read it."
             )
-    return dataset.replace_schema(pa.unify_schemas(schemas)).to_table(filter=wanted)
+    return dataset.replace_schema(pa.unify_schemas(schemas)).to_table(columns, filter=wanted)
 
 
 def read_table(

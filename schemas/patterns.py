@@ -22,11 +22,15 @@ Fields = dict[str, str]
 class FilePattern:
     """Matches a path one folder at a time, so that a search can skip whole years."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, suffix: str = "") -> None:
+        """Files may also end in `suffix`."""
         names = [name for name in re.split(r"[/\\]", text) if name not in ("", ".")]
         if not names or ".." in names or re.match(r"[/\\]|[A-Za-z]:[/\\]", text):
             raise ValueError("must be a path inside the archive; --archive says where that is")
         self.parts = [_compile(name) for name in names]
+        self.parts[-1] = re.compile(
+            f"{self.parts[-1].pattern}(?:{re.escape(suffix)})?", re.IGNORECASE
+        )
         self.codes = {code for part in self.parts for code in part.groupindex}
 
     @property

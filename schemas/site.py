@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from typing import Annotated, Literal, Self
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from typing import Annotated, ClassVar, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
-from .clock import HOUR, MICRO, time_zone
+from .clock import DAY, HOUR, MICRO, Day, Span, time_zone
 from .patterns import FilePattern
 
 MAX_GRID_CELLS = 2000
@@ -32,6 +36,11 @@ def _pattern(text: str) -> str:
     return text
 
 
+def _aware(moment: datetime) -> datetime:
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+
+
+Moment = Annotated[datetime, AfterValidator(_aware)]
 Name = Annotated[str, Field(min_length=1, max_length=80)]
 Latitude = Annotated[float, Field(ge=-90, le=90)]
 Longitude = Annotated[float, Field(ge=-180, le=180)]
@@ -187,31 +196,107 @@ InlineLens = Annotated[
 ]
 
 
-class Camera(Table):
+class Dated(Table):
+    """An entry that holds from `start` up to `end`. Entries for other times may share its id."""
+
     id: Name
-    kind: Literal["shadow", "sky"]
+    start: Moment | None = None
+    end: Moment | None = None
+
+    @property
+    def span(self) -> Span:
+        start = self.start.timestamp() if self.start else -math.inf
+        return Span(start, self.end.timestamp() if self.end else math.inf)
+
+    @property
+    def name(self) -> str:
+        """As the site file has it."""
+        return self.id
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.span.start >= self.span.end:
+            raise ValueError("start must be before end")
+        return self
+
+
+class Recorder(Dated):
+    """An instrument that leaves a file for each moment.
+
+    Its `id` also holds its `start`, so nothing that was learnt of it outlasts a change.
+    """
+
     period: float = Field(gt=0, le=HOUR)
+    files: Pattern
+    timezone: Zone
     latitude: Latitude
     longitude: Longitude
+
+    @property
+    def name(self) -> str:
+        return self.id.rpartition("@")[0] if self.start else self.id
+
+    @model_validator(mode="after")
+    def _marked(self) -> Self:
+        mark = f"@{self.start.astimezone(UTC):%Y%m%dT%H%M%SZ}" if self.start else ""
+        return self if self.id.endswith(mark) else self.model_copy(update={"id": self.id + mark})
+
+
+class Camera(Recorder):
+    kind: Literal["shadow", "sky"]
     altitude: Altitude
     azimuth: Angle
     elevation: float = Field(ge=-90, le=90)
     roll: Angle
-    files: Pattern
-    timezone: Zone
     lens: str | InlineLens
     mask: str | None = None
+    time_from: Literal["path", "header"] | None = None
+    bracket: int = Field(1, ge=1, le=9)
+    linear: bool = False
+    white: int = Field(65535, ge=255, le=65535)
+    duration: ClassVar[float] = 0
+
+    @property
+    def timed_by_header(self) -> bool:
+        return self.time_from == "header" or not FilePattern(self.files).tells_time
 
     @model_validator(mode="after")
     def _timed(self) -> Self:
-        if not FilePattern(self.files).tells_time:
+        if self.time_from == "path" and self.timed_by_header:
             raise ValueError("files must hold the date and time, as in %Y%m%d_%H%M%S.jpg")
         return self
 
 
+class SpeedSensor(Recorder):
+    """A cloud shadow speed sensor. The defaults are those of Kuhn et al. 2018 (§2)."""
+
+    period: float = Field(18, gt=0, le=HOUR)
+    azimuth: Angle
+    arc: float = Field(105, ge=-315, le=315)
+    radius: Positive = 0.297
+    rate: float = Field(667, ge=10, le=20000)
+    duration: float = Field(9, gt=0, le=60)
+    fit: Literal["lsq", "lad", "lts", "lms"] = "lts"
+    correction: Literal["none", "reference", "offset", "maximum", "direction"] = "none"
+    kind: ClassVar[str] = "css"
+    bracket: ClassVar[int] = 1
+    timed_by_header: ClassVar[bool] = False
+
+    @model_validator(mode="after")
+    def _usable(self) -> Self:
+        if not FilePattern(self.files).tells_time:
+            raise ValueError("files must hold the date and time, as in %Y%m%d_%H%M%S.csv")
+        if abs(self.arc) < 45:
+            raise ValueError(f"arc is {self.arc:g}, but must span at least 45°")
+        return self
+
+
+Instrument = Camera | SpeedSensor
+
+
 class Logger(Table):
     id: Name
-    format: Literal["csv", "toa5", "chm15k"]
+    format: Literal["csv", "toa5", "midc", "surfrad", "bsrn", "srml", "mesor", "chm15k"]
     files: Pattern
     timezone: Zone
     period: float = Field(gt=0, le=HOUR)
@@ -231,10 +316,16 @@ class Logger(Table):
         return max(0, 2 * self.to_middle)
 
 
-class Sensor(Table):
-    id: Name
+class Channel(Dated):
+    """A logger's column. A reading is its number times `scale`, plus `offset`."""
+
     logger: Name
     column: str
+    scale: float = 1
+    offset: float = 0
+
+
+class Sensor(Channel):
     quantity: Literal["dni", "dhi", "ghi", "gti"]
     latitude: Latitude
     longitude: Longitude
@@ -254,9 +345,7 @@ class Sensor(Table):
         return f"gti_{self.plane}" if self.quantity == "gti" else self.quantity
 
 
-class Ceilometer(Table):
-    id: Name
-    logger: Name
+class Ceilometer(Channel):
     column: str = "cbh"
     altitude: Altitude | None = None
 
@@ -274,19 +363,24 @@ class Site(Table):
     loggers: tuple[Logger, ...] = Field((), alias="logger")
     sensors: tuple[Sensor, ...] = Field((), alias="sensor")
     ceilometers: tuple[Ceilometer, ...] = Field((), alias="ceilometer")
+    speed_sensors: tuple[SpeedSensor, ...] = Field((), alias="css")
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         ids = {
             "plane": [plane.id for plane in self.planes],
-            "camera": [camera.id for camera in self.cameras],
             "logger": [logger.id for logger in self.loggers],
-            "sensor": [sensor.id for sensor in self.sensors] + [one.id for one in self.ceilometers],
         }
-        for table, names in ids.items():
-            for name, count in Counter(names).items():
-                if count > 1:
-                    raise ValueError(f'{table} "{name}": id is used {count} times')
+        entries: dict[str, Sequence[Dated]] = {
+            **{table: [Dated(id=name) for name in names] for table, names in ids.items()},
+            "camera": self.recorders,
+            "sensor": self._channels,
+        }
+        for table, some in entries.items():
+            for name, own in _by_name(some).items():
+                if any(a.span.overlaps(b.span) for a, b in itertools.combinations(own, 2)):
+                    cure = ". Give each a start and an end" * (table not in ids)
+                    raise ValueError(f'{table} "{name}": id is used {len(own)} times{cure}')
         for name in ids["plane"]:
             if f"diffuse_{name}" in ids["plane"]:
                 raise ValueError(f'plane "diffuse_{name}": id would share a column with "{name}"')
@@ -299,11 +393,50 @@ class Site(Table):
                 raise ValueError(
                     f'ceilometer "{ceilometer.id}": logger: no [[logger]] is "{wanted}"'
                 )
-        if not self.cameras and not self.sensors:
-            raise ValueError("a site needs at least one [[camera]] or [[sensor]]")
+        if not self.recorders and not self.sensors:
+            raise ValueError("a site needs at least one [[camera]], [[sensor]] or [[css]]")
         return self
 
-    def sensors_of(self, logger: str) -> tuple[Sensor | Ceilometer, ...]:
+    @property
+    def recorders(self) -> tuple[Instrument, ...]:
+        return *self.cameras, *self.speed_sensors
+
+    @property
+    def _channels(self) -> tuple[Channel, ...]:
+        return *self.sensors, *self.ceilometers
+
+    def sensors_of(self, logger: str) -> tuple[Channel, ...]:
         """All that this logger records."""
-        every: tuple[Sensor | Ceilometer, ...] = (*self.sensors, *self.ceilometers)
-        return tuple(sensor for sensor in every if sensor.logger == logger)
+        return tuple(channel for channel in self._channels if channel.logger == logger)
+
+    def on(self, day: Day) -> Site:
+        """With the entries that hold on this day alone, and one for each sensor."""
+        recorders = {"cameras": self.cameras, "speed_sensors": self.speed_sensors}
+        held: dict[str, object] = {
+            key: tuple(one for one in some if one.span.overlaps(day.span))
+            for key, some in recorders.items()
+        }
+        held |= {"sensors": _one_each(self.sensors, day)}
+        return self.model_copy(update=held | {"ceilometers": _one_each(self.ceilometers, day)})
+
+
+Entry = TypeVar("Entry", bound=Dated)
+
+
+def _by_name(entries: Sequence[Entry]) -> dict[str, list[Entry]]:
+    found = defaultdict(list)
+    for entry in entries:
+        found[entry.name].append(entry)
+    return found
+
+
+def _one_each(channels: Sequence[Entry], day: Day) -> tuple[Entry, ...]:
+    """A channel that was only rewired holds all day. Of one that moved, noon's entry is taken."""
+    found, noon = [], day.start + DAY / 2
+    wiring = {"start", "end", "column", "scale", "offset"}
+    for own in _by_name([one for one in channels if one.span.overlaps(day.span)]).values():
+        best = min(own, key=lambda one: max(one.span.start - noon, noon - one.span.end))
+        if len({one.model_dump_json(exclude=wiring) for one in own}) == 1:
+            best = best.model_copy(update={"start": None, "end": None})
+        found.append(best)
+    return tuple(found)

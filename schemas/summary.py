@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from .flags import SkyFlag
 
-_COUNTED = ("frames", "frames_night", "frames_surplus", "frames_sky", "samples")
+_COUNTED = ("frames", "frames_night", "frames_surplus", "frames_sky", "bursts", "samples")
 
 
 @dataclass

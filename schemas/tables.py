@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from .flags import CellFlag, SampleFlag, SkyFlag
 from .inputs import Reject
+from .site import Place
 
 FORMAT_VERSION = 1
 TIME = pa.timestamp("us", "UTC")
@@ -66,6 +67,15 @@ _COLUMNS: dict[str, list[pa.Field]] = {
         *_texts("height_source"),
         *_numbers("s", "age", "height_age"),
     ],
+    "events": [
+        *_texts("sensor"),
+        pa.field("start", TIME),
+        pa.field("end", TIME),
+        *_numbers("s", "duration"),
+        *_numbers("1", "strength"),
+        *_texts("strength_class", "duration_class"),
+        *_lists("detected_by"),
+    ],
     "clouds": [
         *_counts("layer"),
         *_numbers("m", "east", "north", "height", "thickness"),
@@ -112,6 +122,7 @@ _COLUMNS: dict[str, list[pa.Field]] = {
         *_numbers(_W, "dni", "dhi", "ghi"),
         *_lists("cameras", "loggers", "fallbacks"),
         *_counts("frames", "frames_night", "frames_surplus", "frames_sky", "samples", "rejects"),
+        *_counts("bursts"),
         pa.field("sunny_reference", TIME),
         pa.field("shaded_reference", TIME),
     ],
@@ -137,7 +148,9 @@ TILED = ("maps", "nowcasts")
 _FLAGS: dict[str, type[IntFlag]] = {"samples": SampleFlag, "sky": SkyFlag}
 
 
-def table_schema(table: str, bands: Sequence[str] = (), crs: str = "") -> pa.Schema:
+def table_schema(
+    table: str, bands: Sequence[str] = (), crs: str = "", place: Place | None = None
+) -> pa.Schema:
     """A table's columns and footer. `bands` are the irradiance columns of maps and `sky`."""
     fields = [pa.field("time", TIME), *_COLUMNS[table]]
     if table in TILED:
@@ -154,6 +167,10 @@ def table_schema(table: str, bands: Sequence[str] = (), crs: str = "") -> pa.Sch
         "sunfield.units": json.dumps(units),
         "sunfield.crs": crs,
     }
+    if place:
+        footer["sunfield.site"] = place.model_dump_json(
+            include={"id", "latitude", "longitude", "altitude"}
+        )
     if any(field.name == "flags" for field in fields):
         bits = _FLAGS.get(table, CellFlag)
         footer["sunfield.flags"] = json.dumps({str(bit.name).lower(): bit.value for bit in bits})

@@ -6,12 +6,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 
 from sunfield.products.tables import scan
-from sunfield.schemas.clock import Span
+from sunfield.schemas.clock import Span, to_datetime
 from sunfield.schemas.tables import TABLES
-from sunfield.simulation.site import Simulation
+from sunfield.simulation.edges import burst
+from sunfield.simulation.site import START, Simulation
 
 SMALL = Simulation(minutes=8, image_width=320, resolution=12.5)
 WITH_SKY = Simulation(minutes=12, image_width=160, resolution=25, sky_width=400)
@@ -64,6 +66,20 @@ def sensor(name, quantity="ghi", east=0.0, north=0.0, role="input", extra=""):
         f'\n[[sensor]]\nid = "{name}"\nlogger = "log"\ncolumn = "{name}"\nrole = "{role}"\n'
         f'quantity = "{quantity}"\nlatitude = {39.74 + north / 111_030}\n'
         f"longitude = {-105.18 + east / 85_720}\n{extra}\n"
+    )
+
+
+def add_speed_sensor(site):
+    """Ten bursts on the cloudy day, of edges that lie 20° askew to either side by turns."""
+    rng, wind = np.random.default_rng(0), np.degrees(np.arctan2(*SMALL.wind))
+    (site.parent / "css").mkdir()
+    for k in range(10):
+        table = burst(np.hypot(*SMALL.wind) * np.cos(np.radians(20)), wind + (-1) ** k * 20, rng)
+        name = f"css/{to_datetime(START + 120 + 18 * k):%Y%m%d_%H%M%S}.csv"
+        np.savetxt(site.parent / name, table, "%d", ",")
+    site.write_text(
+        f'{site.read_text()}\n[[css]]\nid = "css"\nfiles = "css/%Y%m%d_%H%M%S.csv"\n'
+        'timezone = "UTC"\nlatitude = 38.2\nlongitude = -3.1\nazimuth = 0\n'
     )
 
 

@@ -23,9 +23,11 @@ def table(seconds):
     return "\n".join(["time,GHI,DNI", *map(line, seconds), ""])
 
 
-def read(tmp_path, data, name="log.csv", **changes):
+def read(tmp_path, data, name="log.csv", columns=("GHI", "DNI"), **changes):
     """The seconds after START, the values, and the rejects, of all days."""
     text = STATION + sensor("DNI", "dni")
+    for usual, own in zip(("GHI", "DNI"), columns, strict=True):
+        text = text.replace(f'column = "{usual}"', f'column = "{own}"')
     for key, value in changes.items():
         text = "\n".join(x for x in text.split("\n") if not x.startswith(f"{key} ="))
         text = text.replace("[[logger]]", f"[[logger]]\n{key} = {value!r}")
@@ -36,6 +38,8 @@ def read(tmp_path, data, name="log.csv", **changes):
     blocks = [block for file in archive.logger_files(logger) for block in reader.survey(file)]
     days = sorted({day for block in blocks for day in block.days})
     found = [reader.read_day([b for b in blocks if day in b.days], Day(day)) for day in days]
+    if not found:
+        return [], np.empty((0, 2)), []
     seconds = np.concatenate([rows.times for rows, _ in found]) / 1e6 - START.timestamp()
     values = np.concatenate([rows.values for rows, _ in found])
     return seconds.tolist(), values, [reject for _, rejects in found for reject in rejects]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import time
 from collections.abc import Iterable, Iterator
@@ -11,13 +12,16 @@ import apache_beam as beam
 from ..connectors.ledger import digest
 from ..connectors.library import DayHarvest, LibraryStore
 from ..connectors.playback import Playback
-from ..connectors.sink import DaySink
+from ..connectors.sink import DaySink, LiveSink, file_span
 from ..physics.harvest import HarvestState
-from ..physics.step import State, finish, step
+from ..physics.radiometry.conditions import screen_ticks
+from ..physics.radiometry.quality import QualityState
+from ..physics.step import Products, State, finish, sample_rows, step
 from ..physics.threads import use_one_thread
 from ..physics.tick import Tick
 from ..schemas.clock import HOUR, Span
 from ..schemas.summary import Summary
+from ..schemas.tables import reject_rows
 from .job import DayInput, Job
 
 _REPORT_EVERY = 1.0
@@ -35,8 +39,8 @@ def _reporting(ticks: Iterable[Tick], total: int, job: Job, task: str) -> Iterat
 def harvest_day(item: DayInput, job: Job) -> None:
     """Add a day to the library, unless it is there already."""
     use_one_thread()
-    (day, blocks), model = item, job.model
-    library, playback = LibraryStore(job.out, model), Playback(model, job.archive, day, blocks)
+    (day, blocks), model = item, job.model.on(item[0])
+    library, playback = LibraryStore(job.out, model), Playback(job.model, job.archive, day, blocks)
     if not library.holds(day, playback.source):
         crop = DayHarvest(library, model, day, HarvestState.fresh(model, day.start))
         if crop.can_yield:
@@ -54,10 +58,10 @@ def compute_day(item: DayInput, job: Job) -> Summary:
     window gets exactly the rows that the whole day would.
     """
     use_one_thread()
-    (day, blocks), model, out = item, job.model, job.out
+    (day, blocks), model, out = item, job.model.on(item[0]), job.out
     whole = job.window.start <= day.reach.start and day.reach.end <= job.window.end
     window = Span() if whole else job.window
-    store, playback = LibraryStore(out, model), Playback(model, job.archive, day, blocks)
+    store, playback = LibraryStore(out, model), Playback(job.model, job.archive, day, blocks)
     indexes = store.before(day)
     source, name = digest(playback.source, indexes, window), f"days/{day}"
 
@@ -91,15 +95,40 @@ def compute_day(item: DayInput, job: Job) -> Summary:
     return summary
 
 
+def screen_day(item: DayInput, job: Job) -> Summary:
+    """Write a day's `samples` and its loggers' `rejects`, and leave the other tables as they are."""
+    use_one_thread()
+    (day, blocks), model, summary = item, job.model.on(item[0]), Summary()
+    playback, site = Playback(job.model, job.archive, day, blocks, frames=False), model.site
+    state, sink = QualityState.fresh(model.sensors.count), LiveSink(job.out, model, day, job.window)
+    for _, span in itertools.groupby(playback.times, lambda time: file_span(site, time)):
+        times = list(span)
+        readings, rejects = playback.logged(times[0], times[-1])
+        state, samples, flags = screen_ticks(state, site, model.sensors, readings)
+        made = {
+            "samples": [sample_rows(model, samples, flags)],
+            "rejects": [reject_rows(sorted(rejects))] if rejects else [],
+        }
+        sink.add(Products(times[0], {}, made))
+        if Span(times[0], times[-1] + 1).overlaps(job.window):
+            summary.counts["days"] = 1
+            summary.count("samples", len(flags))
+            for batch in made["rejects"]:
+                summary.count_rejects(batch)
+    sink.flush()
+    return summary
+
+
 def _harvest(item: DayInput, job: Job) -> int:
-    harvest_day(item, job)
+    if not job.samples_only:
+        harvest_day(item, job)
     job.report(f"harvest-{item[0]}", 1)
     return item[0].start
 
 
 def _compute(item: DayInput, job: Job, _harvested: Iterable[int]) -> Iterator[Summary]:
     if item[0].reach.overlaps(job.window):
-        yield compute_day(item, job)
+        yield (screen_day if job.samples_only else compute_day)(item, job)
     job.report(f"compute-{item[0]}", 1)
 
 

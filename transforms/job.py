@@ -24,6 +24,7 @@ class Job:
     window: Span
     threads: int
     run: str
+    samples_only: bool = False
 
     @property
     def archive(self) -> Archive:

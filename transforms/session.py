@@ -32,8 +32,11 @@ class _OpenDay:
     """A day in progress. `tick` is the last one stepped."""
 
     def __init__(self, job: LiveJob, tick: int, saved: Checkpoint | None = None) -> None:
-        self._model = model = job.model
-        self.tick, self.day = tick, Day.of(tick, model.site.site.longitude)
+        self.tick, self.day = tick, Day.of(tick, job.model.site.site.longitude)
+        self._model = model = job.model.on(self.day)
+        self.shape = shape_of(model)
+        saved = saved if saved and saved.shape == self.shape else None
+        self.resumed = saved is not None
         store, start = LibraryStore(job.out, model), self.day.start
         self._library = store.open(store.before(self.day))
         self.sink = LiveSink(job.out, model, self.day)
@@ -63,13 +66,14 @@ class Session:
 
     def __init__(self, job: LiveJob) -> None:
         use_one_thread()
-        self._job, self._shape, saved = job, shape_of(job.model), job.checkpoint()
+        self._job, saved = job, job.checkpoint()
         self.releases, self._tick, self.ended = saved.releases, saved.tick, False
         self._summary = saved.summary if saved.run == job.run else Summary()
         self._strays: list[Reject] = []
         self._today: _OpenDay | None = None
-        if saved.tick is not None and saved.shape == self._shape and saved.state:
-            self._today = _OpenDay(job, saved.tick, saved)
+        if saved.tick is not None and saved.state:
+            today = _OpenDay(job, saved.tick, saved)
+            self._today = today if today.resumed else None
         self._publisher = Publisher(job.broker, job.group)
 
     def close(self) -> None:
@@ -158,7 +162,7 @@ class Session:
                 self.releases,
                 release.position,
                 self._tick,
-                self._shape,
+                today.shape if today else "",
                 today.state.to_bytes() if today else b"",
                 snapshot.dumps(today.crop.state, HARVEST_VERSION) if today else b"",
                 today.crop.labels if today else (),

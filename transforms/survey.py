@@ -17,7 +17,7 @@ from .job import DayInput, Job
 def list_sources(job: Job) -> Iterator[str | LoggerFile]:
     """Each camera's id, and each logger file."""
     site = job.model.site
-    yield from job.model.cameras
+    yield from () if job.samples_only else job.model.recorders
     for logger in site.loggers:
         if site.sensors_of(logger.id):
             yield from job.archive.logger_files(logger)
@@ -27,7 +27,7 @@ def survey_source(source: str | LoggerFile, job: Job) -> list[tuple[int, Block |
     """The starts of the days that it has input for, among those that the window needs."""
     needed = Span(job.window.start - (LIBRARY_DAYS + 1) * DAY, job.window.end + 2 * DAY)
     if isinstance(source, str):
-        return [(day.start, None) for day in job.archive.days(job.model.cameras[source], needed)]
+        return [(day.start, None) for day in job.archive.days(job.model.recorders[source], needed)]
     blocks = survey_file(source, job)
     return [
         (day, block) for block in blocks for day in block.days if Day(day).span.overlaps(needed)

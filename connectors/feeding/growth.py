@@ -9,9 +9,9 @@ from dataclasses import replace
 
 from ...physics.images import is_whole
 from ...physics.model import SiteModel
-from ...schemas.clock import DAY, MICRO, Span
+from ...schemas.clock import DAY, MICRO, Span, nearest_tick
 from ...schemas.inputs import Frame
-from ...schemas.site import Camera, Logger
+from ...schemas.site import Instrument, Logger
 from ..archive import Archive, FrameFile
 from ..loggers.files import Block, LoggerReader
 from ..storage import Entry, Store
@@ -48,7 +48,7 @@ class _Listing:
 
 
 class CameraGrowth:
-    def __init__(self, model: SiteModel, store: Store, camera: Camera) -> None:
+    def __init__(self, model: SiteModel, store: Store, camera: Instrument) -> None:
         self._model, self._camera, self._listing = model, camera, _Listing(store)
         self._archive = Archive(store, model.site, self._listing)
         self._waiting: dict[str, FrameFile] = {}
@@ -71,8 +71,16 @@ class CameraGrowth:
                 if _age(file.modified) < patience and not self._is_whole(file):
                     self._waiting = {file.path: file for file in files[k:]}
                     return files[:k]
-        self._waiting = {}
-        return files
+        period = self._model.site.maps.period
+        last = [
+            f for f in files if nearest_tick(f.time, period) == nearest_tick(files[-1].time, period)
+        ]
+        if len(last) >= self._camera.bracket or any(
+            _age(file.modified) > 0.8 * self._model.site.stream.patience for file in last
+        ):
+            last = []  # Or else the rest of its exposures are yet to come.
+        self._waiting = {file.path: file for file in last}
+        return files[: len(files) - len(last)]
 
     def _look_again(self, file: FrameFile) -> FrameFile:
         now = self._archive.store.entry(file.path)
@@ -80,6 +88,8 @@ class CameraGrowth:
 
     def _is_whole(self, file: FrameFile) -> bool:
         frame = self._archive.read(file)
+        if self._camera.kind == "css":  # A burst has no end mark, so it must have stopped growing.
+            return _age(file.modified) > _COARSE_CLOCK
         return not isinstance(frame, Frame) or is_whole(frame.data, self._model.lenses[file.camera])
 
 

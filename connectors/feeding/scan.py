@@ -36,7 +36,7 @@ class Scan:
         self._site = site = model.site
         self._archive, self._sent, self._window = archive, sent, window
         self._largest, self._follow = largest, follow
-        self._cameras = {c.id: CameraGrowth(model, archive.store, c) for c in site.cameras}
+        self._cameras = {c.id: CameraGrowth(model, archive.store, c) for c in site.recorders}
         self._loggers = {
             logger.id: LoggerGrowth(model, archive, logger, follow)
             for logger in site.loggers
@@ -49,8 +49,8 @@ class Scan:
     def backlog(self) -> Batches:
         """What the archive holds, a day at a time."""
         self._survey()
-        spans = {camera.id: self._span(f"camera {camera.id}") for camera in self._site.cameras}
-        days = {d for c in self._site.cameras for d in self._archive.days(c, spans[c.id])}
+        spans = {camera.id: self._span(f"camera {camera.id}") for camera in self._site.recorders}
+        days = {d for c in self._site.recorders for d in self._archive.days(c, spans[c.id])}
         for day in sorted(days | self._blocks.keys()):
             if self._follow:
                 self._survey()  # The rows must be as recent as the frames.

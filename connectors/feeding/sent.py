@@ -64,7 +64,7 @@ class Sent:
             return
         if isinstance(item, Frame):
             source, new = f"camera {item.camera}", [item.time, item.time]
-            periods = [camera.period for camera in site.cameras if camera.id == item.camera]
+            periods = [camera.period for camera in site.recorders if camera.id == item.camera]
         else:
             source, new = f"logger {item.logger}", [int(item.times[0]), int(item.times[-1])]
             periods = [logger.period for logger in site.loggers if logger.id == item.logger]

@@ -98,10 +98,14 @@ class Gate:
 
     def __init__(self, site: Site, state: GateState) -> None:
         self.state, self._period, self._patience = state, site.maps.period, site.stream.patience
-        self._periods = {f"camera {camera.id}": camera.period for camera in site.cameras} | {
+        self._periods = {f"camera {camera.id}": camera.period for camera in site.recorders} | {
             f"logger {logger.id}": logger.period
             for logger in site.loggers
             if site.sensors_of(logger.id)
+        }
+        self._spans = {f"camera {one.id}": [one.span] for one in site.recorders} | {
+            f"logger {logger.id}": [one.span for one in site.sensors_of(logger.id)]
+            for logger in site.loggers
         }
         state.sources = {name: s for name, s in state.sources.items() if name in self._periods}
         self._held = sum(len(tick.held) for tick in state.ticks)
@@ -212,6 +216,8 @@ class Gate:
 
     def _is_done(self, name: str, time: int) -> bool:
         """Its next message is for a later tick. One stamp far ahead is no proof of that."""
+        if not any(time in span for span in self._spans[name]):
+            return True
         return (
             name in self.state.sources
             and nearest_tick(self._expected(name), self._period) > time

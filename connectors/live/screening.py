@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -62,10 +61,13 @@ def screen(model: SiteModel, origin: str, value: bytes) -> tuple[Arrival, str]:
         item = Reject(time, item.origin[:1000], item.cause[:80], item.reason[:1000])
         return Arrival(origin, item, None, [time], len(value)), ""
     if isinstance(item, Frame):
-        if item.camera not in model.cameras:
-            raise BadInput(Cause.UNKNOWN_SOURCE, f"unknown camera {item.camera[:80]!r}")
-        item = dataclasses.replace(item, origin=item.origin[:1000] or origin)
-        return Arrival(origin, item, f"camera {item.camera}", [item.time], len(value)), ""
+        named = [one for one in site.recorders if item.camera in (one.id, one.name)]
+        recorder = next((one for one in named if item.time / MICRO in one.span), None)
+        if recorder is None:
+            when = " at this time" * bool(named)
+            raise BadInput(Cause.UNKNOWN_SOURCE, f"unknown camera {item.camera[:80]!r}{when}")
+        item = Frame(recorder.id, item.time, item.data, item.origin[:1000] or origin)
+        return Arrival(origin, item, f"camera {recorder.id}", [item.time], len(value)), ""
 
     own = {sensor.id for sensor in site.sensors_of(item.logger)}
     if not own:

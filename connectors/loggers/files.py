@@ -8,12 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...schemas.clock import Day, nearest_tick
+from ...schemas.arrays import FloatArray, IntArray
+from ...schemas.clock import MICRO, Day, Span, nearest_tick
 from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause, Readings, Reject
 from ...schemas.site import Logger, Site
 from ..storage import Store
 from .chm15k import read_chm15k
+from .contents import Contents
 from .layout import HEAD_BYTES, Layout, read_layout
 from .rows import Passage, Rows, parse_rows
 
@@ -47,13 +49,14 @@ class LoggerReader:
     """Reads the files of one logger."""
 
     def __init__(self, archive: Store, site: Site, logger: Logger) -> None:
-        self._archive, self._site, self._logger = archive, site, logger
+        self._site, self._logger = site, logger
         self._sensors = site.sensors_of(logger.id)
         self._columns = [sensor.column for sensor in self._sensors]
+        self._contents = Contents(archive, logger, self._columns)
 
     def layout(self, path: str) -> Layout:
         """Raises BadInput or OSError."""
-        return read_layout(self._archive.read(path, 0, HEAD_BYTES), self._logger, self._columns)
+        return read_layout(self._contents.read(path, 0, HEAD_BYTES), self._logger, self._columns)
 
     def survey(
         self, file: LoggerFile, after: Block | None = None, growing: bool = False
@@ -76,7 +79,10 @@ class LoggerReader:
 
     def still_holds(self, block: Block) -> bool:
         """False if the file was written anew, and not just appended to."""
-        data = self._archive.read(block.file.path, block.offset, block.size)
+        try:
+            data = self._contents.read(block.file.path, block.offset, block.size)
+        except BadInput:
+            return False
         return bool(data) and hashlib.sha256(data).hexdigest() == block.digest
 
     def _split(
@@ -84,7 +90,7 @@ class LoggerReader:
     ) -> Iterator[tuple[int, int, bytes]]:
         try:
             if self._logger.format == "chm15k":  # It has no lines, so it is one block.
-                data = self._archive.read(file.path)
+                data = self._contents.read(file.path)
                 read_chm15k(data, file.path, self._columns)
                 if not after or after.size != len(data):
                     yield 0, 0, data
@@ -97,10 +103,10 @@ class LoggerReader:
         offset, line, newline = layout.offset, layout.line, layout.newline.encode(layout.encoding)
         if after:
             offset = after.offset + after.size
-            line = after.line + self._archive.read(file.path, after.offset, after.size).count(
+            line = after.line + self._contents.read(file.path, after.offset, after.size).count(
                 newline
             )
-        while data := self._archive.read(file.path, offset, BLOCK_BYTES):
+        while data := self._contents.read(file.path, offset, BLOCK_BYTES):
             if (growing or len(data) == BLOCK_BYTES) and (end := data.rfind(newline)) >= 0:
                 data = data[: end + len(newline)]
             elif growing and len(data) < BLOCK_BYTES:
@@ -111,9 +117,9 @@ class LoggerReader:
     def rows(self, file: LoggerFile, offset: int, size: int, line: int) -> Rows:
         try:
             if self._logger.format == "chm15k":
-                return read_chm15k(self._archive.read(file.path), file.path, self._columns)
+                return read_chm15k(self._contents.read(file.path), file.path, self._columns)
             layout = self.layout(file.path)
-            text = self._archive.read(file.path, offset, size).decode(layout.encoding, "replace")
+            text = self._contents.read(file.path, offset, size).decode(layout.encoding, "replace")
             passage = Passage(file.path, line, text, file.named)
             rows = parse_rows(passage, layout, self._logger, self._columns)
         except (BadInput, OSError) as error:
@@ -121,7 +127,13 @@ class LoggerReader:
             nothing = np.empty(0, np.int64)
             reject = Reject(file.named or 0, file.path, cause, str(error))
             return Rows(nothing, np.empty((0, len(self._columns)), np.float32), nothing, [reject])
-        absent = [column for column in self._columns if layout.find(column) is None]
+        held = (
+            Span(rows.times.min() / MICRO, rows.times.max() / MICRO + 1)
+            if rows.times.size
+            else Span()
+        )
+        due = [sensor.column for sensor in self._sensors if sensor.span.overlaps(held)]
+        absent = [column for column in due if layout.find(column) is None]
         if absent and rows.times.size and offset == layout.offset:
             reason = f"the header lacks {', '.join(absent)}; the other columns were read"
             rows.rejects.append(Reject(int(rows.times[0]), file.path, Cause.UNREADABLE, reason))
@@ -148,5 +160,16 @@ class LoggerReader:
                 cause, reason = Cause.CLOCK, "the clock jumped back: an earlier line has this time"
             where = f"{blocks[origin[row, 0]].file.path}:{origin[row, 1]}"
             rejects.append(Reject(int(time[row]), where, cause, reason))
-        sensors = tuple(sensor.id for sensor in self._sensors)
-        return Readings(self._logger.id, sensors, unique, value[first]), rejects
+        return self._scaled(unique, value[first]), rejects
+
+    def _scaled(self, times: IntArray, values: FloatArray) -> Readings:
+        """One column for each sensor, from the entry that held at each time."""
+        names = tuple(dict.fromkeys(sensor.id for sensor in self._sensors))
+        if all((s.scale, s.offset, s.span) == (1, 0, Span()) for s in self._sensors):
+            return Readings(self._logger.id, names, times, values)
+        merged = np.full((len(times), len(names)), np.nan, np.float32)
+        for sensor, column in zip(self._sensors, values.T, strict=True):
+            own = (times >= sensor.span.start * MICRO) & (times < sensor.span.end * MICRO)
+            scaled = column[own].astype(float) * sensor.scale + sensor.offset
+            merged[own, names.index(sensor.id)] = np.where(np.abs(scaled) < 1e30, scaled, np.nan)
+        return Readings(self._logger.id, names, times, merged)

@@ -13,14 +13,22 @@ from ...schemas.site import Logger
 from ..text import detect_encoding
 
 HEAD_BYTES = 256 * 1024
-_HEADER_WITHIN = 100
+DAY_OF_YEAR = "%Y %j %H:%M"
+_HEADER_WITHIN = 300
+_ZONES = {"EST": "-05:00", "CST": "-06:00", "MST": "-07:00", "PST": "-08:00", "HST": "-10:00"}
+"""By which MIDC names its column of times."""
+_PARTS = {"year": "%Y", "month": "%m", "day": "%d", "hour": "%H", "minute": "%M", "second": "%S"}
+_ORDERS = {"MM/DD/YYYY": "%m/%d/%Y", "DD/MM/YYYY": "%d/%m/%Y"}
 _TIME_WORDS = re.compile(r"time|date|stamp|utc|zeit|datum|fecha|hora", re.IGNORECASE)
-_STAMP = re.compile(r"\d+[-/.]\w+[-/.]\d+|\d:\d\d|^\d{8}")
+_STAMP = re.compile(r"\d+[-/.]\w+[-/.]\d+|\d:\d\d|^\d{8}|[A-Za-z]{3}[ .\d,]+ \d{4}$")
 
 
 @dataclass(frozen=True)
 class Layout:
-    """`offset` and `line` are the byte and the line number at which the rows begin."""
+    """`offset` and `line` are the byte and the line number at which the rows begin.
+
+    The header may tell the `time_format` or the `zone`.
+    """
 
     encoding: str
     newline: str
@@ -29,6 +37,8 @@ class Layout:
     time_columns: tuple[int, ...]
     offset: int
     line: int
+    time_format: str | None = None
+    zone: str | None = None
 
     def find(self, column: str) -> int | None:
         return _find(self.header, column)
@@ -82,8 +92,32 @@ def read_layout(head: bytes, logger: Logger, columns: Sequence[str]) -> Layout:
         first += 1
     before = "".join(line + newline for line in lines[:first])
     offset = mark + len(before.encode(encoding, errors))
+    times, time_format = _by_name(header, example, logger) or (
+        _time_columns(header, example, logger),
+        None,
+    )
+    zone = _ZONES.get(header[times[-1]]) if logger.format == "midc" else None
+    return Layout(encoding, newline, delimiter, header, times, offset, first + 1, time_format, zone)
+
+
+def _by_name(
+    header: Sequence[str], example: Sequence[str], logger: Logger
+) -> tuple[tuple[int, ...], str] | None:
+    """The time columns and their format, where the header alone tells them."""
+    names = [name.lower() for name in header]
+    if logger.time_column:
+        return None
+    if {"year", "doy"} <= set(names[:-1]):
+        return (names.index("year"), names.index("doy"), names.index("doy") + 1), DAY_OF_YEAR
+    parts = [part for part in _PARTS if part in names]
+    if parts[:4] == list(_PARTS)[:4] and not any(":" in cell for cell in example):
+        return tuple(map(names.index, parts)), " ".join(_PARTS[part] for part in parts)
     times = _time_columns(header, example, logger)
-    return Layout(encoding, newline, delimiter, header, times, offset, first + 1)
+    stamp = " ".join(example[k] for k in times if k < len(example))
+    for order, date in _ORDERS.items():
+        if order in header[times[0]].upper() and re.fullmatch(r"\d+/\d+/\d{4} \d+(:\d\d)+", stamp):
+            return times, f"{date} %H:%M" + ":%S" * (stamp.count(":") > 1)
+    return None
 
 
 def _time_columns(header: Sequence[str], example: Sequence[str], logger: Logger) -> tuple[int, ...]:

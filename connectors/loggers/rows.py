@@ -13,9 +13,11 @@ from ...schemas.arrays import BoolArray, FloatArray, IntArray
 from ...schemas.clock import time_zone
 from ...schemas.inputs import Cause, Reject
 from ...schemas.site import Logger
-from .layout import Layout, split
+from .layout import DAY_OF_YEAR, Layout, split
+from .numbers import may_group_thousands, to_numbers
 from .stamps import NO_TIME, jumped, parse_stamps
 
+MAX_LINE = 65_536
 MISSING_NUMBERS = (-999, -999.9, -6999, -7999, -9999, -9999.9, -99999)
 MISSING_WORDS = ["", "NAN", "NaN", "nan", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "None", "-"]
 
@@ -51,7 +53,8 @@ def parse_rows(passage: Passage, layout: Layout, logger: Logger, columns: Sequen
     values: FloatArray = np.empty((0, len(columns)), np.float32)
     if kept.size:
         stamps, values, garbled = _cells([lines[k] for k in kept], layout, columns)
-        times = parse_stamps(stamps, time_zone(logger.timezone), logger.time_format)
+        zone = time_zone(layout.zone or logger.timezone)
+        times = parse_stamps(stamps, zone, logger.time_format or layout.time_format, passage.named)
         for row, column in np.argwhere(garbled):
             faults[kept[row]] = Cause.GARBLED, f'"{columns[column]}" is not a number'
         good = times != NO_TIME
@@ -92,6 +95,9 @@ def _whole_lines(
     for k, line in enumerate(lines):
         if not line.strip(blank) or line.startswith("#"):
             continue
+        if len(line) > MAX_LINE:
+            faults[k] = Cause.OVERSIZED, f"the line is over {MAX_LINE:,} characters long"
+            continue
         if line.count('"') % 2 or "\0" in line or "\r" in line.rstrip("\r"):
             faults[k] = Cause.GARBLED, "the line is garbled"
             continue
@@ -109,6 +115,8 @@ def _whole_lines(
 
 def _cut_off(lines: list[str], delimiter: str, logger: Logger) -> bool:
     """Editors leave out the last line break too, so in a CSV look for lost decimals."""
+    if logger.format not in ("csv", "toa5", "midc"):
+        return False
     ends = [line.rpartition(delimiter)[2].strip(' \r"').replace(",", ".") for line in lines]
     *usual, final = (len(end.partition(".")[2]) for end in ends)
     if len(usual) < 5 or ends[-1] in MISSING_WORDS[1:]:
@@ -122,35 +130,41 @@ def _cells(
     """The stamps as text, the values, and which values are neither numbers nor missing."""
     places = [layout.find(column) for column in columns]
     width = len(layout.header)
-    table = pd.read_csv(
-        io.StringIO("\n".join([layout.delimiter * (width - 1), *lines])),  # Sets the width.
-        sep=layout.delimiter,
-        header=0,
-        names=range(width),
-        usecols=sorted({*layout.time_columns, *(k for k in places if k is not None)}),
-        index_col=False,
-        dtype=dict.fromkeys(layout.time_columns, str),
-        na_values=MISSING_WORDS,
-        keep_default_na=False,
-        skipinitialspace=True,
-        skip_blank_lines=False,
-        low_memory=False,
-    )
-    stamps, *more = (table[k].fillna("").str.strip() for k in layout.time_columns)
-    for part in more:
-        stamps = stamps + " " + part
+    text = "\n".join([layout.delimiter * (width - 1), *lines])  # The first line sets the width.
+
+    def read(numbers: Sequence[int], texts: Sequence[int]) -> pd.DataFrame:
+        return pd.read_csv(
+            io.BytesIO(text.encode(errors="replace")),
+            sep=layout.delimiter,
+            header=0,
+            names=range(width),
+            usecols=sorted({*numbers, *texts}),
+            index_col=False,
+            dtype=dict.fromkeys(texts, str),
+            na_values=MISSING_WORDS,
+            keep_default_na=False,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            low_memory=False,
+        )
+
+    table = read([k for k in places if k is not None], layout.time_columns)
+    parts = [table[k].fillna("").str.strip() for k in layout.time_columns]
+    if layout.time_format == DAY_OF_YEAR:  # Its 930 is 09:30.
+        parts[2] = parts[2].str.zfill(4).str.replace(r"^(\d\d)(\d\d)$", r"\1:\2", regex=True)
+    stamps = parts[0].str.cat(parts[1:], sep=" ") if parts[1:] else parts[0]
     values = np.full((len(lines), len(columns)), np.nan)
     garbled = np.zeros(values.shape, bool)
     for k, place in enumerate(places):
         if place is None:
             continue
         cells = table[place]
+        if cells.dtype.kind == "f" and may_group_thousands(cells.to_numpy()):
+            cells = read([], [place])[place]
         if cells.dtype.kind not in "fiu":
-            text = cells.fillna("").astype(str).str.strip().str.replace("−", "-")
-            if layout.delimiter != "," or not text.str.contains(".", regex=False).any():
-                text = text.str.replace(",", ".")
-            cells = pd.to_numeric(text, errors="coerce")
-            garbled[:, k] = cells.isna() & ~text.isin(MISSING_WORDS)
+            words = cells.fillna("").astype(str).str.strip()
+            cells = to_numbers(words, decimal_commas=layout.delimiter != ",")
+            garbled[:, k] = cells.isna() & ~words.isin(MISSING_WORDS)
         values[:, k] = cells.to_numpy(float, na_value=np.nan)
     values[np.isin(values, MISSING_NUMBERS) | ~(np.abs(values) < 1e30)] = np.nan
     return stamps, values.astype(np.float32), garbled

@@ -89,9 +89,17 @@ class Footprint:
 
 
 def footprint(
-    lens: Lens, pose: Pose, terrain: Terrain, excluded: BoolArray, mask: Array | None = None
+    lens: Lens,
+    pose: Pose,
+    terrain: Terrain,
+    excluded: BoolArray,
+    mask: Array | None = None,
+    era: str = "",
 ) -> Footprint:
-    """The cells that lie whole in the picture, in plain sight, and in the `mask`'s white part."""
+    """The cells that lie whole in the picture, in plain sight, and in the `mask`'s white part.
+
+    `era` tells a camera from another that stood in the very same place.
+    """
     grid = terrain.grid
     ground = terrain.lift(grid.centres().reshape(-1, 2))
     centres = lens.project(pose.rays_to(ground))
@@ -116,7 +124,7 @@ def footprint(
 
     cells = cells[good]
     placement = np.round([*vars(pose).values(), terrain.heights.mean()], 3) + 0.0
-    identity = repr((tuple(vars(grid).values()), placement.tolist(), lens)).encode()
+    identity = repr((tuple(vars(grid).values()), placement.tolist(), lens)).encode() + era.encode()
     key = hashlib.sha256(identity).hexdigest()[:16]
     distance = np.linalg.norm(ground[good] - pose.position, axis=1)
     return Footprint(lens, pose.position, cells, centres[good], sides[good], distance, key)

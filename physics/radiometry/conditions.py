@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...schemas.arrays import Array, BoolArray, FloatArray, IntArray
-from ...schemas.clock import DAY
+from ...schemas.clock import DAY, nearest_tick
 from ...schemas.flags import UNUSABLE
 from ...schemas.inputs import Readings
 from ...schemas.site import Site
@@ -145,6 +145,22 @@ def measure(
         Screened(samples, flags, usable, rise, now),
         Conditions(time, sun, clear, turbidity, stations, dni, dhi, ghi, decomposed, then),
     )
+
+
+def screen_ticks(
+    state: QualityState, site: Site, sensors: Sensors, readings: Sequence[Readings]
+) -> tuple[QualityState, Samples, Array]:
+    """Many ticks' readings with the flags that `measure` would give them, and nothing else."""
+    samples = sensors.flatten(readings)
+    ticks = nearest_tick(
+        samples.time + np.maximum(2 * sensors.to_middle, 0)[samples.sensor], site.maps.period
+    )
+    order, flags = np.argsort(ticks, kind="stable"), np.empty(len(ticks), np.uint16)
+    for own in np.split(order, np.flatnonzero(np.diff(ticks[order])) + 1) if order.size else ():
+        time, some = int(ticks[own[0]]), Samples(*(part[own] for part in vars(samples).values()))
+        rise = sun_heights(site.site, time, some.middle)
+        state, flags[own] = screen(state, sensors, some, rise, sun_at(site.site, time), time)
+    return state, samples, flags
 
 
 def _mean(values: FloatArray) -> float:

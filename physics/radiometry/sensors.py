@@ -48,17 +48,19 @@ class Sensors:
         self.position = to_ground(crs, *places.T.tolist()).reshape(-1, 2)
         self.cell = grid.index(self.position)
         self.distance = np.linalg.norm(self.position[:, None] - self.position, axis=2)
+        self._span = np.array([(s.span.start, s.span.end) for s in sensors]).reshape(-1, 2).T
         self._index = {sensor.id: k for k, sensor in enumerate(sensors)}
 
-        self.stations = self._stations(self.is_input)
+        self.stations = self.group(self.is_input)
         """Shape (stations, 3): the DNI, DHI and GHI input of each station, or -1."""
         self.station_sensor = self.stations.max(axis=1, initial=-1)
         """One sensor of each station, for its position."""
-        everything = self._stations(np.ones(self.count, bool))
+        everything = self.group(np.ones(self.count, bool))
         self.triples = [(self._whole(self.stations), True), (self._whole(everything), False)]
         """Stations with all three components on one clock, and whether they are inputs alone."""
 
-    def _stations(self, among: BoolArray) -> IntArray:
+    def group(self, among: BoolArray) -> IntArray:
+        """These sensors as `stations`."""
         stations: list[list[int]] = []
         for k in np.flatnonzero(among & (self.quantity != "gti")).tolist():
             slot = COMPONENTS.index(self.quantity[k])
@@ -87,6 +89,9 @@ class Sensors:
             parts.append((np.tile(index, len(block.times)), times, values.ravel()))
         sensor, time, value = (np.concatenate(column) for column in zip(*parts, strict=True))
         order = np.lexsort((sensor, time))
+        if np.isfinite(self._span).any():  # It has moved today, and these are from elsewhere.
+            start, end = self._span[:, sensor] * MICRO
+            value = np.where((start <= time) & (time < end), value, np.float32(np.nan))
         sensor, time = sensor[order], time[order]
         return Samples(sensor, time, (time + self.to_middle[sensor]) / MICRO, value[order])
 

@@ -70,9 +70,9 @@ def sky_step(
     paper = model.method == "paper"
 
     def add_row(camera: str, flags: SkyFlag, **columns: object) -> None:
-        time = [now.time * MICRO]
+        time, name = [now.time * MICRO], model.cameras[camera].name
         made.rows.append(
-            rows("sky", model.bands, time=time, camera=camera, flags=int(flags), **columns)
+            rows("sky", model.bands, time=time, camera=name, flags=int(flags), **columns)
         )
 
     for camera in sorted(set(unlit)):
@@ -155,7 +155,7 @@ def _tiles(model: SiteModel, frame: Survey, time: int) -> Iterator[pa.RecordBatc
             yield rows(
                 "sky_tiles",
                 time=[time * MICRO],
-                camera=frame.seen.camera,
+                camera=model.cameras[frame.seen.camera].name,
                 west=column * step - reach,
                 north=reach - row * step,
                 resolution=step,

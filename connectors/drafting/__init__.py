@@ -1,0 +1,1 @@
+"""Drafts a site file from what an archive holds."""

@@ -1,0 +1,108 @@
+"""The files of radiometer networks, rewritten as CSV line for line, so that a bad line is one reject.
+
+pvlib reads SURFRAD and SRML too, but gives up a whole file for one bad line. Its column names hold.
+"""
+
+from __future__ import annotations
+
+import io
+import re
+from collections.abc import Callable, Sequence
+from datetime import UTC, datetime, timedelta
+
+from pvlib.iotools import read_bsrn, srml, surfrad
+
+from ...schemas.errors import BadInput
+from ...schemas.inputs import Cause
+from ...schemas.site import Logger
+
+Cells = list[str]
+
+
+def to_csv(text: str, logger: Logger, wanted: Sequence[str]) -> str:
+    """A column that has two names gets the one that is `wanted`. Raises BadInput."""
+    if not text.strip():
+        raise BadInput(Cause.EMPTY, "the file is empty")
+    try:
+        return CONVERTERS[logger.format](re.split(r"\r\n|\n|\r", text), logger, wanted)
+    except (ValueError, LookupError, TypeError, StopIteration, UnboundLocalError) as error:
+        reason = f"not a {logger.format.upper()} file: {error or 'its header is missing'}"
+        raise BadInput(Cause.UNREADABLE, reason) from None
+
+
+def _rewrite(lines: list[str], first: int, header: Cells, row: Callable[[Cells], Cells]) -> str:
+    """A line that `row` cannot take stays as it is, and is rejected when it is read."""
+
+    def convert(line: str) -> str:
+        try:
+            cells = row(line.split())
+        except (ValueError, LookupError, OverflowError):
+            cells = []
+        return ",".join(cells) if len(cells) == len(header) + 1 else line.replace(",", ";")
+
+    names = ",".join(f'"{name}"' for name in ("time", *header))
+    return "\n".join(["#"] * (first - 1) + [names, *map(convert, lines[first:])])
+
+
+def _pick(wanted: Sequence[str], own: str, other: str) -> str:
+    return own if own in wanted else other
+
+
+def _surfrad(lines: list[str], _: Logger, wanted: Sequence[str]) -> str:
+    if "version" not in lines[1]:
+        raise ValueError("its second line tells no version")
+
+    def row(cells: Cells) -> Cells:
+        year, _, month, day, hour, minute = map(int, cells[:6])
+        return [datetime(year, month, day, hour, minute, tzinfo=UTC).isoformat(), *cells]
+
+    names = [_pick(wanted, n, surfrad.VARIABLE_MAP.get(n, n)) for n in surfrad.SURFRAD_COLUMNS]
+    return _rewrite(lines, 2, names, row)
+
+
+def _srml(lines: list[str], logger: Logger, wanted: Sequence[str]) -> str:
+    """Its stamps end their interval. Under the label `beginning` they are moved, as pvlib does."""
+    _, year, *columns = lines[0].split()
+    early = timedelta(seconds=logger.period * (logger.label == "beginning"))
+    first = datetime(int(year), 1, 1) - early
+
+    def row(cells: Cells) -> Cells:
+        hours, minutes = divmod(int(cells[1]), 100)
+        time = first + timedelta(int(cells[0]) - 1, hours=hours, minutes=minutes)
+        pairs = zip(cells[2::2], cells[3::2], strict=True)
+        return [time.isoformat(), *("" if flag == "99" else value for value, flag in pairs)]
+
+    known = {
+        c: f"{srml.VARIABLE_MAP[c[:3]]}_{c[3:]}" for c in columns if c[:3] in srml.VARIABLE_MAP
+    }
+    return _rewrite(lines, 1, [_pick(wanted, c, known.get(c, c)) for c in columns[::2]], row)
+
+
+def _mesor(lines: list[str], *_: object) -> str:
+    first = next(k for k, line in enumerate(lines) if line.lower().startswith("#begindata")) + 1
+    head = "\n".join(lines[:first])
+    channels = re.findall(r"(?im)^#channel\s+(\S+)", head)
+    zone = re.search(r"(?im)^#timezone\s+(?:UTC|GMT)\s*(?:([+-])(\d\d?)(?::?(\d\d))?)?\s*$", head)
+    offset = f"{zone[1] or '+'}{int(zone[2] or 0):02}:{zone[3] or '00'}" if zone else ""
+
+    def row(cells: Cells) -> Cells:
+        time = datetime.strptime(cells[0], "%Y-%m-%d")
+        hours, minutes, seconds = map(float, [*cells[1].split(":"), 0][:3])
+        time += timedelta(hours=hours, minutes=minutes, seconds=seconds)
+        return [time.isoformat() + offset, *cells[2:]]
+
+    return _rewrite(lines, first, channels[2:], row)
+
+
+def _bsrn(lines: list[str], *_: object) -> str:
+    return read_bsrn(io.StringIO("\n".join(lines)))[0].to_csv(
+        index_label="time", lineterminator="\n"
+    )
+
+
+CONVERTERS: dict[str, Callable[[list[str], Logger, Sequence[str]], str]] = {
+    "surfrad": _surfrad,
+    "srml": _srml,
+    "mesor": _mesor,
+    "bsrn": _bsrn,
+}

@@ -1,0 +1,180 @@
+"""Anyone's nowcasts against our maps, by lead and by size of area, beside smart persistence."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow.dataset as ds
+import pyproj
+from scipy.spatial import KDTree
+
+from ..physics.geometry.grid import Grid
+from ..physics.nowcast.targets import SQUARES, Means
+from ..physics.radiometry.clearsky import ineichen
+from ..physics.radiometry.sun import sun_at
+from ..physics.validation.scores import scores, sums_of
+from ..schemas.arrays import FloatArray, IntArray
+from ..schemas.clock import DAY, Span, to_datetime
+from ..schemas.errors import SunfieldError, UsageError
+from .forecast_files import Forecast, Places, Reading, read_forecasts
+from .tables import describe, read_map, read_table, scan
+
+CELLS = "cells"
+"""The `area` of the rows that hold every cell of the maps against the forecast's nearest."""
+
+
+@dataclass(frozen=True)
+class _Match:
+    """Areas by name: their cells in a forecast and in the maps. `nearest` is -1 where it ends."""
+
+    names: list[str]
+    own: Means
+    mapped: Means
+    nearest: IntArray | None = None
+
+
+class _Truth:
+    """One source's maps under OUT."""
+
+    def __init__(self, out: str | Path, site: str | None, source: str, quantity: str) -> None:
+        self._out, self._source, self._quantity = out, source, quantity
+        self.place, self.crs = describe(out, "maps", site)
+        self.map, self._days = lru_cache(130)(self._map), lru_cache(2)(self._day)
+        self.match = lru_cache(4)(self._match)
+
+    def _day(self, day: int) -> pd.Series:
+        start, end = to_datetime(day * DAY), to_datetime((day + 1) * DAY)
+        ticks = read_table(self._out, "ticks", site=self.place.id, start=start, end=end)
+        return ticks.set_index(ticks.time.astype("int64") // 10**6).linke_turbidity
+
+    def _map(self, time: int) -> tuple[Grid, FloatArray] | None:
+        if time not in self._days(time // DAY).index:
+            return None
+        try:
+            found = read_map(self._out, to_datetime(time), self._source, site=self.place.id)
+        except SunfieldError:
+            return None
+        return Grid(len(found.bands["dni"]), found.resolution), found.bands[self._quantity]
+
+    def named(self, time: int, names: Sequence[str]) -> FloatArray:
+        """The source's values at the sensors and areas of these names."""
+        wanted = (ds.field("source") == self._source) & (ds.field("lead") == 0)
+        wanted &= ds.field("quantity") == self._quantity
+        values: dict[str, float] = {}
+        for part in scan(self._out, "points", Span(time, time + 1), self.place.id, wanted):
+            values |= zip(part["point"].to_pylist(), part["value"].to_pylist(), strict=True)
+        return np.array([values.get(name) for name in names], float)
+
+    def clearing(self, time: int, lead: int) -> float:
+        """By how much the clear sky's value changes, as far as was known at `time`."""
+        turbidity, place = float(self._days(time // DAY)[time]), self.place
+        now, later = (
+            ineichen(sun_at(place, t), place.altitude, turbidity) for t in (time, time + lead)
+        )
+        return getattr(later, self._quantity) / max(getattr(now, self._quantity), 1)
+
+    def _match(self, places: Places, grid: Grid) -> _Match:
+        position = places.position
+        if places.names:
+            cells = grid.index(np.nan_to_num(position, nan=2 * grid.half))
+            own = [np.array([k]) for k in range(len(cells))]
+            return _Match(
+                [*places.names], Means(own), Means([cells[k][cells[k] >= 0] for k in own])
+            )
+        tree, centres = KDTree(position), grid.centres().reshape(-1, 2)
+        some = position[:: max(len(position) // 500, 1)]
+        spacing = float(np.median(tree.query(some, 2)[0][:, 1])) if len(position) > 1 else 0
+        far, nearest = tree.query(centres)
+        nearest[far > spacing] = -1
+        names, own, mapped = [], [], []
+        for side in SQUARES:
+            inside = np.flatnonzero(np.abs(centres).max(axis=1) < side / 2)
+            if side <= 2 * grid.half and inside.size and (nearest[inside] >= 0).all():
+                cells = np.flatnonzero(np.abs(position).max(axis=1) < side / 2 - 1e-3)
+                names.append(f"square-{side}m")
+                own.append(cells if cells.size else nearest[inside])
+                mapped.append(inside)
+        return _Match(names, Means(own), Means(mapped), nearest)
+
+
+def benchmark(
+    out: str | Path,
+    files: Sequence[str | Path],
+    *,
+    site: str | None = None,
+    source: str = "shadow",
+    quantity: str = "dni",
+    variable: str | None = None,
+    crs: str | None = None,
+) -> pd.DataFrame:
+    """A row for each forecast, area and lead, with the columns of `metrics`.
+
+    A forecast counts if `source` has a map both at its issue and at its valid time. The result's
+    `attrs` hold how many did, as `scored`, and how many did not, as `unscored`.
+    """
+    if quantity not in ("dni", "ghi"):
+        raise UsageError(f"the quantity must be dni or ghi, not {quantity}")
+    try:
+        pyproj.CRS(crs or "OGC:CRS84")
+    except pyproj.exceptions.CRSError:
+        raise UsageError(f'--crs: "{crs}" is not a CRS such as EPSG:32630') from None
+    truth, counts = _Truth(out, site, source, quantity), Counter(scored=0, unscored=0)
+    sums: dict[tuple[str, str, int], FloatArray] = defaultdict(lambda: np.zeros(6))
+    for file in files:
+        for forecast in read_forecasts(Path(file), Reading(variable or quantity, truth.crs, crs)):
+            found = {area: own for area, own in _score(truth, forecast).items() if own[0]}
+            counts["scored" if found else "unscored"] += 1
+            for area, own in found.items():
+                sums[forecast.author, area, forecast.lead] += own
+    if not sums:
+        raise SunfieldError(
+            f"none of {counts['unscored']:,} forecasts falls on {source} maps under {out}. Check that "
+            "their times are in UTC and on ticks, their leads in seconds, and their CRS."
+        )
+    totals = np.array([*sums.values()])
+    result = pd.DataFrame([*sums], columns=["forecast", "area", "lead"]).assign(
+        **scores(totals[:, :5])
+    )
+    result["rmse_persistence"] = held = np.sqrt(totals[:, 5] / totals[:, 0])
+    result["skill"] = 1 - result.rmse / np.where(held > 0, held, np.nan)
+    result["n"] = totals[:, 0].astype(np.int64)
+    order = {area: k for k, area in enumerate(dict.fromkeys(result.area))}
+    result = result.sort_values(
+        ["forecast", "area", "lead"],
+        key=lambda c: c.map(order) if c.name == "area" else c,
+        ignore_index=True,
+    )
+    result.attrs = dict(counts)
+    return result
+
+
+def _score(truth: _Truth, forecast: Forecast) -> dict[str, FloatArray]:
+    """By area: the five sums of `sums_of`, and that of persistence's squared errors."""
+    times = forecast.time, forecast.time + forecast.lead
+    now, later = map(truth.map, times)
+    if not now or not later or now[0] != later[0] or forecast.lead < 0:
+        return {}
+    match, clearing = (
+        truth.match(forecast.places, now[0]),
+        truth.clearing(forecast.time, forecast.lead),
+    )
+
+    def sums(value: FloatArray, start: FloatArray, observed: FloatArray) -> FloatArray:
+        value = np.where(np.isfinite(start), value, np.nan)
+        held = sums_of(start * clearing, observed)[..., 4:] * np.isfinite(value)[..., None]
+        return np.concatenate([sums_of(value, observed), held], axis=-1)
+
+    start, observed = match.mapped(now[1]), match.mapped(later[1])
+    if np.isnan(forecast.places.position).all():
+        start, observed = (truth.named(time, match.names) for time in times)
+    found = dict(zip(match.names, sums(match.own(forecast.values), start, observed), strict=True))
+    if match.nearest is not None:
+        value = np.where(match.nearest >= 0, forecast.values[match.nearest], np.nan)
+        found = {CELLS: sums(value, now[1].ravel(), later[1].ravel()).sum(axis=0)} | found
+    return found

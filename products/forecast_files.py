@@ -1,0 +1,229 @@
+"""Anyone's nowcasts: NetCDF or Parquet maps on their own grid, or series at points in a CSV."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import UTC
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pyproj
+
+from ..connectors.loggers.numbers import to_numbers
+from ..connectors.loggers.stamps import NO_TIME, parse_stamps
+from ..connectors.text import read_text
+from ..schemas.arrays import FloatArray
+from ..schemas.clock import MICRO
+from ..schemas.errors import BadInput, UsageError
+
+_TIME = ("forecast_reference_time", "issue_time", "issued", "reference_time", "time")
+_LEAD = ("lead", "lead_time", "forecast_period", "step", "horizon")
+_DEGREES = ("longitude", "lon"), ("latitude", "lat")
+_METRES = ("x", "east", "easting"), ("y", "north", "northing")
+_SECONDS = {"s": 1, "sec": 1, "second": 1, "min": 60, "minute": 60, "h": 3600, "hour": 3600}
+MAX_CELLS = 16_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Shape (n, 2), in the site's ground coordinates. With `names` they are points, and no map.
+
+    A point that is known only by its name is NaN.
+    """
+
+    position: FloatArray
+    names: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """By `author`, issued at `time` for `lead` seconds later."""
+
+    author: str
+    time: int
+    lead: int
+    places: Places
+    values: FloatArray
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How files are read. `crs` is that of x and y where a file tells none; `ground` is the site's."""
+
+    variable: str
+    ground: str
+    crs: str | None = None
+
+    def place(self, x: Any, y: Any, crs: Any) -> FloatArray:
+        project = pyproj.Transformer.from_crs(
+            crs or self.crs or self.ground, self.ground, always_xy=True
+        )
+        return np.column_stack(
+            project.transform(np.array(x, float).ravel(), np.array(y, float).ravel())
+        )
+
+
+def read_forecasts(path: Path, how: Reading) -> Iterator[Forecast]:
+    """From a file, or from all in a folder. Raises UsageError."""
+    readers = {".nc": _netcdf, ".nc4": _netcdf, ".parquet": _parquet, ".csv": _csv, ".txt": _csv}
+    files = (
+        [f for f in sorted(path.rglob("*")) if f.suffix.lower() in readers]
+        if path.is_dir()
+        else [path]
+    )
+    if not files:
+        raise UsageError(f"{path} holds no NetCDF, Parquet or CSV file")
+    for file in files:
+        if file.suffix.lower() not in readers:
+            raise UsageError(f"{file}: its name must end in .nc, .parquet or .csv")
+        try:
+            yield from readers[file.suffix.lower()](file, path.stem, how)
+        except (BadInput, OSError, ValueError, RuntimeError, pa.ArrowException) as error:
+            raise UsageError(f"{file}: {error}") from None
+
+
+def _find(names: Sequence[str], wanted: Sequence[str]) -> str | None:
+    own = {str(name).strip().lower(): name for name in names}
+    return next((own[name.lower()] for name in wanted if name.lower() in own), None)
+
+
+def _need(names: Sequence[str], wanted: Sequence[str]) -> str:
+    if (found := _find(names, wanted)) is None:
+        raise ValueError(
+            f"it has no {' or '.join(wanted)}, only {', '.join(map(str, names))[:300]}"
+        )
+    return found
+
+
+def _netcdf(path: Path, author: str, how: Reading) -> Iterator[Forecast]:
+    import netCDF4
+
+    with netCDF4.Dataset(path.resolve()) as file:
+        names = list(file.variables)
+        data, issued, leads = (file[_need(names, own)] for own in ([how.variable], _TIME, _LEAD))
+        in_metres = all(_find(names, own) for own in _METRES)
+        x, y = (file[_need(names, own)] for own in (_METRES if in_metres else _DEGREES))
+        plane = tuple(dict.fromkeys((*y.dimensions, *x.dimensions)))
+        if (
+            set(data.dimensions) - {*issued.dimensions, *leads.dimensions} != set(plane)
+            or leads.ndim > 1
+        ):
+            raise ValueError(f"{data.name} must have the dimensions of time, lead, y and x alone")
+        if np.prod([len(file.dimensions[name]) for name in plane], dtype=float) > MAX_CELLS:
+            raise ValueError(f"its grid has over {MAX_CELLS:,} cells")
+        east, north = (v[:] * (1000 if getattr(v, "units", "") == "km" else 1) for v in (x, y))
+        crs: Any = None if in_metres else "OGC:CRS84"
+        if in_metres and (mapping := getattr(data, "grid_mapping", "")) in names:
+            crs = pyproj.CRS.from_cf(vars(file[mapping]))
+        places = Places(
+            how.place(*(np.meshgrid(east, north) if len(plane) > x.ndim else (east, north)), crs)
+        )
+        unit = getattr(leads, "units", "").strip().lower()
+        if (seconds := _SECONDS.get(unit) or _SECONDS.get(unit.removesuffix("s"))) is None:
+            raise ValueError(
+                f'the units of {leads.name} must be seconds, minutes or hours, not "{unit}"'
+            )
+        dates = netCDF4.num2date(
+            np.atleast_1d(issued[...]), getattr(issued, "units", ""), "standard", False, True
+        )
+        for i, date in enumerate(dates):
+            for j, lead in enumerate(np.atleast_1d(leads[...]).tolist()):
+                at = dict.fromkeys(issued.dimensions, i) | dict.fromkeys(leads.dimensions, j)
+                image = data[tuple(at.get(name, slice(None)) for name in data.dimensions)]
+                turned = tuple(name for name in data.dimensions if name in plane) != plane
+                values = np.ma.filled((image.T if turned else image).astype(float), np.nan).ravel()
+                time = round(date.replace(tzinfo=UTC).timestamp())
+                yield Forecast(author, time, round(lead * seconds), places, values)
+
+
+def _parquet(path: Path, author: str, how: Reading) -> Iterator[Forecast]:
+    with pq.ParquetFile(path) as file:
+        names, footer = file.schema_arrow.names, file.schema_arrow.metadata or {}
+        if "west" not in names:
+            yield from _flat(file.read().to_pandas(), author, how, as_points=False)
+            return
+        variable, crs = _need(names, [how.variable]), footer.get(b"sunfield.crs", b"").decode()
+        shape = ["west", "north", "resolution", "width", "height"]
+        keys = [name for name in ("source", "time", "lead") if name != "source" or name in names]
+        tiles = file.read(
+            [*(_need(names, [name]) for name in (*keys, *shape)), variable]
+        ).to_pandas()
+    known: dict[bytes, Places] = {}
+    for _, own in tiles.dropna().sort_values(shape).groupby(keys[::-1]):
+        if (key := own[shape].to_numpy().tobytes()) not in known:
+            cells = [
+                [t.west, t.north]
+                + (np.indices((t.height, t.width))[::-1].reshape(2, -1).T + 0.5)
+                * [t.resolution, -t.resolution]
+                for t in own.itertuples()
+            ]
+            known[key] = Places(how.place(*np.vstack(cells).T, crs))
+        first, values = own.iloc[0], np.concatenate(own[variable].tolist()).astype(float)
+        time = round(first.time.timestamp())
+        yield Forecast(first.get("source", author), time, int(first.lead), known[key], values)
+
+
+def _csv(path: Path, author: str, how: Reading) -> Iterator[Forecast]:
+    text = read_text(path).strip()
+    delimiter = max(",;\t|", key=text.partition("\n")[0].count)
+    table = pd.read_csv(io.StringIO(text), sep=delimiter, dtype=str, skipinitialspace=True).dropna(
+        how="all"
+    )
+    numbers = (
+        how.variable.lower(),
+        "value",
+        *_LEAD,
+        *(n for own in (*_DEGREES, *_METRES) for n in own),
+    )
+    for name in table.columns:
+        if name.strip().lower() in numbers:
+            words = table[name].fillna("").str.strip()
+            table[name] = to_numbers(words, delimiter != ",")
+            if (bad := table[name].isna() & (words != "")).any():
+                raise ValueError(
+                    f'line {bad.idxmax() + 2}: {name} is "{words[bad].iloc[0]}", not a number'
+                )
+    yield from _flat(table, author, how, as_points=True)
+
+
+def _seconds(column: pd.Series) -> FloatArray:
+    stamps = parse_stamps(column.astype(str), UTC, None)
+    if (stamps == NO_TIME).any():
+        raise ValueError(f'{column.name} is "{column[stamps == NO_TIME].iloc[0]}", not a time')
+    return np.round(stamps / MICRO)
+
+
+def _flat(table: pd.DataFrame, author: str, how: Reading, as_points: bool) -> Iterator[Forecast]:
+    """A row for each time, lead and place."""
+    names = list(table.columns)
+    if (quantity := _find(names, ["quantity"])) and _find(names, ["value"]):
+        table = table[table[quantity] == how.variable]
+    if table.empty:
+        raise ValueError(f"it has no row of {how.variable}")
+    time, ahead = _seconds(table[_need(names, _TIME)]), _need(names, (*_LEAD, "valid_time"))
+    lead = _seconds(table[ahead]) - time if ahead.strip().lower() == "valid_time" else table[ahead]
+    if lead.dtype.kind == "m":
+        lead = lead.dt.total_seconds()
+    rows = pd.DataFrame({"time": time, "lead": np.array(lead, float), "x": np.nan, "y": np.nan})
+    rows["value"] = table[_need(names, [how.variable, "value"])].to_numpy(float)
+    source, point = _find(names, ["source"]), _find(names, ["point"])
+    rows["author"] = table[source].to_numpy(str) if source else author
+    for axes, crs in ((_DEGREES, "OGC:CRS84"), (_METRES, None)):
+        if all(columns := [_find(names, own) for own in axes]):
+            rows[["x", "y"]] = how.place(*(table[name] for name in columns), crs)
+            labels = table[columns[1]].astype(str) + ", " + table[columns[0]].astype(str)
+            break
+    else:
+        labels = table[_need(names, ["point", "latitude and longitude", "x and y"])]
+    rows["point"] = (table[point] if point else labels).to_numpy(str)
+    known: dict[tuple[str, ...], Places] = {}
+    for (when, later, by), own in rows.groupby(["time", "lead", "author"]):
+        if (key := tuple(own.point)) not in known:
+            known[key] = Places(own[["x", "y"]].to_numpy(), key if as_points or point else ())
+        yield Forecast(by, int(when), round(later), known[key], own.value.to_numpy())
