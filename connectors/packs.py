@@ -1,4 +1,4 @@
-"""Frames in a zip or a tar. They are read where they are, and no name in a pack is ever written to."""
+"""Frames in a zip or a tar. They are read in place, so no member's name is ever written to."""
 
 from __future__ import annotations
 

@@ -134,14 +134,17 @@ class DaySink:
     def _write_rows(self, table: str, span: float, batches: list[pa.RecordBatch]) -> None:
         if batches:
             whole = pa.Table.from_batches(batches).combine_chunks()
-            self._write_by_date(table, span, [whole.filter(self._inside(table, whole))])
+            if self._window != Span():
+                whole = whole.filter(self._inside(table, whole))
+            self._write_by_date(table, span, [whole])
 
     def _write_by_date(self, table: str, span: float, parts: Iterable[pa.Table]) -> None:
         by_date = defaultdict(list)
         for part in parts:
             dates = part["time"].cast(pa.int64()).to_numpy() // (DAY * MICRO)
-            for date in np.unique(dates).tolist():
-                by_date[date].append(part if (dates == date).all() else part.filter(dates == date))
+            own = [int(dates[0])] if dates.size and not np.ptp(dates) else np.unique(dates).tolist()
+            for date in own:
+                by_date[date].append(part if len(own) == 1 else part.filter(dates == date))
         for date, groups in by_date.items():
             path = f"{self._folder(table, date)}/{to_datetime(span).strftime(self._name)}"
             self._replace(table, path, groups)

@@ -13,7 +13,8 @@ from ..schemas.inputs import Cause, Reject
 from .model import SiteModel
 from .observe import Observation
 
-_ABOVE_NOISE = 0.004
+_ABOVE_NOISE, _ONE_CHANNEL_FULL = 0.004, 0.55
+"""Of linear light. Coloured ground fills one channel long before its grey is full."""
 
 
 def merge_brackets(
@@ -21,8 +22,8 @@ def merge_brackets(
 ) -> tuple[list[Observation], list[Reject], int]:
     """Also gives the rejects, and how many frames went into others.
 
-    The exposure is that of the middle frame by brightness. Without all frames it is not known which
-    that is, so part of a bracket is rejected.
+    The ground is fused at the darkest frame's exposure, and the sky is the middle frame. Without
+    all frames it is not known which those are, so part of a bracket is rejected.
     """
     merged, rejects, spare = list[Observation](), list[Reject](), 0
     ordered = sorted(observations, key=lambda seen: (seen.camera, seen.time, seen.origin))
@@ -45,16 +46,14 @@ def merge_brackets(
 
 
 def _fuse(signals: Sequence[FloatArray]) -> FloatArray:
-    """From darkest to brightest. Each cell is its unsaturated light over its exposures."""
-    steps = [1.0]
+    """From darkest to brightest. Each cell is its sound light over the exposures that gave it."""
+    light, gain = np.nan_to_num(signals[0]), 1.0
+    exposure = np.isfinite(signals[0]).astype(np.float32)
     for darker, brighter in itertools.pairwise(signals):
-        both = (darker > _ABOVE_NOISE) & np.isfinite(brighter)
-        steps.append(float(np.median(brighter[both] / darker[both])) if both.sum() > 20 else np.nan)
-    middle, logs = (len(signals) - 1) // 2, np.log(np.maximum(steps, 1e-3))
-    light, exposure = np.zeros((2, len(signals[0])), np.float32)
-    for k, signal in enumerate(signals):
-        gain = np.exp(logs[middle + 1 : k + 1].sum() - logs[k + 1 : middle + 1].sum())
-        if np.isfinite(gain):
-            light += np.nan_to_num(signal)
-            exposure += np.isfinite(signal) * np.float32(gain)
+        sound = brighter < _ONE_CHANNEL_FULL
+        if (both := sound & (darker > _ABOVE_NOISE)).sum() < 20:
+            break
+        gain *= float(np.median(brighter[both] / darker[both]))
+        light[sound] += brighter[sound]
+        exposure[sound] += gain
     return light / np.where(exposure > 0, exposure, np.float32(np.nan))

@@ -24,7 +24,7 @@ SLOWEST, LONGEST_GAP = 60, 180
 
 @dataclass(frozen=True)
 class EventState:
-    """By sensor: its open event's `start`, or NaN, its `least` index, and the `last` reading's time.
+    """By sensor: its open event's `start`, or NaN, its `least` index, and its `last` reading.
 
     `vectors` holds the tick at which each source last gave a motion.
     """
@@ -61,7 +61,9 @@ def follow_events(
         start[sensor] = least[sensor] = np.nan
 
     lit = now.sun.elevation >= LOW_SUN_BELOW
-    for k in np.flatnonzero(np.isfinite(start) & ((now.time - last > LONGEST_GAP) | (not lit))):
+    for k in np.flatnonzero(
+        np.isfinite(start) & ((now.time - last > LONGEST_GAP) | (not lit))
+    ).tolist():
         end(k, last[k] + sensors.period[k])
     watched = (sensors.quantity == "ghi") & (sensors.period <= SLOWEST)
     used = screened.usable & watched[samples.sensor] & lit

@@ -173,7 +173,7 @@ def exif_light(data: bytes) -> float | None:
 
 
 def time_taken(data: bytes, zone: tzinfo) -> int | None:
-    """In microseconds, from a Mobotix header or else from EXIF, whose own offset wins over `zone`."""
+    """In microseconds, from a Mobotix header or else from EXIF, whose offset wins over `zone`."""
     if time := header_time(data):
         return time
     tags, names = _exif(data), ExifTags.Base

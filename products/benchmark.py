@@ -134,8 +134,8 @@ def benchmark(
                 sums[forecast.author, area, forecast.lead] += own
     if not sums:
         raise SunfieldError(
-            f"none of {counts['unscored']:,} forecasts falls on {source} maps under {out}. Check that "
-            "their times are in UTC and on ticks, their leads in seconds, and their CRS."
+            f"none of {counts['unscored']:,} forecasts falls on {source} maps under {out}. "
+            "Check that their times are in UTC and on ticks, their leads in seconds, and their CRS."
         )
     totals = np.array([*sums.values()])
     result = pd.DataFrame([*sums], columns=["forecast", "area", "lead"]).assign(

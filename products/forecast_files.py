@@ -54,13 +54,13 @@ class Forecast:
 
 @dataclass(frozen=True)
 class Reading:
-    """How files are read. `crs` is that of x and y where a file tells none; `ground` is the site's."""
+    """`crs` is that of x and y where a file tells none, and `ground` is the site's."""
 
     variable: str
     ground: str
     crs: str | None = None
 
-    def place(self, x: Any, y: Any, crs: Any) -> FloatArray:
+    def place(self, x: Any, y: Any, *, crs: Any) -> FloatArray:
         project = pyproj.Transformer.from_crs(
             crs or self.crs or self.ground, self.ground, always_xy=True
         )
@@ -122,7 +122,9 @@ def _netcdf(path: Path, author: str, how: Reading) -> Iterator[Forecast]:
         if in_metres and (mapping := getattr(data, "grid_mapping", "")) in names:
             crs = pyproj.CRS.from_cf(vars(file[mapping]))
         places = Places(
-            how.place(*(np.meshgrid(east, north) if len(plane) > x.ndim else (east, north)), crs)
+            how.place(
+                *(np.meshgrid(east, north) if len(plane) > x.ndim else (east, north)), crs=crs
+            )
         )
         unit = getattr(leads, "units", "").strip().lower()
         if (seconds := _SECONDS.get(unit) or _SECONDS.get(unit.removesuffix("s"))) is None:
@@ -163,7 +165,7 @@ def _parquet(path: Path, author: str, how: Reading) -> Iterator[Forecast]:
                 * [t.resolution, -t.resolution]
                 for t in own.itertuples()
             ]
-            known[key] = Places(how.place(*np.vstack(cells).T, crs))
+            known[key] = Places(how.place(*np.vstack(cells).T, crs=crs))
         first, values = own.iloc[0], np.concatenate(own[variable].tolist()).astype(float)
         time = round(first.time.timestamp())
         yield Forecast(first.get("source", author), time, int(first.lead), known[key], values)
@@ -207,7 +209,9 @@ def _flat(table: pd.DataFrame, author: str, how: Reading, as_points: bool) -> It
     if table.empty:
         raise ValueError(f"it has no row of {how.variable}")
     time, ahead = _seconds(table[_need(names, _TIME)]), _need(names, (*_LEAD, "valid_time"))
-    lead = _seconds(table[ahead]) - time if ahead.strip().lower() == "valid_time" else table[ahead]
+    lead: Any = (
+        _seconds(table[ahead]) - time if ahead.strip().lower() == "valid_time" else table[ahead]
+    )
     if lead.dtype.kind == "m":
         lead = lead.dt.total_seconds()
     rows = pd.DataFrame({"time": time, "lead": np.array(lead, float), "x": np.nan, "y": np.nan})
@@ -216,7 +220,7 @@ def _flat(table: pd.DataFrame, author: str, how: Reading, as_points: bool) -> It
     rows["author"] = table[source].to_numpy(str) if source else author
     for axes, crs in ((_DEGREES, "OGC:CRS84"), (_METRES, None)):
         if all(columns := [_find(names, own) for own in axes]):
-            rows[["x", "y"]] = how.place(*(table[name] for name in columns), crs)
+            rows[["x", "y"]] = how.place(*(table[name] for name in columns), crs=crs)
             labels = table[columns[1]].astype(str) + ", " + table[columns[0]].astype(str)
             break
     else:

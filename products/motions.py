@@ -1,4 +1,4 @@
-"""One source of motion against another, and how many shading events each detects (Kuhn et al. 2018)."""
+"""One motion against another, and the shading events that each detects (Kuhn et al. 2018)."""
 
 from __future__ import annotations
 
@@ -74,7 +74,7 @@ def _medians(rows: pd.DataFrame, times: FloatArray, reach: int) -> FloatArray:
 def detection_rates(
     out: str | Path, *, site: str | None = None, start: Moment = None, end: Moment = None
 ) -> pd.DataFrame:
-    """Tables 6 and 7: each class's events, their share, and the share in which a source gave a vector."""
+    """Tables 6 and 7: each class's events, their share, and the share with a source's vector."""
     events = read_table(out, "events", site=site, start=start, end=end)
     sources = sorted(set(read_table(out, "motion", site=site, start=start, end=end).source))
     keys = ["site", "strength_class", "duration_class"]

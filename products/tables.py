@@ -77,7 +77,7 @@ def _may_hold(table: str, name: str, span: Span) -> bool:
 
 
 def describe(out: str | Path, table: str, site: str | None) -> tuple[Place, str]:
-    """A site's place and its ground CRS, from its latest file. It must be named if there are several."""
+    """A site's place and its ground CRS, from its latest file. One of several must be named."""
     store = Store(out)
     sites = {unquote(f.name.removeprefix("site=")): f for f in store.list(table) if f.is_folder}
     if site is None and len(sites) > 1:

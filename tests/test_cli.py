@@ -96,7 +96,10 @@ def test_metrics_as_a_table_and_as_csv(run, out):
     status, text, _ = run("metrics", out)
     assert (status, "spatial-average" in text, "mast-dni*" in text) == (0, True, True)
     _, text, _ = run("metrics", out, "--csv", "--start", "2024-04-18T11:05+01:00")
-    assert set(pd.read_csv(io.StringIO(text)).n) == {3}
+    assert set(pd.read_csv(io.StringIO(text)).query("lead == 0").n) == {3}
+    assert "fused nowcasts" in run("metrics", out)[1]
+    assert "±5 min" in run("metrics", out, "--of", "motion")[1]
+    assert "thick" in run("metrics", out, "--of", "events")[1]
     assert run("metrics", out, "--end", "2020-01-01")[0] == 1
 
 

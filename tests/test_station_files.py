@@ -81,6 +81,13 @@ def test_another_formats_file_is_rejected(tmp_path, kind):
     assert (values.size, reject.cause) == (0, "unreadable")
 
 
+def read_mesor(path):
+    rows = pd.read_csv(path, sep=" ", comment="#", header=None, na_values=[-999.9])[:-1]
+    return pd.DataFrame(
+        {"GHI": rows[2].to_numpy()}, pd.to_datetime(rows[0] + " " + rows[1], utc=True)
+    )
+
+
 REAL = {
     "midc_20181014.txt": ("midc", "Global PSP [W/m^2]", pv.read_midc),
     "midc_raw_20181018.txt": (
@@ -105,9 +112,7 @@ REAL = {
     "mesor_test_file.csv": (
         "mesor",
         "GHI",
-        lambda _: pd.DataFrame(
-            {"GHI": [np.nan] * 3 + [0]}, pd.date_range("2005-02-01 19:00Z", periods=4, freq="h")
-        ),
+        read_mesor,
     ),
 }
 

@@ -96,7 +96,7 @@ def compute_day(item: DayInput, job: Job) -> Summary:
 
 
 def screen_day(item: DayInput, job: Job) -> Summary:
-    """Write a day's `samples` and its loggers' `rejects`, and leave the other tables as they are."""
+    """Write a day's `samples` and its loggers' `rejects`, and leave all else as it is."""
     use_one_thread()
     (day, blocks), model, summary = item, job.model.on(item[0]), Summary()
     playback, site = Playback(job.model, job.archive, day, blocks, frames=False), model.site

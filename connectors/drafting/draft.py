@@ -116,7 +116,12 @@ def _camera(
     optics |= {"centre": tuple(round(v, 1) for v in lens.centre), "coefficients": (round(rim),)}
     period = min(round(float(np.median(np.diff(np.unique(times)))) / MICRO, 1), 3600)
     name = draft.new_id(_stem(pattern.rpartition("/")[0]) or _stem(pattern), "camera")
-    keys = {"id": name, "kind": "sky" if sky else "shadow", "period": period, "files": pattern}
+    keys: dict[str, object] = {
+        "id": name,
+        "kind": "sky" if sky else "shadow",
+        "period": period,
+        "files": pattern,
+    }
     keys |= {"timezone": zone, **place, "altitude": place["altitude"] + (2 if sky else 50)}
     keys |= {"azimuth": 0, "elevation": 90 if sky else -30, "roll": 0, "lens": optics}
     checks = {
@@ -150,5 +155,5 @@ def _logger(
         )
     draft.notes.append(
         f'logger "{logger.id}": {logger.files}, {logger.format}, every {logger.period:g} s, '
-        f"{len(found.columns)} of {len(found.columns) + len(found.others)} columns look like irradiance"
+        f"{len(found.columns)} of {len(found.columns) + len(found.others)} columns taken"
     )

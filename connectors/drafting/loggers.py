@@ -101,7 +101,7 @@ def inspect_logger(store: Store, path: str, name: str, files: str, timezone: str
         return Found(logger, columns, others, error.reason, place)
     if (steps := np.diff(np.unique(times))).size == 0:
         return None
-    period = min(float(np.median(steps)) / MICRO, 3600)
+    period = min(float(np.median(steps.astype(float))) / MICRO, 3600)
     label = _LABELS.get(kind, "instant" if period <= 10 else "ending")
     return Found(
         logger.model_copy(update={"period": period, "label": label}), columns, others, "", place

@@ -1,4 +1,4 @@
-"""The files of radiometer networks, rewritten as CSV line for line, so that a bad line is one reject.
+"""Radiometer networks' files, rewritten as CSV line for line, so that a bad line is one reject.
 
 pvlib reads SURFRAD and SRML too, but gives up a whole file for one bad line. Its column names hold.
 """
@@ -87,7 +87,7 @@ def _mesor(lines: list[str], *_: object) -> str:
 
     def row(cells: Cells) -> Cells:
         time = datetime.strptime(cells[0], "%Y-%m-%d")
-        hours, minutes, seconds = map(float, [*cells[1].split(":"), 0][:3])
+        hours, minutes, seconds = map(float, [*cells[1].split(":"), "0"][:3])
         time += timedelta(hours=hours, minutes=minutes, seconds=seconds)
         return [time.isoformat() + offset, *cells[2:]]
 

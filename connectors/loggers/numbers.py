@@ -14,10 +14,9 @@ _NEAR_A_THOUSAND = 300
 
 def may_group_thousands(values: FloatArray) -> bool:
     """Whether a column that was read with a decimal point is worth a look at its text."""
-    parts = np.abs(values[values % 1 > 0])
-    return bool(
-        parts.size and ((parts >= 1) & (parts < 2)).all() and (values > _NEAR_A_THOUSAND).any()
-    )
+    large = values[values >= 2]
+    whole = (large > _NEAR_A_THOUSAND).any() and (large == np.floor(large)).all()
+    return bool(whole and ((values > 1) & (values < 2)).any())
 
 
 def to_numbers(text: pd.Series, decimal_commas: bool) -> pd.Series:

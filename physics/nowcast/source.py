@@ -155,7 +155,8 @@ def _observed(model: SiteModel, targets: Targets, ground: Ground, screened: Scre
     observed, sensors = np.full(len(targets.names), np.nan), model.sensors
     observed[: sensors.count] = np.where(sensors.period <= 60, screened.at_tick, np.nan)
     if shadows := ground.lights.get("shadow"):
-        observed[sensors.count :] = targets.means_on_maps(shadows.dni)
+        means = targets.means_on_maps  # Of the maps as they are written, in whole W/m².
+        observed[sensors.count :] = means.over(np.floor(means.take(shadows.dni) + 0.5))
     return observed
 
 

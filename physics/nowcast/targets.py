@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -19,7 +20,7 @@ _PROBES = 16
 class Means:
     """Of an image, over several sets of its cells. An empty set gives NaN."""
 
-    def __init__(self, sets: list[IntArray]) -> None:
+    def __init__(self, sets: Sequence[IntArray]) -> None:
         self.sizes = np.array([len(cells) for cells in sets], int)
         self._cells = np.concatenate([np.empty(0, int), *sets])
         self._starts = (np.cumsum(self.sizes) - self.sizes)[self.sizes > 0]

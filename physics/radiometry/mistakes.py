@@ -47,12 +47,12 @@ def clock_mistake(place: Place, times: FloatArray, ghi: FloatArray, period: floa
         bright = ghi > 50
         if bright.sum() < 10 or (rises(place, times[bright]) < -0.05).mean() < 0.2:
             return None
-        return "it measures daylight while the sun is down. Check its timezone, and the longitude's sign."
+        return f"it measures daylight while the sun is down. {cure}, and the longitude's sign."
     if abs(offset) < NOON_OFF + period / 2:
         return None
     mirrored = (2 * place.longitude * 240 - offset + DAY / 2) % DAY - DAY / 2
     if abs(mirrored) < NOON_OFF:
-        cure = f"A longitude of {-place.longitude:g} would fit: east is positive. Or check its timezone"
+        cure = f"A longitude of {-place.longitude:g} would fit: east is positive"
     side = "after" if offset > 0 else "before"
     return f"its readings put noon {abs(offset) / HOUR:.1f} h {side} solar noon. {cure}."
 

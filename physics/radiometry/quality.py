@@ -8,12 +8,13 @@ evidence against an input.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
-from ...schemas.arrays import Array, BoolArray, FloatArray
+from ...schemas.arrays import Array, BoolArray, FloatArray, IntArray
 from ...schemas.flags import SampleFlag
-from .sensors import Samples, Sensors
+from .sensors import QUANTITIES, Samples, Sensors
 from .sun import Sun
 
 # Long and Shi 2008. Each limit is (lowest, a, b, c), where the highest is a I₀ cos(z)^b + c.
@@ -65,7 +66,9 @@ def outside(
     limits: Limits, sensors: Sensors, samples: Samples, rise: FloatArray, extra: float
 ) -> BoolArray:
     """Which samples break `limits`. `rise` is the cosine of the zenith angle at each."""
-    lowest, a, b, c = np.array([limits[name] for name in sensors.quantity])[samples.sensor].T
+    lowest, a, b, c = np.array([limits[name] for name in QUANTITIES]).T[
+        :, sensors.kind[samples.sensor]
+    ]
     return (samples.value < lowest) | (samples.value > a * extra * np.maximum(rise, 0) ** b + c)
 
 
@@ -86,19 +89,20 @@ def screen(
     """Flag one tick's samples. `rise` is the sine of the sun's elevation at each."""
     value = samples.value
     missing = np.isnan(value)
-    impossible = outside(POSSIBLE, sensors, samples, rise, sun.extra)
+    rare = outside(USUAL, sensors, samples, rise, sun.extra)
+    impossible = outside(POSSIBLE, sensors, samples, rise, sun.extra) if rare.any() else rare
     flags = missing * SampleFlag.MISSING.value | impossible * SampleFlag.IMPOSSIBLE.value
-    flags |= outside(USUAL, sensors, samples, rise, sun.extra) * SampleFlag.RARE.value
+    flags |= rare * SampleFlag.RARE.value
 
     good = ~missing & ~impossible
     held, stuck = _stuck(state, sensors, samples, good)
     mean = np.where(stuck, np.nan, sensors.mean(samples.sensor[good], value[good]))
-    mean_rise = sensors.mean(samples.sensor[good], rise[good])
     dim_since, until = _obstruction(state, sensors, mean, sun, time)
     obstructed = until > time
 
     failed = np.zeros(sensors.count, bool)
-    for triples, inputs in sensors.triples:
+    for triples, inputs in (pair for pair in sensors.triples if len(pair[0])):
+        mean_rise = sensors.mean(samples.sensor[good], rise[good])
         dni, dhi, ghi = np.where(obstructed, np.nan, mean)[triples].T
         bad = inconsistent(dni, dhi, ghi, mean_rise[triples[:, 2]]) & np.isfinite(dni + dhi + ghi)
         members = triples[bad].ravel()
@@ -113,17 +117,19 @@ def screen(
 def _stuck(
     state: QualityState, sensors: Sensors, samples: Samples, good: BoolArray
 ) -> tuple[tuple[FloatArray, FloatArray, FloatArray, FloatArray], BoolArray]:
-    order = np.flatnonzero(good)[np.argsort(samples.sensor[good], kind="stable")]
+    order = np.flatnonzero(good)[np.argsort(samples.sensor[good].astype(np.uint16), kind="stable")]
     sensor, value, when = samples.sensor[order], samples.value[order], samples.middle[order]
-    first = np.diff(sensor, prepend=-1) != 0
-    step = np.abs(value - np.where(first, state.held_value[sensor], np.roll(value, 1)))
+    first, before = np.ones(len(sensor) + 1, bool), np.empty(len(value))
+    first[1:-1], before[1:] = sensor[1:] != sensor[:-1], value[:-1]
+    first, last = first[:-1], first[1:]
+    before[first] = state.held_value[sensor[first]]
+    step = np.abs(value - before)
     moved = step != 0
 
     held, since, finest = (
         a.copy() for a in (state.held_value, state.held_since, state.finest_step)
     )
     latest = np.full(sensors.count, np.nan)
-    last = np.roll(first, -1)
     held[sensor[last]], latest[sensor[last]] = value[last], when[last]
     np.fmax.at(since, sensor[moved], when[moved])
     np.fmin.at(finest, sensor[moved], step[moved])
@@ -136,6 +142,16 @@ def _stuck(
     return (held, since, readings, finest), stuck
 
 
+@lru_cache(8)
+def _neighbours(sensors: Sensors, sound: bytes) -> tuple[IntArray, FloatArray]:
+    """Each sensor's nearest of those that are `sound`, and how far they are. It seldom changes."""
+    witness = np.frombuffer(sound, bool) & (sensors.is_input | ~sensors.is_input[:, None])
+    np.fill_diagonal(witness, False)
+    distance = np.where(witness, sensors.distance, np.inf)
+    nearest = np.argsort(distance, axis=1, kind="stable")[:, :NEIGHBOURS]
+    return nearest, np.take_along_axis(distance, nearest, axis=1)
+
+
 def _obstruction(
     state: QualityState, sensors: Sensors, mean: FloatArray, sun: Sun, time: int
 ) -> tuple[FloatArray, FloatArray]:
@@ -144,11 +160,7 @@ def _obstruction(
     if sun.elevation < 10:
         return np.full(sensors.count, np.nan), until
     level = (sensors.quantity == "ghi") & np.isfinite(mean)
-    witness = level & ~(until > time) & (sensors.is_input | ~sensors.is_input[:, None])
-    np.fill_diagonal(witness, False)
-    distance = np.where(witness, sensors.distance, np.inf)
-    nearest = np.argsort(distance, axis=1, kind="stable")[:, :NEIGHBOURS]
-    away = np.take_along_axis(distance, nearest, axis=1)
+    nearest, away = _neighbours(sensors, (level & ~(until > time)).tobytes())
     darkest = np.where(np.isfinite(away), mean[nearest], np.inf).min(axis=1)
     reach = away[:, 2] if sensors.count > 2 else np.full(sensors.count, np.inf)
     judged = level & np.isfinite(reach) & (darkest > 50)

@@ -16,6 +16,7 @@ from ..geometry.grid import Grid, to_ground
 SAME_STATION = 8.0
 """Metres. Sensors this close stand under the same shadow."""
 COMPONENTS = ("dni", "dhi", "ghi")
+QUANTITIES = (*COMPONENTS, "gti")
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Sensors:
         self.count = len(sensors)
         self.ids = np.array([sensor.id for sensor in sensors], str)
         self.quantity = np.array([sensor.quantity for sensor in sensors], str)
+        self.kind = np.array([QUANTITIES.index(sensor.quantity) for sensor in sensors], int)
         self.band = np.array([sensor.band for sensor in sensors], str)
         self.is_input = np.array([sensor.role == "input" for sensor in sensors], bool)
         self.period = np.array([loggers[sensor.logger].period for sensor in sensors], float)
@@ -88,7 +90,8 @@ class Sensors:
             times = np.repeat(block.times, len(index))
             parts.append((np.tile(index, len(block.times)), times, values.ravel()))
         sensor, time, value = (np.concatenate(column) for column in zip(*parts, strict=True))
-        order = np.lexsort((sensor, time))
+        in_order = len(readings) == 1 and (np.diff(index) > 0).all() and (np.diff(time) >= 0).all()
+        order = slice(None) if in_order else np.lexsort((sensor, time))
         if np.isfinite(self._span).any():  # It has moved today, and these are from elsewhere.
             start, end = self._span[:, sensor] * MICRO
             value = np.where((start <= time) & (time < end), value, np.float32(np.nan))

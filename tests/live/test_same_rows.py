@@ -1,6 +1,7 @@
 """Live equals replay, on Prism and on Flink."""
 
 import os
+import re
 import shutil
 import signal
 
@@ -15,7 +16,7 @@ from sunfield.schemas.messages import decode_result
 from sunfield.simulation.site import START
 
 from rig import wait_until
-from sites import COARSE_NOWCASTS, DATA, all_rows, assert_same_rows, sunfield
+from sites import COARSE_NOWCASTS, DATA, add_speed_sensor, all_rows, assert_same_rows, sunfield
 
 
 def references(out):
@@ -77,6 +78,20 @@ def test_a_sky_camera_across_a_restart(on_each, sky_site, sky_out):
     rig.feed()
     rig.run("stream", "--drain")
     assert_same_rows(sky_out, rig.out)
+
+
+def test_a_speed_sensor_and_a_camera_that_was_replaced(rig, tmp_path):
+    add_speed_sensor(rig.site)
+    tables = re.split(r"\n(?=\[)", rig.site.read_text())
+    old, when = next(t for t in tables if '"cam1"' in t), "2024-04-18T10:04:00Z"
+    changed = f"{old}\nend = {when}\n{old}\nstart = {when}\n"
+    rig.site.write_text("\n".join(tables).replace(old, changed))
+    replay(rig.site, tmp_path / "replayed", workers=1)
+    rig.feed(window=Span(end=START + 200))
+    rig.drain_without_beam()
+    rig.feed()
+    assert rig.drain_without_beam().counts["bursts"] == 6
+    assert_same_rows(tmp_path / "replayed", rig.out)
 
 
 def test_replay_on_flink(on_flink, out):
