@@ -19,6 +19,7 @@ from .regions import BLOCK, REACH, Regions
 
 LEVELS = np.geomspace(400, 12000, 70)
 """Metres, 5 % apart."""
+FASTEST = 40.0
 SMALLEST, INNER = 60, math.tan(math.radians(55))
 """Cells of the smallest cloud, and the slope within which its middle must lie.
 
@@ -56,8 +57,10 @@ def carve(
         cloud = Grid(side, PLANE.resolution).resample(own, PLANE, -slope)
         around = Grid(side + 2 * REACH, PLANE.resolution).resample(earlier, PLANE, -slope)
         _, best, _, (x, y) = cv2.minMaxLoc(cv2.matchTemplate(around, cloud, cv2.TM_CCOEFF_NORMED))
-        if best > 0.5 and cloud.std() > 0.1:
-            drift = np.array([REACH - x, y - REACH]) * PLANE.resolution / span
+        drift = np.array([REACH - x, y - REACH]) * PLANE.resolution / span
+        # As in the thesis, a match that is unlikely, or whose height is in doubt, is left out.
+        sharp = widths[:, k].max() > 0.5 * boxes[k, 4] and np.linalg.norm(drift) * height < FASTEST
+        if best > 0.7 and cloud.std() > 0.1 and (sharp or not others):
             # A cloud speaks for as much of the sky as several blocks.
             rows += [[*slope, *drift, height, best, 0]] * (4 + int(boxes[k, 4]) // BLOCK**2)
     return Regions.of(rows)
