@@ -42,9 +42,9 @@ def test_a_draft_replays_as_it_is(sky_site, tmp_path):
         )
         assert found == wanted
     assert {(s.column, s.quantity) for s in drafted.sensors} == {
-        (s.column, s.quantity) for s in true.sensors if "-" in s.id
+        (s.column, s.quantity) for s in true.sensors
     }
-    assert "left out: p1, p2" in path.read_text()
+    assert "left out: RECORD" in path.read_text()
     assert drafted.cameras[-1].lens.coefficients[0] == pytest.approx(120, rel=0.05)
     assert replay(path, tmp_path / "out", archive=sky_site.parent, samples_only=True).counts[
         "samples"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -64,7 +65,9 @@ def draft_site(store: Store, given: Mapping[str, float], timezone: str | None) -
             name = draft.new_id(_stem(pattern.rpartition("/")[2]) or _stem(pattern), "logger")
             found = inspect_logger(store, entries[-1].path, name, pattern, zone)
             loggers += [found] if found else []
-            draft.notes += [] if found else [f"left out {pattern}: it is no table with times"]
+            if not found:
+                draft.notes.append(f"left out {pattern}: it is no table with times")
+                draft.ids.remove(name)
     known = {key: value for found in loggers for key, value in found.place.items()} | dict(given)
     place = {key: known.get(key, 0.0) for key in ("latitude", "longitude", "altitude")}
     unknown = {key: "not known" for key in place if key not in known}
@@ -114,7 +117,7 @@ def _camera(
     rim = lens.project(np.array([math.sin(1), 0, math.cos(1)]))[0] - lens.centre[0]
     optics = {"model": "polynomial", "width": width, "height": height}
     optics |= {"centre": tuple(round(v, 1) for v in lens.centre), "coefficients": (round(rim),)}
-    period = min(round(float(np.median(np.diff(np.unique(times)))) / MICRO, 1), 3600)
+    period = min(statistics.mode((np.diff(np.unique(times)) / MICRO).round(1).tolist()), 3600)
     name = draft.new_id(_stem(pattern.rpartition("/")[0]) or _stem(pattern), "camera")
     keys: dict[str, object] = {
         "id": name,

@@ -91,6 +91,8 @@ def inspect_logger(store: Store, path: str, name: str, files: str, timezone: str
         return None
     names = [n for k, n in enumerate(layout.header) if n and k not in layout.time_columns]
     columns = {n: quantity for n in names if (quantity := _quantity(n))}
+    if not columns and len(names) > 2 and len({re.sub(r"\d", "", n) for n in names}) == 1:
+        columns = dict.fromkeys(names, "ghi")  # Numbered columns are taken for a network.
     others, text = (
         [n for n in names if n not in columns],
         head[layout.offset :].decode(layout.encoding, "replace"),

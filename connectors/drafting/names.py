@@ -49,14 +49,13 @@ def is_picture(path: str) -> bool:
 
 
 def find_patterns(store: Store) -> dict[str, list[Entry]]:
-    """Some files for each pattern, in the order of their names."""
+    """The last files of each pattern, in the order of their names."""
     found: dict[str, list[Entry]] = defaultdict(list)
     for entry in _files(store, "", 0):
         pattern = pattern_of(entry.path, is_picture(entry.path))
         if is_picture(pattern):  # Case is ignored anyway.
             pattern = re.sub(r"\.\w+$", lambda suffix: suffix[0].lower(), pattern)
-        if len(found[pattern]) < _EACH:
-            found[pattern].append(entry)
+        found[pattern] = [*found[pattern], entry][-_EACH:]
     return found
 
 
