@@ -79,6 +79,11 @@ def half_width(spread: FloatArray, factors: FloatArray) -> FloatArray:
     return np.maximum(spread, LEAST_SPREAD) * np.interp(spread, SPREADS, factors[:-1])
 
 
+def diffuse_error(leads: IntArray) -> FloatArray:
+    """As a share of DHI. It is about that of the synthetic scenes, and is not learnt."""
+    return 0.04 + 3e-5 * leads
+
+
 def evened_out(width: FloatArray, leads: IntArray) -> FloatArray:
     """By lead, the share of its cells' error in the mean of an area so many metres wide."""
     return 1 / np.sqrt(1 + (width / (500 + 2 * leads[:, None])) ** 2)

@@ -15,7 +15,7 @@ from ...schemas.tables import rows
 from ..validation.forecasts import Issued
 from .controls import courses, drop_chances, spatial_classes, temporal_classes
 from .fields import Ahead, Field
-from .intervals import INSTRUMENTS, evened_out
+from .intervals import INSTRUMENTS, diffuse_error, evened_out
 from .targets import Targets
 
 WARNED_FROM = 0.4
@@ -25,7 +25,7 @@ WARNED_FROM = 0.4
 class Outlook:
     """A nowcast at its targets. Arrays have shape (leads, targets), or (leads, targets, bands).
 
-    Only the beam has an interval, and the other bands take their share of it.
+    Each band takes its share of the beam's interval, and of a fixed one of DHI.
     """
 
     def __init__(
@@ -43,14 +43,17 @@ class Outlook:
         self._bands = bands = list(aheads[0].weights)
         value = np.array([[field.means[name] for name in bands] for field in fields]).swapaxes(1, 2)
         clear = np.array([[[ahead.clear[name] for name in bands]] for ahead in aheads])
-        beam = np.array([[[ahead.weights[name][0] for name in bands]] for ahead in aheads])
+        beam, rest = np.moveaxis(np.array([[[*a.weights.values()]] for a in aheads]), -1, 0)
         self._plain = evened_out(targets.width, self._leads) * [f.half_width for f in fields]
         half = (self._plain * np.where(targets.width > 0, factors[:, -1:], 1))[..., None] * beam
         brightest = (1 + 2 * INSTRUMENTS) * np.maximum(clear[..., :1], value[..., :1])
         unshaded = value + beam * (brightest - value[..., :1])
+        diffuse = (
+            value[..., [bands.index("dhi")]] * rest * diffuse_error(self._leads)[:, None, None]
+        )
+        half, unshaded = np.hypot(half, diffuse), unshaded + diffuse
         self._value, self._clear = value, np.maximum(np.broadcast_to(clear, value.shape), 1)
-        self._low = np.where(beam > 0, np.maximum(value - half, 0), np.nan)
-        self._high = np.where(beam > 0, np.minimum(value + half, unshaded), np.nan)
+        self._low, self._high = np.maximum(value - half, 0), np.minimum(value + half, unshaded)
         self._paths = courses(self._own(value), self._own(half), self._own(unshaded), settings.step)
         self._chances = drop_chances(self._paths, settings.drops)
         self.through = value[..., 0] / self._clear[..., 0]

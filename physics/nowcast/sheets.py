@@ -52,7 +52,15 @@ def correction(seen: FloatArray, weight: FloatArray, expected: FloatArray, near:
     own, sigma = departure(seen, expected, weight), SPREADING / near.resolution / 4
     total, mass = (cv2.GaussianBlur(shrink(v, 4), (0, 0), sigma) for v in (own, weight))
     around = enlarge(total / (mass + 0.15)[..., None], own)
-    return Sheet(own + cv2.multiply(around, cv2.merge([1 - weight] * 3)), near)
+    values = own + cv2.multiply(around, cv2.merge([1 - weight] * 3))
+    return Sheet(values * _fading(near), near)
+
+
+@cache
+def _fading(near: Grid) -> FloatArray:
+    """So that the grid's edge leaves no seam."""
+    inside = np.clip((1 - np.abs(near.axis) / near.half) / 0.15, 0, 1)
+    return np.dstack([np.outer(inside, inside)] * 3).astype(np.float32)
 
 
 @cache
