@@ -54,7 +54,7 @@ def with_key(line):
         ("radius = 300", "radius = -1", ['camera "top": lens: radius']),
         (", radius = 300", "", ['camera "top": lens', "radius is missing"]),
         ('"equisolid"', '"pinhole"', ['camera "top": lens', "pinhole", "opencv"]),
-        ("%Y%m%d_%H%M%S.jpg", "*.jpg", ['camera "top"', "files"]),
+        ("%Y%m%d_%H%M%S.jpg", '*.jpg"\ntime_from = "path', ['camera "top"', "files"]),
         ("lens = {", 'lens = "gone.txt" #', ['camera "top": lens', "gone.txt"]),
         ("lens = {", 'lens = "site.toml" #', ['camera "top": lens', "OCamCalib"]),
         ("roll = 0", 'roll = 0\nmask = "site.toml"', ['camera "top": mask', "not an image"]),
