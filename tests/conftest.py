@@ -61,9 +61,10 @@ def sky_out(sky_site, tmp_path_factory):
 
 @pytest.fixture
 def own_sky(sky_site, tmp_path):
-    """A copy of `sky_site`, without its shadow cameras and its network."""
+    """A copy of `sky_site`, without its shadow cameras, its network and its nowcasts."""
     from sites import keep_tables
 
     path = shutil.copytree(sky_site.parent, tmp_path / "sky") / "site.toml"
     keep_tables(path, lambda table: '"shadow"' not in table and '"network"' not in table)
+    path.write_text(path.read_text().replace("horizon = 300", "horizon = 0"))
     return path

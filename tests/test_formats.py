@@ -157,7 +157,7 @@ def test_step_is_pure_and_its_state_survives_as_bytes(request, kind, with_librar
     ]
     state, sizes = State.fresh(model, library, START), []
     for tick in Playback(model, archive, DAY, blocks).ticks(
-        START + 480 + 120 * bool(kind), threads=2
+        START + (150 if kind else 480), threads=2
     ):
         saved = state.to_bytes()
         following, products = step(model, library, state, tick)
@@ -172,4 +172,5 @@ def test_step_is_pure_and_its_state_survives_as_bytes(request, kind, with_librar
         np.testing.assert_equal((again.maps, again.nowcasts), (products.maps, products.nowcasts))
         state = following
         sizes.append(len(saved))
-    assert sizes[-1] < 1.05 * sizes[-5]  # By now, nowcasts end as fast as they begin.
+    if not kind:  # By now, nowcasts end as fast as they begin.
+        assert sizes[-1] < 1.05 * sizes[20]

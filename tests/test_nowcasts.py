@@ -214,7 +214,9 @@ def test_one_camera_takes_its_height_from_the_shadow_cameras(sky_out):
 
 def test_a_horizon_of_0_gives_no_nowcasts(own):
     own.write_text(own.read_text().replace("horizon = 300", "horizon = 0"))
-    replay(own, out := own.parent / "out", workers=1, window=Span(end=START + 120))
+    for frame in own.parent.glob(f"sky*/{CLOUDY}/110[2-9]*"):
+        frame.unlink()
+    replay(own, out := own.parent / "out", workers=1)
     assert read_table(out, "nowcasts").empty
     assert set(read_table(out, "points").lead) == {0}
     assert set(read_table(out, "maps").source) == {"sky"}

@@ -121,7 +121,8 @@ def test_without_a_sensor_there_are_clouds_and_tiles_but_no_irradiance(own_sky):
 
 
 def test_before_any_overcast_dhi_is_decomposed_and_flagged(own_sky):
-    shutil.rmtree(own_sky.parent / "sky" / OVERCAST)
+    for day in (CLOUDY, OVERCAST):
+        shutil.rmtree(own_sky.parent / "sky" / day)
     rows = read_table(run(own_sky), "sky", end="2024-04-18")
     assert has(rows, SkyFlag.NO_SENSITIVITY).all()
     assert rows.k_sens.isna().all()
@@ -137,6 +138,8 @@ def test_before_any_overcast_dhi_is_decomposed_and_flagged(own_sky):
 )
 def test_it_says_when_the_camera_has_moved_or_its_clock_is_off(own_sky, old, new, flag, words):
     own_sky.write_text(own_sky.read_text().replace(old, new))
+    for day in (CLOUDY, OVERCAST):
+        shutil.rmtree(own_sky.parent / "sky" / day)
     for path in own_sky.parent.glob("sky/*/*.jpg"):
         path.write_bytes(path.read_bytes().replace(b"TIT=", b"XXX="))
     done = sunfield("replay", own_sky, "--out", own_sky.parent / "out", "--workers", 1)

@@ -60,7 +60,12 @@ def station(kind, column, period=60, timezone="UTC", label="ending"):
 
 def samples(folder, text, data, name="log.csv"):
     (folder / name).write_bytes(data)
-    replay(write_site(folder, text), folder / "out", workers=1, samples_only=True)
+    replay(
+        write_site(folder, f"{text}\n[stream]\nflush = 3600\n"),
+        folder / "out",
+        workers=1,
+        samples_only=True,
+    )
     return read_table(folder / "out", "samples").set_index("time").value
 
 

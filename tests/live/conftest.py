@@ -1,4 +1,4 @@
-"""Real services, from deploy/services.py. These tests run with `-m services -n 0`."""
+"""Real services, from deploy/services.py. These tests run with `-m services`."""
 
 import datetime
 import ipaddress

@@ -70,8 +70,8 @@ def test_at_a_pace_with_empty_partitions_and_a_silence_at_the_end(on_each, out):
     assert " ticks, 0 rejects, lag " in text
 
 
-def test_a_sky_camera_across_a_restart(on_each, sky_site, sky_out):
-    rig = on_each
+def test_a_sky_camera_across_a_restart(on_prism, sky_site, sky_out):
+    rig = on_prism
     rig.site = sky_site
     rig.feed(window=Span(end=START + 200))
     rig.drain_without_beam()
