@@ -90,7 +90,7 @@ def test_a_speed_sensor_and_a_camera_that_was_replaced(rig, tmp_path):
     rig.feed(window=Span(end=START + 200))
     rig.drain_without_beam()
     rig.feed()
-    assert rig.drain_without_beam().counts["bursts"] == 6
+    assert rig.drain_without_beam().counts["bursts"] == 5  # Those that end after the first feed.
     assert_same_rows(tmp_path / "replayed", rig.out)
 
 
