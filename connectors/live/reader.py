@@ -20,7 +20,8 @@ from .gate import Gate, GateState, Held, OpenTick
 from .screening import AHEAD, Arrival, TickInput, assemble, is_plausible, name_of, screen
 
 POSITION_VERSION = 1
-_POLL = 0.03
+_POLL, _POLL_AMID, _AMID = 0.03, 0.004, 0.2
+"""Seconds between looks at a quiet log, and so soon after a message while a tick is open."""
 _KEPT_BYTES = 64 << 20
 """Of the messages of open ticks. The others are read again when their tick closes."""
 _RECENT = 500
@@ -112,7 +113,8 @@ class Reader:
             if time.monotonic() > until + busy:
                 return None
             if not busy:
-                time.sleep(_POLL)
+                amid = self.position.gate.ticks and self._log and self._log.quiet < _AMID
+                time.sleep(_POLL_AMID if amid else _POLL)
 
     def stop(self) -> Release:
         """The last release. Open ticks stay open, for the next job."""
