@@ -111,22 +111,23 @@ class Archive:
     def frames(self, camera: Instrument, span: Span) -> Iterator[FrameFile]:
         """The frames of its own time whose ticks lie in `span`, in the order of their names."""
         zone, own, pattern = time_zone(camera.timezone), camera.span, FilePattern(camera.files)
+        by_header = camera.timed_by_header
 
         def enter(fields: Fields) -> bool:
             return all(map(reach(fields, zone).overlaps, (span, own)))
 
         for entry, fields, fault in self._walk(pattern, enter, packs=True):
-            if camera.timed_by_header and not enter(fields):
+            if by_header and not enter(fields):
                 continue
             cause = Cause.UNREADABLE if fault else Cause.CLOCK
             try:
-                time = 0 if fault else self._time_of(camera, entry, fields, zone)
+                time = 0 if fault else self._time_of(camera, entry, fields, zone, by_header)
                 if not PLAUSIBLE[0] <= time // MICRO < PLAUSIBLE[1]:
                     raise ValueError("the clock was reset")
             except (ValueError, OverflowError) as error:
                 start = reach(fields, zone).start + DAY
                 time = int(start) * MICRO if PLAUSIBLE[0] <= start < PLAUSIBLE[1] else 0
-                where = "header" if camera.timed_by_header else "name"
+                where = "header" if by_header else "name"
                 fault = fault or f"its {where} holds no real time: {error}"
             if nearest_tick(time, self._site.maps.period) in span and (
                 fault or time / MICRO in own
@@ -134,9 +135,11 @@ class Archive:
                 facts = entry.path, entry.size, entry.stamp, entry.modified
                 yield FrameFile(time, camera.id, *facts, fault, cause)
 
-    def _time_of(self, camera: Instrument, entry: Entry, fields: Fields, zone: tzinfo) -> int:
+    def _time_of(
+        self, camera: Instrument, entry: Entry, fields: Fields, zone: tzinfo, by_header: bool
+    ) -> int:
         """A burst is named after its beginning, and is known at its end. Raises ValueError."""
-        if not camera.timed_by_header:
+        if not by_header:
             return micro(moment(fields, zone)) + round(camera.duration * MICRO)
         key = self.store.locate(entry.path), entry.stamp, camera.timezone
         if (time := _header_times.get(key)) is None and entry.size <= MAX_FRAME_BYTES:

@@ -7,13 +7,13 @@ from datetime import UTC, datetime, timedelta, tzinfo
 
 from .clock import DAY, EPOCH, Span
 
-_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
+MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _CODES = dict.fromkeys("ymdHMS", r"\d{2}") | {
     "Y": r"\d{4}",
     "j": r"\d{3}",
     "f": r"\d{1,6}",
     "s": r"\d{9,10}",
-    "b": "|".join(_MONTHS),
+    "b": "|".join(MONTHS),
     "z": r"Z|[+-]\d{2}:?\d{2}",
 }
 Fields = dict[str, str]
@@ -73,7 +73,7 @@ def moment(fields: Fields, zone: tzinfo) -> datetime:
     if "s" in fields:
         return EPOCH + timedelta(seconds=int(fields["s"])) + fraction
     year = int(fields["Y"]) if "Y" in fields else datetime.strptime(fields["y"], "%y").year
-    month = _MONTHS.index(fields["b"].lower()) + 1 if "b" in fields else int(fields.get("m", 1))
+    month = MONTHS.index(fields["b"].lower()) + 1 if "b" in fields else int(fields.get("m", 1))
     if "z" in fields:
         zone = datetime.strptime(fields["z"].upper(), "%z").tzinfo or UTC
     hour, minute, second = (int(fields.get(code, 0)) for code in "HMS")

@@ -12,13 +12,13 @@ from ...schemas.arrays import BoolArray, IntArray
 from ...schemas.clock import DAY, HOUR, MICRO, PLAUSIBLE
 from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause
+from ...schemas.patterns import MONTHS
 
 NO_TIME = np.iinfo(np.int64).min
 _OFFSET = r"\d:\d\d(?::\d\d(?:\.\d+)?)? ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?)$"
 _WHOLE_ISO = r"\d{4}\D\d\d?\D\d\d?\D\d\d?:\d\d|\d{8}[T ]?\d{4}"
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)\b")
-_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
-_MONTH = f"(?i){'|'.join(_MONTHS)}"
+_MONTH = f"(?i){'|'.join(MONTHS)}"
 _MILLISECONDS, _SERIAL = "milliseconds", "serial"
 _NUMBERS = {r"1\d{9}(\.\d+)?": "%s", r"1\d{12}": _MILLISECONDS, r"[3-6]\d{4}([.,]\d+)?": _SERIAL}
 _NAME_REACH = 7 * DAY * MICRO
@@ -74,7 +74,7 @@ def _parse(texts: pd.Series, time_format: str | None) -> IntArray:
 def _without_month_names(texts: pd.Series) -> pd.Series:
     """15-Jun-21 and June 15, 2021 both become 15.6.2021."""
     texts = texts.str.replace(r"(?i)^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +", "", regex=True)
-    for number, name in enumerate(_MONTHS, 1):
+    for number, name in enumerate(MONTHS, 1):
         month, year = rf"{name}[a-z]*\.?", r"[-/ ,]+(\d{4}|\d\d),? "
         for date in (rf"(\d\d?)\.?[-/ ]{month}", rf"{month} (\d\d?)"):
             texts = texts.str.replace(f"(?i)^{date}{year}", rf"\1.{number}.\2 ", regex=True)

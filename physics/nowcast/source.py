@@ -94,7 +94,7 @@ def nowcast_step(
         stations = ground.lights.get("network")
         usual = state.usual.add(model, stations, now) if stations else state.usual
         state = replace(state, clouds=clouds, sources=sources, usual=usual)
-        dhi, flags = _diffuse(state, sky, ground, now)
+        dhi, flags = _diffuse(sky, ground, now)
         if sky.surveys:
             light = _sky_map(state, model, layers["sky"], dhi, now)
             made["clouds"] = _cloud_rows(state, layers["sky"], now)
@@ -116,9 +116,7 @@ def open_metrics(state: NowcastState, model: SiteModel) -> list[pa.RecordBatch]:
     return forecasts.close_hour(state.scoring, model.site.nowcasts, targets_of(model))
 
 
-def _diffuse(
-    state: NowcastState, sky: SkyProducts, ground: Ground, now: Conditions
-) -> tuple[float, int]:
+def _diffuse(sky: SkyProducts, ground: Ground, now: Conditions) -> tuple[float, int]:
     """The site's DHI by the best instrument that tells it, and the flags of all its nowcasts."""
     flags = CellFlag.MODELLED_DHI * (not now.has_dhi) | CellFlag.DECOMPOSED * now.decomposed
     if shadows := ground.lights.get("shadow"):
