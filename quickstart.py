@@ -12,20 +12,20 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
-VENV = ROOT / ".venv"
+VENV, LOCK = ROOT / ".venv", "requirements.lock"
 PYTHON = str(VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python"))
 
 
 def install() -> None:
     """Once, and again when the dependencies change or the checkout moves."""
-    recipe = b"".join((ROOT / name).read_bytes() for name in ("pyproject.toml", "setup.py"))
+    recipe = b"".join((ROOT / name).read_bytes() for name in ("pyproject.toml", "setup.py", LOCK))
     wanted, done = hashlib.sha256(recipe + bytes(ROOT)).hexdigest(), VENV / "installed"
     if done.exists() and done.read_text() == wanted:
         return
     print(f"Installing sunfield into {VENV}. This takes a minute or two.", file=sys.stderr)
     venv.create(VENV, with_pip=True, symlinks=os.name != "nt")
     pip = [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
-    if subprocess.call([*pip, "--editable", ".[test]"], cwd=ROOT):
+    if subprocess.call([*pip, "--constraint", LOCK, "--editable", ".[test]"], cwd=ROOT):
         sys.exit("The installation failed; pip's message is above.")
     done.write_text(wanted)
 

@@ -17,6 +17,7 @@ from ..schemas.clock import DAY, HOUR, MICRO, Day, Span, to_datetime
 from ..schemas.inputs import Reject
 from ..schemas.site import Site
 from ..schemas.tables import TABLES, TILED, reject_rows, site_folder, table_schema
+from .places import write_places
 from .storage import Store
 from .tiles import map_tiles
 
@@ -47,6 +48,7 @@ class DaySink:
         self._rows: dict[str, list[pa.RecordBatch]] = defaultdict(list)
         self._maps: dict[str, dict[int, Bands]] = defaultdict(dict)
         self.written: list[str] = []
+        self._placed = False
 
     def add(self, products: Products) -> None:
         """Products come in time order. A span's files are written when the next one begins."""
@@ -54,6 +56,9 @@ class DaySink:
         if span != self._span:
             self.flush()
         self._span = span
+        if not self._placed and products.rows.keys() - {"metrics"}:
+            write_places(self._out, self._model, self._day)
+            self._placed = True
         for source, bands in products.maps.items():
             if products.time in self._window:
                 self._maps[source][products.time] = bands
@@ -231,7 +236,7 @@ def encode(schema: pa.Schema, groups: list[pa.Table]) -> memoryview:
         compression_level=1,
         use_dictionary=[f.name for f in schema if f.type == pa.string()],
         column_encoding=dict.fromkeys(bands, "BYTE_STREAM_SPLIT"),
-        write_statistics=[f.name for f in schema if not pa.types.is_list(f.type)],
+        write_statistics=[f.name for f in schema if not (f.type.num_fields or f.name == "image")],
         write_batch_size=1 << 16,
     ) as writer:
         for group in groups:

@@ -23,6 +23,7 @@ from .network.source import NetworkState, network_step
 from .nowcast.source import NowcastState, nowcast_step, open_metrics
 from .nowcast.sources import Ground
 from .observe import Skip, SkyAtNight
+from .previews import preview_rows
 from .radiometry.clearsky import Turbidity
 from .radiometry.conditions import Conditions, RadiometryState, Screened, measure
 from .radiometry.sensors import Samples
@@ -137,6 +138,7 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
         "events": ended,
         "sky": seen.rows,
         "sky_tiles": seen.tiles,
+        "previews": preview_rows(model, time, intake.signals, seen.surveys),
         "samples": [sample_rows(model, screened.samples, screened.flags)],
         "ticks": [
             _tick_row(model, tick, now, intake, references, fallbacks, screened, len(rejects))

@@ -13,7 +13,7 @@ from ..schemas.errors import SunfieldError, UsageError
 from . import options
 from .calibrate_cli import calibrate
 from .process import prepare_process, stop_on_signals
-from .results_cli import benchmark, export, metrics
+from .results_cli import benchmark, export, metrics, report
 
 if TYPE_CHECKING:
     from ..schemas.site import Method
@@ -187,7 +187,7 @@ def clouds(images: tuple[Path, ...], out: str, classes: bool) -> None:
         raise SunfieldError(f"{failed} image(s) got no mask")
 
 
-for command in (metrics, benchmark, export):
+for command in (report, metrics, benchmark, export):
     cli.add_command(command)
 
 

@@ -11,6 +11,7 @@ from ..connectors.inspection import open_archive
 from ..connectors.site_file import load_site
 from ..physics.images import decode
 from ..products.pictures import BLUE, ORANGE, mark, new_figure, save, show_ground, to_srgb
+from ..products.report.page import write_report
 from ..products.site_pictures import orthoimage
 from ..products.tables import read_map, read_table
 from ..schemas.clock import Span, to_datetime
@@ -26,7 +27,7 @@ _MARK = ".sunfield-demo"
 def run_demo(folder: Path, minutes: int) -> None:
     archive, out = folder / "archive", folder / "out"
     _claim(folder, archive, out)
-    simulation = Simulation(minutes)
+    simulation = Simulation(minutes, sky_width=400, sky_cameras=2)
     say(f"Simulating {minutes} minutes of passing clouds in {archive}")
     with progress_bar("Simulating") as progress:
         site = simulation.write(archive, progress)
@@ -35,12 +36,15 @@ def run_demo(folder: Path, minutes: int) -> None:
 
     say("\nAgainst the simulation's truth, in every cell:")
     say(f"  {'source':<10}{'DNI RMSE':>10}{'GHI RMSE':>10}{'motion error':>15}")
-    for source in ("shadow", "network"):
+    for source in ("shadow", "sky", "network"):
         dni, ghi, motion = score(simulation, out, source).values()
         say(f"  {source:<10}{dni:>8.1f} %{ghi:>8.1f} %{motion:>11.2f} m/s")
     skill, inside = score_nowcasts(simulation, out, "fused", 60).values()
     say(f"  A minute ahead: {skill:.0f} % skill over persistence, {inside:.0f} % in the interval")
-    say(f"\nPicture: {_draw(simulation, site, out, folder / 'demo.png')}")
+    with progress_bar("Drawing") as progress:
+        page = write_report(out, progress=progress)
+    say(f"\nReport:  {Path(page).resolve().as_uri()}")
+    say(f"Picture: {_draw(simulation, site, out, folder / 'demo.png')}")
     say(f"Next: sunfield metrics {out}, or sunfield check {site}")
 
 
@@ -65,6 +69,7 @@ def _draw(simulation: Simulation, site: Path, out: Path, path: str | Path) -> st
     frames = {
         camera.id: decode(archive.store.read(file.path), model.lenses[camera.id], colour=True)
         for camera in model.site.cameras
+        if camera.kind == "shadow"
         for file in archive.frames(camera, Span(time, time + 1))
     }
     truth, dni = simulation.truth(time)["dni"], read_map(out, when).bands["dni"]

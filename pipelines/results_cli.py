@@ -8,8 +8,9 @@ from typing import Any
 
 import click
 
-from ..schemas.errors import SunfieldError
+from ..schemas.errors import SunfieldError, UsageError
 from . import options
+from .process import stop_on_signals
 
 _site = click.option("--site", help="Only the site with this id.")
 _csv = click.option("--csv", is_flag=True, help="Print CSV in place of a table.")
@@ -94,14 +95,66 @@ def benchmark(out: str, files: tuple[Path, ...], csv: bool, **given: Any) -> Non
 @click.command()
 @click.argument("out")
 @click.argument("file")
-@click.option("--table", type=click.Choice(["maps", "nowcasts"]), default="maps", show_default=True)
-@click.option("--source", help="[default: shadow for maps, fused for nowcasts]")
+@click.option(
+    "--table",
+    type=click.Choice(["maps", "nowcasts", "areas", "instruments"]),
+    default="maps",
+    show_default=True,
+)
+@click.option("--source", help="[default: the best that there is]")
 @options.start
 @options.end
+@click.option("--time", type=options.Time(), help="Only this tick.")
+@click.option("--lead", type=int, help="Only so many seconds ahead.")
+@click.option("--area", help="Only the box around the area with this id.")
 @_site
 def export(out: str, file: str, **given: Any) -> None:
-    """Write maps or nowcasts to FILE, as CF NetCDF."""
+    """Write maps or nowcasts as NetCDF, Zarr or GeoTIFF, or shapes as GeoParquet.
+
+    FILE ends in .nc, .zarr, .tif or .parquet. Unless --time and --lead single out one map, each
+    GeoTIFF gets them in its name. A .parquet holds the tiles' footprints, areas or instruments.
+    """
     from ..products.export import export
 
     options.period(given["start"], given["end"])
-    click.echo(f"wrote {export(out, file, **given):,} time(s) to {file}")
+    count, path = export(out, file, **given), Path(file)
+    what = "shape(s)" if path.suffix.lower().endswith("parquet") else "time(s)"
+    one = given["time"] and (given["table"] == "maps" or given["lead"] is not None)
+    if path.suffix.lower().startswith(".tif") and not one:
+        path = path.with_stem(f"{path.stem}_*")
+    click.echo(f"wrote {count:,} {what} to {path}")
+
+
+@click.command()
+@click.argument("out")
+@click.option("--to", metavar="FILE", help="[default: OUT/report.html]")
+@options.start
+@options.end
+@_site
+@click.option("--watch", is_flag=True, help="Serve it on this machine, and follow a stream.")
+@click.option("--port", type=click.IntRange(0, 65535), default=8050, show_default=True)
+def report(
+    out: str,
+    to: str | None,
+    start: datetime | None,
+    end: datetime | None,
+    site: str | None,
+    watch: bool,
+    port: int,
+) -> None:
+    """Write one HTML page of maps, nowcasts and accuracy, which needs no network."""
+    from ..products.report.page import write_report
+    from ..products.report.watch import watching
+    from .terminal import progress_bar
+
+    options.period(start, end)
+    if not watch:
+        with progress_bar("Drawing") as progress:
+            path = write_report(out, to, site=site, start=start, end=end, progress=progress)
+        click.echo(f"wrote {path}")
+    elif to:
+        raise UsageError("--watch writes no file, so leave out --to")
+    else:
+        with stop_on_signals() as stop, watching(out, port, site=site, start=start, end=end) as url:
+            click.echo(f"watching {out} at {url}. Ctrl-C ends it.")
+            stop.wait()

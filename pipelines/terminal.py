@@ -122,7 +122,7 @@ def show_rejects(summary: Summary) -> None:
 
 
 def show_table(title: str, rows: pd.DataFrame) -> None:
-    table = Table(title=title, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    table = _table(title)
     for name, kind in rows.dtypes.items():
         table.add_column(name, justify="right" if kind.kind in "fi" else "left", overflow="fold")
     for row in rows.itertuples(index=False):
@@ -134,36 +134,27 @@ def show_table(title: str, rows: pd.DataFrame) -> None:
 
 def show_metrics(scores: pd.DataFrame) -> None:
     _show_maps(scores[scores.lead == 0])
-    _show_nowcasts(scores[scores.lead > 0])
+    _show_nowcasts(scores)
 
 
 def _show_nowcasts(scores: pd.DataFrame) -> None:
-    """At a few leads, with all sensors of one quantity and role taken together."""
-    for (site, source), rows in scores.groupby(["site", "source"]):
-        leads = sorted(set(rows.lead))
-        rows = rows[rows.lead.isin({leads[(k * len(leads) - 1) // 3 * (k > 0)] for k in range(4)})]
-        sensors = rows.quantity + " sensors" + rows.role.map({"input": "*"}).fillna("")
-        sums = rows.assign(
-            against=rows.point.where(rows.role == "shadow-map", sensors),
-            own=rows.n * rows.rmse**2,
-            held=rows.n * rows.rmse_persistence**2,
-            hits=rows.n * rows.hit_rate,
-        )
-        table = _table(f"{site}, {source} nowcasts: RMSE in W/m², skill and hits in %", rows)
+    from ..products.metrics import pool_nowcasts, telling_leads
+
+    for (site, source), rows in pool_nowcasts(scores).groupby(["site", "source"]):
+        title = f"{site}, {source} nowcasts: RMSE in W/m², skill and hits in %"
+        table = _table(title, rows.against.str.endswith("sensors*").any())
         table.add_column("against", overflow="fold")
         for name in ("lead", "n", "RMSE", "skill", "hits", "ramps", "warned", "false"):
             table.add_column(name, justify="right", no_wrap=True)
-        columns = ["n", "own", "held", "hits", "ramps", "ramps_warned", "false_alarms"]
-        for key, row in sums.groupby(["against", "lead"])[columns].sum(min_count=1).iterrows():
-            skill = 1 - math.sqrt(row.own / row.held) if row.held else math.nan
-            figures = key[1], row.n, math.sqrt(row.own / row.n), 100 * skill, 100 * row.hits / row.n
-            numbers = (f"{v:.0f}".replace("nan", "") for v in (*figures, *row.iloc[4:]))
-            table.add_row(key[0], *numbers)
+        for row in rows[rows.lead.isin(telling_leads(rows.lead))].itertuples():
+            figures = row.lead, row.n, row.rmse, 100 * row.skill, 100 * row.hit_rate
+            counts = row.ramps, row.ramps_warned, row.false_alarms
+            table.add_row(row.against, *(f"{v:.0f}".replace("nan", "") for v in figures + counts))
         say(table)
 
 
-def _table(title: str, rows: pd.DataFrame) -> Table:
-    caption = "* an input, and so no independent test" if "input" in set(rows.role) else None
+def _table(title: str, has_inputs: bool = False) -> Table:
+    caption = "* an input, and so no independent test" if has_inputs else None
     return Table(
         title=title, caption=caption, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True
     )
@@ -172,7 +163,8 @@ def _table(title: str, rows: pd.DataFrame) -> Table:
 def _show_maps(scores: pd.DataFrame) -> None:
     """The table of Kuhn et al. 2017, for each site and source."""
     for (site, source), rows in scores.groupby(["site", "source"]):
-        table = _table(f"{site}, {source}: product minus measurement, in W/m²", rows)
+        title = f"{site}, {source}: product minus measurement, in W/m²"
+        table = _table(title, "input" in set(rows.role))
         for name in ("quantity", "point"):
             table.add_column(name, overflow="fold")
         for name in ("n", "mean", "RMSE", "%", "MAE", "STD", "bias"):

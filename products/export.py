@@ -1,24 +1,26 @@
-"""Maps and nowcasts as CF NetCDF."""
+"""`sunfield export`: what to write, in which format, and that it appears whole or not at all."""
 
 from __future__ import annotations
 
-import itertools
-import uuid
+import shutil
+import tempfile
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-import pyproj
+import xarray as xr
 
-from ..schemas.clock import MICRO, to_datetime
-from ..schemas.errors import SunfieldError, UsageError
-from .tables import Moment, Raster, describe, list_maps, read_map, to_span
+from ..schemas.clock import Span
+from ..schemas.errors import UsageError
+from .datasets import to_dataset
+from .geoparquet import write_footprints, write_places
+from .places import Where
+from .rasters import write_geotiff, write_netcdf, write_zarr
+from .tables import Moment, to_span
+from .tiles import find_stack
 
-_STANDARD_NAMES = {
-    "dni": "surface_direct_along_beam_shortwave_flux_in_air",
-    "ghi": "surface_downwelling_shortwave_flux_in_air",
-}
-_MISSING = -32767
+SHAPES = ("areas", "instruments")
+_GEOPARQUET = (".parquet", ".geoparquet")
+_IN_ZARR = (".zgroup", "zarr.json")
+_RASTERS = {".nc": write_netcdf, ".zarr": write_zarr, ".tif": write_geotiff, ".tiff": write_geotiff}
 
 
 def export(
@@ -30,72 +32,67 @@ def export(
     site: str | None = None,
     start: Moment = None,
     end: Moment = None,
+    time: Moment = None,
+    lead: int | None = None,
+    area: Where = None,
 ) -> int:
-    """Write one source's `maps` or `nowcasts` to a .nc file, and give the number of its times.
+    """Write one source's `maps` or `nowcasts`, and give the number of its times.
 
-    The source is `shadow` for maps and `fused` for nowcasts, unless another is named.
+    The name's ending chooses the format. A GeoTIFF holds one map, so unless `time` and a nowcast's
+    `lead` single one out, each gets a file with those in its name. GeoParquet holds the tiles'
+    footprints, or the site's `areas` or `instruments`, and then the number is that of its rows.
     """
-    import netCDF4
-
-    path, source = Path(file), source or ("shadow" if table == "maps" else "fused")
-    if path.suffix.lower() != ".nc" or "://" in str(file):
-        raise UsageError(f"{file}: must be a local file whose name ends in .nc")
-    place, crs = describe(out, table, site)
-    found = list_maps(out, table, source, to_span(start, end), place.id)
-    if not found:
-        raise SunfieldError(f"{out} holds no {table} of the source {source} for this period")
-    times, leads = (sorted(set(column)) for column in zip(*found, strict=True))
-    staged = path.with_name(f".{uuid.uuid4().hex}.nc")
+    path, kind = Path(file).expanduser(), Path(file).suffix.lower()
+    if "://" in str(file) or kind not in (*_RASTERS, *_GEOPARQUET):
+        raise UsageError(f"{file}: must be a local name that ends in .nc, .zarr, .tif or .parquet")
+    if table in SHAPES and kind not in _GEOPARQUET:
+        raise UsageError(f"{file}: {table} are shapes, so the name must end in .parquet")
+    if time is not None and (start, end) != (None, None):
+        raise UsageError("give either --time, or --start and --end")
+    if lead is not None and table != "nowcasts":
+        raise UsageError("--lead goes with --table nowcasts")
+    span = to_span(start, end) if time is None else Span(t := to_span(time, None).start, t + 1e-3)
     try:
-        with netCDF4.Dataset(staged.resolve(), "w") as data:
-            data.setncatts({"Conventions": "CF-1.11", "title": f"{source} {table} of {place.id}"})
-            for (i, time), (j, lead) in itertools.product(enumerate(times), enumerate(leads)):
-                if (time, lead) not in found:
-                    continue
-                raster = read_map(out, to_datetime(time / MICRO), source, site=place.id, lead=lead)
-                if not data.variables:
-                    _lay_out(data, raster, crs, times, leads)
-                    grid = raster.west, raster.north, raster.resolution
-                if (raster.west, raster.north, raster.resolution) != grid:
-                    raise SunfieldError(
-                        f"the grid changes at {to_datetime(time / MICRO)}. End there."
-                    )
-                for name, band in raster.bands.items():
-                    at = (i,) if lead is None else (i, j)
-                    _band(data, name)[at] = np.nan_to_num(band, nan=_MISSING).astype(np.int16)
-        staged.replace(path)
+        with tempfile.TemporaryDirectory(prefix=".export-", dir=path.parent) as scratch:
+            staged = Path(scratch, path.name).resolve()
+            if table in SHAPES:
+                count = write_places(out, site, table == "areas", staged)
+            elif kind in _GEOPARQUET:
+                count = write_footprints(find_stack(out, table, source, site, span), staged)
+            else:
+                data = to_dataset(find_stack(out, table, source, site, span), area)
+                count = _write_rasters(_at_lead(data, lead), staged, time is None, lead is None)
+            for made in sorted(Path(scratch).iterdir()):
+                _publish(made, path.with_name(made.name))
     except OSError as error:
         raise UsageError(f"cannot write {path}: {error.strerror or error}") from None
-    finally:
-        staged.unlink(missing_ok=True)
-    return len(times)
+    return count
 
 
-def _lay_out(data: Any, raster: Raster, crs: str, times: list[int], leads: list[Any]) -> None:
-    rows, columns = ((np.arange(n) + 0.5) * raster.resolution for n in raster.bands["dni"].shape)
-    issued = "time" if leads == [None] else "forecast_reference_time"
-    axes = {
-        "time": (np.array(times) / MICRO, "seconds since 1970-01-01 00:00:00", issued),
-        "lead": (leads, "seconds", "forecast_period"),
-        "y": (raster.north - rows, "m", "projection_y_coordinate"),
-        "x": (raster.west + columns, "m", "projection_x_coordinate"),
-    }
-    for name, (values, units, standard_name) in axes.items():
-        if values[0] is not None:
-            data.createDimension(name, len(values))
-            data.createVariable(name, "f8", name)[:] = values
-            data[name].setncatts({"units": units, "standard_name": standard_name})
-    data.createVariable("crs", "i4").setncatts(pyproj.CRS(crs).to_cf())
+def _at_lead(data: xr.Dataset, lead: int | None) -> xr.Dataset:
+    if lead is not None and lead not in (leads := data.lead.values.tolist()):
+        raise UsageError(f"--lead: there is no {lead}, only {', '.join(map(str, leads))}")
+    return data if lead is None else data.sel(lead=[lead])
 
 
-def _band(data: Any, name: str) -> Any:
-    if name not in data.variables:
-        axes = tuple(data.dimensions)
-        chunks = [len(data.dimensions[axis]) if axis in "xy" else 1 for axis in axes]
-        band = data.createVariable(
-            name, "i2", axes, "zlib", complevel=1, chunksizes=chunks, fill_value=_MISSING
-        )
-        band.setncatts({"grid_mapping": "crs", "units": "1" if name == "flags" else "W m-2"})
-        if name in _STANDARD_NAMES:
-            band.standard_name = _STANDARD_NAMES[name]
-    return data[name]
+def _write_rasters(data: xr.Dataset, path: Path, name_times: bool, name_leads: bool) -> int:
+    write = _RASTERS[path.suffix.lower()]
+    if write is not write_geotiff:
+        write(data, path)
+        return data.sizes["time"]
+    for k in range(data.sizes["time"]):
+        issue = data.isel(time=k).load()
+        stem = path.stem + f"_{issue.time.dt.strftime('%Y%m%dT%H%M%SZ').item()}" * name_times
+        if "lead" not in data.dims:
+            write(issue, path.with_stem(stem))
+        for lead in data.lead.values if "lead" in data.dims else ():
+            write(issue.sel(lead=lead), path.with_stem(stem + f"_{lead:04d}s" * name_leads))
+    return data.sizes["time"]
+
+
+def _publish(made: Path, target: Path) -> None:
+    if made.is_dir() and target.is_dir():
+        if any(target.iterdir()) and not any((target / name).exists() for name in _IN_ZARR):
+            raise UsageError(f"{target} exists and is no Zarr store. Name another.")
+        shutil.rmtree(target)
+    made.replace(target)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -37,6 +37,27 @@ def summarise(
     for name in ("rmse", "mae", "std", "bias"):
         result[f"{name}_percent"] = 100 * result[name] / mean
     return result.reset_index()
+
+
+def pool_nowcasts(summary: pd.DataFrame) -> pd.DataFrame:
+    """A `summary`'s nowcasts by lead, with all sensors of one quantity and role taken together.
+
+    `against` names those, with a star for inputs, or an area of the shadow maps.
+    """
+    keys, rows = ["site", "source", "against", "lead"], summary[summary.lead > 0]
+    if rows.empty:
+        return pd.DataFrame(columns=keys)
+    sensors = rows.quantity + " sensors" + rows.role.map({"input": "*"}).fillna("")
+    rows = rows.assign(against=rows.point.where(rows.role == "shadow-map", sensors))
+    sums = pd.DataFrame(sums_behind(rows), pd.MultiIndex.from_frame(rows[keys]))
+    total = sums.groupby(level=keys).sum(min_count=1)
+    return pd.DataFrame(scores(total.to_numpy()), total.index).reset_index()
+
+
+def telling_leads(leads: Iterable[int]) -> list[int]:
+    """The first after 0, and those a third, two thirds and all of the way to the last."""
+    own = sorted({int(lead) for lead in leads} - {0})
+    return sorted({own[max(k * len(own) - 1, 0) // 3] for k in range(4)}) if own else []
 
 
 def _add_up(sums: pd.DataFrame) -> pd.DataFrame:

@@ -76,7 +76,8 @@ def detection_rates(
 ) -> pd.DataFrame:
     """Tables 6 and 7: each class's events, their share, and the share with a source's vector."""
     events = read_table(out, "events", site=site, start=start, end=end)
-    sources = sorted(set(read_table(out, "motion", site=site, start=start, end=end).source))
+    motions = read_table(out, "motion", site=site, start=start, end=end)
+    sources = sorted(set(motions.source) - {"sky"})  # It follows clouds, and not their shadows.
     keys = ["site", "strength_class", "duration_class"]
     for source in sources:
         events[source] = np.array([source in found for found in events.detected_by], float)

@@ -134,6 +134,10 @@ class Stream(Table):
     flush: Seconds = 300
 
 
+class Previews(Table):
+    period: int = Field(60, ge=0, le=HOUR)
+
+
 class Shadow(Table):
     min_elevation: float = Field(5, ge=1, lt=90)
     threshold: float = Field(0.14, ge=0, le=1)
@@ -356,6 +360,7 @@ class Site(Table):
     maps: Maps = Maps()
     nowcasts: Nowcasts = Nowcasts()
     stream: Stream = Stream()
+    previews: Previews = Previews()
     shadow: Shadow = Shadow()
     sky: Sky = Sky()
     planes: tuple[Plane, ...] = Field((), alias="plane")

@@ -107,6 +107,7 @@ _COLUMNS: dict[str, list[pa.Field]] = {
         *_counts("width", "height"),
         *_numbers("1", "red", "green", "blue", "cloud", kind=pa.list_(pa.uint8())),
     ],
+    "previews": [*_texts("kind", "camera"), pa.field("image", pa.binary())],
     "samples": [
         *_texts("sensor", "quantity"),
         *_numbers(_W, "value"),

@@ -130,6 +130,7 @@ class Simulation:
             ("[site]", PLACE.model_dump(exclude_none=True) | {"areas": "areas.geojson"}),
             ("[maps]", {"size": SIZE, "resolution": self.resolution, "period": PERIOD}),
             ("[nowcasts]", {"size": 2 * SIZE, "resolution": 4 * self.resolution, "horizon": 300}),
+            ("[previews]", {"period": PERIOD}),
             ("[[plane]]", {"id": "panel", "tilt": 30, "azimuth": 180}),
         ]
         cameras = [(name, "shadow", PERIOD, self._lens, p) for name, p in self._poses.items()]

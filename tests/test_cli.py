@@ -10,6 +10,7 @@ import pytest
 from sunfield.connectors.site_file import load_site
 from sunfield.physics.geometry.grid import to_degrees
 from sunfield.pipelines.cli import main
+from sunfield.products import read_table
 
 from sites import CLOUDY, STATION, write_site
 
@@ -34,6 +35,12 @@ def test_the_demo_draws_its_picture_and_spares_other_files(run, tmp_path):
     assert status == 0
     assert float(shadow.split()[1]) < 4
     assert cv2.imread(tmp_path / "demo/demo.png").std() > 30
+    assert (tmp_path / "demo/out/report.html").as_uri() in text
+    assert set(read_table(tmp_path / "demo/out", "previews").kind) == {
+        "orthoimage",
+        "sky",
+        "clouds",
+    }
 
     (tmp_path / "mine/archive").mkdir(parents=True)
     assert run("demo", "mine")[0] == 2

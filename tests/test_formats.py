@@ -30,7 +30,9 @@ from sunfield.physics.harvest import HARVEST_VERSION, HarvestState
 from sunfield.physics.sky.calibration import calibrate
 from sunfield.physics.step import State, step
 from sunfield.physics.tick import Tick
+from sunfield.products import open_maps
 from sunfield.products.metrics import summarise
+from sunfield.products.report.page import write_report
 from sunfield.products.tables import read_map, read_table
 from sunfield.schemas import messages, snapshot
 from sunfield.schemas.clock import Day, to_datetime
@@ -80,6 +82,13 @@ def test_version_1_tables():
     dni = read_map(V1 / "out", to_datetime(START + 120)).bands["dni"]
     assert (dni.shape, int(dni.sum())) == ((20, 20), 272162)
     assert summarise(V1 / "out").query("point == 'mast-dni' and source == 'shadow'").n.item() == 4
+
+
+def test_version_1_tables_as_datasets_and_in_a_report(tmp_path):
+    assert open_maps(V1 / "out").dni.sel(time="2024-04-18T10:02:00").sum() == 272162
+    mast = read_table(V1 / "out", "samples").query("sensor == 'mast-dni'")
+    assert mast.latitude.iloc[0] == pytest.approx(38.19856, abs=1e-5)
+    assert 'id="day-0"' in Path(write_report(V1 / "out", tmp_path / "page.html")).read_text("utf-8")
 
 
 def test_version_1_site_file_library_and_state():

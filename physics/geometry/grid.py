@@ -27,10 +27,15 @@ def to_ground(crs: str, latitude: Any, longitude: Any) -> FloatArray:
     return np.stack(pyproj.Proj(crs)(longitude, latitude), axis=-1)
 
 
-def to_degrees(crs: str, east: float, north: float) -> tuple[float, float]:
-    """Latitude and longitude."""
+def to_degrees(crs: str, east: Any, north: Any) -> tuple[Any, Any]:
+    """Latitude and longitude, of numbers or of arrays."""
     longitude, latitude = pyproj.Proj(crs)(east, north, inverse=True)
     return latitude, longitude
+
+
+def ring_in_degrees(crs: str, ring: FloatArray) -> FloatArray:
+    """Shape (corners, 2): longitude and latitude, in GeoJSON's order."""
+    return np.column_stack(to_degrees(crs, ring[:, 0], ring[:, 1])[::-1])
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,8 @@ import socket
 import pytest
 
 from sunfield.connectors.storage import Store
+from sunfield.products import open_maps
+from sunfield.products.report.page import write_report
 from sunfield.products.tables import read_table
 from sunfield.schemas.errors import Unavailable
 
@@ -67,6 +69,10 @@ def test_replay_check_and_metrics_in_a_bucket(request, kind, site, out, tmp_path
         assert (done.returncode, done.stderr, again in done.stdout) == (0, "", True)
     assert_same_rows(out, f"{url}/out")
     assert sunfield("metrics", f"{url}/out").stdout == sunfield("metrics", out).stdout != ""
+    assert open_maps(f"{url}/out").identical(open_maps(out))
+    assert read_table(f"{url}/out", "points").equals(read_table(out, "points"))
+    assert write_report(f"{url}/out") == f"{url}/out/report.html"
+    assert b'id="day-2"' in Store(url).read("out/report.html")
     assert sunfield("check", site, *archive, "--out", f"{url}/check", cwd=tmp_path).returncode == 0
     assert Store(url).read("check/orthoimage.png").startswith(b"\x89PNG")
 

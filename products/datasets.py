@@ -1,0 +1,197 @@
+"""Maps and nowcasts as lazy xarray Datasets that follow the CF conventions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyproj
+import shapely
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from ..physics.geometry.grid import to_degrees
+from ..schemas.arrays import Array, BoolArray
+from ..schemas.clock import MICRO, Day
+from ..schemas.errors import UsageError
+from .places import Where, find_shape
+from .tables import Moment, to_span
+from .tiles import Stack, find_stack
+
+_NAMES = {
+    "dni": ("direct normal irradiance", "surface_direct_along_beam_shortwave_flux_in_air"),
+    "ghi": ("global horizontal irradiance", "surface_downwelling_shortwave_flux_in_air"),
+    "dni_low": ("lower end of the 68.3 % interval of DNI", None),
+    "dni_high": ("upper end of the 68.3 % interval of DNI", None),
+}
+_CELLS_AT_ONCE = 32_000_000
+
+
+class _Band(BackendArray):
+    def __init__(self, stack: Stack, name: str) -> None:
+        self._stack, self._name = stack, name
+        leads = (len(stack.leads),) * (stack.table == "nowcasts")
+        self.shape = len(stack.times), *leads, *map(len, stack.layout.axes)
+        self.dtype = np.dtype(np.uint8 if name == "flags" else np.float32)
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Array:
+        support = indexing.IndexingSupport.OUTER
+        return np.asarray(indexing.explicit_indexing_adapter(key, self.shape, support, self._read))
+
+    def _read(self, key: tuple[Any, ...]) -> Array:
+        picked = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
+        wanted = [np.atleast_1d(indices) for indices in picked]
+        if len(wanted) == 3:
+            wanted.insert(1, np.zeros(1, int))
+        found = self._stack.read(self._name, *wanted)
+        return found.reshape([len(indices) for indices in picked if np.ndim(indices)])
+
+
+def open_maps(
+    out: str | Path,
+    source: str | None = None,
+    *,
+    site: str | None = None,
+    start: Moment = None,
+    end: Moment = None,
+    area: Where = None,
+) -> xr.Dataset:
+    """One source's maps over `time`, `y` and `x`, from `start` up to, but without, `end`.
+
+    Opening reads the files' footers. Values are read when they are used, and then only the wanted
+    tiles of the wanted bands. `source` is by default the first of shadow, sky and network that has
+    maps. `area` crops them to the box around a place. Times are UTC, without a zone.
+    """
+    return to_dataset(find_stack(out, "maps", source, site, to_span(start, end)), area)
+
+
+def open_nowcasts(
+    out: str | Path,
+    source: str = "fused",
+    *,
+    site: str | None = None,
+    start: Moment = None,
+    end: Moment = None,
+    area: Where = None,
+) -> xr.Dataset:
+    """As `open_maps`, over `time` of issue, `lead` in seconds, `y` and `x`."""
+    return to_dataset(find_stack(out, "nowcasts", source, site, to_span(start, end)), area)
+
+
+def read_series(
+    out: str | Path,
+    at: Where,
+    source: str | None = None,
+    *,
+    table: str = "maps",
+    bands: Sequence[str] | str | None = None,
+    site: str | None = None,
+    start: Moment = None,
+    end: Moment = None,
+) -> pd.DataFrame:
+    """The cell under a point, or the mean over a polygon, by UTC `time` and a nowcast's `lead`.
+
+    `at` is the id of a sensor or an area, (latitude, longitude), or a shape in degrees. A polygon
+    has the cells whose centres it holds, or if there are none, those that it touches.
+    """
+    stack = find_stack(out, table, source, site, to_span(start, end))
+    known = [band for band in stack.bands if band != "flags"]
+    bands = [bands] if isinstance(bands, str) else list(bands or known)
+    if unknown := [band for band in bands if band not in known]:
+        raise UsageError(f'there is no band "{unknown[0]}", only {", ".join(known)}')
+    inside = _cells(stack, at)
+    rows, columns = (np.flatnonzero(inside.any(axis=axis)) for axis in (1, 0))
+    inside, leads = inside[np.ix_(rows, columns)], np.arange(len(stack.leads))
+    parts = math.ceil(len(stack.times) * len(leads) * inside.size / _CELLS_AT_ONCE)
+    means = {
+        band: np.concatenate(
+            [
+                stack.read(band, times, leads, rows, columns)[..., inside].mean(-1, float).ravel()
+                for times in np.array_split(np.arange(len(stack.times)), parts)
+            ]
+        )
+        for band in bands
+    }
+    index = pd.to_datetime(stack.times, unit="us", utc=True).rename("time")
+    if table == "nowcasts":
+        index = pd.MultiIndex.from_product([index, stack.leads], names=["time", "lead"])
+    return pd.DataFrame(means, index)
+
+
+def _cells(stack: Stack, where: Where) -> BoolArray:
+    day = Day.of(stack.times[-1] // MICRO, stack.place.longitude)
+    shape, (y, x) = find_shape(stack.out, stack.place, where, day), stack.layout.axes
+    (west, north), step = stack.layout.corner, stack.layout.resolution
+    inside = np.zeros((len(y), len(x)), bool)
+    if shape.geom_type == "Point":
+        row, column = (north - shape.y) // step, (shape.x - west) // step
+        if 0 <= row < len(y) and 0 <= column < len(x):
+            inside[int(row), int(column)] = True
+    elif not (inside := shapely.contains_xy(shape, x, y[:, None])).any():
+        half = step / 2
+        cells = shapely.box(x - half, y[:, None] - half, x + half, y[:, None] + half)
+        inside = shapely.intersects(shape, cells)
+    if not inside.any():
+        raise UsageError(
+            f"{where!r:.80} lies outside the {stack.table}, which reach {-west:g} m from latitude "
+            f"{stack.place.latitude}, longitude {stack.place.longitude}"
+        )
+    return inside
+
+
+def to_dataset(stack: Stack, area: Where = None) -> xr.Dataset:
+    (y, x), ahead = stack.layout.axes, stack.table == "nowcasts"
+    axes = ("time", *("lead",) * ahead, "y", "x")
+    times = stack.times.astype("datetime64[us]").astype("datetime64[ns]")
+    coordinates: dict[str, Any] = {
+        "time": ("time", times, {"standard_name": "forecast_reference_time" if ahead else "time"}),
+        "y": ("y", y, _cf("projection_y_coordinate", "m") | {"axis": "Y"}),
+        "x": ("x", x, _cf("projection_x_coordinate", "m") | {"axis": "X"}),
+    }
+    if ahead:
+        valid = times[:, None] + stack.leads.astype("timedelta64[s]")
+        coordinates["lead"] = "lead", stack.leads, _cf("forecast_period", "s")
+        coordinates["valid_time"] = ("time", "lead"), valid, {"standard_name": "time"}
+    bands = {
+        name: xr.Variable(axes, indexing.LazilyIndexedArray(_Band(stack, name)), _of(stack, name))
+        for name in stack.bands
+    }
+    about = {
+        "Conventions": "CF-1.11",
+        "title": f"{stack.source} {stack.table} of {stack.place.id}",
+        "source": f"sunfield, {stack.source}",
+        "site": stack.place.id,
+        "resolution": stack.layout.resolution,
+    }
+    data = xr.Dataset(bands, coordinates, about)
+    if area is not None:
+        rows, columns = np.nonzero(_cells(stack, area))
+        data = data.isel(
+            y=slice(rows.min(), rows.max() + 1), x=slice(columns.min(), columns.max() + 1)
+        )
+    latitude, longitude = to_degrees(stack.crs, *np.meshgrid(data.x, data.y))
+    return data.assign_coords(
+        latitude=(("y", "x"), latitude, _cf("latitude", "degrees_north")),
+        longitude=(("y", "x"), longitude, _cf("longitude", "degrees_east")),
+        crs=((), np.int32(0), pyproj.CRS(stack.crs).to_cf()),
+    )
+
+
+def _cf(standard_name: str, units: str) -> dict[str, str]:
+    return {"standard_name": standard_name, "units": units}
+
+
+def _of(stack: Stack, band: str) -> dict[str, Any]:
+    if band == "flags":
+        masks = np.array([*stack.flags.values()], np.uint8)
+        about = {"long_name": "quality flags", "flag_masks": masks}
+        return about | {"flag_meanings": " ".join(stack.flags), "grid_mapping": "crs"}
+    tilted = f"global tilted irradiance on {band.removeprefix('gti_')}", None
+    long_name, standard_name = _NAMES.get(band, tilted)
+    about = {"long_name": long_name, "units": "W m-2", "grid_mapping": "crs"}
+    return about | ({"standard_name": standard_name} if standard_name else {})

@@ -1,0 +1,56 @@
+"""Tile footprints, areas and instruments as GeoParquet 1.1, in longitude and latitude."""
+
+from __future__ import annotations
+
+import json
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import shapely
+
+from ..connectors.storage import Store
+from ..physics.geometry.grid import ring_in_degrees
+from ..schemas.errors import SunfieldError
+from .places import list_places
+from .tables import only_site
+from .tiles import Stack
+
+
+def write_footprints(stack: Stack, path: Path) -> int:
+    """`west` and `north` join a footprint to its tile's rows."""
+    names = ["west", "north", "resolution", "width", "height"]
+    rows = pd.DataFrame(sorted(stack.layout.tiles, key=lambda t: (-t[1], t[0])), columns=names)
+    east, south = (
+        rows.west + rows.width * rows.resolution,
+        rows.north - rows.height * rows.resolution,
+    )
+    boxes = shapely.box(rows.west, south, east, rows.north)
+    rows["geometry"] = shapely.transform(np.asarray(boxes), partial(ring_in_degrees, stack.crs))
+    return _write(rows.assign(site=stack.place.id), path)
+
+
+def write_places(out: str | Path, site: str | None, areas: bool, path: Path) -> int:
+    """The `areas`, or else the instruments, of the latest day."""
+    site = only_site(Store(out), "ticks", site)
+    rows = list_places(out, site)
+    rows = rows[rows.kind == "area"][["id", "geometry"]] if areas else rows[rows.kind != "area"]
+    if rows.empty:
+        raise SunfieldError(f'{out} holds no {"areas" if areas else "instruments"} of "{site}"')
+    return _write(rows.assign(site=site), path)
+
+
+def _write(rows: pd.DataFrame, path: Path) -> int:
+    shapes = rows.geometry.to_numpy(object)
+    column = {
+        "encoding": "WKB",
+        "geometry_types": sorted({shape.geom_type for shape in shapes}),
+        "bbox": shapely.total_bounds(shapes).tolist(),
+    }
+    geo = {"version": "1.1.0", "primary_column": "geometry", "columns": {"geometry": column}}
+    table = pa.Table.from_pandas(rows.assign(geometry=shapely.to_wkb(shapes)), preserve_index=False)
+    pq.write_table(table.replace_schema_metadata({"geo": json.dumps(geo)}), path)
+    return len(rows)

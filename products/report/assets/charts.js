@@ -1,0 +1,119 @@
+// The charts, drawn by Plotly in Okabe and Ito's colours.
+
+const SOURCE_COLOURS = { fused: "#0072b2", shadow: "#d55e00", sky: "#56b4e9", network: "#009e73", dirint: "#cc79a7", reindl: "#e69f00" };
+const SOURCE_ORDER = Object.keys(SOURCE_COLOURS);
+const colourOf = (source) => SOURCE_COLOURS[source] ?? "#777777";
+const bySource = (a, b) => (SOURCE_ORDER.indexOf(a.source) + 1 || 99) - (SOURCE_ORDER.indexOf(b.source) + 1 || 99);
+
+/** Plotly reads tags in any text that it is given. */
+const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;").replaceAll("%{", "%&#123;");
+
+function plot(id, traces, x, y, more = {}) {
+  const axis = ({ title, ...rest }) => ({ title: { text: title }, gridcolor: "#e8ebf0", zeroline: false, automargin: true, ...rest });
+  const layout = {
+    xaxis: axis(x),
+    yaxis: axis(y),
+    margin: { l: 50, r: 10, t: 10, b: 40 },
+    font: { family: "system-ui, sans-serif", size: 12, color: "#1d2433" },
+    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
+    showlegend: true,
+    dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
+    ...more,
+  };
+  return Plotly.react($(id), traces, layout, { responsive: true, displayModeBar: false });
+}
+
+/** A line's points, broken where rows are missing. */
+function course(times, values) {
+  const steps = times.slice(1).map((time, k) => time - times[k]).sort((a, b) => a - b);
+  const points = times.flatMap((time, k) => [
+    ...(k && time - times[k - 1] > 2.5 * steps[steps.length >> 1] ? [[time - 1, null]] : []),
+    [time, values[k]],
+  ]);
+  return { x: points.map((point) => stamp(point[0])), y: points.map((point) => point[1]), mode: times.length > 1 ? "lines" : "markers" };
+}
+
+const seriesName = (one) =>
+  `${one.point}, ${bandName(one.quantity)}` + ({ input: " (an input)", "shadow-map": " (the shadow map's mean)" }[one.role] ?? "");
+const aheadName = (one) => `${one.source}, +${duration(one.lead)}`;
+
+function drawSeries(day) {
+  $("series-section").hidden = !day.series.length;
+  if (!day.series.length) return Plotly.purge($("series"));
+  offer($("point"), day.series.map(seriesName));
+  const chosen = day.series[$("point").selectedIndex];
+  const products = chosen.products.toSorted(bySource);
+  const [maps, aheads] = [false, true].map((ahead) => products.filter((one) => one.lead > 0 === ahead));
+  offer($("ahead"), aheads.map(aheadName));
+  $("ahead-label").hidden = !aheads.length;
+
+  const ahead = aheads[$("ahead").selectedIndex];
+  const traces = [];
+  if (ahead) {
+    const edge = { line: { width: 0 }, hoverinfo: "skip", connectgaps: true };
+    traces.push(
+      { ...course(ahead.time, ahead.low), ...edge, showlegend: false },
+      { ...course(ahead.time, ahead.high), ...edge, fill: "tonexty", fillcolor: "#0072b22b", name: "68 % interval" },
+      { ...course(ahead.time, ahead.value), name: aheadName(ahead), line: { color: SOURCE_COLOURS.fused, width: 1.5, dash: "dot" } },
+    );
+  }
+  const observed = maps.toSorted((a, b) => b.time.length - a.time.length)[0] ?? ahead;
+  const truth = chosen.role === "shadow-map" ? "shadow map" : "measured";
+  traces.push(
+    { ...course(observed.time, observed.observed), name: truth, line: { color: "#1d2433", width: 3.5 } },
+    ...maps.map((one) => ({ ...course(one.time, one.value), name: one.source, line: { color: colourOf(one.source), width: 1.7 } })),
+  );
+  const unit = `${plain(bandName(chosen.quantity))}, W/m²`;
+  plot("series", traces, { title: "UTC", type: "date" }, { title: unit, rangemode: "tozero" }, { hovermode: "x unified" });
+
+  const alike = day.series.filter((one) => one.quantity === chosen.quantity && one.role === chosen.role && one.point !== "spatial-average");
+  const dots = (maps.length ? maps : [ahead]).map(({ source, lead }) => {
+    const own = (alike.length ? alike : [chosen]).flatMap((one) => one.products.filter((p) => p.source === source && p.lead === lead));
+    const marker = { color: colourOf(source), size: 5, opacity: 0.7 };
+    return { x: own.flatMap((p) => p.observed), y: own.flatMap((p) => p.value), mode: "markers", name: source, marker };
+  });
+  const top = 1.05 * dots.flatMap((one) => [...one.x, ...one.y]).reduce((a, b) => Math.max(a, b), 10);
+  const same = { type: "line", x0: 0, y0: 0, x1: top, y1: top, line: { color: "#a3aab8", width: 1 }, layer: "below" };
+  const axis = (title) => ({ title, range: [0, top], constrain: "domain" });
+  plot("scatter", dots.reverse(), axis(`${truth} at all such points, W/m²`), { ...axis(unit), scaleanchor: "x" }, { shapes: [same] });
+}
+
+function markTime(time) {
+  const times = $("series").data?.at(-1).x;
+  if (!times) return;
+  const cursor = { type: "line", x0: stamp(time), x1: stamp(time), yref: "paper", y0: 0, y1: 1, line: { color: "#a3aab8", width: 1 } };
+  Plotly.relayout($("series"), { shapes: stamp(time) >= times[0] && stamp(time) <= times.at(-1) ? [cursor] : [] });
+}
+
+function drawSkill(rows) {
+  const traces = unique(rows.toSorted(bySource).map((row) => row.source)).map((source) => {
+    const own = rows.filter((row) => row.source === source);
+    const y = own.map((row) => (row.skill == null ? null : 100 * row.skill));
+    return { x: own.map((row) => row.lead / 60), y, name: source, mode: "lines+markers", line: { color: colourOf(source) } };
+  });
+  const y = { title: "skill over persistence, %", rangemode: "tozero", zeroline: true, hoverformat: ".0f" };
+  plot("skill", traces, { title: "lead, minutes", rangemode: "tozero" }, y, { hovermode: "x unified" });
+}
+
+function drawAvailability(found) {
+  $("availability").hidden = !found?.rows.length;
+  if ($("availability").hidden) return;
+  const { start, step, rows } = found;
+  const trace = {
+    type: "heatmap",
+    x: Array.from({ length: rows[0].counts.length + 1 }, (_, k) => stamp(start + k * step)),
+    y: rows.map((_, k) => k),
+    z: rows.map(({ counts }) => counts.map((count) => count / Math.max(1, ...counts))),
+    text: rows.map(({ counts }) => counts),
+    hovertemplate: `%{text} ticks in ${duration(step)}<extra></extra>`,
+    colorscale: [[0, "#f3f4f7"], [1, "#0072b2"]],
+    zmin: 0,
+    zmax: 1,
+    ygap: 3,
+    showscale: false,
+  };
+  const names = rows.map(({ name }) => plain(name.length > 24 ? `${name.slice(0, 23)}…` : name));
+  const y = { tickvals: trace.y, ticktext: names, autorange: "reversed", showgrid: false };
+  $("availability").style.height = `${70 + 22 * rows.length}px`;
+  plot("availability", [trace], { title: "UTC. Blue where its input was used.", type: "date", showgrid: false }, y, { showlegend: false });
+}

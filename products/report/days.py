@@ -1,0 +1,89 @@
+"""Which days OUT holds, and what the calendar says of each."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from ...connectors.storage import Store
+from ...schemas.clock import DAY, Day, Span, to_datetime
+from ...schemas.errors import SunfieldError
+from ...schemas.site import Place
+from ..tables import describe, list_files, list_sites, scan
+
+_TELLING = ("ticks", "samples", "rejects")
+"""Every run writes at least one of these."""
+
+
+@dataclass(frozen=True)
+class SiteDay:
+    """`span` is the part of the day that was asked for."""
+
+    store: Store
+    place: Place
+    day: Day
+    span: Span
+
+    @property
+    def period(self) -> dict[str, Any]:
+        """As the readers' arguments."""
+        start, end = to_datetime(self.span.start), to_datetime(self.span.end)
+        return {"site": self.place.id, "start": start, "end": end}
+
+    def rows(self, table: str, span: Span | None = None, **options: Any) -> pd.DataFrame:
+        """With `time` in seconds. If there are none, it has no columns either."""
+        parts = list(scan(self.store.location, table, span or self.span, self.place.id, **options))
+        if not parts:
+            return pd.DataFrame()
+        rows = pa.concat_tables(parts, promote_options="default").to_pandas()
+        rows["time"] = rows.time.astype("int64") // 10**6
+        return rows.sort_values("time", kind="stable", ignore_index=True)
+
+
+def find_sites(store: Store, site: str | None) -> list[Place]:
+    tables = {name: table for table in _TELLING[::-1] for name in list_sites(store, table)}
+    found = []
+    for name in sorted(tables) if site is None else tables.keys() & {site}:
+        with contextlib.suppress(SunfieldError):  # A stream has made the folder, but no file yet.
+            found.append(describe(store.location, tables[name], name)[0])
+    return found
+
+
+def find_days(store: Store, place: Place, span: Span) -> dict[str, SiteDay]:
+    """By date, from the files' names."""
+    near, days = Span(span.start - DAY, span.end), set()
+    for table in _TELLING:
+        for _, paths in list_files(store, table, near, place.id):
+            for path in paths:
+                with contextlib.suppress(ValueError):
+                    start = datetime.fromisoformat(path.rpartition("/")[2][:16]).timestamp()
+                    days.add(Day.of(int(start), place.longitude))
+    return {
+        str(day): SiteDay(
+            store, place, day, Span(max(day.start, span.start), min(day.end, span.end))
+        )
+        for day in sorted(days)
+        if day.span.overlaps(span)
+    }
+
+
+def summarise_day(day: SiteDay) -> dict[str, Any]:
+    """`sunshine` is the day's GHI over the clear sky's, and None if no sensor tells it."""
+    ticks = day.rows("ticks", columns=["time", "ghi", "clear_ghi", "frames", "rejects"])
+    if ticks.empty:
+        return {"date": str(day.day), "sunshine": None, "lit": False, "rejects": 0}
+    lit = ticks[ticks.clear_ghi > 10]
+    known = lit.dropna(subset="ghi")
+    return {
+        "date": str(day.day),
+        "sunshine": round(float(known.ghi.sum() / known.clear_ghi.sum()), 2)
+        if len(known)
+        else None,
+        "lit": not lit.empty,
+        "rejects": int(ticks.rejects.sum()),
+    }

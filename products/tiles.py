@@ -1,0 +1,269 @@
+"""Which maps a period has, and reading just the wanted tiles of them."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ..connectors.storage import Store
+from ..schemas.arrays import Array, FloatArray, IntArray
+from ..schemas.clock import MICRO, Span, to_datetime
+from ..schemas.errors import SunfieldError, UsageError
+from ..schemas.site import Place
+from ..schemas.tables import TILED
+from .tables import list_files, only_site, opened, place_in
+
+PREFERRED = {
+    "maps": ("shadow", "sky", "network"),
+    "nowcasts": ("fused", "shadow", "sky", "network"),
+}
+NO_FLAGS = 255
+"""The `flags` of a cell that has no map. No map carries all eight bits."""
+_PLACE = ("west", "north", "resolution", "width", "height")
+_AT_ONCE = 8
+"""Files that are read together, which hides a bucket's delays."""
+
+Tile = tuple[float, float, float, int, int]
+"""The values of the columns `_PLACE`."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A grid as its tiles tell it."""
+
+    tiles: frozenset[Tile]
+
+    @property
+    def resolution(self) -> float:
+        return next(iter(self.tiles))[2]
+
+    @cached_property
+    def is_one_grid(self) -> bool:
+        """Not so for a file within which the site file has changed."""
+        cells = sum(width * height for *_, width, height in self.tiles)
+        return cells == math.prod(map(len, self.axes))
+
+    @property
+    def corner(self) -> tuple[float, float]:
+        """West and north."""
+        return min(tile[0] for tile in self.tiles), max(tile[1] for tile in self.tiles)
+
+    @property
+    def axes(self) -> tuple[FloatArray, FloatArray]:
+        """The rows' metres north, and the columns' metres east."""
+        (west, north), step = self.corner, self.resolution
+        rows = max(round((north - tile[1]) / step) + tile[4] for tile in self.tiles)
+        columns = max(round((tile[0] - west) / step) + tile[3] for tile in self.tiles)
+        return north - (np.arange(rows) + 0.5) * step, west + (np.arange(columns) + 0.5) * step
+
+
+class _Kind(NamedTuple):
+    """What one file has of one source, apart from its times. The last two are its footer's."""
+
+    layout: Layout
+    leads: frozenset[int]
+    bands: tuple[str, ...]
+    crs: bytes
+    flags: bytes
+
+
+class _Content(NamedTuple):
+    path: str
+    times: IntArray
+    kind: _Kind
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """One source's maps. `times` are in microseconds, and `files` has the path for each.
+
+    The only lead of `maps` is 0.
+    """
+
+    out: str
+    table: str
+    source: str
+    place: Place
+    crs: str
+    flags: dict[str, int]
+    layout: Layout
+    bands: tuple[str, ...]
+    times: IntArray
+    leads: IntArray
+    files: tuple[str, ...]
+
+    def read(self, band: str, *wanted: IntArray) -> Array:
+        """At these indices of the times, leads, rows and columns. What is not there is NaN."""
+        times, leads, rows, columns = wanted
+        shape = [len(indices) for indices in wanted]
+        blank = np.uint8(NO_FLAGS) if band == "flags" else np.float32(np.nan)
+        found, by_file = np.full(shape, blank), defaultdict(list)
+        for at, index in enumerate(times.tolist() if found.size else ()):
+            by_file[self.files[index]].append((at, int(self.times[index])))
+        fill = partial(self._fill, Store(self.out), found, band, leads, rows, columns)
+        with ThreadPoolExecutor(_AT_ONCE) as pool:
+            list(pool.map(fill, by_file, by_file.values()))
+        return found
+
+    def _fill(
+        self,
+        store: Store,
+        found: Array,
+        band: str,
+        leads: IntArray,
+        rows: IntArray,
+        columns: IntArray,
+        path: str,
+        times: Sequence[tuple[int, int]],
+    ) -> None:
+        """A stream may have added to the file, so its footer is read anew."""
+        (west, north), step = self.layout.corner, self.layout.resolution
+        with opened(store, path) as file:
+            names = file.schema_arrow.names
+            for group, source, tile in _groups(file, path) if band in names else ():
+                down = rows - round((north - tile[1]) / step)
+                across = columns - round((tile[0] - west) / step)
+                in_rows = np.flatnonzero((down >= 0) & (down < tile[4]))
+                in_columns = np.flatnonzero((across >= 0) & (across < tile[3]))
+                if source != self.source or not in_rows.size or not in_columns.size:
+                    continue
+                if tile not in self.layout.tiles:
+                    raise SunfieldError(f"{path} has changed its grid since it was opened")
+                part = file.read_row_group(group, [*_labels(names), band], use_threads=False)
+                own_times, own_leads = _moments(part)
+                cells = part[band].combine_chunks()
+                whole = cells.is_valid().to_numpy(zero_copy_only=False)
+                maps = cells.flatten().to_numpy().reshape(-1, tile[4], tile[3])
+                moments = zip(own_times[whole].tolist(), own_leads[whole].tolist(), strict=True)
+                row_of = {moment: row for row, moment in enumerate(moments)}
+                inside, target = _box(down[in_rows], across[in_columns]), _box(in_rows, in_columns)
+                for at, time in times:
+                    for k, lead in enumerate(self.leads[leads].tolist()):
+                        if (row := row_of.get((time, lead))) is not None:
+                            found[at, k][target] = maps[row][inside]
+
+
+def _box(rows: IntArray, columns: IntArray) -> tuple[slice, slice] | tuple[IntArray, ...]:
+    """Slices where they will do, as they copy much faster."""
+    if (np.diff(rows) == 1).all() and (np.diff(columns) == 1).all():
+        return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
+    return np.ix_(rows, columns)
+
+
+def _labels(names: Sequence[str]) -> list[str]:
+    return [name for name in ("time", "lead") if name in names]
+
+
+def _moments(part: pa.Table) -> tuple[IntArray, IntArray]:
+    times = part["time"].cast(pa.int64()).to_numpy()
+    return times, part["lead"].to_numpy() if "lead" in part.column_names else 0 * times
+
+
+def _groups(file: pq.ParquetFile, path: str) -> Iterator[tuple[int, str, Tile]]:
+    """Each row group holds one source at one place, which the footer tells."""
+    footer, names = file.metadata, file.schema_arrow.names
+    columns = [names.index(name) for name in ("source", *_PLACE)]
+    for number in range(footer.num_row_groups):
+        group = footer.row_group(number)
+        ranges = [group.column(k).statistics for k in columns]
+        values = [found.min for found in ranges if found and found.min == found.max]
+        if len(values) < len(columns):
+            raise SunfieldError(f"{path} was rewritten, and mixes tiles in a row group")
+        yield number, values[0], tuple(values[1:])
+
+
+def _survey(store: Store, sources: Sequence[str], path: str) -> dict[str, _Content]:
+    found, tiles = {}, defaultdict[str, dict[int, Tile]](dict)
+    with opened(store, path) as file:
+        schema = file.schema_arrow
+        for number, source, tile in _groups(file, path):
+            tiles[source][number] = tile
+        footer = [schema.metadata[key] for key in (b"sunfield.crs", b"sunfield.flags")]
+        bands = tuple(field.name for field in schema if pa.types.is_list(field.type))
+        for source in filter(tiles.__contains__, sources):
+            own = tiles[source]  # All of its tiles have the same times and leads.
+            part = file.read_row_group(min(own), _labels(schema.names), use_threads=False)
+            times, leads = _moments(part)
+            kind = _Kind(Layout(frozenset(own.values())), frozenset(leads.tolist()), bands, *footer)
+            found[source] = _Content(path, np.unique(times), _one_copy(kind))
+    return found
+
+
+@lru_cache(64)
+def _one_copy(kind: _Kind) -> _Kind:
+    """A year has a hundred thousand files, and nearly all are alike."""
+    return kind
+
+
+def find_stack(
+    out: str | Path, table: str, source: str | None, site: str | None, span: Span
+) -> Stack:
+    """From the footers of the period's files. Without a `source`, the best that has maps."""
+    if table not in TILED:
+        raise UsageError(f'the table must be {" or ".join(TILED)}, not "{table}"')
+    store = Store(out)
+    site = only_site(store, table, site)
+    for name, file_of in _find(store, table, source, site, span):
+        return _stack(store, table, site, name, file_of)
+    of = f" of the source {source}" * bool(source)
+    raise SunfieldError(f"{out} holds no {table}{of} for this period")
+
+
+def find_stacks(out: str | Path, table: str, site: str, span: Span) -> list[Stack]:
+    """Each source's, the best first. Where the grid changes, they have only the last one's maps."""
+    store, found = Store(out), []
+    for name, file_of in _find(store, table, None, site, span):
+        last = file_of[max(file_of)].kind.layout
+        if last.is_one_grid:
+            alike = {time: one for time, one in file_of.items() if one.kind.layout == last}
+            found.append(_stack(store, table, site, name, alike))
+    return found
+
+
+def _find(
+    store: Store, table: str, source: str | None, site: str, span: Span
+) -> Iterator[tuple[str, dict[int, _Content]]]:
+    """Each source that has maps, and their files by time."""
+    sources = (source,) if source else PREFERRED[table]
+    paths = [path for _, some in list_files(store, table, span, site) for path in some]
+    with ThreadPoolExecutor(_AT_ONCE) as pool:
+        surveys = list(pool.map(partial(_survey, store, sources), paths))
+    for name in sources:
+        held = [survey[name] for survey in surveys if name in survey]
+        if file_of := {t: one for one in held for t in one.times.tolist() if t / MICRO in span}:
+            yield name, dict(sorted(file_of.items()))
+
+
+def _stack(store: Store, table: str, site: str, source: str, file_of: dict[int, _Content]) -> Stack:
+    kinds = list(dict.fromkeys(one.kind for one in file_of.values()))
+    first = kinds[0]
+    for time, (_, _, kind) in file_of.items():
+        if (kind.layout, kind.crs) != (first.layout, first.crs) or not kind.layout.is_one_grid:
+            when = f"{to_datetime(time / MICRO):%Y-%m-%dT%H:%M:%SZ}"
+            raise SunfieldError(f"the grid changes at {when}. Take a period before or after that.")
+    with opened(store, file_of[max(file_of)].path) as file:
+        place = place_in(file.schema_arrow.metadata, site)
+    return Stack(
+        store.location,
+        table,
+        source,
+        place,
+        first.crs.decode(),
+        json.loads(first.flags),
+        first.layout,
+        tuple(dict.fromkeys(band for kind in kinds for band in kind.bands)),
+        np.array([*file_of], np.int64),
+        np.array(sorted({lead for kind in kinds for lead in kind.leads}), np.int32),
+        tuple(one.path for one in file_of.values()),
+    )
