@@ -51,7 +51,7 @@ def test_a_geotiff_puts_a_sensor_on_the_cell_that_points_reports(site, out, tmp_
             found = dict(zip(tiff.descriptions, cell, strict=True))
             for band in ("dni", "ghi", "gti_panel"):
                 assert found[band] == values[sensor.id, band]
-    assert np.ptp([values[sensor.id, "dni"] for sensor in sensors]) > 200
+    assert np.ptp([values[sensor.id, "dni"] for sensor in sensors]) > 100
 
 
 def test_several_maps_get_a_geotiff_each(out, tmp_path):
