@@ -38,6 +38,9 @@ class FrameFile:
     cause: Cause = Cause.CLOCK
 
 
+Trail = tuple[Entry, ...]
+"""The folders from the archive's top down to one of them, or to a pack."""
+
 _header_times: dict[tuple[str, str, str], int | None] = {}
 """By path, stamp and zone. A camera's files are listed several times in a run."""
 _MOST_HEADER_TIMES = 200_000
@@ -104,6 +107,36 @@ class Archive:
             ]
             if len(matches) == len(deepest) and None not in matches:
                 yield member, found | {k: v for m in matches if m for k, v in m.items()}, ""
+
+    def folders(
+        self, camera: Instrument, span: Span, trail: Trail = (), known: Fields | None = None
+    ) -> Iterator[Trail]:
+        """The folders and packs that may hold its frames in `span`, without listing any frame.
+
+        Each is one day's, if the folders' names tell the date.
+        """
+        pattern, depth, known = FilePattern(camera.files), len(trail), known or {}
+        if depth + 1 == len(pattern.parts) or has_date(set(known)):
+            yield trail
+            return
+        for entry in self._list(trail[-1].path if trail else ""):
+            name = entry.name if entry.is_folder else pack_stem(entry.name)
+            matches = (pattern.match(depth, one) for one in (entry.name, name) if name and one)
+            if (found := next((match for match in matches if match is not None), None)) is None:
+                continue
+            own = reach(known | found, time_zone(camera.timezone))
+            if all(map(own.overlaps, (span, camera.span))):
+                further = *trail, entry
+                yield from (
+                    self.folders(camera, span, further, known | found)
+                    if entry.is_folder
+                    else [further]
+                )
+
+    def within(self, trail: Trail) -> Archive:
+        """The archive as if it held nothing but what `trail` leads to."""
+        only = {entry.path.rpartition("/")[0]: [entry] for entry in trail}
+        return Archive(self.store, self._site, lambda path: only.get(path) or self._list(path))
 
     def day_of(self, microseconds: int) -> Day:
         return Day.of(nearest_tick(microseconds, self._site.maps.period), self._site.site.longitude)

@@ -75,7 +75,9 @@ class LibraryStore:
     def before(self, day: Day) -> list[DayIndex]:
         """The indexes that a day may use, oldest first."""
         earlier = (day.date - timedelta(days=ago) for ago in range(LIBRARY_DAYS, 0, -1))
-        return [self._whole(date, index) for date in earlier if (index := self.index(date))]
+        there = {entry.path for entry in self._out.list(self._root)}
+        dates = (date for date in earlier if self._folder(date) in there)
+        return [self._whole(date, index) for date in dates if (index := self.index(date))]
 
     def open(self, indexes: list[DayIndex]) -> Library:
         def load(label: ReferenceInfo) -> ReferenceImage:

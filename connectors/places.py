@@ -20,7 +20,9 @@ def _path(site: str, date: object) -> str:
     return f"{site_folder('places', site)}/date={date}/places.geojson"
 
 
-def write_places(out: Store, model: SiteModel, day: Day) -> None:
+def write_places(out: Store, model: SiteModel, day: Day) -> str:
+    """Gives the file's path."""
+
     def feature(shape: str, coordinates: object, **properties: object) -> Feature:
         geometry = {"type": shape, "coordinates": coordinates}
         return {"type": "Feature", "properties": properties, "geometry": geometry}
@@ -43,7 +45,8 @@ def write_places(out: Store, model: SiteModel, day: Day) -> None:
         ]
         features.append(feature("MultiPolygon", corners, id=name, kind="area"))
     document = {"type": "FeatureCollection", "version": PLACES_VERSION, "features": features}
-    out.write(_path(site.site.id, day), json.dumps(document).encode())
+    out.write(path := _path(site.site.id, day), json.dumps(document).encode())
+    return path
 
 
 def read_places(out: Store, site: str, day: Day | None = None) -> list[Feature]:

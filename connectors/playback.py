@@ -16,12 +16,17 @@ from ..schemas.arrays import IntArray
 from ..schemas.clock import Day, nearest_tick
 from ..schemas.inputs import Frame, Readings, Reject
 from .archive import Archive, FrameFile
-from .ledger import digest
 from .loggers.files import Block, LoggerReader
+
+_AHEAD = 4
+"""Ticks. The step is much slower at those with a nowcast, and decoding goes on meanwhile."""
 
 
 class Playback:
-    """`blocks` are the parts of logger files that hold anything for the day."""
+    """`blocks` are the parts of logger files that hold anything for the day.
+
+    Unless its `frames` are given, in time order, the archive is listed for them.
+    """
 
     def __init__(
         self,
@@ -29,20 +34,13 @@ class Playback:
         archive: Archive,
         day: Day,
         blocks: Sequence[Block],
-        frames: bool = True,
+        frames: Sequence[FrameFile] | None = None,
     ) -> None:
         self._model, self._archive, self._day = model, archive, day
         self._blocks = sorted(blocks, key=lambda b: (b.file.logger, b.file.path, b.offset))
         self._frames: dict[int, list[FrameFile]] = defaultdict(list)
-        for file in archive.frames_of(day) if frames else ():
+        for file in archive.frames_of(day) if frames is None else frames:
             self._frames[nearest_tick(file.time, model.site.maps.period)].append(file)
-
-    @cached_property
-    def source(self) -> str:
-        """Changes with the day's input, the site and the method. It reads no file."""
-        frames = [(f.path, f.stamp) for files in self._frames.values() for f in files]
-        blocks = [(b.file.logger, b.file.path, b.line, b.digest) for b in self._blocks]
-        return digest(self._model.fingerprint, frames, blocks)
 
     @cached_property
     def _logged(self) -> tuple[list[tuple[Readings, IntArray]], dict[int, list[Reject]]]:
@@ -66,14 +64,19 @@ class Playback:
         return sorted({*self._frames, *rejects, *logged})
 
     def ticks(self, until: float, threads: int) -> Iterator[Tick]:
-        """The ticks up to and with `until`. Frames are decoded a few ticks ahead."""
+        """The ticks up to and with `until`. So many `threads`, if any, decode a few ticks ahead."""
+        times = [time for time in self.times if time <= until]
+        if not threads:
+            for time in times:
+                yield self._tick(time, [self._see(file) for file in self._frames.get(time, ())])
+            return
         pending: deque[tuple[int, list[Future[Seen]]]] = deque()
         with ThreadPoolExecutor(threads) as pool:
-            for time in (time for time in self.times if time <= until):
+            for time in times:
                 pending.append(
                     (time, [pool.submit(self._see, f) for f in self._frames.get(time, ())])
                 )
-                if len(pending) > threads:
+                if len(pending) > threads + _AHEAD:
                     due, futures = pending.popleft()
                     yield self._tick(due, [future.result() for future in futures])
             for due, futures in pending:
@@ -81,13 +84,13 @@ class Playback:
 
     def some_ticks(self, wants_frames: Callable[[int, str], bool], threads: int) -> Iterator[Tick]:
         """All ticks, but with frames only of the kinds that are wanted when their turn comes."""
-        with ThreadPoolExecutor(threads) as pool:
+        kinds = {name: one.kind for name, one in self._model.recorders.items()}
+        with ThreadPoolExecutor(threads + 1) as pool:
             for time in self.times:
-                kinds = {name: one.kind for name, one in self._model.recorders.items()}
                 files = [
                     f for f in self._frames.get(time, ()) if wants_frames(time, kinds[f.camera])
                 ]
-                yield self._tick(time, list(pool.map(self._see, files)))
+                yield self._tick(time, list((pool.map if threads else map)(self._see, files)))
 
     def _see(self, file: FrameFile) -> Seen:
         if not file.fault and (skip := reason_to_skip(self._model, file.camera, file.time)):

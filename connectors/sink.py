@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
+from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -19,11 +20,13 @@ from ..schemas.site import Site
 from ..schemas.tables import TABLES, TILED, reject_rows, site_folder, table_schema
 from .places import write_places
 from .storage import Store
+from .tile_files import encode_tiles
 from .tiles import map_tiles
 
 _NAME = "%Y%m%dT%H%M%SZ.parquet"
 _KEYS = {"samples": ("sensor",), "rejects": ("origin", "cause")}
 """What tells apart rows with one `time` that may be written at different moments."""
+_schema = lru_cache(2 * len(TABLES))(table_schema)
 
 
 def file_span(site: Site, tick: int) -> Span:
@@ -48,7 +51,7 @@ class DaySink:
         self._rows: dict[str, list[pa.RecordBatch]] = defaultdict(list)
         self._maps: dict[str, dict[int, Bands]] = defaultdict(dict)
         self.written: list[str] = []
-        self._placed = False
+        self.places: list[str] = []
 
     def add(self, products: Products) -> None:
         """Products come in time order. A span's files are written when the next one begins."""
@@ -56,9 +59,8 @@ class DaySink:
         if span != self._span:
             self.flush()
         self._span = span
-        if not self._placed and products.rows.keys() - {"metrics"}:
-            write_places(self._out, self._model, self._day)
-            self._placed = True
+        if not self.places and products.rows.keys() - {"metrics"}:
+            self.places = [write_places(self._out, self._model, self._day)]
         for source, bands in products.maps.items():
             if products.time in self._window:
                 self._maps[source][products.time] = bands
@@ -100,7 +102,7 @@ class DaySink:
                     self._replace(table, path, [])
 
     def _schema(self, table: str) -> pa.Schema:
-        return table_schema(table, self._model.bands, self._model.crs, self._model.site.site)
+        return _schema(table, self._model.bands, self._model.crs, self._model.site.site)
 
     def _folder(self, table: str, date: int) -> str:
         site = site_folder(table, self._model.site.site.id)
@@ -129,11 +131,14 @@ class DaySink:
         leads, grid = self._model.site.nowcasts.leads, self._model.wide_terrain.grid
         valid = [(time + lead) * MICRO for lead in leads]
         labels = {"time": [time * MICRO] * len(leads), "lead": leads, "valid_time": valid}
-        tiles = [
-            tile
-            for source, maps in nowcasts.items()
-            for tile in map_tiles(self._schema("nowcasts"), grid, source, maps, **labels)
-        ]
+        schema, tiles, made = self._schema("nowcasts"), [], dict[int, list[pa.Table]]()
+        for source, maps in nowcasts.items():
+            if twins := made.get(id(maps[0])):  # `fused`, where there is nothing to fuse.
+                name = pa.repeat(source, len(maps))
+                tiles += [t.set_column(schema.names.index("source"), "source", name) for t in twins]
+            else:
+                made[id(maps[0])] = list(map_tiles(schema, grid, source, maps, **labels))
+                tiles += made[id(maps[0])]
         self._write_by_date("nowcasts", time, tiles)
 
     def _write_rows(self, table: str, span: float, batches: list[pa.RecordBatch]) -> None:
@@ -227,6 +232,8 @@ def _regroup(table: str, parts: list[pa.Table]) -> list[pa.Table]:
 
 def encode(schema: pa.Schema, groups: list[pa.Table]) -> memoryview:
     """A Parquet file. Against dictionaries, BYTE_STREAM_SPLIT writes maps in half the time."""
+    if "dni" in schema.names and "west" in schema.names and (data := encode_tiles(schema, groups)):
+        return memoryview(data)
     bands = [f"{f.name}.list.element" for f in schema if f.type == pa.list_(pa.int16())]
     buffer = pa.BufferOutputStream()
     with pq.ParquetWriter(

@@ -6,7 +6,7 @@ import contextlib
 import os
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -74,6 +74,12 @@ class Store:
     def exists(self, path: str) -> bool:
         return self.entry(path) is not None
 
+    def holds_all(self, paths: Iterable[str]) -> bool:
+        """With a request for each folder, and not for each file."""
+        wanted = set(paths)
+        folders = {path.rpartition("/")[0] for path in wanted}
+        return wanted <= {entry.path for folder in folders for entry in self.list(folder)}
+
     def list(self, folder: str = "") -> list[Entry]:
         """What a folder holds, by name. Nothing if it does not exist."""
         with self._asking():
@@ -87,6 +93,8 @@ class Store:
         ]
 
     def read(self, path: str, offset: int = 0, size: int | None = None) -> bytes:
+        if not self.in_bucket and not offset and size is None:
+            return Path(self.locate(path)).read_bytes()  # In half of Arrow's time.
         with self._asking(), self.filesystem.open_input_file(self.locate(path)) as file:
             left = file.size() - offset
             return (

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from ..physics.bands import Bands
 from ..physics.geometry.grid import Grid
+from ..schemas.tables import repeated
 
 LARGEST_TILE = 128
 
@@ -23,6 +24,7 @@ def map_tiles(
     As row groups, these let a reader of one spot's history skip all the other places.
     """
     side = math.ceil(grid.cells / math.ceil(grid.cells / LARGEST_TILE))
+    labelled = {name: pa.array(values, schema.field(name).type) for name, values in labels.items()}
     for top, left in itertools.product(range(0, grid.cells, side), repeat=2):
         height, width = min(side, grid.cells - top), min(side, grid.cells - left)
         same = {
@@ -33,10 +35,12 @@ def map_tiles(
             "width": width,
             "height": height,
         }
-        columns: dict[str, object] = dict(labels)
-        columns |= {name: [value] * len(maps) for name, value in same.items()}
-        offsets = np.arange(len(maps) + 1, dtype=np.int32) * (width * height)
+        columns = labelled | {
+            name: repeated(value, schema.field(name).type, len(maps))
+            for name, value in same.items()
+        }
+        offsets = pa.array(np.arange(len(maps) + 1, dtype=np.int32) * (width * height))
         for name in set(schema.names) - set(columns):
             cells = [bands[name][top : top + side, left : left + side] for bands in maps]
-            columns[name] = pa.ListArray.from_arrays(offsets, np.stack(cells).ravel())
+            columns[name] = pa.ListArray.from_arrays(offsets, np.concatenate(cells).ravel())
         yield pa.table(columns, schema=schema)

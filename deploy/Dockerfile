@@ -11,3 +11,4 @@ RUN pip install --no-cache-dir "apache-beam[gcp]==${BEAM}" /tmp/sunfield && rm -
 ENV RUN_PYTHON_SDK_IN_DEFAULT_ENVIRONMENT=1
 # What sunfield's own processes set for themselves: see pipelines/process.py.
 ENV MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=134217728
+ENV GLIBC_TUNABLES=glibc.malloc.hugetlb=1

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 
 import cv2
 import numpy as np
 import pyarrow as pa
 
-from ..schemas.arrays import Array, FloatArray
+from ..schemas.arrays import Array, FloatArray, IntArray
 from ..schemas.clock import MICRO
 from ..schemas.flags import LOW_SUN_BELOW, SHADED_BELOW, CellFlag
 from ..schemas.site import Plane
 from ..schemas.tables import rows
+from .compiled import compiled
 from .model import SiteModel
 from .radiometry.clearsky import ineichen
 from .radiometry.conditions import Conditions
@@ -25,6 +27,13 @@ Bands = dict[str, Array]
 
 CIRCUMSOLAR_PATCH = 200.0
 """Metres: about the piece of a low cloud deck that lies within 5° of the sun."""
+_VALUES = np.array([*CellFlag])
+_BITS = (np.arange(256)[:, None] & _VALUES > 0).astype(int)
+
+
+def shared_flags(now: Conditions) -> int:
+    """What every source's maps and nowcasts carry for the lack of a radiometer."""
+    return CellFlag.MODELLED_DHI * (not now.has_dhi) | CellFlag.DECOMPOSED * now.decomposed
 
 
 def to_bands(model: SiteModel, light: Light, sun: Sun, now: Conditions) -> Bands:
@@ -37,8 +46,7 @@ def to_bands(model: SiteModel, light: Light, sun: Sun, now: Conditions) -> Bands
         bands[plane.band] = global_tilted(dni, ghi, sky, plane, sun, place.albedo)
     if dni.ndim == 2:
         bands = {name: (band + 0.5).astype(np.int16) for name, band in bands.items()}
-    flags = CellFlag.MODELLED_DHI * (not now.has_dhi) | CellFlag.DECOMPOSED * now.decomposed
-    flags |= CellFlag.LOW_SUN * (sun.elevation < LOW_SUN_BELOW)
+    flags = shared_flags(now) | CellFlag.LOW_SUN * (sun.elevation < LOW_SUN_BELOW)
     shaded = dni < SHADED_BELOW * ineichen(sun, place.altitude, now.turbidity.value).dni
     return bands | {"flags": light.flags | np.uint8(flags) | shaded * np.uint8(CellFlag.SHADED)}
 
@@ -75,19 +83,33 @@ def to_points(
     own = values[np.arange(sensors.count), [quantities.index(band) for band in sensors.band]]
     names, flags = list(sensors.ids), list(bands["flags"].ravel()[where] * (where >= 0))
     for name, cells in model.area_cells.items() if on_grid else ():
-        values = np.vstack([values, [bands[q].ravel().take(cells).mean() for q in quantities]])
-        counts = np.bincount(bands["flags"].ravel().take(cells), minlength=256)
-        carried = [bit for bit in CellFlag if 2 * counts @ (np.arange(256) & bit > 0) >= len(cells)]
+        values = np.vstack([values, [_mean(bands[q].ravel(), cells) for q in quantities]])
+        counts = np.bincount(bands["flags"].ravel().take(cells), minlength=256) @ _BITS
         names.append(name)
-        flags.append(sum(carried))
+        flags.append((2 * counts >= len(cells)) @ _VALUES)
+    point, quantity = _labels(tuple(names), tuple(quantities))
     batch = rows(
         "points",
         time=np.full(values.size, time * MICRO),
         source=source,
         lead=0,
-        point=np.repeat(np.array(names, str), len(quantities)),
-        quantity=np.tile(quantities, len(names)),
+        point=point,
+        quantity=quantity,
         value=values.ravel().astype(np.float32),
         flags=np.repeat(np.array(flags, np.uint8), len(quantities)),
     )
     return batch, own
+
+
+@compiled
+def _mean(band: Array, cells: IntArray) -> float:
+    total = 0
+    for cell in cells:
+        total += band[np.uint64(cell)]
+    return total / len(cells)
+
+
+@lru_cache(4)
+def _labels(names: tuple[str, ...], quantities: tuple[str, ...]) -> tuple[pa.Array, pa.Array]:
+    points = [name for name in names for _ in quantities]
+    return pa.array(points, pa.string()), pa.array(quantities * len(names), pa.string())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -70,12 +71,12 @@ def follow_events(
     sensor, when = samples.sensor[used], samples.middle[used]
     index = samples.value[used] * now.sun.rise / (now.clear.ghi * screened.rise[used] + 1e-9)
     shaded = index < SHADED_BELOW
-    changing = np.isin(sensor, sensor[shaded != np.isfinite(start[sensor])])
+    changing = np.bincount(sensor, shaded != np.isfinite(start[sensor]))[sensor] > 0
     np.fmin.at(least, sensor[shaded & ~changing], index[shaded & ~changing])
     for k, time, value in zip(*(v[changing].tolist() for v in (sensor, when, index)), strict=True):
         if value < SHADED_BELOW:
-            start[k], least[k] = np.fmin(start[k], time), np.fmin(least[k], value)
-        elif np.isfinite(start[k]):
+            start[k], least[k] = min(time, start[k]), min(value, least[k])  # NaN gives way.
+        elif math.isfinite(start[k]):
             end(k, time)
     last[sensor] = when
     if not ended:

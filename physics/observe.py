@@ -23,6 +23,8 @@ PLANCK_WEIGHTS = (0.3961, 0.3121, 0.2918)
 """Of red, green and blue, for a white balance of 10,000 K (Kuhn et al. 2017, §3.4)."""
 SATURATED = 0.97
 BLACK = 2e-4
+_DIGESTED = 4000
+"""Cells. Noise alone makes so many differ between any two exposures."""
 
 
 class Skip(StrEnum):
@@ -106,10 +108,14 @@ def _ground(model: SiteModel, frame: Frame) -> tuple[Array, int]:
     height, width, channels = image.shape
     cells = model.views.sampler(frame.camera, width, height).average(image)
     signal = np.array(PLANCK_WEIGHTS, np.float32) @ cells if channels == 3 else cells[0]
-    if signal.size and camera.bracket == 1 and (signal.max() < BLACK or signal.min() > SATURATED):
+    brightest = signal.max(initial=0)
+    blank = brightest < BLACK or (brightest > SATURATED and signal.min() > SATURATED)
+    if signal.size and camera.bracket == 1 and blank:
         raise BadInput(Cause.BLANK, "the ground is all black or all white")
-    digest = zlib.crc32(signal.data) if camera.bracket == 1 else zlib.crc32(frame.data)
-    signal[signal > SATURATED] = np.nan
+    some = signal[:: signal.size // _DIGESTED + 1]
+    digest = zlib.crc32(some.tobytes() if camera.bracket == 1 else frame.data)
+    if brightest > SATURATED:
+        signal[signal > SATURATED] = np.nan
     return signal, digest
 
 

@@ -43,5 +43,5 @@ def _ortho(model: SiteModel, signals: Mapping[str, FloatArray]) -> Array:
     """In grey, with the cameras made alike. Its exposure is theirs, so overcast looks dark."""
     views = model.views
     signal = views.join(signals)
-    linear = views.average(signal / views.by_camera(relative_exposure(views, signal)))
+    linear = views.average(signal, gains=relative_exposure(views, signal))
     return cv2.convertScaleAbs(cv2.sqrt(cv2.patchNaNs(linear, 0)), alpha=255)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -26,7 +27,7 @@ from .observe import Skip, SkyAtNight
 from .previews import preview_rows
 from .radiometry.clearsky import Turbidity
 from .radiometry.conditions import Conditions, RadiometryState, Screened, measure
-from .radiometry.sensors import Samples
+from .radiometry.sensors import Samples, Sensors
 from .results import Light, motion_row
 from .shadow.references import References, ReferenceShelf
 from .shadow.source import ShadowState, shadow_step
@@ -173,15 +174,21 @@ def _radiometer_fallbacks(now: Conditions) -> list[str]:
 
 def sample_rows(model: SiteModel, samples: Samples, flags: Array) -> pa.RecordBatch:
     sensors = model.sensors
-    texts = {"sensor": sensors.ids, "quantity": sensors.quantity, "label": sensors.label}
+    which = pa.array(samples.sensor)
     return rows(
         "samples",
         time=samples.time,
         value=samples.value,
         flags=flags,
-        period=sensors.period[samples.sensor].astype(np.float32),
-        **{name: pa.array(text, pa.string()).take(samples.sensor) for name, text in texts.items()},
+        **{name: column.take(which) for name, column in _about(sensors).items()},
     )
+
+
+@lru_cache(2)
+def _about(sensors: Sensors) -> dict[str, pa.Array]:
+    texts = {"sensor": sensors.ids, "quantity": sensors.quantity, "label": sensors.label}
+    columns = {name: pa.array(text, pa.string()) for name, text in texts.items()}
+    return columns | {"period": pa.array(sensors.period.astype(np.float32))}
 
 
 def _tick_row(

@@ -69,7 +69,7 @@ def check(site: Path, archive: str | None, out: str, time: datetime | None) -> N
 
 
 @cli.command(cls=options.PassesOn)
-@options.site
+@click.argument("sites", metavar="SITE...", type=options.PATH, nargs=-1, required=True)
 @options.out
 @options.archive
 @options.start
@@ -78,7 +78,7 @@ def check(site: Path, archive: str | None, out: str, time: datetime | None) -> N
 @options.method
 @click.option("--samples-only", is_flag=True, help="Only screen the readings, into `samples`.")
 def replay(
-    site: Path,
+    sites: tuple[Path, ...],
     out: str,
     archive: str | None,
     start: datetime | None,
@@ -87,15 +87,18 @@ def replay(
     method: Method,
     samples_only: bool,
 ) -> None:
-    """Turn an archive into Parquet maps, motion and metrics. Options after -- go to Beam."""
+    """Turn archives into Parquet maps, motion and metrics. Options after -- go to Beam.
+
+    With several site files, {site} in --archive stands for each one's id.
+    """
     from ..schemas.clock import Span
     from .replay import NothingToProcess, replay
-    from .terminal import progress_bar, show_rejects, show_summary
+    from .terminal import replay_bar, show_rejects, show_summary
 
     try:
-        with progress_bar("Replaying") as progress:
+        with replay_bar() as status:
             summary = replay(
-                site,
+                sites,
                 out,
                 archive=archive,
                 window=Span(*options.period(start, end)),
@@ -103,7 +106,7 @@ def replay(
                 method=method,
                 samples_only=samples_only,
                 beam_options=click.get_current_context().meta["beam"],
-                progress=progress,
+                status=status,
             )
     except NothingToProcess as error:
         show_rejects(error.summary)

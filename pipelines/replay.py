@@ -2,32 +2,33 @@
 
 from __future__ import annotations
 
-import threading
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import apache_beam as beam
 
 from ..connectors.inspection import open_archive
+from ..connectors.ledger import Ledger
 from ..connectors.site_file import load_site
 from ..connectors.storage import Store, prepare_out
 from ..schemas.clock import Span
-from ..schemas.errors import SunfieldError
+from ..schemas.errors import SunfieldError, UsageError
 from ..schemas.site import Method
 from ..schemas.summary import Summary
 from ..transforms.days import ReplayDays
 from ..transforms.job import Job
 from ..transforms.survey import SurveyArchive
-from .runner import local_cores, make_pipeline
+from .progress import ReplayStatus, watching
+from .runner import local_cores, make_pipeline, names_a_runner
 
-HARVEST_SHARE = 0.2
-"""Of a day's work, for the progress bar."""
+_MOST_THREADS = 4
+"""The step takes a quarter to two thirds of the time, so more decoders would only wait."""
 
 
 def replay(
-    site: str | Path,
+    site: str | Path | Sequence[str | Path],
     out: str | Path,
     *,
     archive: str | Path | None = None,
@@ -37,37 +38,72 @@ def replay(
     samples_only: bool = False,
     beam_options: Sequence[str] = (),
     progress: Callable[[float], None] | None = None,
+    status: Callable[[ReplayStatus], None] | None = None,
 ) -> Summary:
-    """Turn an archive into tables under `out`. `progress` hears how far it is, from 0 to 1.
+    """Turn the archives of one site file, or of several, into tables under `out`.
+
+    With several, `{site}` in `archive` stands for each one's id. `progress` hears how far it is,
+    from 0 to 1, and `status` hears more.
 
     Raises UsageError for a bad site file or argument, and SunfieldError if no input was usable.
     """
-    model = load_site(site, method)
-    files, target = open_archive(Path(site), model.site, archive), Store(out)
-    source = files.store
-    cores = local_cores()
-    workers = workers or files.count_days(up_to=cores)
-    threads = min(cores, max(cores // workers, 2), 4)
-    job = Job(
-        model, source.location, target.location, window, threads, uuid.uuid4().hex, samples_only
-    )
+    paths = [Path(site)] if isinstance(site, str | Path) else [*map(Path, site)]
+    models = [load_site(path, method) for path in paths]
+    ids = [model.site.site.id for model in models]
+    if not ids or len(set(ids)) < len(ids):
+        twice = "".join(f': "{name}" has {n}' for name, n in Counter(ids).most_common(1))
+        raise UsageError(f"give one site file for each site{twice}")
+    places = [
+        str(archive).replace("{site}", name) if archive and len(ids) > 1 else archive
+        for name in ids
+    ]
+    archives = [open_archive(p, m.site, at) for p, m, at in zip(paths, models, places, strict=True)]
+    target, cores, remote = Store(out), local_cores(), names_a_runner(beam_options)
     prepare_out(target)
+    if not workers:
+        workers = 1 if remote else min(sum(one.count_days(cores) for one in archives), cores)
+    # A core for each worker's step, and the others for decoding. A bucket's delays need threads.
+    spare = 2 if remote else min(max(cores // workers - 1, 0), _MOST_THREADS)
+    run, watched_at = uuid.uuid4().hex, ids[0] if progress or status else None
+    jobs = [
+        Job(
+            model,
+            store.location,
+            target.location,
+            window,
+            _MOST_THREADS if store.in_bucket else spare,
+            run,
+            samples_only,
+            watched_at,
+        ).pack()
+        for model, store in zip(models, (one.store for one in archives), strict=True)
+    ]
 
-    with _watching(job, progress):
+    def tell(now: ReplayStatus) -> None:
+        if progress:
+            progress(now.share)
+        if status:
+            status(now)
+
+    ledger = Ledger(target, ids[0])
+    with watching(ledger, run, tell if watched_at else None):
         with make_pipeline(beam_options, workers) as pipeline:
-            # As data the job is sent once. As an argument, Beam would compress it for each step.
-            jobs = pipeline | beam.Create([job])
-            summaries = jobs | SurveyArchive() | ReplayDays(jobs)
-            _ = jobs | beam.Map(_sum_up, beam.pvalue.AsIter(summaries))
-        summary = Summary(**job.ledger.get(f"runs/{job.run}"))
+            # As data the jobs are sent once. As arguments, Beam would compress them for each step.
+            packed = pipeline | beam.Create(jobs)
+            summaries = packed | SurveyArchive() | ReplayDays(packed, 0 if remote else workers)
+            where = pipeline | "Where" >> beam.Create([(target.location, ids[0], run)])
+            _ = where | beam.Map(_sum_up, beam.pvalue.AsIter(summaries))
+        summary = Summary(**ledger.get(f"runs/{run}"))
+    if progress:
+        progress(1.0)
 
     if not any(map(summary.counts.get, ("frames", "frames_sky", "bursts", "samples"))):
-        raise NothingToProcess(source, window, summary)
+        raise NothingToProcess(", ".join(str(one.store) for one in archives), window, summary)
     return summary
 
 
 class NothingToProcess(SunfieldError):
-    def __init__(self, archive: Store, window: Span, summary: Summary) -> None:
+    def __init__(self, archive: Store | str, window: Span, summary: Summary) -> None:
         self.summary = summary
         when = "" if window == Span() else " between --start and --end"
         super().__init__(
@@ -76,38 +112,6 @@ class NothingToProcess(SunfieldError):
         )
 
 
-def _sum_up(job: Job, summaries: Iterable[Summary]) -> None:
-    job.ledger.put(f"runs/{job.run}", **vars(Summary.merge(summaries)))
-
-
-@contextmanager
-def _watching(job: Job, progress: Callable[[float], None] | None) -> Iterator[None]:
-    """Follows the workers' notes in the ledger, which works on any runner, then removes them."""
-    stop, done = threading.Event(), dict[str, float]()
-
-    def own() -> list[str]:
-        return [name for name in job.ledger.names("runs") if job.run in name]
-
-    def follow() -> None:
-        while progress and not stop.wait(0.3):
-            for name in own():
-                if done.get(name) != 1:
-                    done[name] = job.ledger.get(name).get("done", 0)
-            found, harvest, compute = (
-                sum(share for name, share in done.items() if f"-{task}-" in name)
-                for task in ("found", "harvest", "compute")
-            )
-            if found:
-                progress(min((HARVEST_SHARE * harvest + (1 - HARVEST_SHARE) * compute) / found, 1))
-
-    watcher = threading.Thread(target=follow, daemon=True)
-    watcher.start()
-    try:
-        yield
-    finally:
-        stop.set()
-        watcher.join()
-        for name in own():
-            job.ledger.drop(name)
-    if progress:
-        progress(1.0)
+def _sum_up(where: tuple[str, str, str], summaries: Iterable[Summary]) -> None:
+    out, site, run = where
+    Ledger(Store(out), site).put(f"runs/{run}", **vars(Summary.merge(summaries)))

@@ -38,13 +38,17 @@ def _not_about_flink(record: logging.LogRecord) -> bool:
     return not any(f"Unparseable argument: --{n}=" in record.getMessage() for n in FLINK_OPTIONS)
 
 
+def names_a_runner(given: Sequence[str]) -> bool:
+    return bool(PipelineOptions(list(given)).view_as(StandardOptions).runner)
+
+
 def make_pipeline(given: Sequence[str], workers: int) -> beam.Pipeline:
     """On the runner that `given` names, or else in `workers` processes of this machine.
 
     The local engine is named, because `DirectRunner` would first try to download another.
     """
     options = PipelineOptions([f"--direct_num_workers={workers}", "--no_save_main_session", *given])
-    if options.view_as(StandardOptions).runner:
+    if names_a_runner(given):
         return _named(options)
     environment = None
     if workers > 1:

@@ -6,12 +6,13 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from datetime import timedelta
 from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
 from rich.live import Live
-from rich.progress import Progress, TimeElapsedColumn
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
@@ -21,9 +22,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from ..schemas.summary import Summary
+    from .progress import ReplayStatus
     from .stream import Status
 
-_LOG_EVERY = 10
+_LOG_EVERY, _LOG_REPLAY_EVERY = 10, 120
 
 
 def say(text: object, error: bool = False) -> None:
@@ -44,6 +46,33 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None] | None]:
     with Progress(*columns, console=console, transient=True) as bar:
         task = bar.add_task(label, total=None)
         yield lambda done: bar.update(task, total=1, completed=done)
+
+
+@contextmanager
+def replay_bar() -> Iterator[Callable[[ReplayStatus], None]]:
+    """A bar on a terminal. A log gets a line every two minutes."""
+    console, printed = Console(stderr=True), time.monotonic()
+    columns = BarColumn(), TaskProgressColumn(), TextColumn("{task.description}")
+    bar = Progress(*columns, console=console, transient=True)
+    task = bar.add_task("listing the archive", total=None)
+
+    def show(status: ReplayStatus) -> None:
+        nonlocal printed
+        bar.update(task, total=1, completed=status.share, description=describe_replay(status))
+        if not console.is_terminal and time.monotonic() - printed > _LOG_REPLAY_EVERY:
+            warn(describe_replay(status))
+            printed = time.monotonic()
+
+    with bar if console.is_terminal else nullcontext():
+        yield show
+
+
+def describe_replay(status: ReplayStatus) -> str:
+    text = f"{status.done:,} of {status.days:,} days"
+    if status.seconds_left is None:
+        return text
+    left = timedelta(seconds=round(status.seconds_left))
+    return f"{text}, {status.days_an_hour:,.1f} days an hour, {left} left"
 
 
 def warn(text: str) -> None:

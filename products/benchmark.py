@@ -46,7 +46,7 @@ class _Truth:
         self._out, self._source, self._quantity = out, source, quantity
         self.place, self.crs = describe(out, "maps", site)
         self.map, self._days = lru_cache(130)(self._map), lru_cache(2)(self._day)
-        self.match = lru_cache(4)(self._match)
+        self.match, self._points = lru_cache(4)(self._match), lru_cache(130)(self._read_points)
 
     def _day(self, day: int) -> pd.Series:
         start, end = to_datetime(day * DAY), to_datetime((day + 1) * DAY)
@@ -62,14 +62,17 @@ class _Truth:
             return None
         return Grid(len(found.bands["dni"]), found.resolution), found.bands[self._quantity]
 
-    def named(self, time: int, names: Sequence[str]) -> FloatArray:
-        """The source's values at the sensors and areas of these names."""
+    def _read_points(self, time: int) -> dict[str, float]:
         wanted = (ds.field("source") == self._source) & (ds.field("lead") == 0)
         wanted &= ds.field("quantity") == self._quantity
         values: dict[str, float] = {}
         for part in scan(self._out, "points", Span(time, time + 1), self.place.id, wanted):
             values |= zip(part["point"].to_pylist(), part["value"].to_pylist(), strict=True)
-        return np.array([values.get(name) for name in names], float)
+        return values
+
+    def named(self, time: int, names: Sequence[str], otherwise: FloatArray) -> FloatArray:
+        """The source's values at those of these names that are a sensor's or an area's."""
+        return np.array([*map(self._points(time).get, names, otherwise)], float)
 
     def clearing(self, time: int, lead: int) -> float:
         """By how much the clear sky's value changes, as far as was known at `time`."""
@@ -171,8 +174,9 @@ def _score(truth: _Truth, forecast: Forecast) -> dict[str, FloatArray]:
         return np.concatenate([sums_of(value, observed), held], axis=-1)
 
     start, observed = match.mapped(now[1]), match.mapped(later[1])
-    if np.isnan(forecast.places.position).all():
-        start, observed = (truth.named(time, match.names) for time in times)
+    if forecast.places.names:
+        start = truth.named(times[0], match.names, start)
+        observed = truth.named(times[1], match.names, observed)
     found = dict(zip(match.names, sums(match.own(forecast.values), start, observed), strict=True))
     if match.nearest is not None:
         value = np.where(match.nearest >= 0, forecast.values[match.nearest], np.nan)

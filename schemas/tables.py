@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Sequence
 from enum import IntFlag
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 from urllib.parse import quote
 
@@ -18,6 +19,7 @@ from .site import Place
 
 FORMAT_VERSION = 1
 TIME = pa.timestamp("us", "UTC")
+_KEPT_ROWS = 2000
 SPATIAL_AVERAGE = "spatial-average"
 """The `point` of the rows that hold the mean over stations against the mean of their cells."""
 
@@ -179,8 +181,25 @@ def table_schema(
 
 
 @cache
-def _plain_schema(table: str, bands: tuple[str, ...]) -> pa.Schema:
-    return table_schema(table, bands).remove_metadata()
+def _plain_schema(
+    table: str, bands: tuple[str, ...]
+) -> tuple[pa.Schema, list[tuple[str, pa.DataType]]]:
+    schema = table_schema(table, bands).remove_metadata()
+    return schema, [(field.name, field.type) for field in schema]
+
+
+def repeated(value: Any, kind: pa.DataType, count: int) -> pa.Array:
+    """A column of one value. NaN is null."""
+    if isinstance(value, float | np.floating):  # Measurements seldom come again.
+        return pa.array([None if math.isnan(value) else float(value)] * count, kind)
+    if count > _KEPT_ROWS:
+        return _repeated.__wrapped__(value, kind, count)
+    return _repeated(value, kind, count)
+
+
+@lru_cache(512)
+def _repeated(value: Any, kind: pa.DataType, count: int) -> pa.Array:
+    return pa.repeat(pa.scalar(value, kind), count)
 
 
 def rows(table: str, bands: tuple[str, ...] = (), /, **columns: Any) -> pa.RecordBatch:
@@ -188,16 +207,16 @@ def rows(table: str, bands: tuple[str, ...] = (), /, **columns: Any) -> pa.Recor
 
     A single value is repeated. A column that is left out is null, and so is NaN.
     """
-    schema, count = _plain_schema(table, bands), len(columns["time"])
+    (schema, fields), count = _plain_schema(table, bands), len(columns["time"])
     arrays = []
-    for field in schema:
-        values = columns.pop(field.name, None)
+    for name, kind in fields:
+        values = columns.pop(name, None)
         if isinstance(values, pa.Array):
             arrays.append(values)
         elif isinstance(values, list | np.ndarray):
-            arrays.append(pa.array(values, field.type, from_pandas=True))
+            arrays.append(pa.array(values, kind, from_pandas=True))
         else:
-            arrays.append(pa.repeat(pa.scalar(values, field.type, from_pandas=True), count))
+            arrays.append(repeated(values, kind, count))
     if columns:
         raise KeyError(f"{table} has no column {', '.join(columns)}")
     return pa.RecordBatch.from_arrays(arrays, schema=schema)

@@ -97,7 +97,8 @@ def test_night_and_blank_frames_give_nulls_and_flags(own_sky):
     rows = cloudy(out := run(own_sky))
     empty = rows[rows.dhi.isna()]
     assert list(empty["flags"]) == [SkyFlag.BLANK] * 3 + [SkyFlag.NIGHT]
-    assert empty.drop(columns=["time", "site", "camera", "flags"]).isna().all(axis=None)
+    labels = ["time", "site", "camera", "flags", "latitude", "longitude"]
+    assert empty.drop(columns=labels).isna().all(axis=None)
     assert list(read_table(out, "rejects").cause) == ["truncated"]
     assert cloudy(out, "ticks").frames_night.sum() == 1
 

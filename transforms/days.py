@@ -8,10 +8,10 @@ import time
 from collections.abc import Iterable, Iterator
 
 import apache_beam as beam
+import pyarrow as pa
 
 from ..connectors.ledger import digest
 from ..connectors.library import DayHarvest, LibraryStore
-from ..connectors.playback import Playback
 from ..connectors.sink import DaySink, LiveSink, file_span
 from ..physics.harvest import HarvestState
 from ..physics.radiometry.conditions import screen_ticks
@@ -19,58 +19,90 @@ from ..physics.radiometry.quality import QualityState
 from ..physics.step import Products, State, finish, sample_rows, step
 from ..physics.threads import use_one_thread
 from ..physics.tick import Tick
-from ..schemas.clock import HOUR, Span
+from ..schemas.clock import HOUR, MICRO, Span
 from ..schemas.summary import Summary
 from ..schemas.tables import reject_rows
-from .job import DayInput, Job
+from .job import DayInput, Job, Jobs, unpack
+from .plan import HARVEST_SHARE, Deal, Plan, PlanDays
 
-_REPORT_EVERY = 1.0
+_REPORT_EVERY = 2.0
 
 
-def _reporting(ticks: Iterable[Tick], total: int, job: Job, task: str) -> Iterator[Tick]:
-    last = time.monotonic()
-    for number, tick in enumerate(ticks):
-        if time.monotonic() - last > _REPORT_EVERY:
-            job.report(task, number / total)
-            last = time.monotonic()
-        yield tick
+class _Task:
+    """One pass over a day, as the progress bar hears of it."""
+
+    def __init__(self, item: DayInput, job: Job, harvest: bool) -> None:
+        self._job, self._name, self._days = job, f"{item.day}/{harvest}", int(not harvest)
+        self._work, self._worked = item.work * (HARVEST_SHARE if harvest else 1), False
+
+    def follow(self, ticks: Iterable[Tick], total: int) -> Iterator[Tick]:
+        last, self._worked = time.monotonic(), True
+        for number, tick in enumerate(ticks):
+            if time.monotonic() - last > _REPORT_EVERY:
+                self._job.report(self._name, worked=self._work * number / total)
+                last = time.monotonic()
+            yield tick
+
+    def end(self, worked: bool = False) -> None:
+        how = "worked" if worked or self._worked else "skipped"
+        self._job.report(self._name, over=1, days=self._days, **{how: self._work})
+
+
+def _is_whole(item: DayInput, job: Job) -> bool:
+    return job.window.start <= item.day.reach.start and item.day.reach.end <= job.window.end
+
+
+def _crop(item: DayInput, job: Job) -> DayHarvest | None:
+    """A harvest to begin with, or None if the library has the day already."""
+    day, model = item.day, job.model.on(item.day)
+    library = LibraryStore(job.out, model)
+    if library.holds(day, job.source(item)):
+        return None
+    return DayHarvest(library, model, day, HarvestState.fresh(model, day.start))
+
+
+def _publish(crop: DayHarvest, source: str) -> None:
+    references = crop.publish(source).references
+    beam.metrics.Metrics.counter("sunfield", "references").inc(len(references))
 
 
 def harvest_day(item: DayInput, job: Job) -> None:
     """Add a day to the library, unless it is there already."""
     use_one_thread()
-    (day, blocks), model = item, job.model.on(item[0])
-    library, playback = LibraryStore(job.out, model), Playback(job.model, job.archive, day, blocks)
-    if not library.holds(day, playback.source):
-        crop = DayHarvest(library, model, day, HarvestState.fresh(model, day.start))
+    task = _Task(item, job, harvest=True)
+    if crop := _crop(item, job):
         if crop.can_yield:
+            playback = job.playback(item)
             ticks = playback.some_ticks(lambda *at: crop.state.wants_frames(*at), job.threads)
-            for tick in _reporting(ticks, len(playback.times), job, f"harvest-{day}"):
+            for tick in task.follow(ticks, len(playback.times)):
                 crop.add(tick)
-        index = crop.publish(playback.source)
-        beam.metrics.Metrics.counter("sunfield", "references").inc(len(index.references))
+        _publish(crop, job.source(item))
+    task.end()
 
 
-def compute_day(item: DayInput, job: Job) -> Summary:
+def compute_day(item: DayInput, job: Job, harvesting: bool = False) -> Summary:
     """Write a day's products, unless they are there already.
 
     The day is stepped from its start, and on to the end of the window's last hour, so that a
-    window gets exactly the rows that the whole day would.
+    window gets exactly the rows that the whole day would. With `harvesting`, a whole day is also
+    added to the library, from the same decoded frames.
     """
     use_one_thread()
-    (day, blocks), model, out = item, job.model.on(item[0]), job.out
-    whole = job.window.start <= day.reach.start and day.reach.end <= job.window.end
-    window = Span() if whole else job.window
-    store, playback = LibraryStore(out, model), Playback(job.model, job.archive, day, blocks)
+    day, model, out, task = item.day, job.model.on(item.day), job.out, _Task(item, job, False)
+    window, store = Span() if _is_whole(item, job) else job.window, LibraryStore(out, model)
     indexes = store.before(day)
-    source, name = digest(playback.source, indexes, window), f"days/{day}"
+    source, name = digest(job.source(item), indexes, window), f"days/{day}"
 
     note = job.ledger.get(name)
-    if note.get("source") == source and all(map(out.exists, note["files"])):
+    if note.get("source") == source and out.holds_all(note["files"]):
+        if harvesting:
+            harvest_day(item, job)
         summary = Summary(**note["summary"])
         summary.count("days_skipped")
+        task.end()
         return summary
 
+    playback, crop = job.playback(item), _crop(item, job) if harvesting else None
     job.ledger.drop(name)
     library, sink, summary = store.open(indexes), DaySink(out, model, day, window), Summary()
     state, last = State.fresh(model, library, day.start), day.start
@@ -80,26 +112,33 @@ def compute_day(item: DayInput, job: Job) -> Summary:
         until = max(until, math.ceil(window.end / HOUR) * HOUR)
     if playback.times and playback.times[-1] + slowest >= window.start:
         total = sum(time <= until for time in playback.times)
-        for tick in _reporting(playback.ticks(until, job.threads), total, job, f"compute-{day}"):
+        for tick in task.follow(playback.ticks(until, job.threads), total):
             state, products = step(model, library, state, tick)
             sink.add(products)
+            if crop:
+                crop.add(tick)
             last = tick.time
             if tick.time in window:
                 summary.count_tick(products.rows, len(products.maps), len(products.nowcasts))
     sink.add(finish(model, state, last))
     sink.close()
+    if crop:
+        _publish(crop, job.source(item))
+    if harvesting:
+        _Task(item, job, harvest=True).end()
     summary.count("days", int(bool(summary.counts)))
-    job.ledger.put(name, source=source, files=sink.written, summary=vars(summary))
+    job.ledger.put(name, source=source, files=[*sink.written, *sink.places], summary=vars(summary))
     for counter, number in (summary.counts | {"rejects": sum(summary.rejects.values())}).items():
         beam.metrics.Metrics.counter("sunfield", counter).inc(number)
+    task.end()
     return summary
 
 
 def screen_day(item: DayInput, job: Job) -> Summary:
     """Write a day's `samples` and its loggers' `rejects`, and leave all else as it is."""
     use_one_thread()
-    (day, blocks), model, summary = item, job.model.on(item[0]), Summary()
-    playback, site = Playback(job.model, job.archive, day, blocks, frames=False), model.site
+    day, model, summary = item.day, job.model.on(item.day), Summary()
+    playback, site = job.playback(item), model.site
     state, sink = QualityState.fresh(model.sensors.count), LiveSink(job.out, model, day, job.window)
     for _, span in itertools.groupby(playback.times, lambda time: file_span(site, time)):
         times = list(span)
@@ -110,36 +149,65 @@ def screen_day(item: DayInput, job: Job) -> Summary:
             "rejects": [reject_rows(sorted(rejects))] if rejects else [],
         }
         sink.add(Products(times[0], {}, made))
-        if Span(times[0], times[-1] + 1).overlaps(job.window):
+        counted = {name: [_inside(batch, job.window) for batch in made[name]] for name in made}
+        if number := len(counted["samples"][0]):
             summary.counts["days"] = 1
-            summary.count("samples", len(flags))
-            for batch in made["rejects"]:
-                summary.count_rejects(batch)
+            summary.count("samples", number)
+        for batch in counted["rejects"]:
+            summary.count_rejects(batch)
     sink.flush()
+    _Task(item, job, harvest=False).end(worked=True)
     return summary
 
 
-def _harvest(item: DayInput, job: Job) -> int:
-    if not job.samples_only:
-        harvest_day(item, job)
-    job.report(f"harvest-{item[0]}", 1)
-    return item[0].start
+def _inside(batch: pa.RecordBatch, window: Span) -> pa.RecordBatch:
+    seconds = batch["time"].cast(pa.int64()).to_numpy() / MICRO
+    inside = (seconds >= window.start) & (seconds < window.end)
+    return batch if inside.all() else batch.filter(inside)
 
 
-def _compute(item: DayInput, job: Job, _harvested: Iterable[int]) -> Iterator[Summary]:
-    if item[0].reach.overlaps(job.window):
-        yield (screen_day if job.samples_only else compute_day)(item, job)
-    job.report(f"compute-{item[0]}", 1)
+def _harvests_as_it_goes(item: DayInput, job: Job, plan: Plan) -> bool:
+    return plan.last[item.site] == item.day.start and _is_whole(item, job)
+
+
+def _harvest(item: DayInput, jobs: Jobs, plan: Plan) -> int:
+    job = unpack(jobs[item.site])
+    if job.samples_only:
+        _Task(item, job, harvest=True).end()
+    else:
+        job.listings.keep_only(item.day, item.listings)
+        if not _harvests_as_it_goes(item, job, plan):
+            harvest_day(item, job)
+    return item.day.start
+
+
+def _compute(
+    item: DayInput, jobs: Jobs, plan: Plan, _harvested: Iterable[int]
+) -> Iterator[Summary]:
+    job = unpack(jobs[item.site])
+    if not item.day.reach.overlaps(job.window):
+        return
+    if job.samples_only:
+        yield screen_day(item, job)
+    else:
+        yield compute_day(item, job, _harvests_as_it_goes(item, job, plan))
 
 
 class ReplayDays(beam.PTransform):
-    """Harvests all days, then computes them. Gives a Summary for each. `jobs` holds the Job."""
+    """Harvests all days, then computes them. Gives a Summary for each.
 
-    def __init__(self, jobs: beam.PCollection) -> None:
+    `jobs` holds the packed Jobs. `workers` counts the local engine's, and is 0 on any other.
+    """
+
+    def __init__(self, jobs: beam.PCollection, workers: int = 0) -> None:
         super().__init__()
-        self._job = beam.pvalue.AsSingleton(jobs)
+        self._jobs, self._workers = beam.pvalue.AsDict(jobs), workers
 
     def expand(self, days: beam.PCollection) -> beam.PCollection:
+        plan = beam.pvalue.AsSingleton(days | PlanDays(self._jobs, self._workers))
+        harvested = days | "To harvest" >> Deal(plan, 0) | beam.Map(_harvest, self._jobs, plan)
         # A side input is the barrier: no day is computed before the library is complete.
-        harvested = beam.pvalue.AsIter(days | beam.Map(_harvest, self._job))
-        return days | beam.Reshuffle() | beam.FlatMap(_compute, self._job, harvested)
+        barrier = beam.pvalue.AsIter(harvested)
+        return (
+            days | "To compute" >> Deal(plan, 1) | beam.FlatMap(_compute, self._jobs, plan, barrier)
+        )

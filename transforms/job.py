@@ -2,21 +2,47 @@
 
 from __future__ import annotations
 
+import pickle
+import uuid
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 
 from ..connectors.archive import Archive
-from ..connectors.ledger import Ledger
+from ..connectors.ledger import Ledger, digest
+from ..connectors.listings import Listing, Listings
 from ..connectors.loggers.files import Block
+from ..connectors.playback import Playback
 from ..connectors.storage import Store
 from ..physics.model import SiteModel
 from ..schemas.clock import Day, Span
 
-DayInput = tuple[Day, list[Block]]
+_BYTES_LIKE_A_FRAME = 5000
+"""Of a logger's file: about what takes as long to replay."""
+
+
+@dataclass(frozen=True)
+class DayInput:
+    """A site's day: the lists of its frames, and its parts of logger files."""
+
+    site: str
+    day: Day
+    listings: tuple[Listing, ...]
+    blocks: tuple[Block, ...]
+
+    @property
+    def work(self) -> float:
+        """A guess, in frames."""
+        logged = sum(block.size / len(block.days) for block in self.blocks) / _BYTES_LIKE_A_FRAME
+        return sum(listing.frames for listing in self.listings) + logged + 1
 
 
 @dataclass(frozen=True)
 class Job:
-    """`run` names this replay's notes in the ledger. `threads` decode frames, on each worker."""
+    """One site's part of the replay `run`. `threads` decode frames, on each worker.
+
+    If the run is watched, word of its progress is left in the ledger of the site `watched_at`.
+    """
 
     model: SiteModel
     archive_location: str
@@ -25,6 +51,11 @@ class Job:
     threads: int
     run: str
     samples_only: bool = False
+    watched_at: str | None = None
+
+    @property
+    def site(self) -> str:
+        return self.model.site.site.id
 
     @property
     def archive(self) -> Archive:
@@ -36,8 +67,35 @@ class Job:
 
     @property
     def ledger(self) -> Ledger:
-        return Ledger(self.out, self.model.site.site.id)
+        return Ledger(self.out, self.site)
 
-    def report(self, task: str, done: float) -> None:
-        """Leave word of how far a task is, from 0 to 1, for the progress bar."""
-        self.ledger.put(f"runs/{self.run}-{task}", done=done)
+    @property
+    def listings(self) -> Listings:
+        return Listings(self.out, self.site, self.archive)
+
+    def source(self, item: DayInput) -> str:
+        """Changes with the day's input, the site and the method. It reads no file."""
+        blocks = sorted((b.file.logger, b.file.path, b.line, b.digest) for b in item.blocks)
+        return digest(self.model.fingerprint, sorted(item.listings), blocks)
+
+    def playback(self, item: DayInput) -> Playback:
+        frames = self.listings.load(item.day, item.listings)
+        return Playback(self.model, self.archive, item.day, item.blocks, frames)
+
+    def report(self, task: str, **note: float) -> None:
+        if self.watched_at is not None:
+            name = uuid.uuid5(uuid.NAMESPACE_URL, f"{self.site}/{task}").hex
+            Ledger(self.out, self.watched_at).put(f"runs/{self.run}-{name}", **note)
+
+    def pack(self) -> tuple[str, bytes]:
+        return self.site, pickle.dumps(self)
+
+
+Jobs = Mapping[str, bytes]
+"""By site. They stay packed, as a site's geometry takes a hundred megabytes once it is in use."""
+
+
+@lru_cache(2)
+def unpack(packed: bytes) -> Job:
+    job: Job = pickle.loads(packed)
+    return job

@@ -2,36 +2,54 @@
 
 from __future__ import annotations
 
+import math
 import uuid
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import apache_beam as beam
 
+from ..connectors.archive import Trail
 from ..connectors.ledger import digest
+from ..connectors.listings import Listing
 from ..connectors.loggers.files import Block, LoggerFile, LoggerReader
 from ..schemas.clock import DAY, Day, Span
 from ..schemas.library import LIBRARY_DAYS
-from .job import DayInput, Job
+from .job import DayInput, Job, Jobs, unpack
+
+Source = tuple[str, Trail] | LoggerFile
+"""A camera's id with one of its folders, or a logger's file."""
+Found = tuple[tuple[str, int], Listing | Block]
+"""By its site, and the start of its day."""
 
 
-def list_sources(job: Job) -> Iterator[str | LoggerFile]:
-    """Each camera's id, and each logger file."""
-    site = job.model.site
-    yield from () if job.samples_only else job.model.recorders
+def _needed(job: Job) -> Span:
+    """Whole days: those that the window reaches, and those of their library."""
+    first, last = job.window.start - (LIBRARY_DAYS + 1) * DAY, job.window.end + 2 * DAY
+    longitude = job.model.site.site.longitude
+    return Span(
+        *(Day.of(int(t), longitude).start if math.isfinite(t) else t for t in (first, last))
+    )
+
+
+def list_sources(job: Job) -> Iterator[Source]:
+    site, archive = job.model.site, job.archive
+    for camera in () if job.samples_only else site.recorders:
+        yield from ((camera.id, trail) for trail in archive.folders(camera, _needed(job)))
     for logger in site.loggers:
         if site.sensors_of(logger.id):
-            yield from job.archive.logger_files(logger)
+            yield from archive.logger_files(logger)
 
 
-def survey_source(source: str | LoggerFile, job: Job) -> list[tuple[int, Block | None]]:
-    """The starts of the days that it has input for, among those that the window needs."""
-    needed = Span(job.window.start - (LIBRARY_DAYS + 1) * DAY, job.window.end + 2 * DAY)
-    if isinstance(source, str):
-        return [(day.start, None) for day in job.archive.days(job.model.recorders[source], needed)]
-    blocks = survey_file(source, job)
-    return [
-        (day, block) for block in blocks for day in block.days if Day(day).span.overlaps(needed)
-    ]
+def survey_source(source: Source, job: Job) -> Iterator[Found]:
+    """What it has for each of the days that are needed."""
+    needed = _needed(job)
+    if isinstance(source, LoggerFile):
+        for block in survey_file(source, job):
+            yield from (((job.site, day), block) for day in block.days if day in needed)
+    else:
+        frames = job.archive.within(source[1]).frames(job.model.recorders[source[0]], needed)
+        yield from (((job.site, day.start), one) for day, one in job.listings.save(frames))
 
 
 def survey_file(file: LoggerFile, job: Job) -> list[Block]:
@@ -49,23 +67,34 @@ def survey_file(file: LoggerFile, job: Job) -> list[Block]:
     return blocks
 
 
-def _to_day(group: tuple[int, Iterable[Block | None]], job: Job) -> Iterator[DayInput]:
-    day = Day(group[0])
-    if day.reach.start < job.window.end:
-        job.report(f"found-{day}", 1)
-        yield day, [block for block in group[1] if block]
+def _list(packed: tuple[str, bytes]) -> Iterator[tuple[str, Source]]:
+    yield from ((packed[0], source) for source in list_sources(unpack(packed[1])))
+
+
+def _survey(item: tuple[str, Source], jobs: Jobs) -> Iterator[Found]:
+    yield from survey_source(item[1], unpack(jobs[item[0]]))
+
+
+def _to_day(group: tuple[Any, Iterable[Listing | Block]], jobs: Jobs) -> Iterator[DayInput]:
+    (site, start), parts = group[0], list(group[1])
+    if Day(start).reach.start < unpack(jobs[site]).window.end:
+        listings = tuple(part for part in parts if isinstance(part, Listing))
+        yield DayInput(site, Day(start), listings, tuple(p for p in parts if isinstance(p, Block)))
 
 
 class SurveyArchive(beam.PTransform):
-    """From a collection of one Job to a DayInput for each day that its window or library needs."""
+    """From packed Jobs to a DayInput for each day that their windows or libraries need.
 
-    def expand(self, jobs: beam.PCollection) -> beam.PCollection:
-        job = beam.pvalue.AsSingleton(jobs)
+    Each camera's folder for a day, and each logger file, may go to another worker.
+    """
+
+    def expand(self, packed: beam.PCollection) -> beam.PCollection:
+        jobs = beam.pvalue.AsDict(packed)
         return (
-            jobs
-            | beam.FlatMap(list_sources)
+            packed
+            | beam.FlatMap(_list)
             | beam.Reshuffle()
-            | beam.FlatMap(survey_source, job)
+            | beam.FlatMap(_survey, jobs)
             | beam.GroupByKey()
-            | beam.FlatMap(_to_day, job)
+            | beam.FlatMap(_to_day, jobs)
         )

@@ -7,8 +7,9 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import cv2
 import numpy as np
@@ -23,6 +24,9 @@ LEAST_BASELINE, MOST_PAIRS = 30.0, 4
 LEAST_MATCH, LEAST_TEXTURE = 0.55, 0.3
 _FARTHEST = 1.9
 """The slope of the outermost regions: 62° from the zenith."""
+
+Pair = tuple[float, float]
+"""East and north. There are thousands of these in a tick, so they are no arrays."""
 
 
 @dataclass(frozen=True)
@@ -80,50 +84,57 @@ def match_regions(
             block = own.change[corner[1] : corner[1] + BLOCK, corner[0] : corner[0] + BLOCK]
             if cv2.meanStdDev(block)[1].item() < LEAST_TEXTURE:
                 continue
-            drift, height, quality = np.full(2, np.nan), math.nan, math.nan
+            drift, height, quality = (math.nan, math.nan), math.nan, math.nan
             if earlier and earlier.change is not None and 0.8 < earlier.span / own.span < 1.25:
                 found = _find(block, corner, earlier.change, [-REACH] * 2, [REACH] * 2, whole_cells)
                 if found is None:
                     continue
-                drift, quality = -found[0] / ((own.span + earlier.span) / 2), found[2]
+                ((east, north), _, quality), span = found, (own.span + earlier.span) / 2
+                drift = -east / span, -north / span
             if partner:
-                apart, other = positions[partner] - positions[name], now[partner]
+                east, north, up = (positions[partner] - positions[name]).tolist()
+                other = now[partner]
                 lag = other.time - other.span / 2 - own.time + own.span / 2
-                baseline = apart[:2] - slope * apart[2]
-                moved = np.nan_to_num(drift) * lag
+                baseline = east - slope[0] * up, north - slope[1] * up
+                moved = (0.0, 0.0) if math.isnan(quality) else (drift[0] * lag, drift[1] * lag)
                 height = _height(block, corner, other, baseline, moved, whole_cells)
                 height += positions[partner][2]
             rows.append([*slope, *drift, height, quality, number])
     return Regions.of(rows)
 
 
-def _blocks() -> Iterator[tuple[tuple[int, int], FloatArray]]:
+@cache
+def _blocks() -> list[tuple[tuple[int, int], Pair]]:
     """Each block's first column and row, and its middle's slope."""
-    for corner in itertools.product(range(8, MIDDLE.cells - BLOCK, STRIDE), repeat=2):
-        east, south = (MIDDLE.resolution * (c + BLOCK / 2) - MIDDLE.half for c in corner)
+    found = []
+    for column, row in itertools.product(range(8, MIDDLE.cells - BLOCK, STRIDE), repeat=2):
+        east, south = (MIDDLE.resolution * (c + BLOCK / 2) - MIDDLE.half for c in (column, row))
         if math.hypot(east, south) < _FARTHEST:
-            yield (corner[0], corner[1]), np.array([east, -south])
+            found.append(((column, row), (east, -south)))
+    return found
 
 
 def _height(
     block: FloatArray,
     corner: tuple[int, int],
     other: Glance,
-    baseline: FloatArray,
-    moved: FloatArray,
+    baseline: Pair,
+    moved: Pair,
     whole_cells: bool,
 ) -> float:
     """The other camera sees the block shifted by -baseline / height, and by what it has `moved`."""
     assert other.change is not None
-    far = np.array([-baseline[0], baseline[1]]) / HEIGHTS[0] / MIDDLE.resolution
-    far *= min(1, 64 / np.linalg.norm(far))
-    low, high = np.floor(np.minimum(far, 0)) - 3, np.ceil(np.maximum(far, 0)) + 3
-    found = _find(block, corner, other.change, low.tolist(), high.tolist(), whole_cells)
+    east, north = baseline
+    scale = min(1 / HEIGHTS[0] / MIDDLE.resolution, 64 / math.hypot(east, north))
+    far = -east * scale, north * scale
+    low, high = [math.floor(min(v, 0)) - 3 for v in far], [math.ceil(max(v, 0)) + 3 for v in far]
+    found = _find(block, corner, other.change, low, high, whole_cells)
     if found is None:
         return math.nan
-    shift, sharpness = found[0] - moved, found[1]
-    inverse = -(baseline @ sharpness @ shift) / (baseline @ sharpness @ baseline)
-    astray = np.linalg.norm(shift + baseline * inverse)
+    shift, (ee, en, nn) = (found[0][0] - moved[0], found[0][1] - moved[1]), found[1]
+    sharp = ee * east + en * north, en * east + nn * north
+    inverse = -(sharp[0] * shift[0] + sharp[1] * shift[1]) / (sharp[0] * east + sharp[1] * north)
+    astray = math.hypot(shift[0] + east * inverse, shift[1] + north * inverse)
     if astray > 1.5 * MIDDLE.resolution or not 1 / HEIGHTS[1] < inverse < 1 / HEIGHTS[0]:
         return math.nan
     return float(1 / inverse)
@@ -136,10 +147,10 @@ def _find(
     low: Sequence[float],
     high: Sequence[float],
     whole_cells: bool,
-) -> tuple[FloatArray, FloatArray, float] | None:
+) -> tuple[Pair, tuple[float, float, float], float] | None:
     """Where the block lies in `image`, between shifts of `low` and `high` columns and rows.
 
-    Gives the shift as a slope, the peak's curvature of shape (2, 2), and the correlation.
+    Gives the shift as a slope, the peak's curvature (east, mixed, north), and the correlation.
     """
     left, top = (max(c + int(shift), 0) for c, shift in zip(corner, low, strict=True))
     right, bottom = (c + int(shift) + BLOCK for c, shift in zip(corner, high, strict=True))
@@ -147,7 +158,11 @@ def _find(
     _, best, _, (x, y) = cv2.minMaxLoc(surface)
     if best < LEAST_MATCH or not (0 < x < surface.shape[1] - 1 and 0 < y < surface.shape[0] - 1):
         return None
-    east, north, sharpness = float(left + x - corner[0]), float(corner[1] - top - y), np.eye(2)
+    east, north, sharpness = (
+        float(left + x - corner[0]),
+        float(corner[1] - top - y),
+        (1.0, 0.0, 1.0),
+    )
     if not whole_cells:  # The peak is a Gaussian, so its logarithm is a paraboloid.
         (nw, n, ne), (w, c, e), (sw, s, se) = np.log(
             np.maximum(surface[y - 1 : y + 2, x - 1 : x + 2], 0.05)
@@ -159,5 +174,5 @@ def _find(
         if max(map(abs, step)) > 2 * determinant:
             return None
         east, north = east + step[0] / 2 / determinant, north + step[1] / 2 / determinant
-        sharpness = np.array([[ee, en], [en, nn]])
-    return np.array([east, north]) * MIDDLE.resolution, sharpness, best
+        sharpness = ee, en, nn
+    return (east * MIDDLE.resolution, north * MIDDLE.resolution), sharpness, best

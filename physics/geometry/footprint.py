@@ -5,10 +5,10 @@ from __future__ import annotations
 import hashlib
 from dataclasses import dataclass
 
-import cv2
 import numpy as np
 
 from ...schemas.arrays import Array, BoolArray, FloatArray, IntArray
+from ..compiled import compiled
 from ..images import LINEAR
 from .grid import Terrain
 from .lenses import Lens
@@ -19,33 +19,69 @@ LARGE_CELL = 9
 
 Reading 7 × 7 lowers the synthetic DNI RMSE by under 0.1 %, and takes twice as long.
 """
-_ROW = 1024
 LONGEST_PIXEL = 60.0
 """Metres. A pixel that smears more ground than this along the line of sight tells nothing."""
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """Where a frame is read.
+    """Where frames of one `shape` are read. Pixels are flat indices, and `cells` say whose.
 
-    `pixels`, shape (9, large cells), are flat indices. `spots`, shape (2, rows, _ROW), are the
-    columns and rows for the small cells, padded. `order` puts the two back in the cells' order.
+    The `pixels` of the large cells have shape (cells, 9). A small cell has four spots, each at the
+    pixel to its upper left in `corners`, and so many 256ths `beyond` it, rightward and downward.
     """
 
+    shape: tuple[int, int]
+    large_cells: IntArray
     pixels: IntArray
-    spots: FloatArray
-    order: IntArray
+    small_cells: IntArray
+    corners: IntArray
+    beyond: IntArray
 
     def average(self, image: Array) -> list[FloatArray]:
         """Each channel of an 8-bit sRGB image, as each cell's mean in linear light."""
+        if image.shape[:2] != self.shape:
+            raise ValueError(f"the image's shape is {image.shape[:2]}, and not {self.shape}")
         means = []
         for k in range(image.shape[2]):
-            codes = np.ascontiguousarray(image[..., k])
-            small = cv2.LUT(cv2.remap(codes, *self.spots, cv2.INTER_LINEAR), LINEAR).reshape(4, -1)
-            large = cv2.LUT(codes.ravel().take(self.pixels), LINEAR).reshape(9, -1)
-            both = np.concatenate([small.sum(axis=0) / 4, large.sum(axis=0) / 9])
-            means.append(both.take(self.order))
+            codes = np.ascontiguousarray(image[..., k]).ravel()
+            means.append(found := np.empty(len(self.pixels) + len(self.corners), np.float32))
+            _read_large(codes, LINEAR, self.pixels, self.large_cells, found)
+            rows = codes, codes[self.shape[1] :]
+            _read_small(*rows, LINEAR, self.corners, self.beyond, self.small_cells, found)
         return means
+
+
+@compiled
+def _read_large(
+    codes: Array, linear: FloatArray, pixels: IntArray, cells: IntArray, means: FloatArray
+) -> None:
+    for k in range(len(cells)):
+        total = np.float32(0)
+        for tap in range(9):
+            total += linear[codes[pixels[k, tap]]]
+        means[cells[k]] = total / np.float32(9)
+
+
+@compiled
+def _read_small(
+    upper: Array,
+    lower: Array,
+    linear: FloatArray,
+    corners: IntArray,
+    beyond: IntArray,
+    cells: IntArray,
+    means: FloatArray,
+) -> None:
+    for k in range(len(cells)):
+        total = np.float32(0)
+        for tap in range(4):
+            left, right = corners[k, tap], corners[k, tap] + np.uint32(1)
+            x, y = np.int64(beyond[k, tap, 0]), np.int64(beyond[k, tap, 1])
+            top = upper[left] * (256 - x) + upper[right] * x
+            bottom = lower[left] * (256 - x) + lower[right] * x
+            total += linear[np.uint8((top * (256 - y) + bottom * y + 32768) >> 16)]
+        means[cells[k]] = total / np.float32(4)
 
 
 @dataclass(frozen=True)
@@ -69,23 +105,33 @@ class Footprint:
     @property
     def area(self) -> FloatArray:
         """Pixels in each cell."""
-        return np.abs(np.linalg.det(self.sides))
+        return _area(self.sides)
 
     def sampler(self, width: int, height: int) -> Sampler:
         """Covers each cell with a lattice of taps, for frames of one size."""
         is_large = self.area * (width / self.lens.width) ** 2 > LARGE_CELL
-        order, lattices, start = np.empty(len(self.cells), np.intp), [], 0
-        for side, cells in ((2, np.flatnonzero(~is_large)), (3, np.flatnonzero(is_large))):
+        # In the order of the image's rows, which is that of its memory.
+        order = np.lexsort((self.centres[:, 0], self.centres[:, 1] // 8)).astype(np.uint32)
+        small, large = order[~is_large[order]], order[is_large[order]]
+
+        def lattice(cells: IntArray, side: int) -> FloatArray:
             steps = (np.indices((side, side)).reshape(2, -1).T + 0.5) / side - 0.5
-            spots = self.centres[cells] + np.tensordot(steps, self.sides[cells], (1, 1))
-            spots = self.lens.to_image(spots, width, height).clip(0, [width - 1, height - 1])
-            padding = _ROW - cells.size % _ROW  # OpenCV takes neither empty nor very long rows.
-            lattices.append(np.pad(spots, ((0, 0), (0, padding), (0, 0))))
-            order[cells], start = start + np.arange(cells.size), start + cells.size + padding
-        small, large = lattices
-        spots = np.ascontiguousarray(np.moveaxis(small, 2, 0), np.float32).reshape(2, -1, _ROW)
-        columns, rows = np.moveaxis(large.round().astype(np.intp), -1, 0)
-        return Sampler(rows * width + columns, spots, order)
+            spots = self.centres[cells, None] + steps @ self.sides[cells]
+            return self.lens.to_image(spots, width, height).clip(0, [width - 1, height - 1])
+
+        def flat(pixels: IntArray) -> IntArray:
+            return (pixels[..., 1] * width + pixels[..., 0]).astype(np.uint32)
+
+        last = 256 * np.array([width - 1, height - 1]) - 1
+        whole, beyond = np.divmod(
+            np.minimum((256 * lattice(small, 2)).round().astype(int), last), 256
+        )
+        pixels = flat(lattice(large, 3).round().astype(int))
+        return Sampler((height, width), large, pixels, small, flat(whole), beyond.astype(np.uint8))
+
+
+def _area(sides: FloatArray) -> FloatArray:
+    return np.abs(sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0])
 
 
 def footprint(
@@ -112,7 +158,7 @@ def footprint(
 
     sides = np.stack([pixel(s) - pixel(-s) for s in np.eye(2) * grid.resolution / 2], axis=1)
     sides = np.nan_to_num(sides)
-    thinnest = np.abs(np.linalg.det(sides)) / (np.linalg.norm(sides, axis=(1, 2)) + 1e-9)
+    thinnest = _area(sides) / (np.linalg.norm(sides, axis=(1, 2)) + 1e-9)
     good = (thinnest * LONGEST_PIXEL > grid.resolution) & terrain.in_sight(pose.position, ground)
     for signs in ((0, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)):
         corner = centres + np.array(signs) / 2 @ sides

@@ -14,7 +14,7 @@ import pyarrow as pa
 from ...schemas.arrays import FloatArray
 from ...schemas.flags import CellFlag
 from ...schemas.library import Transmittances
-from ..bands import Bands
+from ..bands import Bands, shared_flags
 from ..clouds.objects import cloud_rows, motion_rows
 from ..clouds.source import CloudState, look, sound
 from ..model import SiteModel
@@ -101,6 +101,9 @@ def nowcast_step(
         if sky.surveys or (issuing and model.domes):
             made["motion"] = motion_rows(clouds, time)
 
+    if not settings.horizon:
+        return state, NowcastProducts(light, nowcasts, dict(made))
+
     observed = _observed(model, targets, ground, screened)
     if issuing:
         found = guesses(model, state.sources, layers, state.clouds, usual, ground, now, flags)
@@ -118,7 +121,7 @@ def open_metrics(state: NowcastState, model: SiteModel) -> list[pa.RecordBatch]:
 
 def _diffuse(sky: SkyProducts, ground: Ground, now: Conditions) -> tuple[float, int]:
     """The site's DHI by the best instrument that tells it, and the flags of all its nowcasts."""
-    flags = CellFlag.MODELLED_DHI * (not now.has_dhi) | CellFlag.DECOMPOSED * now.decomposed
+    flags = shared_flags(now)
     if shadows := ground.lights.get("shadow"):
         return float(shadows.dhi[::8, ::8].mean()), flags
     if sky.dhi and not now.has_dhi:
@@ -154,7 +157,7 @@ def _observed(model: SiteModel, targets: Targets, ground: Ground, screened: Scre
     observed[: sensors.count] = np.where(sensors.period <= 60, screened.at_tick, np.nan)
     if shadows := ground.lights.get("shadow"):
         means = targets.means_on_maps  # Of the maps as they are written, in whole W/m².
-        observed[sensors.count :] = means.over(np.floor(means.take(shadows.dni) + 0.5))
+        observed[sensors.count :] = means((shadows.dni + 0.5).astype(np.int16))
     return observed
 
 

@@ -101,8 +101,8 @@ def screen(
     obstructed = until > time
 
     failed = np.zeros(sensors.count, bool)
+    mean_rise = sensors.mean(samples.sensor[good], rise[good])
     for triples, inputs in (pair for pair in sensors.triples if len(pair[0])):
-        mean_rise = sensors.mean(samples.sensor[good], rise[good])
         dni, dhi, ghi = np.where(obstructed, np.nan, mean)[triples].T
         bad = inconsistent(dni, dhi, ghi, mean_rise[triples[:, 2]]) & np.isfinite(dni + dhi + ghi)
         members = triples[bad].ravel()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -52,6 +53,7 @@ class Sensors:
         self.distance = np.linalg.norm(self.position[:, None] - self.position, axis=2)
         self._span = np.array([(s.span.start, s.span.end) for s in sensors]).reshape(-1, 2).T
         self._index = {sensor.id: k for k, sensor in enumerate(sensors)}
+        self._columns = lru_cache(64)(self._find_columns)
 
         self.stations = self.group(self.is_input)
         """Shape (stations, 3): the DNI, DHI and GHI input of each station, or -1."""
@@ -79,16 +81,20 @@ class Sensors:
         alike = (np.ptp(self.period[whole], axis=1) == 0) & (np.ptp(self.to_middle[whole], 1) == 0)
         return whole[alike]
 
+    def _find_columns(self, names: tuple[str, ...]) -> tuple[IntArray, IntArray]:
+        """The sensors among a logger's columns, and which those are. Ceilometers are none."""
+        index = np.array([self._index.get(name, -1) for name in names], int)
+        return index[index >= 0], np.flatnonzero(index >= 0)
+
     def flatten(self, readings: Sequence[Readings]) -> Samples:
         """In order of time and sensor, however the readings arrived."""
         parts: list[tuple[Array, Array, Array]] = [
             (np.empty(0, int), np.empty(0, np.int64), np.empty(0, np.float32))
         ]
         for block in readings:
-            index = np.array([self._index.get(name, -1) for name in block.sensors], int)
-            index, values = index[index >= 0], block.values[:, index >= 0]  # Not the ceilometers.
-            times = np.repeat(block.times, len(index))
-            parts.append((np.tile(index, len(block.times)), times, values.ravel()))
+            index, columns = self._columns(tuple(block.sensors))
+            every = index[None].repeat(len(block.times), axis=0).ravel()
+            parts.append((every, block.times.repeat(len(index)), block.values[:, columns].ravel()))
         sensor, time, value = (np.concatenate(column) for column in zip(*parts, strict=True))
         in_order = len(readings) == 1 and (np.diff(index) > 0).all() and (np.diff(time) >= 0).all()
         order = slice(None) if in_order else np.lexsort((sensor, time))

@@ -56,6 +56,7 @@ def _track(place: Place, day: int) -> tuple[FloatArray, FloatArray, float]:
     return seconds.astype(float), vectors, float(extra)
 
 
+@lru_cache(64)
 def sun_at(place: Place, seconds: float) -> Sun:
     times, vectors, extra = _track(place, int(seconds // DAY))
     east, north, up = (float(np.interp(seconds, times, part)) for part in vectors)

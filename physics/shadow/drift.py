@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import cv2
 import numpy as np
 
 from ...schemas.arrays import BoolArray, FloatArray
+from ..compiled import compiled
+from ..quantiles import quantile
 from ..radiometry.conditions import Conditions
 from .levels import Levels, Scene, fit_levels, in_blocks, witnesses
 
@@ -47,10 +48,9 @@ def fit_through_drift(
         for seen in witnesses(brightness, scene)
         if seen.error < SUDDEN * seen.ghi
     ]
-    blocks = in_blocks(brightness)
-    if not ratios and np.isfinite(blocks).any():
-        ratios = [max(float(np.nanquantile(blocks, 0.8)) / (levels.beam + dhi), 1)]
-    scale = float(np.median(ratios)) if ratios else 1.0
+    if not ratios and np.isfinite(blocks := in_blocks(brightness)).any():
+        ratios = [max(quantile(blocks[np.isfinite(blocks)], 0.8) / (levels.beam + dhi), 1)]
+    scale = quantile(np.array(ratios), 0.5) if ratios else 1.0
     if abs(scale - 1) > SUDDEN and scale > 0.05:
         other = fit_levels(last, brightness / scale, scene)
         if other.support > levels.support + 0.2:
@@ -71,9 +71,18 @@ def learn(drift: Drift, ratio: FloatArray, sunlit: BoolArray, now: Conditions) -
             change = np.abs(calm - drift.calm_image)
             if (change > CALM_WITHIN).sum() <= 0.002 * np.isfinite(change).sum():
                 since, calm = drift.calm_since, drift.calm_image
-    mismatch = cv2.patchNaNs(ratio - 1, 0)
-    if now.time - since >= CALM_FOR:
-        step = FAST * np.clip(mismatch, -0.5, 0.5)
-    else:
-        step = SLOW * np.clip(mismatch, -0.1, 0.1) * sunlit
-    return Drift(np.clip(drift.factor * (1 + step), 0.05, 20), since, calm)
+    factor, everywhere = np.empty_like(ratio), now.time - since >= CALM_FOR
+    rule = np.array((FAST, 0.5, FAST) if everywhere else (SLOW, 0.1, 0), np.float32)
+    _follow(drift.factor.ravel(), ratio.ravel(), sunlit.ravel(), rule, factor.ravel())
+    return Drift(factor, since, calm)
+
+
+@compiled
+def _follow(
+    last: FloatArray, ratio: FloatArray, sunlit: BoolArray, rule: FloatArray, factor: FloatArray
+) -> None:
+    (in_sun, most, in_shade), one = rule, np.float32(1)
+    for k in range(len(factor)):
+        mismatch = np.float32(0) if np.isnan(ratio[k]) else min(max(ratio[k] - one, -most), most)
+        step = (in_sun if sunlit[k] else in_shade) * mismatch
+        factor[k] = min(max(last[k] * (one + step), np.float32(0.05)), np.float32(20))

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import cv2
 import numpy as np
 
 from ...schemas.arrays import FloatArray
@@ -25,8 +26,6 @@ from .references import References
 from .smoothing import smooth, snap
 from .views import Views
 
-GLINT = 1.6
-"""A cell that seems to get this many times the clear sky's beam is a reflection."""
 FORGET_AFTER = 120
 """Seconds. After a longer gap the last map says nothing about this one."""
 
@@ -53,9 +52,10 @@ def estimate(
     """One tick's map from its `signal` by view. None if no view is usable."""
     ground, bounds = _ground(last, views, signal, references, now)
     relative = signal / ground.beam
-    brightness = views.average(relative / views.by_camera(relative_exposure(views, relative)))
-    cameras = sum(bool(np.isfinite(signal[part][::16]).any()) for part in views.slices.values())
-    facing = views.sight @ now.sun.vector[:2].astype(np.float32)
+    brightness = views.average(relative, gains=relative_exposure(views, relative))
+    cameras = sum(_has_any(signal[part][::16]) for part in views.slices.values())
+    east, north, _ = now.sun.vector.tolist()
+    facing = cv2.addWeighted(views.sight[0], east, views.sight[1], north, 0)
     scene = Scene(ground, facing, views.grid, now, max(cameras, 1))
     before = last.levels if last else None
     drift = last.drift if last and not bounds else Drift(np.ones_like(brightness))
@@ -64,15 +64,11 @@ def estimate(
     else:
         drift, levels = fit_through_drift(drift, before, brightness, scene)
 
-    brightness /= drift.factor
     dhi = levels.dhi_map(views.grid.cells)
-    dark, bright = levels.extremes(scene, dhi)
-    raw = (brightness - dark) / (bright - dark)
-    seen = raw < GLINT
+    raw, of_full_sun = levels.read(brightness, drift.factor, scene, dhi)
+    seen = np.isfinite(raw)
     if not seen.any():
         return None
-    raw[~seen] = np.nan
-    np.clip(raw, -0.2, 1.2, out=raw)
 
     resolution = views.grid.resolution
     tracker, motion = track(last.tracker if last else None, now.time, raw, resolution, False)
@@ -81,14 +77,18 @@ def estimate(
         u, v = (wind.u, wind.v) if wind else (0, 0)
         cells = elapsed / resolution
         carried = shift_image(last.transmittance, u * cells, -v * cells, outside=None)
-    transmittance = np.clip(smooth(raw, seen, carried, ground.noise), -0.2, 1.2)
+    transmittance = smooth(raw, seen, carried, ground.noise)
     share = snap(transmittance)
     if not bounds:
-        drift = learn(drift, brightness / bright, share > 0.99, now)
+        drift = learn(drift, of_full_sun, share > 0.99, now)
 
     flags = ~seen * np.uint8(CellFlag.INTERPOLATED)
     light = Light(share * (levels.beam / now.sun.rise), dhi, flags)
     return EstimatorState(levels, transmittance, drift, tracker, wind, bounds), light, motion
+
+
+def _has_any(values: FloatArray) -> bool:
+    return bool(np.isfinite(values[:8]).any() or np.isfinite(values).any())
 
 
 def _ground(

@@ -17,14 +17,13 @@ def relative_exposure(views: Views, brightness: FloatArray) -> FloatArray:
     `brightness` is each view's signal over its reference. Two cameras see a shared cell under
     the same light, whatever the clouds do, so the ratio of their views is that of their gains.
     """
-    count = len(views.counts)
-    normal, known = _PULL * np.eye(count), np.zeros(count)
-    for i, j, first, second in views.overlaps:
-        one, other = brightness[first], brightness[second]
-        both = (one > 0) & (other > 0)
-        if both.sum() >= 20:
-            ratios = np.sort(np.log(one[both] / other[both]))
-            middle = ratios[len(ratios) // 4 : -len(ratios) // 4].mean()
-            normal[[i, j, i, j], [i, j, j, i]] += [1, 1, -1, -1]
-            known[[i, j]] += [middle, -middle]
-    return np.exp(np.linalg.solve(normal, known))
+    (pairs, both, used), cameras = views.overlaps, np.eye(len(views.counts))
+    one, other = brightness.take(both)
+    known = used & (one > 0) & (other > 0)
+    ratios = np.divide(one, other, out=np.full_like(one, np.inf), where=known)
+    count, rank = known.sum(axis=1, keepdims=True), np.arange(known.shape[1])
+    middle = (rank >= count // 4) & (rank < count + -count // 4) & (count >= 20)
+    logs = np.log(np.where(middle, np.sort(ratios), 1)).sum(axis=1, dtype=float)
+    design = (cameras[pairs[:, 0]] - cameras[pairs[:, 1]]) * (count >= 20)
+    means = logs / np.maximum(middle.sum(axis=1), 1)
+    return np.exp(np.linalg.solve(design.T @ design + _PULL * cameras, means @ design))

@@ -6,6 +6,7 @@ import cv2
 import numpy as np
 
 from ...schemas.arrays import BoolArray, FloatArray
+from ..compiled import compiled
 
 
 def fill_nearest(image: FloatArray, seen: BoolArray) -> FloatArray:
@@ -22,9 +23,26 @@ def spread(image: FloatArray, seen: BoolArray) -> FloatArray:
     def pull(total: FloatArray, weight: FloatArray) -> FloatArray:
         if len(total) <= 2 or weight.min() > 0.99:
             return total + (1 - weight) * (total.sum() / max(weight.sum(), np.float32(1e-20)))
-        coarse_weight = cv2.pyrDown(weight)
-        boost = 1 / np.maximum(coarse_weight, np.float32(1 / 3))
-        coarse = pull(cv2.pyrDown(total) * boost, coarse_weight * boost)
-        return total + (1 - weight) * cv2.pyrUp(coarse, dstsize=total.shape[::-1])
+        coarse, coarse_weight = cv2.pyrDown(total), cv2.pyrDown(weight)
+        _boost(coarse.ravel(), coarse_weight.ravel())
+        around = cv2.pyrUp(pull(coarse, coarse_weight), dstsize=total.shape[::-1])
+        _fill(total.ravel(), weight.ravel(), around.ravel())
+        return total
 
-    return pull(np.where(seen, image, np.float32(0)), seen.astype(np.float32))
+    total = cv2.copyTo(image.astype(np.float32, copy=False), seen.view(np.uint8))
+    return pull(total, seen.astype(np.float32))
+
+
+@compiled
+def _boost(total: FloatArray, weight: FloatArray) -> None:
+    """A cell that is a third known counts as known."""
+    for k in range(len(total)):
+        share = max(weight[k], np.float32(1 / 3))
+        total[k] /= share
+        weight[k] /= share
+
+
+@compiled
+def _fill(total: FloatArray, weight: FloatArray, around: FloatArray) -> None:
+    for k in range(len(total)):
+        total[k] += (np.float32(1) - weight[k]) * around[k]

@@ -21,7 +21,7 @@ TOO_DARK = 0.04
 """Of the median view. Darker ones are water, or lie outside the lens's circle of light."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Ground:
     """`beam` is signal per W/m² of direct light on level ground, by view, and NaN if unusable.
 

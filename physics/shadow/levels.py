@@ -23,7 +23,9 @@ import numpy as np
 
 from ...schemas.arrays import FloatArray
 from ...schemas.clock import HOUR
+from ..compiled import compiled
 from ..geometry.grid import Grid
+from ..quantiles import quantile
 from ..radiometry.conditions import Conditions
 from .ground import Ground
 
@@ -41,6 +43,11 @@ FLAT_SLOPE = 0.025
 """Shares of the beam per block. The shadow of thin cloud is smooth too, but it slopes."""
 INDEPENDENT = 1 / 16
 """Neighbouring blocks share their errors, so each counts as this much of a measurement."""
+
+GLINT = 1.6
+"""A cell that seems to get this many times the clear sky's beam is a reflection."""
+T_RANGE = (-0.2, 1.2)
+"""Of a transmittance with its noise, which must average out."""
 
 _GAIN, _BEAM, _HAZE, _SHEEN, _DHI = 0, 1, 2, slice(3, 5), slice(5, None)
 _TERMS = 5 + KNOTS**2
@@ -77,15 +84,37 @@ class Levels:
         weights = _between_knots(cells)
         return weights @ self.dhi.astype(np.float32).reshape(KNOTS, KNOTS) @ weights.T
 
-    def extremes(self, scene: Scene, dhi: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Each cell's brightness in full shadow and in full sun."""
-        even, facing = (float(term * self.dhi.mean()) for term in self.sheen)
-        diffuse = scene.ground.sky * dhi
-        air = np.minimum(self.haze * self.beam * scene.ground.haze, 0.5 * self.beam)
-        dark = cv2.scaleAdd(air, self.sunshine, diffuse)
-        bright = cv2.addWeighted(dark, self.gain, air, -self.gain, self.gain * self.beam)
-        dark = cv2.addWeighted(dark, self.gain, scene.facing, self.gain * facing, self.gain * even)
-        return dark, np.maximum(bright, dark + 0.2 * self.beam)
+    def read(
+        self, brightness: FloatArray, drift: FloatArray, scene: Scene, dhi: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Each cell's T, which is NaN for a glint, and its brightness over that in full sun.
+
+        `drift` is by how much the ground has brightened since its references.
+        """
+        terms = self.gain, self.beam, self.haze, self.sunshine, *self.sheen * self.dhi.mean()
+        images = brightness, drift, scene.ground.sky, scene.ground.haze, scene.facing, dhi
+        through, of_full_sun = np.empty_like(brightness), np.empty_like(brightness)
+        flat = tuple(image.ravel() for image in images)
+        _read(np.array(terms, np.float32), flat, through.ravel(), of_full_sun.ravel())
+        return through, of_full_sun
+
+
+@compiled
+def _read(
+    terms: FloatArray, images: tuple[FloatArray, ...], through: FloatArray, of_full_sun: FloatArray
+) -> None:
+    gain, beam, haze, sunshine, even, against = terms
+    brightness, drift, sky, distance, facing, dhi = images
+    for k in range(len(through)):
+        air = min(haze * beam * distance[k], np.float32(0.5) * beam)
+        level = sky[k] * dhi[k] + air * sunshine
+        dark = gain * (level + even + against * facing[k])
+        bright = max(gain * (level - air + beam), dark + np.float32(0.2) * beam)
+        value = brightness[k] / drift[k]
+        share = (value - dark) / (bright - dark)
+        kept = min(max(share, np.float32(T_RANGE[0])), np.float32(T_RANGE[1]))
+        through[k] = kept if share < np.float32(GLINT) else np.float32(np.nan)
+        of_full_sun[k] = value / bright
 
 
 @lru_cache(4)
@@ -97,11 +126,11 @@ def _between_knots(cells: int) -> FloatArray:
 
 @lru_cache(4)
 def _field(size: float, blocks: int) -> tuple[FloatArray, FloatArray]:
-    """The knots' shares at each block, and their correlation with each other."""
+    """Each knot's share at each block, and their correlation with each other."""
     knots = np.indices((KNOTS, KNOTS)).reshape(2, -1).T * size / (KNOTS - 1)
     apart = np.linalg.norm(knots[:, None] - knots, axis=2) / DHI_LENGTH
     weights = _between_knots(blocks)
-    return np.kron(weights, weights), np.exp(-(apart**2) / 2) + 0.01 * np.eye(KNOTS**2)
+    return np.kron(weights, weights).T.copy(), np.exp(-(apart**2) / 2) + 0.01 * np.eye(KNOTS**2)
 
 
 def in_blocks(image: FloatArray) -> FloatArray:
@@ -110,10 +139,15 @@ def in_blocks(image: FloatArray) -> FloatArray:
     return cv2.resize(image, (side, side), interpolation=cv2.INTER_AREA).ravel().astype(float)
 
 
+@lru_cache(1)
+def _ground_blocks(ground: Ground) -> tuple[FloatArray, FloatArray]:
+    return in_blocks(ground.sky), in_blocks(ground.haze)
+
+
 def _slope(blocks: FloatArray) -> FloatArray:
     """The steepest step from each block to a neighbour."""
     image = blocks.reshape(math.isqrt(len(blocks)), -1)
-    high, low = (np.nan_to_num(image, nan=blank) for blank in (-1e9, 1e9))
+    high, low = np.fmax(image, -1e9), np.fmin(image, 1e9)
     return np.maximum(cv2.dilate(high, None) - cv2.erode(low, None), 0).ravel() / 2
 
 
@@ -123,17 +157,14 @@ def fit_levels(last: Levels | None, brightness: FloatArray, scene: Scene) -> Lev
     shares, correlation = _field(2 * scene.grid.half, math.isqrt(len(value)))
     seen, counts_for = np.isfinite(value), INDEPENDENT * BLOCKS**2 / len(value)
     slope = _slope(value)[seen] * math.isqrt(len(value)) / BLOCKS
-    value, shares = value[seen], shares[seen]
-    square, sky, air, facing = (
-        in_blocks(image)[seen]
-        for image in (brightness * brightness, scene.ground.sky, scene.ground.haze, scene.facing)
-    )
+    value, shares = value[seen], shares.compress(seen, axis=1)
+    square, facing = (in_blocks(image)[seen] for image in (brightness * brightness, scene.facing))
+    sky, air = (blocks[seen] for blocks in _ground_blocks(scene.ground))
     beam = max(now.clear.dni * now.sun.rise, 5.0)
     rough = np.sqrt(np.maximum(square - value**2, 0)) / beam
-    typical = max(float(np.quantile(rough, 0.3)), 0.01) if rough.size else 1.0
-    flat = (
-        counts_for / (1 + (rough / (2 * typical)) ** 4) / (1 + (slope / (FLAT_SLOPE * beam)) ** 4)
-    )
+    typical = max(quantile(rough, 0.3), 0.01) if rough.size else 1.0
+    uneven = np.square(np.square([rough / (2 * typical), slope / (FLAT_SLOPE * beam)]))
+    flat = counts_for / (1 + uneven[0]) / (1 + uneven[1])
 
     prior, precision = _prior(last, scene, beam, value / sky, correlation)
     sensed_design, sensed, sensed_weight = _radiometers(brightness, scene, prior)
@@ -144,25 +175,26 @@ def fit_levels(last: Levels | None, brightness: FloatArray, scene: Scene) -> Lev
     plateau = (value - prior[_DHI].mean() * sky)[flat > 0.3 * counts_for]
     plateau = plateau[np.abs(plateau - beam) < 3 * precision[_BEAM, _BEAM] ** -0.5]
     if plateau.size > 0.02 * value.size:  # An old turbidity may be far from today's full sun.
-        fit[_BEAM] = np.quantile(plateau, 0.8)
-    design = np.empty((len(value), _TERMS))
-    design[:, _GAIN], design[:, _DHI] = value, shares * sky[:, None]
-    sheen = np.column_stack([np.ones_like(facing), facing]) * prior[_DHI].mean()
+        fit[_BEAM] = quantile(plateau, 0.8)
+    design = np.empty((_TERMS, len(value)))
+    design[_GAIN], design[_DHI] = value, shares * sky
+    sheen = np.array([np.ones_like(facing), facing]) * prior[_DHI].mean()
     for width in (4, 2, 1) if value.size else ():
-        rough_t = (value * (1 - fit[_GAIN]) - design[:, _DHI] @ fit[_DHI]) / fit[_BEAM]
-        sunshine, sunlit = float(np.clip(rough_t, 0, 1).mean()), rough_t > 0.5
-        design[:, _BEAM], design[:, _HAZE] = sunlit, air * (sunshine - sunlit) * beam
-        design[:, _SHEEN] = sheen * ~sunlit[:, None]
-        miss = (value - design @ fit) / (beam * SAME_LEVEL * width)
+        rough_t = (value * (1 - fit[_GAIN]) - fit[_DHI] @ design[_DHI]) / fit[_BEAM]
+        sunshine, sunlit = float(rough_t.clip(0, 1).sum() / len(value)), rough_t > 0.5
+        design[_BEAM], design[_HAZE] = sunlit, air * (sunshine - sunlit) * beam
+        design[_SHEEN] = sheen * ~sunlit
+        miss = (value - fit @ design) / (beam * SAME_LEVEL * width)
         square = miss**2
         support = float(flat @ (square < 4) / flat.sum())
         # Thin cloud can only darken full sun, and only lighten full shadow.
         inward = np.where(sunlit, miss < 0, miss > 0)
         weight = np.where(inward, np.exp(-np.minimum(square, 40)), 1 / (1 + square / 16) ** 2)
         weight *= flat / (beam * SAME_LEVEL * np.where(sunlit, 1.5, 1)) ** 2
-        weighted = design.T * weight
-        fit = np.linalg.solve(fixed_normal + weighted @ design, fixed_known + weighted @ value)
-        fit[_BEAM] = np.clip(fit[_BEAM], 0.5 * beam, min(1.5 * beam, now.sun.extra))
+        rooted = design * np.sqrt(weight)
+        normal = rooted @ rooted.T  # Of an array with itself, BLAS works out only one half.
+        fit = np.linalg.solve(fixed_normal + normal, fixed_known + design @ (weight * value))
+        fit[_BEAM] = min(max(fit[_BEAM], 0.5 * beam), 1.5 * beam, now.sun.extra)
     return Levels(
         now.time,
         1 / (1 - float(np.clip(fit[_GAIN], -1, 0.6))),
@@ -184,7 +216,7 @@ def _prior(
         dhi, doubt = now.dhi, 0.1
     else:
         # The darkest blocks are in full shadow, unless they are nearly as bright as a clear sky.
-        darkest = float(np.quantile(as_diffuse, 0.03)) if as_diffuse.size else math.inf
+        darkest = quantile(as_diffuse, 0.03) if as_diffuse.size else math.inf
         shaded = darkest < now.clear.dhi + 0.35 * beam
         usual = float(last.dhi.mean()) if last else now.clear.dhi
         dhi, doubt = (darkest, 0.15) if shaded else (0.9 * usual + 0.1 * now.clear.dhi, 0.15)

@@ -16,6 +16,7 @@ import numpy as np
 
 from ...schemas.arrays import FloatArray
 from ...schemas.library import Kind, ReferenceImage, ReferenceInfo
+from ..compiled import compiled
 from ..radiometry.conditions import Conditions
 from .exposure import relative_exposure
 from .views import Views
@@ -110,11 +111,22 @@ def harvest_slot(views: Views, looks: Sequence[Look], single: bool) -> list[Refe
 
 def weighted_mean(stack: FloatArray, weights: FloatArray | np.generic) -> FloatArray:
     """Along the first axis, over finite values. NaN where none has any weight."""
-    known = np.isfinite(stack)
-    weights = (known * weights).astype(np.float32)
-    total = weights.sum(axis=0)
-    total[total <= 0] = np.nan
-    return (np.where(known, stack, 0) * weights).sum(axis=0) / total
+    weights = np.broadcast_to(np.asarray(weights, np.float32), stack.shape)
+    total, mass = np.zeros((2, stack.shape[1]), np.float32)
+    for values, own in zip(stack.astype(np.float32, copy=False), weights, strict=True):
+        _add_known(values, np.array(own), total, mass)
+    mass[mass <= 0] = np.nan
+    return total / mass
+
+
+@compiled
+def _add_known(
+    values: FloatArray, weights: FloatArray, total: FloatArray, mass: FloatArray
+) -> None:
+    for k in range(len(values)):
+        known = np.isfinite(values[k])
+        total[k] += values[k] * weights[k] if known else np.float32(0)
+        mass[k] += weights[k] if known else np.float32(0)
 
 
 def _change(views: Views, ratios: FloatArray) -> tuple[float, float]:
@@ -123,8 +135,11 @@ def _change(views: Views, ratios: FloatArray) -> tuple[float, float]:
     blocks = []
     for ratio in ratios:
         image = views.average(ratio)
-        pair = np.dstack([np.nan_to_num(image), np.isfinite(image).astype(np.float32)])
-        total, seen = cv2.resize(pair, (side, side), interpolation=cv2.INTER_AREA).reshape(-1, 2).T
+        known = np.isfinite(image).astype(np.float32)
+        total, seen = (
+            cv2.resize(part, (side, side), interpolation=cv2.INTER_AREA).ravel()
+            for part in (cv2.patchNaNs(image, 0), known)
+        )
         blocks.append(total / np.where((seen > 0.5) & (total > 0), seen, np.nan))
     stack = np.array([block for block in blocks if np.isfinite(block).any()])
     if len(stack) < 2:
@@ -153,6 +168,6 @@ def _reference(
         float(np.nanmedian(image[::7])),
         {name: views.footprints[name].key for name in seen},
     )
-    cells = {name: np.packbits(views.covered((name,))) for name in seen}
+    cells = {name: views.packed_cells[name] for name in seen}
     values = {name: image[views.slices[name]].astype(np.float16) for name in seen}
     return [(info, ReferenceImage(cells, values))]

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import cv2
 import numpy as np
-from scipy import fft
 
 from ...schemas.arrays import Array, BoolArray, FloatArray
 from ..results import Motion
@@ -74,9 +73,9 @@ def track(
         return Tracker(time, image, difference, span), None
 
     reach = min(math.ceil(FASTEST * span / resolution), len(image) * 2 // 5)
-    earlier, later = (np.nan_to_num(d) for d in (last.difference, difference))
     found: tuple[float, float, float] | None
     if published:
+        earlier, later = (np.nan_to_num(d) for d in (last.difference, difference))
         found, surface = kuhn_shift(earlier, later, reach), None
     else:
         # A flicker of the whole image is no motion, and fine detail is mostly noise.
@@ -100,12 +99,17 @@ def _band_pass(difference: FloatArray) -> FloatArray:
 
 def _correlate(first: FloatArray, second: FloatArray, reach: int) -> FloatArray:
     """Normalised correlation for shifts up to `reach`, with no shift in the middle."""
-    shape = [fft.next_fast_len(len(first) + reach, real=True)] * 2
-    product = fft.irfft2(fft.rfft2(second, shape) * fft.rfft2(first, shape).conj(), shape)
+    side = cv2.getOptimalDFTSize(len(first) + reach)
+    one, other = (
+        cv2.dft(cv2.copyMakeBorder(image, 0, side - len(first), 0, side - len(first), 0))
+        for image in (first, second)
+    )
+    product = cv2.idft(cv2.mulSpectrums(other, one, 0, conjB=True), flags=cv2.DFT_REAL_OUTPUT)
     shifts = np.arange(-reach, reach + 1)
     shared = np.sqrt(1 - np.abs(shifts) / len(first))
-    scale = math.sqrt(float(np.square(first).sum()) * float(np.square(second).sum())) + 1e-12
-    return (product[np.ix_(shifts, shifts)] / (scale * np.outer(shared, shared))).astype(np.float32)
+    scale = math.sqrt(_energy(first) * _energy(second)) + 1e-12
+    product = product.take(shifts, 0).take(shifts, 1)
+    return (product / (scale * side**2 * np.outer(shared, shared))).astype(np.float32)
 
 
 def _refine(
@@ -118,7 +122,7 @@ def _refine(
     """From the surface's peak to a fraction of a cell, by least squares on the gradients."""
     row, column = np.unravel_index(surface.argmax(), surface.shape)
     peak = np.array([column, row], float) - reach
-    if np.abs(peak).max() == reach or min(earlier.std(), later.std()) < LEAST_CHANGE:
+    if np.abs(peak).max() == reach or min(map(_spread, (earlier, later))) < LEAST_CHANGE:
         return None
     inner = [cv2.erode(s.astype(np.uint8), None, iterations=2, borderValue=0) for s in seen]
     valid = (shift_image(inner[0], peak[0], peak[1], outside=0) & inner[1]).astype(np.float32)
@@ -134,8 +138,16 @@ def _refine(
         shift += np.linalg.solve(normal, design @ (moved - target).ravel())
     if np.abs(shift - peak).max() > 2:
         return None
-    energy = math.sqrt(float(np.square(moved).sum()) * float(np.square(target).sum()))
+    energy = math.sqrt(_energy(moved) * _energy(target))
     return float(shift[0]), float(shift[1]), float((moved * target).sum() / (energy + 1e-12))
+
+
+def _spread(image: FloatArray) -> float:
+    return float(cv2.meanStdDev(image)[1].item())
+
+
+def _energy(image: FloatArray) -> float:
+    return float(np.square(image).sum())
 
 
 def shift_image(

@@ -13,6 +13,7 @@ from ...schemas.clock import DAY
 from ...schemas.library import Kind, ReferenceImage, ReferenceInfo
 from ...schemas.site import Place
 from ..geometry.pose import unit_vector
+from ..quantiles import quantile
 from ..radiometry.sun import Sun, sun_at
 from .looks import weighted_mean
 from .views import Views
@@ -65,6 +66,11 @@ class ReferenceShelf:
         self._for_slot = lru_cache(1)(self._choose)
         self._suns = np.array([unit_vector(r.azimuth, r.elevation) for r in labels]).reshape(-1, 3)
         self._kinds = _judge(labels)
+        self._times = np.array([label.time for label in labels])
+        self._shows = {
+            camera: np.array([label.cameras.get(camera) == view.key for label in labels], bool)
+            for camera, view in views.footprints.items()
+        }
 
     def at(self, time: int) -> References:
         return self._for_slot(time // RENEW_EVERY)
@@ -75,9 +81,12 @@ class ReferenceShelf:
         for camera, key in label.cameras.items():
             footprint = self._views.footprints.get(camera)
             if footprint is not None and footprint.key == key:
-                grid = np.full(self._views.grid.cells**2, np.nan, np.float32)
-                grid[np.flatnonzero(np.unpackbits(image.cells[camera]))] = image.values[camera]
-                parts[camera] = grid[footprint.cells] / 1000
+                values, bits = image.values[camera].astype(np.float32), image.cells[camera]
+                if not np.array_equal(bits, self._views.packed_cells[camera]):
+                    grid = np.full(self._views.grid.cells**2, np.nan, np.float32)
+                    grid[np.flatnonzero(np.unpackbits(bits))] = values
+                    values = grid[footprint.cells]
+                parts[camera] = values / 1000
         return self._views.join(parts)
 
     def _choose(self, slot: int) -> References:
@@ -90,17 +99,16 @@ class ReferenceShelf:
     def _side(self, time: int, even: Kind, pieced: Kind, tolerance: float) -> Choice:
         views, labels, sun = self._views, self._labels, sun_at(self._place, time)
         angle = np.degrees(np.arccos(np.clip(self._suns @ sun.vector, -1, 1)))
-        age = time - np.array([label.time for label in labels])
+        age = time - self._times
         cost = (angle / tolerance) ** 2 + (age / _AGE_LIKE_TOLERANCE) ** 2
         cost += _PIECED_COST * (self._kinds == pieced)
-        ranked = [k for k in np.argsort(cost, kind="stable") if self._kinds[k] in (even, pieced)]
+        ranked = np.flatnonzero((self._kinds == even) | (self._kinds == pieced))
+        ranked = ranked[np.argsort(cost[ranked], kind="stable")]
 
         signal, share, ghi = np.full((3, views.size), np.nan, np.float32)
         whole, near, firsts = [], [], []
         for camera, part in views.slices.items():
-            key = views.footprints[camera].key
-            own = [int(k) for k in ranked if labels[k].cameras.get(camera) == key]
-            own = own[: 1 if self._single else _BLENDED]
+            own = ranked[self._shows[camera][ranked]][: 1 if self._single else _BLENDED].tolist()
             whole.append(bool(own) and self._kinds[own[0]] == even)
             if whole[-1]:
                 own = [k for k in own if self._kinds[k] == even and cost[k] < cost[own[0]] + 4]
@@ -108,7 +116,7 @@ class ReferenceShelf:
             if not own:
                 continue
             firsts.append(own[0])
-            weights = np.exp(-np.minimum(cost[own] - cost[own[0]], 8) / 2)
+            weights = np.exp(-np.minimum(cost[own] - cost[own[0]], 8) / 2).astype(np.float32)
             stack = np.stack([self._load(k)[part] for k in own])
             signal[part] = _blend(stack, weights, whole[-1], brightest=even == Kind.SUNNY)
             share[part] = np.average([labels[k].dhi / labels[k].ghi for k in own], weights=weights)
@@ -136,10 +144,12 @@ def _within(label: ReferenceInfo, sun: Sun, tolerance: float) -> bool:
 
 def _blend(stack: FloatArray, weights: FloatArray, even: bool, brightest: bool) -> FloatArray:
     """The weighted mean. A sunny one leaves out what is darker than in the others: a shadow."""
+    if len(stack) == 1:
+        return stack[0]
     if not brightest:
         return weighted_mean(stack, weights[:, None])
     levelled = stack
     if even:  # Ground that has darkened as a whole, as after rain, is no shadow.
-        levels = np.median(np.where(np.isfinite(stack), stack, 0)[:, ::7], axis=1)
+        levels = np.array([quantile(np.fmax(one[::7], 0), 0.5) for one in stack], np.float32)
         levelled = stack / (levels[:, None] + np.float32(1e-12))
     return weighted_mean(stack, weights[:, None] * (levelled > 0.9 * np.fmax.reduce(levelled)))

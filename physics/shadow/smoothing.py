@@ -6,7 +6,10 @@ import cv2
 import numpy as np
 
 from ...schemas.arrays import BoolArray, FloatArray
+from ..compiled import compiled
+from ..quantiles import quantile
 from .filling import spread
+from .levels import T_RANGE
 
 DEAD_ZONE = 0.03
 """A transmittance this near to 0 or 1 is taken for it. The pull fades out over twice as much."""
@@ -22,29 +25,56 @@ def smooth(
     of that noise over the grid; its strength is measured on the image.
     """
     image = spread(raw, seen) if carried is None else carried + spread(raw - carried, seen)
-    detail = _detail(image)
-    some = np.s_[::5, ::5]
+    some, detail = np.s_[::5, ::5], _detail(image)
     scatter = np.abs(detail[some] / noise[some])[seen[some]]
-    variance = np.square(noise * (1.48 * float(np.median(scatter)) if scatter.size else 0.0))
+    strength = 1.48 * quantile(scatter, 0.5) if scatter.size else 0.0
     if carried is not None:
-        image -= _noise_in(image - carried, 2 * variance, 7, MOST_FROM_THE_PAST)
+        _take_noise(image, image - carried, noise, 2**0.5 * strength, 7, MOST_FROM_THE_PAST)
         detail = _detail(image)
-    return image - _noise_in(detail, variance, 5, 1.0)
+    _take_noise(image, detail, noise, strength, 5, 1.0)
+    return image.clip(*T_RANGE, out=image)
 
 
-def _noise_in(difference: FloatArray, variance: FloatArray, window: int, most: float) -> FloatArray:
-    """The part of a difference that noise accounts for, judged over `window` cells a side."""
-    local = cv2.blur(difference * difference, (window, window))
-    local += 1e-9
-    share = np.divide(variance, local, out=local)
-    return difference * share.clip(0, most, out=share)
+def _take_noise(
+    image: FloatArray,
+    difference: FloatArray,
+    noise: FloatArray,
+    strength: float,
+    window: int,
+    most: float,
+) -> None:
+    """From `image`, the part of a difference that noise accounts for in a `window` of cells."""
+    even = np.full(window, 1 / window, np.float32)
+    local = cv2.sepFilter2D(difference * difference, -1, even, even)
+    flat = difference.ravel(), local.ravel(), noise.ravel()
+    _subtract(image.ravel(), *flat, np.float32(strength), np.float32(most))
+
+
+@compiled
+def _subtract(
+    image: FloatArray,
+    difference: FloatArray,
+    local: FloatArray,
+    noise: FloatArray,
+    strength: np.float32,
+    most: np.float32,
+) -> None:
+    for k in range(len(image)):
+        expected = noise[k] * strength
+        image[k] -= difference[k] * min(expected * expected / (local[k] + np.float32(1e-9)), most)
 
 
 def _detail(image: FloatArray) -> FloatArray:
-    return image - cv2.GaussianBlur(image, (7, 7), 1.4)
+    blurred = cv2.GaussianBlur(image, (7, 7), 1.4)
+    return np.subtract(image, blurred, out=blurred)
 
 
+@compiled
 def snap(share: FloatArray) -> FloatArray:
     """Most cells are in full sun or full shadow, so noise around those two is taken away."""
-    low, high = 1.5 * (share - DEAD_ZONE), 1 - 1.5 * (1 - DEAD_ZONE - share)
-    return np.clip(np.maximum(np.minimum(share, low), high), 0, 1)
+    values, snapped = share.ravel(), np.empty(share.size, np.float32)
+    zero, one, steep, zone = np.array([0, 1, 1.5, DEAD_ZONE], np.float32)
+    for k in range(len(values)):
+        low, high = steep * (values[k] - zone), one - steep * (one - zone - values[k])
+        snapped[k] = min(max(min(values[k], low), high, zero), one)
+    return snapped.reshape(share.shape)

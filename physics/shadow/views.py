@@ -10,11 +10,10 @@ import itertools
 from collections.abc import Mapping
 from functools import cached_property, lru_cache
 
-import cv2
 import numpy as np
-from scipy import sparse
 
 from ...schemas.arrays import BoolArray, FloatArray, IntArray
+from ..compiled import compiled
 from ..geometry.footprint import LARGE_CELL, Footprint, Sampler
 from ..geometry.grid import Grid
 
@@ -48,7 +47,12 @@ class Views:
     @cached_property
     def cell(self) -> IntArray:
         """Each view's flat grid index."""
-        return np.concatenate([f.cells for f in self.footprints.values()])
+        return np.concatenate([f.cells for f in self.footprints.values()]).astype(np.uint32)
+
+    @cached_property
+    def packed_cells(self) -> dict[str, IntArray]:
+        """Each camera's cells, as a bit for each of the grid's."""
+        return {camera: np.packbits(self._covered((camera,))) for camera in self.footprints}
 
     @cached_property
     def distance(self) -> FloatArray:
@@ -56,13 +60,13 @@ class Views:
 
     @cached_property
     def sight(self) -> FloatArray:
-        """Shape (rows, columns, 2): the level part of the direction that each cell is seen in."""
+        """Shape (2, rows, columns): the level part of the direction that each cell is seen in."""
         ground = self.grid.centres().reshape(-1, 2)
         rays = [
             (ground[f.cells] - f.eye[:2]) / f.distance[:, None] for f in self.footprints.values()
         ]
         parts = np.concatenate(rays).astype(np.float32).T
-        return np.nan_to_num(np.dstack([self.average(part) for part in parts]))
+        return np.nan_to_num(np.stack([self.average(part) for part in parts]))
 
     @cached_property
     def pixels(self) -> FloatArray:
@@ -71,35 +75,46 @@ class Views:
         return np.clip(area, 0.05, LARGE_CELL).astype(np.float32)
 
     @cached_property
-    def overlaps(self) -> list[tuple[int, int, IntArray, IntArray]]:
-        """Pairs of cameras by number, and their views of a sample of the cells that both see."""
-        pairs: list[tuple[int, int, IntArray, IntArray]] = []
+    def overlaps(self) -> tuple[IntArray, IntArray, BoolArray]:
+        """Pairs of cameras by number, with shape (pairs, 2); their views of a sample of the cells
+        that both see, with shape (2, pairs, OVERLAP_CELLS); and which of those are no padding.
+        """
+        pairs, views, counts = [], [], []
         numbered = enumerate(zip(self.footprints.values(), self.slices.values(), strict=True))
         for (i, (one, first)), (j, (other, second)) in itertools.combinations(numbered, 2):
             _, a, b = np.intersect1d(one.cells, other.cells, True, return_indices=True)
             if len(a) >= 20:
-                some = slice(None, None, -(-len(a) // OVERLAP_CELLS))
-                pairs.append((i, j, a[some] + first.start, b[some] + second.start))
-        return pairs
-
-    @cached_property
-    def _adder(self) -> sparse.csr_array:
-        where = self.cell.astype(np.int32), np.arange(self.size, dtype=np.int32)
-        return sparse.csr_array(
-            (np.ones(self.size, np.float32), where), (self.grid.cells**2, self.size)
-        )
+                some = np.array([a + first.start, b + second.start])[
+                    :, :: -(-len(a) // OVERLAP_CELLS)
+                ]
+                pairs.append((i, j))
+                views.append(np.pad(some, ((0, 0), (0, OVERLAP_CELLS - some.shape[1]))))
+                counts.append(some.shape[1])
+        both = np.array(views, int).reshape(-1, 2, OVERLAP_CELLS).swapaxes(0, 1).copy()
+        used = np.arange(OVERLAP_CELLS) < np.array(counts, int)[:, None]
+        return np.array(pairs, int).reshape(-1, 2), both, used
 
     def add_up(self, values: FloatArray) -> FloatArray:
         """The sum over each cell's views, with the grid's shape."""
-        return (self._adder @ values).reshape(self.grid.shape)
+        total = np.bincount(self.cell, values, self.grid.cells**2)
+        return total.astype(np.float32).reshape(self.grid.shape)
 
-    def average(self, values: FloatArray, weights: FloatArray | None = None) -> FloatArray:
-        """The weighted mean over each cell's finite views, NaN where it has none."""
-        weights = np.isfinite(values) * (self.pixels if weights is None else weights)
-        total = self.add_up(weights)
-        total[total <= 0] = np.nan
-        weighted = (values * weights).astype(np.float32, copy=False)
-        return self.add_up(cv2.patchNaNs(weighted, 0).ravel()) / total
+    def average(
+        self, values: FloatArray, weights: FloatArray | None = None, gains: FloatArray | None = None
+    ) -> FloatArray:
+        """The weighted mean over each cell's finite views, NaN where it has none.
+
+        Each camera's values are first divided by its one of `gains`.
+        """
+        weights = self.pixels if weights is None else weights
+        scales = np.ones(len(self.counts), np.float32) if gains is None else 1 / gains
+        if not len(values) == len(weights) == self.size or len(scales) != len(self.counts):
+            raise ValueError("there must be a value for each view, and a gain for each camera")
+        total, mass = (np.zeros(self.grid.cells**2, np.float32) for _ in range(2))
+        given = (np.ascontiguousarray(part, np.float32) for part in (values, weights, scales))
+        values, weights, scales = given
+        _average(values, weights, scales, self.counts, self.cell, total, mass)
+        return total.reshape(self.grid.shape)
 
     def by_camera(self, values: FloatArray) -> FloatArray:
         """One value per camera, repeated for each of its views."""
@@ -107,7 +122,28 @@ class Views:
 
     def join(self, parts: Mapping[str, FloatArray]) -> FloatArray:
         """The cameras' arrays end to end, with NaN for those that are absent."""
-        joined = np.full(self.size, np.nan, np.float32)
-        for camera, values in parts.items():
-            joined[self.slices[camera]] = values
+        joined = np.empty(self.size, np.float32)
+        for camera, part in self.slices.items():
+            joined[part] = parts.get(camera, np.nan)
         return joined
+
+
+@compiled
+def _average(
+    values: FloatArray,
+    weights: FloatArray,
+    scales: FloatArray,
+    counts: IntArray,
+    cell: IntArray,
+    total: FloatArray,
+    mass: FloatArray,
+) -> None:
+    start = 0
+    for camera in range(len(counts)):
+        for k in range(np.uint64(start), np.uint64(start + counts[camera])):
+            if np.isfinite(values[k]):
+                total[cell[k]] += values[k] * scales[camera] * weights[k]
+                mass[cell[k]] += weights[k]
+        start += counts[camera]
+    for k in range(len(total)):
+        total[k] /= mass[k]

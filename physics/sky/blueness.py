@@ -14,6 +14,7 @@ import cv2
 import numpy as np
 
 from ...schemas.arrays import Array, BoolArray, FloatArray
+from ..quantiles import quantile
 
 CLIPPED = 250
 WHITE_RANGE = (-0.05, 0.05)
@@ -48,7 +49,7 @@ def _envelope(terms: FloatArray, blue: FloatArray, trust: FloatArray) -> FloatAr
     """The terms' weights in the log of the clear sky's blueness."""
     floor, observed = np.log(LEAST_BLUE), np.log(np.maximum(blue, 0.01))
     usual = _USUAL.copy()
-    usual[0] = max(np.quantile(observed - terms @ usual, 0.97), floor)
+    usual[0] = max(quantile(observed - terms @ usual, 0.97), floor)
     found, stiffness = usual, np.diag(1 / _SPREAD**2)
     for width in (0.3, 0.25, 0.2, 0.15, 0.12, 0.1, 0.1):
         below = np.minimum(observed - terms @ found, 0)
@@ -58,7 +59,7 @@ def _envelope(terms: FloatArray, blue: FloatArray, trust: FloatArray) -> FloatAr
         found = np.linalg.solve(
             weighted @ terms + stiffness, weighted @ observed + stiffness @ usual
         )
-        if np.quantile(terms @ found, 0.9) < floor - 0.2:
+        if quantile(terms @ found, 0.9) < floor - 0.2:
             return usual
     return found
 
@@ -69,7 +70,8 @@ def opacity(
     """From 0 for clear sky to 1 for none of its blue, and from 0 to 1 how well colour tells."""
     red, green, blue = (part.astype(np.float32) for part in cv2.split(picture))
     sound = (sky & (np.maximum(red, blue) < CLIPPED)).astype(np.float32)
-    typical = float(np.median((red + blue)[::4, ::4][sky[::4, ::4]])) if sky[::4, ::4].any() else 0
+    some = (red[::4, ::4] + blue[::4, ::4])[sky[::4, ::4]]
+    typical = quantile(some, 0.5) if some.size else 0
     blueness = cv2.GaussianBlur((blue - red) / np.sqrt(typical * (blue + red) + 1), (3, 3), 0)
     level = cv2.GaussianBlur(cv2.log(red + green + 8), (3, 3), 0)
     ripple = np.abs(level - cv2.blur(level, (9, 9)))
@@ -80,7 +82,7 @@ def opacity(
     if not used.any():
         return np.zeros_like(red), np.zeros_like(red)
     trust = used / (1 + (rough / _ROUGH) ** 2)
-    white = float(np.clip(np.quantile(cells[used], 0.05), *WHITE_RANGE))
+    white = float(np.clip(quantile(cells[used], 0.05), *WHITE_RANGE))
     weights = _envelope(terms[used], cells[used] - white, trust[used])
     clear = np.maximum(np.exp(terms @ weights), LEAST_BLUE * (1 - terms[..., 2]) + 1e-3)
 

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import bisect
 import math
+from functools import cache
 
 import numpy as np
-import pandas as pd
 import pvlib
 
 from ...schemas.arrays import FloatArray
+from ...schemas.clock import to_datetime
 from ..model import SiteModel
 from ..radiometry.sun import Sun, sun_at
 from ..radiometry.transposition import ma_iqbal, sky_diffuse
@@ -17,17 +19,31 @@ from .irradiance import LOWEST_SUN, total
 RIVALS = ("dirint", "reindl", "ma-iqbal")
 _RECENT = 180
 """Seconds within which DIRINT takes the reading before for a neighbour."""
+_BINS = (0.24, 0.4, 0.56, 0.7, 0.8), (25, 40, 55, 70, 80), (0.015, 0.035, 0.07, 0.15, 0.3, math.inf)
+"""DIRINT's edges, of the clearness, the zenith angle, and the change. The last is for "unknown"."""
+_NO_DEW_POINT = 4
 
 
 def dirint(model: SiteModel, readings: list[tuple[float, ...]]) -> float:
     """DNI at the last of these (time, GHI), by Perez et al. 1992. It sees no later reading."""
     place = model.site.site
     times, ghi = np.array([r for r in readings if readings[-1][0] - r[0] <= _RECENT]).T
-    index = pd.to_datetime(times, unit="s", utc=True)
-    zenith = pd.Series([90 - sun_at(place, time).elevation for time in times], index)
-    pressure = pvlib.atmosphere.alt2pres(place.altitude)
-    found = pvlib.irradiance.dirint(pd.Series(ghi, index), zenith, index, pressure, len(times) > 1)
-    return float(found.iloc[-1])
+    zenith = np.array([90 - sun_at(place, time).elevation for time in times])
+    day = to_datetime(times[-1]).timetuple().tm_yday
+    disc = pvlib.irradiance.disc(ghi, zenith, day, pvlib.atmosphere.alt2pres(place.altitude))
+    clearness = pvlib.irradiance.clearness_index_zenith_independent(disc["kt"], disc["airmass"], 1)
+    if not np.isfinite(clearness[-2:]).all():
+        return math.nan
+    change = abs(clearness[-1] - clearness[-2]) if len(times) > 1 else math.inf
+    values = clearness[-1], zenith[-1], change
+    bins = [bisect.bisect(edges, value) for edges, value in zip(_BINS, values, strict=True)]
+    return float(disc["dni"][-1] * _coefficients()[*bins, _NO_DEW_POINT])
+
+
+@cache
+def _coefficients() -> FloatArray:
+    """pvlib's table. Its own `dirint` spends 30 ms in pandas, which is more than a frame takes."""
+    return np.asarray(pvlib.irradiance._get_dirint_coeffs())
 
 
 def rivals(

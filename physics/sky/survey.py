@@ -29,7 +29,7 @@ UNBURNT = 2e-4
 _AT_SUN = math.radians(5)
 
 
-@lru_cache(64)
+@lru_cache(8)
 def distances(model: SiteModel, camera: str) -> FloatArray:
     """In metres, to each sensor."""
     return np.linalg.norm(model.sensors.position - model.domes[camera].pose.position[:2], axis=1)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -120,6 +121,7 @@ def close_hour(state: ValidationState, model: SiteModel) -> list[pa.RecordBatch]
     ]
 
 
+@lru_cache(2)
 def _averaged(model: SiteModel) -> dict[str, Array]:
     """The sensors behind each band's spatial average: those for validation, if there are any."""
     sensors, groups = model.sensors, {}
@@ -143,15 +145,18 @@ def _with_averages(model: SiteModel, product: FloatArray, truth: FloatArray) -> 
 def _rows(
     table: str, model: SiteModel, time: int, source: str, which: Array, columns: dict[str, Array]
 ) -> pa.RecordBatch:
+    chosen = pa.array(np.flatnonzero(which))
+    labels = {name: column.take(chosen) for name, column in _labels(model).items()}
+    time_column = np.full(len(chosen), time * MICRO)
+    return rows(table, time=time_column, source=source, lead=0, **labels, **columns)
+
+
+@lru_cache(2)
+def _labels(model: SiteModel) -> dict[str, pa.Array]:
     sensors, groups = model.sensors, _averaged(model)
     inputs = [*sensors.is_input, *(sensors.is_input[members].any() for members in groups.values())]
-    return rows(
-        table,
-        time=np.full(which.sum(), time * MICRO),
-        source=source,
-        lead=0,
-        point=np.array([*sensors.ids, *[SPATIAL_AVERAGE] * len(groups)])[which],
-        quantity=np.array([*sensors.band, *groups])[which],
-        role=np.where(inputs, "input", "validation")[which],
-        **columns,
-    )
+    return {
+        "point": pa.array([*sensors.ids, *[SPATIAL_AVERAGE] * len(groups)], pa.string()),
+        "quantity": pa.array([*sensors.band, *groups], pa.string()),
+        "role": pa.array(np.where(inputs, "input", "validation"), pa.string()),
+    }
