@@ -17,8 +17,8 @@ from sunfield.connectors.site_file import read_site
 from sunfield.pipelines.process import prepare_process
 from sunfield.schemas.clock import Span, to_datetime
 
+from runs import COMMAND, decode_seconds, run
 from scenes import prepare
-from speed import COMMAND, decode_seconds, run_replay
 
 CASES = {
     "default": {},
@@ -68,21 +68,21 @@ def speed(scene: Path, folder: Path) -> None:
     archive, runs = open_archive(site, settings, None), []
     first, cut = times[0] - 60, times[len(times) // 5] - 15
     frames = [file for camera in settings.cameras for file in archive.frames(camera, Span(cut))]
-    decode = decode_seconds(archive, frames)
+    decode = decode_seconds(site.parent / file.path for file in frames)
     for out in ("whole", "part"):
         start = to_datetime(first).isoformat()
-        runs.append(run_replay(site, "--out", folder / out, "--start", start))
+        runs.append(run("replay", site, "--out", folder / out, "--start", start))
         for file in frames:
             (site.parent / file.path).unlink(missing_ok=True)
         for log in site.parent.glob(f"loggers/*{to_datetime(first):%Y%m%d}*"):
             lines = log.read_bytes().splitlines(keepends=True)
             log.unlink()  # It is a link.
             log.write_bytes(b"".join(lines[: len(lines) // 5]))
-    spent, sets = runs[0][0] - runs[1][0], len(frames) / len(settings.cameras)
+    spent, sets = runs[0].cpu - runs[1].cpu, len(frames) / len(settings.cameras)
     size = sum(path.stat().st_size for path in folder.glob("whole/nowcasts/*/*/*")) / len(times)
     print(
         f"  {len(settings.cameras)} frames to two written nowcasts: {spent / sets:.2f} s, "
-        f"{spent / decode:.0f} × imdecode; peak {runs[0][1]:.0f} MB; {size / 1e6:.1f} MB written"
+        f"{spent / decode:.0f} × imdecode; peak {runs[0].peak:.0f} MB; {size / 1e6:.1f} MB written"
     )
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from speed import run_replay
+from runs import run
 
 SITE = """
 [site]
@@ -56,7 +56,7 @@ if __name__ == "__main__":
             pd.read_csv(sites[0].with_name("log.csv"), parse_dates=["time"])
             plain = time.process_time() - start
             day, minute = (
-                run_replay(site, "--samples-only", "--out", site.with_name(f"out{k}"))[0]
+                run("replay", site, "--samples-only", "--out", site.with_name(f"out{k}")).cpu
                 for site in sites
             )
             print(f"{day - minute:.2f} s, {(day - minute) / plain:.1f} × pandas' {plain:.2f} s")

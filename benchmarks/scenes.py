@@ -17,7 +17,7 @@ from sunfield.connectors.inspection import open_archive
 from sunfield.connectors.site_file import read_site
 from sunfield.schemas.clock import Span
 
-from speed import without_nowcasts
+from archives import without_nowcasts
 
 THRESHOLDS = (0.14, 0.08, 0.04, 0.02, 0.01, 0.005, 0)
 CASES = {

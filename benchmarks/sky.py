@@ -10,7 +10,6 @@ import re
 import subprocess
 import sys
 import tempfile
-import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -19,16 +18,12 @@ from scipy.spatial.transform import Rotation
 
 from sunfield.connectors.inspection import open_archive
 from sunfield.connectors.site_file import load_site
-from sunfield.physics.observe import observe
-from sunfield.physics.radiometry.conditions import RadiometryState, measure
-from sunfield.physics.sky.source import SkyState, sky_step
 from sunfield.physics.threads import use_one_thread
 from sunfield.pipelines.calibrate_sky import calibrate_sky
 from sunfield.pipelines.process import prepare_process
-from sunfield.schemas.clock import Span
 
+from runs import COMMAND
 from scenes import prepare
-from speed import COMMAND, decode_seconds
 
 
 def accuracy(scene: Path, scorer: str, site: Path) -> None:
@@ -53,23 +48,6 @@ def poses(site: Path) -> None:
         print(f"{name}: pose recovered to {miss:.2f}°")
 
 
-def speed(site: Path) -> None:
-    """From a frame's bytes to its row: the picture, the fit, the mask, the sums and the planes."""
-    model = load_site(site)
-    archive, sensors = open_archive(site, model.site, None), model.sensors
-    files = sorted(archive.frames(model.site.cameras[0], Span()))[-100:]
-    state, spent, readings = SkyState(), [], np.full(sensors.count, 600.0)
-    for file in files:
-        frame, tick = archive.read(file), file.time // 10**6
-        now = measure(RadiometryState.fresh(model.site, tick), model.site, sensors, tick, [])[2]
-        start = time.process_time()
-        seen = {frame.camera: observe(model, frame)}
-        state = sky_step(state, model, {}, seen, [], readings, now)[0]
-        spent.append(time.process_time() - start)
-    own, decode = np.mean(spent[1:]), decode_seconds(archive, files) / len(files)
-    print(f"a frame: {1e3 * own:.1f} ms, {own / decode:.1f} × cv2.imdecode's {1e3 * decode:.1f} ms")
-
-
 if __name__ == "__main__":
     prepare_process()
     use_one_thread()
@@ -78,6 +56,5 @@ if __name__ == "__main__":
         site = Path(prepare(scene, Path(scratch, "archive"), inputs=["ghi"])[0])
         tables = re.split(r"\n(?=\[)", site.read_text())
         site.write_text("\n".join(t for t in tables if 'kind = "shadow"' not in t))
-        speed(site)
         poses(site)
         accuracy(scene, sys.argv[2], site)

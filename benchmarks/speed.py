@@ -1,145 +1,174 @@
-"""Replay's CPU time and memory, against decoding the same frames and nothing else.
+"""The speeds in docs/speed.md, as ratios within this run. All parts take half an hour.
 
-python benchmarks/speed.py SITE [--method paper] [--nowcasts]
+python benchmarks/speed.py SCENE [PART ...] [--data DATA]
 
-It replays the shadow cameras' last day twice, whole and its first fifth, in fresh processes and
-with the earlier days already in the library. The difference is the cost of the added ticks,
-harvest and Parquet included, without start-up. Needs Linux or macOS.
+SCENE holds `archive/` and `truth.npz`. DATA holds the folder melpitz. It needs Linux, two cores,
+and for the peers `pip install ".[bench]"`.
 """
 
 import argparse
-import os
-import re
 import shutil
-import subprocess
-import sys
+import statistics
 import tempfile
 import time
+from functools import cache
 from pathlib import Path
 
-import cv2
 import numpy as np
 
-from sunfield.connectors.archive import Archive, FrameFile
 from sunfield.connectors.inspection import open_archive
-from sunfield.connectors.site_file import read_site
+from sunfield.connectors.site_file import load_site
+from sunfield.physics.observe import observe
+from sunfield.physics.radiometry.conditions import RadiometryState, measure
+from sunfield.physics.sky.source import SkyState, sky_step
+from sunfield.physics.threads import use_one_thread
 from sunfield.pipelines.process import prepare_process
-from sunfield.schemas.clock import Span, nearest_tick, to_datetime
+from sunfield.products import open_maps
+from sunfield.schemas.clock import MICRO, Span, to_datetime
+from sunfield.schemas.site import Method
 
-ROUNDS = 3
-COMMAND = [sys.executable, "-m", "sunfield.pipelines.cli"]
+import peers
+import reading
+from archives import Stretch, without
+from runs import Run, decode_seconds, run
 
-
-def run_replay(*arguments: object) -> tuple[float, float]:
-    """CPU seconds and peak megabytes."""
-    command = [*COMMAND, "replay", "--workers", "1"]
-    with subprocess.Popen([*command, *map(str, arguments)], stdout=subprocess.DEVNULL) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit("the replay failed")
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e3
-    )
+PARTS = ("shadow", "sky", "whole", "cores", "scaling", "disk", "reading", "peers")
+FEW = 8
+"""Ticks of the run that is taken off, so that start-up drops out."""
 
 
-def decode_seconds(archive: Archive, frames: list[FrameFile]) -> float:
-    spent = 0.0
-    for file in frames:
-        data = np.frombuffer(archive.store.read(file.path), np.uint8)
-        start = time.process_time()
-        cv2.imdecode(data, cv2.IMREAD_COLOR)
-        spent += time.process_time() - start
-    return spent
+def show(what: str, ratio: float, note: str = "") -> None:
+    print(f"{what:<52}{ratio:8.3g}  {note}", flush=True)
 
 
-def without_nowcasts(text: str) -> str:
-    tables = (table for table in re.split(r"\n(?=\[)", text) if not table.startswith("[nowcasts]"))
-    return "\n".join([*tables, "[nowcasts]\nhorizon = 0\n"])
+class Bench:
+    def __init__(self, scene: Path, data: Path | None, scratch: Path) -> None:
+        self._scene, self._data, self._scratch = scene, data, scratch
+        self._whole, self._out = scene / "archive/site.toml", scratch / "out"
+        self._shadow = without("sky", self._whole, scratch / "shadow")
+        (scratch / "stretch").mkdir()
+        self._stretch = Stretch(self._whole, scratch / "stretch")
+        self._library = cache(self._earlier_days)
 
+    def _earlier_days(self, site: Path, method: Method) -> Path:
+        """This also compiles the kernels, if that has never been done."""
+        out, end = Path(tempfile.mkdtemp(dir=self._scratch)), self._stretch.day.reach.start
+        run("replay", site, "--method", method, "--out", out, "--end", to_datetime(end).isoformat())
+        for table in out.iterdir():
+            if table.name != "library":
+                shutil.rmtree(table)
+        return out
 
-def shadow_cameras(site: Path, folder: Path, nowcasts: bool) -> Path:
-    """The site in links, without its sky cameras."""
-    folder.mkdir()
-    for path in site.resolve().parent.iterdir():
-        if path.name != site.name:
-            (folder / path.name).symlink_to(path)
-    tables = re.split(r"\n(?=\[)", site.read_text())
-    text = "\n".join(table for table in tables if 'kind = "sky"' not in table)
-    (folder / site.name).write_text(text if nowcasts else without_nowcasts(text))
-    return folder / site.name
+    def _replay(
+        self, site: Path, days: list[int], method: Method = "default", cores: int = 1
+    ) -> Run:
+        shutil.rmtree(self._out, ignore_errors=True)
+        shutil.copytree(self._library(site, method), self._out)
+        return self._again(site, days, method, cores)
 
+    def _again(self, site: Path, days: list[int], method: Method, cores: int) -> Run:
+        where = "--archive", self._stretch.archive(days), "--out", self._out
+        return run("replay", site, "--method", method, *where, cores=cores)
 
-def link(archive: Archive, paths: list[str], folder: Path) -> Path:
-    for path in paths:
-        (folder / path).parent.mkdir(parents=True, exist_ok=True)
-        (folder / path).symlink_to(archive.store.locate(path))
-    return folder
+    def _per_tick(
+        self, what: str, site: Path, kind: str | None, method: Method, after: list[int]
+    ) -> None:
+        """A replay's last day is harvested as it is computed. Other days need a pass for that."""
+        ticks, frames, rounds = self._stretch.ticks, self._stretch.frames(kind), []
+        decodes = [decode_seconds(frames) / ticks]
+        for _ in range(3):
+            short, long = (self._replay(site, [n, *after], method) for n in (FEW, ticks))
+            decodes.append(decode_seconds(frames) / ticks)
+            tick = (long.cpu - short.cpu) / (ticks - FEW)
+            rounds.append((tick / np.mean(decodes[-2:]), tick, short.cpu - FEW * tick, long.peak))
+        ratio, tick, start, peak = sorted(rounds)[1]
+        spread = f"{min(rounds)[0]:.2f} to {max(rounds)[0]:.2f}"
+        note = f"{spread}; {1e3 * tick:.0f} ms a tick, start-up {start:.1f} s, {peak:.0f} MB"
+        show(f"{what} / decoding", ratio, note)
 
+    def shadow(self) -> None:
+        self._per_tick("shadow cameras", self._shadow, "shadow", "default", [1])
+        self._per_tick("shadow cameras, a single day", self._shadow, "shadow", "default", [])
+        self._per_tick("shadow cameras, --method paper", self._shadow, "shadow", "paper", [1])
 
-class LastDay:
-    """Two archives in links, `whole` and its first `part`, which is one in `share` of its ticks."""
+    def whole(self) -> None:
+        self._per_tick("the whole site", self._whole, None, "default", [1])
+        self._per_tick("the whole site, --method paper", self._whole, None, "paper", [1])
 
-    def __init__(self, site_file: Path, method: str, scratch: Path, share: int) -> None:
-        site, self.site_file, self._scratch = read_site(site_file), site_file, scratch
-        self.archive = archive = open_archive(site_file, site, None)
-        cameras = [camera for camera in site.cameras if camera.kind == "shadow"]
-        *earlier, day = sorted(archive.days(cameras[0], Span()))
-        frames = sorted(file for camera in cameras for file in archive.frames(camera, day.span))
-        self.ticks = sorted({nearest_tick(file.time, site.maps.period) for file in frames})
-        cut = self.ticks[len(self.ticks) // share]
-        first = [file.path for file in frames if nearest_tick(file.time, site.maps.period) < cut]
-        self.added_frames = frames[len(first) :]
-        self.added = len(self.ticks) - self.ticks.index(cut)
+    def sky(self) -> None:
+        """From a frame's bytes to its row: the picture, the fit, the mask, the sums, the planes."""
+        for method in ("default", "paper"):
+            model, ratios = load_site(self._whole, method), []
+            archive, sensors = open_archive(self._whole, model.site, None), model.sensors
+            camera = next(camera for camera in model.site.cameras if camera.kind == "sky")
+            state, readings = SkyState(), np.full(sensors.count, 600.0)
+            for file in sorted(archive.frames(camera, self._stretch.day.span)):
+                frame, tick = archive.read(file), file.time // MICRO
+                fresh = RadiometryState.fresh(model.site, tick)
+                now, start = measure(fresh, model.site, sensors, tick, [])[2], time.process_time()
+                seen = {frame.camera: observe(model, frame)}
+                state = sky_step(state, model, {}, seen, [], readings, now)[0]
+                spent = time.process_time() - start
+                ratios.append((spent, decode_seconds([self._whole.parent / file.path])))
+            own, decode = np.mean(ratios[1:], axis=0)
+            show(f"a sky frame, {method} / decoding", own / decode, f"{1e3 * own:.0f} ms")
 
-        self._common = [site_file, "--method", method, "--out"]
-        (scratch / "library").mkdir()
-        if earlier:
-            end = to_datetime(day.reach.start).isoformat()
-            run_replay(*self._common, scratch / "library", "--end", end)
-        logs = [
-            file.path
-            for logger in site.loggers
-            for file in archive.logger_files(logger)
-            if file.named is None or file.named / 1e6 in day.span
-        ]
-        self.whole = link(archive, [*logs, *(file.path for file in frames)], scratch / "whole")
-        self.part = link(archive, first, scratch / "part")
-        for path in logs:  # Readings are part of a tick's cost.
-            lines = archive.store.read(path).splitlines(keepends=True)
-            (self.part / path).parent.mkdir(parents=True, exist_ok=True)
-            (self.part / path).write_bytes(b"".join(lines[: len(lines) // share]))
+    def cores(self) -> None:
+        days = [self._stretch.ticks] * 8
+        one, two = (self._replay(self._whole, days, cores=cores) for cores in (1, 2))
+        show("8 days: two cores / one", two.wall / one.wall, f"{two.wall:.0f} / {one.wall:.0f} s")
+        again = self._again(self._whole, days, "default", 2)
+        show("a rerun / the first run, on two cores", again.wall / two.wall, f"{again.wall:.1f} s")
 
-    def fresh_out(self) -> Path:
-        """With the earlier days in its library."""
-        shutil.rmtree(self._scratch / "out", ignore_errors=True)
-        return shutil.copytree(self._scratch / "library", self._scratch / "out")
+    def scaling(self) -> None:
+        runs = (self._replay(self._whole, [ticks, 1]) for ticks in (FEW, FEW + 100) * 3)
+        found = np.reshape([*runs], (3, 2, -1))
+        base, one = (Run(*np.median(found[:, k], axis=0)) for k in (0, 1))
+        for what, days in (("ticks", [FEW + 1000, 1]), ("days", [FEW + 100, *[100] * 9, 1])):
+            ten = self._replay(self._whole, days)
+            added = (ten.cpu - base.cpu) / (one.cpu - base.cpu)
+            show(f"ten times the {what}: time", added, f"{ten.cpu / one.cpu:.1f} with start-up")
+            show(f"ten times the {what}: memory", ten.peak / one.peak, f"{ten.peak:.0f} MB")
 
-    def replay(self, archive: Path) -> tuple[float, float]:
-        return run_replay(*self._common, self.fresh_out(), "--archive", archive)
+    def disk(self) -> None:
+        ticks = self._stretch.ticks
+        for what, site in (("shadow cameras", self._shadow), ("the whole site", self._whole)):
+            self._replay(site, [ticks])
+            print(f"{what}: kB and files for each of {ticks} ticks")
+            earlier = self._library(site, "default")
+            for table in sorted(self._out.iterdir()):
+                files = (path for path in table.rglob("*") if path.is_file())
+                new = [f for f in files if not (earlier / f.relative_to(self._out)).exists()]
+                size = sum(path.stat().st_size for path in new)
+                show(f"  {table.name}", size / ticks / 1e3, f"{len(new) / ticks:.3f}")
 
+    def reading(self) -> None:
+        self._replay(self._shadow, [self._stretch.ticks])
+        one, everything = reading.series(self._whole, self._out, self._scratch / "day")
+        show("a cell's series / all tiles, 2,880 ticks", one / everything, f"{one:.2f} s")
+        show("sunfield --help, s", statistics.median(run("--help").wall for _ in range(5)))
+        show("sunfield demo, s", run("demo", self._scratch / "demo", cores=2).wall)
 
-def main(site_file: Path, method: str, scratch: Path) -> None:
-    day = LastDay(site_file, method, scratch, share=5)
-    print(f"{day.added} added ticks; milliseconds of CPU per tick")
-    print("replay  decode  ratio  start-up, s  peak MB: a fifth  whole")
-    for _ in range(ROUNDS):
-        (short, small), (long, large) = day.replay(day.part), day.replay(day.whole)
-        tick = (long - short) / day.added
-        decode = decode_seconds(day.archive, day.added_frames) / day.added
-        print(
-            f"{1e3 * tick:6.1f} {1e3 * decode:7.1f} {tick / decode:6.2f} "
-            f"{long - tick * len(day.ticks):12.1f} {small:17.0f} {large:6.0f}"
-        )
+    def peers(self) -> None:
+        truth = dict(np.load(self._scene / "truth.npz"))
+        if self._data:
+            peers.network("Melpitz", self._data / "melpitz/site.toml", Span(), None)
+        peers.network("the scene", self._whole, self._stretch.day.span, truth["layers"][:, 1:])
+        self._replay(self._shadow, [self._stretch.ticks])
+        peers.extrapolation(self._whole, open_maps(self._out, "shadow").dni.load(), truth)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("site", type=Path)
-    parser.add_argument("--method", choices=["default", "paper"], default="default")
-    parser.add_argument("--nowcasts", action="store_true")
+    parser.add_argument("scene", type=Path)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}")
+    parser.add_argument("--data", type=Path)
     options = parser.parse_args()
-    prepare_process()  # The baseline gets the same allocator settings as a replay.
-    cv2.setNumThreads(0)
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"there is no part {min(unknown)}")
+    prepare_process()  # The baselines get the same heap as a replay.
+    use_one_thread()
     with tempfile.TemporaryDirectory() as temporary:
-        site = shadow_cameras(options.site, Path(temporary, "site"), options.nowcasts)
-        main(site, options.method, Path(temporary))
+        bench = Bench(options.scene.resolve(), options.data, Path(temporary))
+        for part in options.parts or PARTS:
+            getattr(bench, part)()

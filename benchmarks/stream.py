@@ -38,8 +38,9 @@ from sunfield.schemas.clock import Span  # noqa: E402
 from sunfield.schemas.messages import decode_result  # noqa: E402
 
 import pass_through  # noqa: E402
+from archives import LastDay, without  # noqa: E402
+from runs import COMMAND  # noqa: E402
 from services import GROUPS, Services  # noqa: E402
-from speed import COMMAND, LastDay, shadow_cameras  # noqa: E402
 
 PACED_TICKS, PACE = 40, 1.37
 """So many ticks, so many seconds apart, which is in step with no timer of a runner."""
@@ -128,7 +129,7 @@ def _messages(broker: Broker, *kinds: str) -> list[Message]:
 
 
 def main(site_file: Path, runners: list[str], scratch: Path) -> None:
-    day = LastDay(shadow_cameras(site_file, scratch / "site", False), "default", scratch, share=10)
+    day = LastDay(without("sky", site_file, scratch / "site"), "default", scratch, share=10)
     os.environ["PYTHONPATH"] = str(HERE)  # For Flink's workers to find pass_through.
     services = Services(scratch / "services", free_ports=True)
     print(f"{len(day.ticks)} ticks")
@@ -136,8 +137,7 @@ def main(site_file: Path, runners: list[str], scratch: Path) -> None:
         for runner in runners:
             services.up(["kafka", "flink"] if runner == "flink" else ["kafka"])
             bench = Bench(day, services, runner)
-            (short, _), (long, _) = day.replay(day.part), day.replay(day.whole)
-            replay = (long - short) / day.added
+            replay = (day.replay(day.whole).cpu - day.replay(day.part).cpu) / day.added
             bare, own = bench.bare_delay(), bench.own_delay()  # They warm Java up as well.
             print(
                 f"{runner}: delay {own:.3f} s; pass-through {bare:.3f} s, "
