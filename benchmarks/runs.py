@@ -1,10 +1,15 @@
 """Times commands and the decoder. Needs Linux."""
 
+import itertools
+import math
 import os
+import re
+import signal
+import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,25 +20,50 @@ COMMAND = [sys.executable, "-m", "sunfield.pipelines.cli"]
 
 
 class Run(NamedTuple):
-    """Seconds, and the megabytes of its largest process."""
+    """Seconds, the first process's peak megabytes, and the seconds that a frame took to decode."""
 
     cpu: float
     wall: float
     peak: float
+    frame: float
+
+    @property
+    def frames(self) -> float:
+        """How many could have been decoded in its CPU time."""
+        return self.cpu / self.frame
 
 
-def run(*arguments: object, cores: int = 1) -> Run:
-    """A sunfield command, in a fresh process that may use so many cores."""
-    allowed, start = sorted(os.sched_getaffinity(0))[-cores:], time.perf_counter()
-    with subprocess.Popen(
-        [*COMMAND, *map(str, arguments)],
-        stdout=subprocess.DEVNULL,
-        preexec_fn=lambda: os.sched_setaffinity(0, allowed),
-    ) as process:
-        _, status, usage = os.wait4(process.pid, 0)
+def run(*arguments: object, cores: int = 1, beside: Sequence[Path] = ()) -> Run:
+    """A sunfield command, in a fresh process that may use so many cores.
+
+    A virtual machine's speed drifts by a third within a minute. So the command is paused a few
+    times a second, and some of the frames `beside` are decoded on its core.
+    """
+    own, frames, decodes, peak = os.sched_getaffinity(0), itertools.cycle(beside), [], 0.0
+    os.sched_setaffinity(0, sorted(own)[-cores:])
+    start = looked = time.perf_counter()
+    with subprocess.Popen([*COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL) as process:
+        while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
+            time.sleep(0.02)
+            if time.perf_counter() - looked > 0.3:
+                # Not `ru_maxrss`, which counts this process's memory too.
+                found = re.search(
+                    r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text()
+                )
+                peak = int(found[1]) * 1024 / 1e6 if found else peak
+                if beside:
+                    os.kill(process.pid, signal.SIGSTOP)
+                    try:
+                        decodes.append(decode_seconds(itertools.islice(frames, 8)) / 8)
+                    finally:
+                        os.kill(process.pid, signal.SIGCONT)
+                looked = time.perf_counter()
+    wall, (_, status, usage) = time.perf_counter() - start, ended
+    os.sched_setaffinity(0, own)
     if status:
         sys.exit(f"sunfield {arguments[0]} failed")
-    return Run(usage.ru_utime + usage.ru_stime, time.perf_counter() - start, usage.ru_maxrss / 1e3)
+    frame = statistics.harmonic_mean(decodes) if decodes else math.nan
+    return Run(usage.ru_utime + usage.ru_stime, wall, peak, frame)
 
 
 def decode_seconds(frames: Iterable[Path]) -> float:

@@ -11,7 +11,8 @@ import shutil
 import statistics
 import tempfile
 import time
-from functools import cache
+from collections.abc import Sequence
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -60,28 +61,35 @@ class Bench:
         return out
 
     def _replay(
-        self, site: Path, days: list[int], method: Method = "default", cores: int = 1
+        self,
+        site: Path,
+        days: list[int],
+        method: Method = "default",
+        *,
+        cores: int = 1,
+        beside: Sequence[Path] = (),
+        again: bool = False,
     ) -> Run:
-        shutil.rmtree(self._out, ignore_errors=True)
-        shutil.copytree(self._library(site, method), self._out)
-        return self._again(site, days, method, cores)
-
-    def _again(self, site: Path, days: list[int], method: Method, cores: int) -> Run:
+        """So many ticks on each of the `days`, with the scene's earlier days in the library."""
+        if not again:
+            shutil.rmtree(self._out, ignore_errors=True)
+            shutil.copytree(self._library(site, method), self._out)
         where = "--archive", self._stretch.archive(days), "--out", self._out
-        return run("replay", site, "--method", method, *where, cores=cores)
+        return run("replay", site, "--method", method, *where, cores=cores, beside=beside)
 
     def _per_tick(
         self, what: str, site: Path, kind: str | None, method: Method, after: list[int]
     ) -> None:
         """A replay's last day is harvested as it is computed. Other days need a pass for that."""
         ticks, frames, rounds = self._stretch.ticks, self._stretch.frames(kind), []
-        decodes = [decode_seconds(frames) / ticks]
-        for _ in range(3):
-            short, long = (self._replay(site, [n, *after], method) for n in (FEW, ticks))
-            decodes.append(decode_seconds(frames) / ticks)
-            tick = (long.cpu - short.cpu) / (ticks - FEW)
-            rounds.append((tick / np.mean(decodes[-2:]), tick, short.cpu - FEW * tick, long.peak))
-        ratio, tick, start, peak = sorted(rounds)[1]
+        for _ in range(3 if method == "default" else 1):
+            short, long = (
+                self._replay(site, [count, *after], method, beside=frames) for count in (FEW, ticks)
+            )
+            added = (long.frames - short.frames) / (ticks - FEW)
+            tick = added * long.frame
+            rounds.append((added * ticks / len(frames), tick, short.cpu - FEW * tick, long.peak))
+        ratio, tick, start, peak = sorted(rounds)[len(rounds) // 2]
         spread = f"{min(rounds)[0]:.2f} to {max(rounds)[0]:.2f}"
         note = f"{spread}; {1e3 * tick:.0f} ms a tick, start-up {start:.1f} s, {peak:.0f} MB"
         show(f"{what} / decoding", ratio, note)
@@ -117,17 +125,19 @@ class Bench:
         days = [self._stretch.ticks] * 8
         one, two = (self._replay(self._whole, days, cores=cores) for cores in (1, 2))
         show("8 days: two cores / one", two.wall / one.wall, f"{two.wall:.0f} / {one.wall:.0f} s")
-        again = self._again(self._whole, days, "default", 2)
+        again = self._replay(self._whole, days, cores=2, again=True)
         show("a rerun / the first run, on two cores", again.wall / two.wall, f"{again.wall:.1f} s")
 
     def scaling(self) -> None:
-        runs = (self._replay(self._whole, [ticks, 1]) for ticks in (FEW, FEW + 100) * 3)
-        found = np.reshape([*runs], (3, 2, -1))
-        base, one = (Run(*np.median(found[:, k], axis=0)) for k in (0, 1))
+        replay = partial(self._replay, self._whole, beside=self._stretch.frames())
+        base, one = (replay([ticks, 1]) for ticks in (FEW, FEW + 100))
         for what, days in (("ticks", [FEW + 1000, 1]), ("days", [FEW + 100, *[100] * 9, 1])):
-            ten = self._replay(self._whole, days)
-            added = (ten.cpu - base.cpu) / (one.cpu - base.cpu)
-            show(f"ten times the {what}: time", added, f"{ten.cpu / one.cpu:.1f} with start-up")
+            ten = replay(days)
+            added, plain = (
+                (ten.frames - base.frames) / (one.frames - base.frames),
+                ten.frames / one.frames,
+            )
+            show(f"ten times the {what}: time", added, f"{plain:.1f} with start-up")
             show(f"ten times the {what}: memory", ten.peak / one.peak, f"{ten.peak:.0f} MB")
 
     def disk(self) -> None:
@@ -153,7 +163,9 @@ class Bench:
         truth = dict(np.load(self._scene / "truth.npz"))
         if self._data:
             peers.network("Melpitz", self._data / "melpitz/site.toml", Span(), None)
-        peers.network("the scene", self._whole, self._stretch.day.span, truth["layers"][:, 1:])
+        network = without("sky", self._whole, self._scratch / "network")
+        network.write_text(network.read_text().replace('"validation"', '"input"'))
+        peers.network("the scene", network, self._stretch.day.span, truth["layers"][:, 1:])
         self._replay(self._shadow, [self._stretch.ticks])
         peers.extrapolation(self._whole, open_maps(self._out, "shadow").dni.load(), truth)
 
