@@ -46,11 +46,7 @@ def run(*arguments: object, cores: int = 1, beside: Sequence[Path] = ()) -> Run:
         while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
             time.sleep(0.02)
             if time.perf_counter() - looked > 0.3:
-                # Not `ru_maxrss`, which counts this process's memory too.
-                found = re.search(
-                    r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text()
-                )
-                peak = int(found[1]) * 1024 / 1e6 if found else peak
+                peak = max(peak, _peak(process.pid))
                 if beside:
                     os.kill(process.pid, signal.SIGSTOP)
                     try:
@@ -64,6 +60,12 @@ def run(*arguments: object, cores: int = 1, beside: Sequence[Path] = ()) -> Run:
         sys.exit(f"sunfield {arguments[0]} failed")
     frame = statistics.harmonic_mean(decodes) if decodes else math.nan
     return Run(usage.ru_utime + usage.ru_stime, wall, peak, frame)
+
+
+def _peak(process: int) -> float:
+    """Not `ru_maxrss`, which counts the memory of its parent too."""
+    found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process}/status").read_text())
+    return int(found[1]) * 1024 / 1e6 if found else 0
 
 
 def decode_seconds(frames: Iterable[Path]) -> float:

@@ -133,10 +133,8 @@ class Bench:
         base, one = (replay([ticks, 1]) for ticks in (FEW, FEW + 100))
         for what, days in (("ticks", [FEW + 1000, 1]), ("days", [FEW + 100, *[100] * 9, 1])):
             ten = replay(days)
-            added, plain = (
-                (ten.frames - base.frames) / (one.frames - base.frames),
-                ten.frames / one.frames,
-            )
+            added = (ten.frames - base.frames) / (one.frames - base.frames)
+            plain = ten.frames / one.frames
             show(f"ten times the {what}: time", added, f"{plain:.1f} with start-up")
             show(f"ten times the {what}: memory", ten.peak / one.peak, f"{ten.peak:.0f} MB")
 

@@ -12,7 +12,7 @@ import click
 from ..schemas.errors import SunfieldError, UsageError
 from . import options
 from .calibrate_cli import calibrate
-from .process import prepare_process, stop_on_signals
+from .process import importing, prepare_process, stop_on_signals
 from .results_cli import benchmark, export, metrics, report
 
 if TYPE_CHECKING:
@@ -91,9 +91,10 @@ def replay(
 
     With several site files, {site} in --archive stands for each one's id.
     """
-    from ..schemas.clock import Span
-    from .replay import NothingToProcess, replay
-    from .terminal import replay_bar, show_rejects, show_summary
+    with importing():
+        from ..schemas.clock import Span
+        from .replay import NothingToProcess, replay
+        from .terminal import replay_bar, show_rejects, show_summary
 
     try:
         with replay_bar() as status:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import functools
+import gc
 import logging
 import mmap
 import os
@@ -47,6 +48,17 @@ def _prepare_heap() -> None:
         libc.madvise(page, ctypes.c_size_t(_BLOCK + mmap.PAGESIZE), _MADV_HUGEPAGE)
     for block in blocks:
         libc.free(ctypes.c_void_p(block))
+
+
+@contextlib.contextmanager
+def importing() -> Iterator[None]:
+    """Modules live as long as the process, so the garbage collector need never look at them."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @contextlib.contextmanager

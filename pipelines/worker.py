@@ -9,7 +9,7 @@ import sys
 import threading
 import time
 
-from .process import prepare_process
+from .process import importing, prepare_process
 
 
 def _end_with(parent: int) -> None:
@@ -23,7 +23,10 @@ def main() -> None:
     threading.Thread(target=_end_with, args=(os.getppid(),), daemon=True).start()
     prepare_process()
     logging.disable(logging.WARNING)
-    from apache_beam.runners.worker import sdk_worker_main
+    with importing():
+        from apache_beam.runners.worker import sdk_worker_main
+
+        from . import replay  # noqa: F401
 
     sdk_worker_main.main(sys.argv)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import pickle
 import uuid
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
@@ -88,7 +89,7 @@ class Job:
             Ledger(self.out, self.watched_at).put(f"runs/{self.run}-{name}", **note)
 
     def pack(self) -> tuple[str, bytes]:
-        return self.site, pickle.dumps(self)
+        return self.site, zlib.compress(pickle.dumps(self), 1)
 
 
 Jobs = Mapping[str, bytes]
@@ -97,5 +98,5 @@ Jobs = Mapping[str, bytes]
 
 @lru_cache(2)
 def unpack(packed: bytes) -> Job:
-    job: Job = pickle.loads(packed)
+    job: Job = pickle.loads(zlib.decompress(packed))
     return job

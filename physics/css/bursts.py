@@ -6,7 +6,8 @@ import io
 import re
 
 import numpy as np
-from scipy import ndimage, signal
+import scipy  # It loads `signal` at its first use, which spares most sites half a second.
+from scipy import ndimage
 
 from ...schemas.arrays import FloatArray
 from ...schemas.errors import BadInput
@@ -70,7 +71,7 @@ def delay(first: FloatArray, second: FloatArray, reach: int) -> tuple[float, flo
     scale = np.sqrt(np.maximum(variance, 0) * (middle @ middle))
     if not scale.min() > 1e-12 * (np.abs(first).max() ** 2 + 1e-30):
         return 0.0, 0.0
-    correlation = signal.correlate(second, middle, "valid", "fft") / scale
+    correlation = scipy.signal.correlate(second, middle, "valid", "fft") / scale
     k = int(correlation.argmax())
     if not 0 < k < 2 * reach:
         return float(k - reach), 0.0
