@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import os
 import time
 import uuid
@@ -94,7 +95,8 @@ class Store:
 
     def read(self, path: str, offset: int = 0, size: int | None = None) -> bytes:
         if not self.in_bucket and not offset and size is None:
-            return Path(self.locate(path)).read_bytes()  # In half of Arrow's time.
+            with io.FileIO(self.locate(path)) as local:  # In half of Arrow's time.
+                return local.readall()
         with self._asking(), self.filesystem.open_input_file(self.locate(path)) as file:
             left = file.size() - offset
             return (

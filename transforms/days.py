@@ -6,12 +6,14 @@ import itertools
 import math
 import time
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import apache_beam as beam
 import pyarrow as pa
 
 from ..connectors.ledger import digest
 from ..connectors.library import DayHarvest, LibraryStore
+from ..connectors.loggers.files import Block
 from ..connectors.sink import DaySink, LiveSink, file_span
 from ..physics.harvest import HarvestState
 from ..physics.radiometry.conditions import screen_ticks
@@ -20,6 +22,7 @@ from ..physics.step import Products, State, finish, sample_rows, step
 from ..physics.threads import use_one_thread
 from ..physics.tick import Tick
 from ..schemas.clock import HOUR, MICRO, Span
+from ..schemas.site import Sensor, Site
 from ..schemas.summary import Summary
 from ..schemas.tables import reject_rows
 from .job import DayInput, Job, Jobs, unpack
@@ -66,13 +69,23 @@ def _publish(crop: DayHarvest, source: str) -> None:
     beam.metrics.Metrics.counter("sunfield", "references").inc(len(references))
 
 
+def _inputs_only(item: DayInput, site: Site) -> DayInput:
+    """Without the loggers of validation sensors alone, which tell the library nothing."""
+
+    def is_input(block: Block) -> bool:
+        channels = site.sensors_of(block.file.logger)
+        return any(not isinstance(one, Sensor) or one.role == "input" for one in channels)
+
+    return replace(item, blocks=tuple(filter(is_input, item.blocks)))
+
+
 def harvest_day(item: DayInput, job: Job) -> None:
     """Add a day to the library, unless it is there already."""
     use_one_thread()
     task = _Task(item, job, harvest=True)
     if crop := _crop(item, job):
         if crop.can_yield:
-            playback = job.playback(item)
+            playback = job.playback(_inputs_only(item, job.model.site))
             ticks = playback.some_ticks(lambda *at: crop.state.wants_frames(*at), job.threads)
             for tick in task.follow(ticks, len(playback.times)):
                 crop.add(tick)
