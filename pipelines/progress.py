@@ -65,7 +65,7 @@ def watching(
             began = time.monotonic()
             with contextlib.suppress(Unavailable):  # If it matters, a worker will say so.
                 look()
-            pause = min(max(100 * (time.monotonic() - began), 0.5), 30)  # Years leave many notes.
+            pause = min(max(300 * (time.monotonic() - began), 0.5), 30)  # Years leave many notes.
 
     watcher = threading.Thread(target=follow, daemon=True)
     watcher.start()

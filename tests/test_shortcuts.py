@@ -46,7 +46,8 @@ def test_three_readers_get_the_tiles_back(tmp_path, cells, ticks, least):
     assert pq.read_table(path).equals(whole)
     assert pq.read_schema(path).metadata == SCHEMA.metadata
     assert polars.read_parquet(path).to_arrow().cast(SCHEMA).equals(whole)
-    assert pa.table(duckdb.read_parquet(str(path))).cast(SCHEMA).equals(whole)
+    with duckdb.connect() as database:
+        assert pa.table(database.read_parquet(str(path))).cast(SCHEMA).equals(whole)
 
     west, last = groups[-1]["west"][0].as_py(), groups[-1]["time"][-1].as_py()
     wanted = [("west", "==", west), ("time", ">=", last), ("source", "==", "sömbra")]
