@@ -1,6 +1,7 @@
 """Kafka, a Flink cluster and an S3 server on this machine, without Docker.
 
 python deploy/services.py up [kafka] [flink] [s3]     starts them, or all three
+python deploy/services.py fetch                       only fetches the jars
 python deploy/services.py down                        stops them, and keeps Kafka's data
 
 It needs Java 17, and Maven to fetch the jars once. The S3 server forgets all when it stops.
@@ -238,13 +239,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("action", choices=["up", "down"])
+    parser.add_argument("action", choices=["up", "fetch", "down"])
     parser.add_argument("groups", nargs="*", metavar="service")
     parser.add_argument("--dir", type=Path, default=HERE.parent / "build" / "services")
     parser.add_argument("--free-ports", action="store_true", help="in place of the usual ones")
     given = parser.parse_args()
     if unknown := set(given.groups) - set(GROUPS):
         parser.error(f"{unknown.pop()} is none of {', '.join(GROUPS)}")
+    if given.action == "fetch":
+        for pom in (HERE / "java").glob("*.xml"):
+            _java(pom.stem)
+        return
     services = Services(given.dir, given.free_ports)
     if given.action == "down":
         services.down()

@@ -30,7 +30,8 @@ def cli() -> None:
 @click.option("--minutes", type=click.IntRange(5, 240), default=20, show_default=True)
 def demo(folder: Path, minutes: int) -> None:
     """Simulate a small site, replay it, and show how right the maps are."""
-    from .demo import run_demo
+    with importing():
+        from .demo import run_demo
 
     run_demo(folder, minutes)
 
@@ -132,9 +133,10 @@ def feed(site: Path, start: datetime | None, end: datetime | None, **given: Any)
     if given["speed"] is not None and not given["speed"] >= 1e-3:
         raise UsageError("--speed must be at least 0.001")
     with stop_on_signals() as stop:
-        from ..schemas.clock import Span
-        from .feed import feed
-        from .terminal import show_rejects, show_sent, warn
+        with importing():
+            from ..schemas.clock import Span
+            from .feed import feed
+            from .terminal import show_rejects, show_sent, warn
 
         summary = feed(
             site, window=Span(*options.period(start, end)), stop=stop, warn=warn, **given
@@ -157,8 +159,9 @@ def stream(site: Path, out: str, **given: Any) -> None:
     """Turn Kafka topics into Parquet and live results. Options after -- go to Beam."""
     beam = click.get_current_context().meta["beam"]
     with stop_on_signals() as stop:
-        from .stream import stream
-        from .terminal import show_rejects, show_summary, status_line, warn
+        with importing():
+            from .stream import stream
+            from .terminal import show_rejects, show_summary, status_line, warn
 
         with status_line() as status:
             summary = stream(

@@ -3,8 +3,9 @@ import re
 import shutil
 
 import pytest
+from filelock import FileLock
 
-from sunfield.pipelines.process import prepare_process
+from sunfield.pipelines.process import importing, prepare_process
 
 os.environ |= {"NO_GCE_CHECK": "true", "AWS_EC2_METADATA_DISABLED": "true"}
 prepare_process()
@@ -15,22 +16,43 @@ def pytest_addoption(parser):
     parser.addoption("--seed", type=int, default=1, help="for the moments of those kills")
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    with importing():
+        return (yield)
+
+
 @pytest.fixture(scope="session")
-def site(tmp_path_factory):
+def once(tmp_path_factory):
+    """Gives the folder `name`, which `fill` fills in the first of the workers to ask for it."""
+    root = tmp_path_factory.getbasetemp()
+    root = root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
+
+    def folder(name, fill):
+        with FileLock(root / f"{name}.lock"):
+            if not (done := root / f"{name}.done").exists():
+                (root / name).mkdir(exist_ok=True)
+                fill(root / name)
+                done.touch()
+        return root / name
+
+    return folder
+
+
+@pytest.fixture(scope="session")
+def site(once):
     """The small simulation's site file. Leave its folder as it is."""
     from sites import SMALL
 
-    return SMALL.write(tmp_path_factory.mktemp("archive"))
+    return once("archive", SMALL.write) / "site.toml"
 
 
 @pytest.fixture(scope="session")
-def out(site, tmp_path_factory):
+def out(site, once):
     """An undisturbed replay of `site`. Leave it as it is."""
     from sunfield.pipelines.replay import replay
 
-    folder = tmp_path_factory.mktemp("out")
-    replay(site, folder, workers=1)
-    return folder
+    return once("out", lambda folder: replay(site, folder, workers=1))
 
 
 @pytest.fixture
@@ -40,23 +62,22 @@ def own_site(site, tmp_path):
 
 
 @pytest.fixture(scope="session")
-def sky_site(tmp_path_factory):
+def sky_site(once):
     """With a sky camera, and its station's DNI and DHI held out. Leave it as it is."""
     from sites import WITH_SKY
 
-    path = WITH_SKY.write(tmp_path_factory.mktemp("sky"))
-    text = re.sub(r'(quantity = "d[nh]i"\nrole = )"input"', r'\1"validation"', path.read_text())
-    path.write_text(text)
-    return path
+    def write(folder):
+        path, inputs = WITH_SKY.write(folder), r'(quantity = "d[nh]i"\nrole = )"input"'
+        path.write_text(re.sub(inputs, r'\1"validation"', path.read_text()))
+
+    return once("sky", write) / "site.toml"
 
 
 @pytest.fixture(scope="session")
-def sky_out(sky_site, tmp_path_factory):
+def sky_out(sky_site, once):
     from sunfield.pipelines.replay import replay
 
-    folder = tmp_path_factory.mktemp("sky-out")
-    replay(sky_site, folder, workers=1)
-    return folder
+    return once("sky-out", lambda folder: replay(sky_site, folder, workers=1))
 
 
 @pytest.fixture

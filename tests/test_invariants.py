@@ -84,7 +84,10 @@ def test_days_replayed_one_by_one_share_the_library(own_site, tmp_path, out):
     assert_same_rows(out, tmp_path / "out")
 
 
-@pytest.mark.parametrize(("workers", "until"), [(1, "library/*/*/*/*"), (2, "maps/*/*04-18/*")])
+@pytest.mark.parametrize(
+    ("workers", "until"),
+    [(1, "library/*/*/*/*"), pytest.param(2, "maps/*/*04-18/*", marks=pytest.mark.services)],
+)
 def test_a_killed_replay_run_again_gives_the_same_rows(site, tmp_path, out, workers, until):
     target = tmp_path / "out"
     arguments = ["replay", str(site), "--out", str(target), "--workers", str(workers)]

@@ -22,6 +22,7 @@ from sites import CLOUDY, all_rows, sunfield
 DAY = Day.of(START, PLACE.longitude)
 
 
+@pytest.mark.services
 def test_two_sites_on_two_workers_get_the_rows_of_each_alone(own_site, tmp_path, out):
     archives, other = tmp_path / "archives", own_site.with_name("other.toml")
     other.write_text(own_site.read_text().replace('id = "demo"', 'id = "other"'))

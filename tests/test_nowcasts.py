@@ -25,10 +25,11 @@ SOURCES = ("fused", "network", "shadow", "sky")
 
 
 @pytest.fixture(scope="module")
-def stereo(tmp_path_factory):
-    site = STEREO.write(tmp_path_factory.mktemp("stereo"))
-    replay(site, site.parent / "out", workers=1)
-    return site
+def stereo(once):
+    def write(folder):
+        replay(STEREO.write(folder), folder / "out", workers=1)
+
+    return once("stereo", write) / "site.toml"
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """The report, in a real Chromium."""
 
+import base64
 import http.client
 import os
 import shutil
@@ -25,6 +26,7 @@ from sites import CLOUDY, STATION, write_site
 
 HTML = "<!--<script><img src=x onerror=alert(1)><b>$&%{x}"
 expect.set_options(timeout=60_000)
+pytestmark = pytest.mark.services
 
 
 @pytest.fixture
@@ -59,8 +61,8 @@ def slide(page, frame, time):
 
 def pixels(page, label):
     canvas = page.locator(f'canvas[aria-label="{label}"]').first
-    data = canvas.evaluate("c => [...c.getContext('2d').getImageData(0, 0, c.width, c.width).data]")
-    return np.reshape(data, (int((len(data) / 4) ** 0.5), -1, 4))[..., :3]
+    data = base64.b64decode(canvas.evaluate("c => c.toDataURL()").partition(",")[2])
+    return cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_COLOR_RGB).astype(int)
 
 
 def headings(page):
