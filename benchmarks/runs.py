@@ -8,6 +8,7 @@ import signal
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -42,7 +43,10 @@ def run(*arguments: object, cores: int = 1, beside: Sequence[Path] = ()) -> Run:
     own, frames, decodes, peak = os.sched_getaffinity(0), itertools.cycle(beside), [], 0.0
     os.sched_setaffinity(0, sorted(own)[-cores:])
     start = looked = time.perf_counter()
-    with subprocess.Popen([*COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL) as process:
+    with (
+        tempfile.TemporaryFile("w+") as log,
+        subprocess.Popen([*COMMAND, *map(str, arguments)], stdout=log, stderr=log) as process,
+    ):
         while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
             time.sleep(0.02)
             if time.perf_counter() - looked > 0.3:
@@ -54,10 +58,11 @@ def run(*arguments: object, cores: int = 1, beside: Sequence[Path] = ()) -> Run:
                     finally:
                         os.kill(process.pid, signal.SIGCONT)
                 looked = time.perf_counter()
-    wall, (_, status, usage) = time.perf_counter() - start, ended
+        if ended[1]:
+            log.seek(0)
+            sys.exit(f"sunfield {arguments[0]} failed:\n{log.read()}")
+    wall, usage = time.perf_counter() - start, ended[2]
     os.sched_setaffinity(0, own)
-    if status:
-        sys.exit(f"sunfield {arguments[0]} failed")
     frame = statistics.harmonic_mean(decodes) if decodes else math.nan
     return Run(usage.ru_utime + usage.ru_stime, wall, peak, frame)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import itertools
 import math
 import time
@@ -204,6 +205,7 @@ def _compute(
         yield screen_day(item, job)
     else:
         yield compute_day(item, job, _harvests_as_it_goes(item, job, plan))
+        gc.collect()  # A day's references hang in cycles, and would pile up by 6 MB a day.
 
 
 class ReplayDays(beam.PTransform):
