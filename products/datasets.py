@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -107,16 +108,12 @@ def read_series(
     inside = _cells(stack, at)
     rows, columns = (np.flatnonzero(inside.any(axis=axis)) for axis in (1, 0))
     inside, leads = inside[np.ix_(rows, columns)], np.arange(len(stack.leads))
-    parts = math.ceil(len(stack.times) * len(leads) * inside.size / _CELLS_AT_ONCE)
-    means = {
-        band: np.concatenate(
-            [
-                stack.read(band, times, leads, rows, columns)[..., inside].mean(-1, float).ravel()
-                for times in np.array_split(np.arange(len(stack.times)), parts)
-            ]
-        )
-        for band in bands
-    }
+    parts = math.ceil(len(stack.times) * len(leads) * inside.size * len(bands) / _CELLS_AT_ONCE)
+    some = defaultdict(list)
+    for times in np.array_split(np.arange(len(stack.times)), parts):
+        for band, cells in stack.read_bands(bands, times, leads, rows, columns).items():
+            some[band].append(cells[..., inside].mean(-1, float).ravel())
+    means = {band: np.concatenate(values) for band, values in some.items()}
     index = pd.to_datetime(stack.times, unit="us", utc=True).rename("time")
     if table == "nowcasts":
         index = pd.MultiIndex.from_product([index, stack.leads], names=["time", "lead"])

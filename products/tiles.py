@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
+from itertools import compress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -36,6 +37,7 @@ _AT_ONCE = 8
 
 Tile = tuple[float, float, float, int, int]
 """The values of the columns `_PLACE`."""
+_Box = tuple[slice, slice] | tuple[IntArray, ...]
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class Layout:
         cells = sum(width * height for *_, width, height in self.tiles)
         return cells == math.prod(map(len, self.axes))
 
-    @property
+    @cached_property
     def corner(self) -> tuple[float, float]:
         """West and north."""
         return min(tile[0] for tile in self.tiles), max(tile[1] for tile in self.tiles)
@@ -105,56 +107,72 @@ class Stack:
 
     def read(self, band: str, *wanted: IntArray) -> Array:
         """At these indices of the times, leads, rows and columns. What is not there is NaN."""
+        return self.read_bands([band], *wanted)[band]
+
+    def read_bands(self, bands: Sequence[str], *wanted: IntArray) -> dict[str, Array]:
+        """As `read`, with each file opened once."""
         times, leads, rows, columns = wanted
-        shape = [len(indices) for indices in wanted]
-        blank = np.uint8(NO_FLAGS) if band == "flags" else np.float32(np.nan)
-        found, by_file = np.full(shape, blank), defaultdict(list)
-        for at, index in enumerate(times.tolist() if found.size else ()):
-            by_file[self.files[index]].append((at, int(self.times[index])))
-        fill = partial(self._fill, Store(self.out), found, band, leads, rows, columns)
+        shape, by_file = [len(indices) for indices in wanted], defaultdict(list)
+        found = {
+            band: np.full(shape, np.uint8(NO_FLAGS) if band == "flags" else np.float32(np.nan))
+            for band in bands
+        }
+        for at, index in enumerate(times.tolist() if math.prod(shape) else ()):
+            by_file[self.files[index]] += [
+                ((int(self.times[index]), lead), (at, k))
+                for k, lead in enumerate(self.leads[leads].tolist())
+            ]
+        boxes = {tile: self._overlap(tile, rows, columns) for tile in self.layout.tiles}
+        fill = partial(self._fill, Store(self.out), found, boxes)
         with ThreadPoolExecutor(_AT_ONCE) as pool:
             list(pool.map(fill, by_file, by_file.values()))
         return found
 
+    def _overlap(self, tile: Tile, rows: IntArray, columns: IntArray) -> tuple[_Box, _Box] | None:
+        """Where the wanted cells are in the tile, and among the wanted."""
+        (west, north), step = self.layout.corner, self.layout.resolution
+        down = rows - round((north - tile[1]) / step)
+        across = columns - round((tile[0] - west) / step)
+        in_rows = np.flatnonzero((down >= 0) & (down < tile[4]))
+        in_columns = np.flatnonzero((across >= 0) & (across < tile[3]))
+        if not in_rows.size or not in_columns.size:
+            return None
+        return _box(down[in_rows], across[in_columns]), _box(in_rows, in_columns)
+
     def _fill(
         self,
         store: Store,
-        found: Array,
-        band: str,
-        leads: IntArray,
-        rows: IntArray,
-        columns: IntArray,
+        found: dict[str, Array],
+        boxes: dict[Tile, tuple[_Box, _Box] | None],
         path: str,
-        times: Sequence[tuple[int, int]],
+        moments: Sequence[tuple[tuple[int, int], tuple[int, int]]],
     ) -> None:
-        """A stream may have added to the file, so its footer is read anew."""
-        (west, north), step = self.layout.corner, self.layout.resolution
+        """Each of `moments` is a time and a lead, and their place in `found`.
+
+        A stream may have added to the file, so its footer is read anew.
+        """
         with opened(store, path) as file:
             names = file.schema_arrow.names
-            for group, source, tile in _groups(file, path) if band in names else ():
-                down = rows - round((north - tile[1]) / step)
-                across = columns - round((tile[0] - west) / step)
-                in_rows = np.flatnonzero((down >= 0) & (down < tile[4]))
-                in_columns = np.flatnonzero((across >= 0) & (across < tile[3]))
-                if source != self.source or not in_rows.size or not in_columns.size:
-                    continue
-                if tile not in self.layout.tiles:
+            bands = [band for band in found if band in names]
+            for group, source, tile in _groups(file, path) if bands else ():
+                if source == self.source and tile not in boxes:
                     raise SunfieldError(f"{path} has changed its grid since it was opened")
-                part = file.read_row_group(group, [*_labels(names), band], use_threads=False)
-                own_times, own_leads = _moments(part)
-                cells = part[band].combine_chunks()
-                whole = cells.is_valid().to_numpy(zero_copy_only=False)
-                maps = cells.flatten().to_numpy().reshape(-1, tile[4], tile[3])
-                moments = zip(own_times[whole].tolist(), own_leads[whole].tolist(), strict=True)
-                row_of = {moment: row for row, moment in enumerate(moments)}
-                inside, target = _box(down[in_rows], across[in_columns]), _box(in_rows, in_columns)
-                for at, time in times:
-                    for k, lead in enumerate(self.leads[leads].tolist()):
-                        if (row := row_of.get((time, lead))) is not None:
-                            found[at, k][target] = maps[row][inside]
+                if source != self.source or not (box := boxes[tile]):
+                    continue
+                part = file.read_row_group(group, [*_labels(names), *bands], use_threads=False)
+                own = list(zip(*(labels.tolist() for labels in _moments(part)), strict=True))
+                for band in bands:
+                    column = part[band]  # Combining copies even a single chunk.
+                    cells = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+                    whole = compress(own, cells.is_valid().to_pylist())
+                    maps = cells.flatten().to_numpy().reshape(-1, tile[4], tile[3])
+                    by_moment = dict(zip(whole, maps, strict=True))
+                    for moment, place in moments:
+                        if moment in by_moment:
+                            found[band][place][box[1]] = by_moment[moment][box[0]]
 
 
-def _box(rows: IntArray, columns: IntArray) -> tuple[slice, slice] | tuple[IntArray, ...]:
+def _box(rows: IntArray, columns: IntArray) -> _Box:
     """Slices where they will do, as they copy much faster."""
     if (np.diff(rows) == 1).all() and (np.diff(columns) == 1).all():
         return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
