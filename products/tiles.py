@@ -37,6 +37,8 @@ _AT_ONCE = 8
 
 Tile = tuple[float, float, float, int, int]
 """The values of the columns `_PLACE`."""
+_Moment = tuple[tuple[int, int], tuple[int, int]]
+"""A time and a lead, and their indices among those that are wanted."""
 _Box = tuple[slice, slice] | tuple[IntArray, ...]
 
 
@@ -112,7 +114,7 @@ class Stack:
     def read_bands(self, bands: Sequence[str], *wanted: IntArray) -> dict[str, Array]:
         """As `read`, with each file opened once."""
         times, leads, rows, columns = wanted
-        shape, by_file = [len(indices) for indices in wanted], defaultdict(list)
+        shape, by_file = [len(indices) for indices in wanted], defaultdict[str, list[_Moment]](list)
         found = {
             band: np.full(shape, np.uint8(NO_FLAGS) if band == "flags" else np.float32(np.nan))
             for band in bands
@@ -145,12 +147,9 @@ class Stack:
         found: dict[str, Array],
         boxes: dict[Tile, tuple[_Box, _Box] | None],
         path: str,
-        moments: Sequence[tuple[tuple[int, int], tuple[int, int]]],
+        moments: Sequence[_Moment],
     ) -> None:
-        """Each of `moments` is a time and a lead, and their place in `found`.
-
-        A stream may have added to the file, so its footer is read anew.
-        """
+        """A stream may have added to the file, so its footer is read anew."""
         with opened(store, path) as file:
             names = file.schema_arrow.names
             bands = [band for band in found if band in names]
