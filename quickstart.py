@@ -24,7 +24,7 @@ def install() -> None:
         return
     print(f"Installing sunfield into {VENV}. This takes a minute or two.", file=sys.stderr)
     venv.create(VENV, with_pip=True, symlinks=os.name != "nt")
-    pip = [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "--no-compile"]
+    pip = [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
     if subprocess.call([*pip, "--constraint", LOCK, "--editable", ".[test]"], cwd=ROOT):
         sys.exit("The installation failed; pip's message is above.")
     done.write_text(wanted)

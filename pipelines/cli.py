@@ -27,7 +27,7 @@ def cli() -> None:
 
 @cli.command()
 @click.argument("folder", metavar="[DIR]", type=options.PATH, default="demo")
-@click.option("--minutes", type=click.IntRange(5, 240), default=20, show_default=True)
+@click.option("--minutes", type=click.IntRange(5, 240), default=15, show_default=True)
 def demo(folder: Path, minutes: int) -> None:
     """Simulate a small site, replay it, and show how right the maps are."""
     with importing():

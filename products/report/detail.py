@@ -1,4 +1,4 @@
-"""How much of each day a page holds, so that it stays under about 60 MB for any period."""
+"""How much of each day a page holds, so that it stays under about 100 MB for any period."""
 
 from __future__ import annotations
 
