@@ -10,6 +10,10 @@ setup(
         for name in find_packages(include=[*FOLDERS, *(f"{folder}.*" for folder in FOLDERS)])
     ],
     package_dir={f"sunfield.{folder}": folder for folder in FOLDERS},
-    package_data={"sunfield.schemas": ["avro/*.avsc"], "sunfield.products.report": ["assets/*"]},
+    package_data={
+        "sunfield.schemas": ["avro/*.avsc"],
+        "sunfield.physics.sky": ["*.onnx"],
+        "sunfield.products.report": ["assets/*"],
+    },
     include_package_data=False,
 )

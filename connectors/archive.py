@@ -26,7 +26,7 @@ _HEAD_BYTES = 192 << 10
 
 @dataclass(frozen=True, order=True)
 class FrameFile:
-    """`time` is in microseconds. `fault` says why it has no real time, or cannot be read."""
+    """`time` is the true one, in microseconds. `fault` says why it has no real time, or cannot be read."""
 
     time: int
     camera: str
@@ -44,6 +44,13 @@ Trail = tuple[Entry, ...]
 _header_times: dict[tuple[str, str, str], int | None] = {}
 """By path, stamp and zone. A camera's files are listed several times in a run."""
 _MOST_HEADER_TIMES = 200_000
+
+
+def _may_hold(camera: Instrument, fields: Fields, span: Span) -> bool:
+    """Whether a folder whose name gives these `fields` may hold its frames of the `span`."""
+    stamps = reach(fields, time_zone(camera.timezone))
+    true = Span(stamps.start - camera.clock_offset, stamps.end - camera.clock_offset)
+    return true.overlaps(span) and true.overlaps(camera.span)
 
 
 class Archive:
@@ -124,8 +131,7 @@ class Archive:
             matches = (pattern.match(depth, one) for one in (entry.name, name) if name and one)
             if (found := next((match for match in matches if match is not None), None)) is None:
                 continue
-            own = reach(known | found, time_zone(camera.timezone))
-            if all(map(own.overlaps, (span, camera.span))):
+            if _may_hold(camera, known | found, span):
                 further = *trail, entry
                 yield from (
                     self.folders(camera, span, further, known | found)
@@ -147,7 +153,7 @@ class Archive:
         by_header = camera.timed_by_header
 
         def enter(fields: Fields) -> bool:
-            return all(map(reach(fields, zone).overlaps, (span, own)))
+            return _may_hold(camera, fields, span)
 
         for entry, fields, fault in self._walk(pattern, enter, packs=True):
             if by_header and not enter(fields):
@@ -155,6 +161,7 @@ class Archive:
             cause = Cause.UNREADABLE if fault else Cause.CLOCK
             try:
                 time = 0 if fault else self._time_of(camera, entry, fields, zone, by_header)
+                time = time and camera.true_time(time)
                 if not PLAUSIBLE[0] <= time // MICRO < PLAUSIBLE[1]:
                     raise ValueError("the clock was reset")
             except (ValueError, OverflowError) as error:
@@ -227,7 +234,9 @@ class Archive:
                 raise BadInput(file.cause, file.fault)
             if file.size > MAX_FRAME_BYTES:
                 raise BadInput(Cause.WRONG_SIZE, f"the file is over {MAX_FRAME_BYTES >> 20} MB")
-            return Frame(file.camera, file.time, self._packs.read(file.path), file.path)
+            recorder = next(one for one in self._site.recorders if one.id == file.camera)
+            data = self._packs.read(file.path)
+            return Frame(file.camera, recorder.stamp(file.time), data, file.path)
         except BadInput as error:
             return Reject(file.time, file.path, error.cause, error.reason)
         except OSError as error:

@@ -11,6 +11,7 @@ from ..physics.radiometry.clearsky import Turbidity
 from ..physics.shadow.looks import Reference
 from ..physics.shadow.references import ReferenceShelf
 from ..physics.sky.calibration import pooled
+from ..physics.sky.history import pooled_library
 from ..physics.step import Library
 from ..physics.tick import Tick
 from ..schemas import snapshot
@@ -50,9 +51,9 @@ class LibraryStore:
     def holds(self, day: Day, source: str) -> bool:
         """Whether the day is there, whole, as it was made from `source`."""
         index = self.index(day.date)
-        return (
-            index is not None and index.source == source and self._whole(day.date, index) == index
-        )
+        if index is None or index.source != source:
+            return False
+        return self._whole(day.date, index).references == index.references
 
     def _whole(self, day: date, index: DayIndex) -> DayIndex:
         """The index without the references whose files were deleted."""
@@ -92,7 +93,11 @@ class LibraryStore:
         keys = {key for index in indexes for key in index.sky}
         sky = {key: pooled(i.sky[key] for i in indexes if key in i.sky) for key in keys}
         measured = sum((index.transmittances for index in indexes), Transmittances())
-        return Library(shelf, known[-1] if known else None, sky, measured)
+        cameras = {
+            name: pooled_library(i.cameras[name] for i in indexes if name in i.cameras)
+            for name in model.domes
+        }
+        return Library(shelf, known[-1] if known else None, sky, measured, cameras)
 
 
 @dataclass
@@ -121,6 +126,7 @@ class DayHarvest:
         found = self.state.turbidity
         index = DayIndex(source, labels, *((found.value, found.measured) if found else ()))
         index = replace(index, sky=self.state.sky, transmittances=self.state.transmittances)
+        index = replace(index, cameras={k: h.library for k, h in self.state.histories.items()})
         self.library.publish(self.day, index)
         return index
 

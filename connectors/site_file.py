@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -62,7 +63,8 @@ def load_site(path: str | Path, method: Method = "default") -> SiteModel:
             lenses[camera.id] = lens_from_table(camera.lens)
         if camera.mask:
             with named(f'camera "{camera.id}": mask', camera.mask) as file:
-                masks[camera.id] = read_mask(file, lenses[camera.id])
+                mask = read_mask(file, lenses[camera.id])
+            masks[camera.id] = mask[:, ::-1].copy() if camera.mirrored else mask
     wide = Grid(round(site.nowcasts.size / site.nowcasts.resolution), site.nowcasts.resolution)
     terrain, wide_terrain, areas, exclusions = Terrain.level(grid), Terrain.level(wide), {}, {}
     if place.terrain:
@@ -84,7 +86,13 @@ def load_site(path: str | Path, method: Method = "default") -> SiteModel:
         with named("[site]: exclude", place.exclude) as file:
             exclusions = read_polygons(file, crs, need_ids=False)
     excluded = grid.cover([p for group in exclusions.values() for p in group], touched=True)
-    return SiteModel(site, method, lenses, masks, terrain, areas, excluded, wide_terrain)
+    files = lenses, masks, terrain, areas, excluded, wide_terrain
+    return SiteModel(site, method, *files, _unchecked(read_text(path)))
+
+
+def _unchecked(text: str) -> tuple[str, ...]:
+    """The keys of the lines that `sunfield init` has marked, each once."""
+    return tuple(dict.fromkeys(re.findall(r"^\s*(\w+)\s*=.*#\s*CHECK\b", text, re.MULTILINE)))
 
 
 def _rank(error: Mapping[str, Any]) -> int:

@@ -33,7 +33,8 @@ _BITS = (np.arange(256)[:, None] & _VALUES > 0).astype(int)
 
 def shared_flags(now: Conditions) -> int:
     """What every source's maps and nowcasts carry for the lack of a radiometer."""
-    return CellFlag.MODELLED_DHI * (not now.has_dhi) | CellFlag.DECOMPOSED * now.decomposed
+    modelled = now.split_by_cameras or not now.has_dhi
+    return CellFlag.MODELLED_DHI * modelled | CellFlag.DECOMPOSED * now.decomposed
 
 
 def to_bands(model: SiteModel, light: Light, sun: Sun, now: Conditions) -> Bands:

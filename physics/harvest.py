@@ -16,10 +16,11 @@ from .model import SiteModel
 from .radiometry.clearsky import Turbidity
 from .radiometry.conditions import Conditions, RadiometryState, measure
 from .shadow.looks import LOOK_EVERY, SLOT, Look, Reference, harvest_slot
+from .sky.history import History
 from .sky.survey import learn, survey
 from .tick import CameraState, Intake, Tick, take_frames
 
-HARVEST_VERSION = 1
+HARVEST_VERSION = 2
 _SKY_STANDS = 60
 """Seconds for which a look at the sky speaks for a look at the ground."""
 
@@ -41,6 +42,7 @@ class HarvestState:
     sky_sunshine: float | None = None
     glances: dict[str, Glance] = field(default_factory=dict)
     transmittances: Transmittances = field(default_factory=Transmittances)
+    histories: dict[str, History] = field(default_factory=dict)
 
     @classmethod
     def fresh(cls, model: SiteModel, time: int) -> HarvestState:
@@ -117,7 +119,12 @@ def _sound(
 def _look_up(
     model: SiteModel, state: HarvestState, intake: Intake, readings: FloatArray, now: Conditions
 ) -> HarvestState:
-    frames = [survey(model, seen, readings, None) for seen in intake.sky.values() if not seen.blank]
+    frames = [
+        survey(model, seen, readings, None, state.histories.get(name))
+        for name, seen in intake.sky.items()
+        if not seen.blank
+    ]
+    state = replace(state, histories=state.histories | {f.seen.camera: f.history for f in frames})
     paper, sky, sunshine = model.method == "paper", dict(state.sky), None
     for frame in frames:
         sky[frame.key] = learn(sky.get(frame.key, SkyEvidence()), frame, now, paper)

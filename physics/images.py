@@ -45,15 +45,17 @@ def decode(
 
     It comes out smaller by `reduction`, which is 1, 2, 4 or 8. JPEGs go through simplejpeg,
     because OpenCV pads a damaged one with grey and returns it as if it were whole.
-    `camera` tells what the numbers of a PNG or a TIFF mean.
+    `camera` tells what the numbers of a PNG or a TIFF mean, and whether to flip the image.
     """
     width, height = size_of(data, lens)
     try:
         if data.startswith(_JPEG):
-            return _jpeg(data, colour, -(-width // reduction), -(-height // reduction))
-        return _lossless(data, colour, reduction, camera)
+            image = _jpeg(data, colour, -(-width // reduction), -(-height // reduction))
+        else:
+            image = _lossless(data, colour, reduction, camera)
     except (ValueError, KeyError) as error:
         raise _damaged(error) from None
+    return cv2.flip(image, 1).reshape(image.shape) if camera and camera.mirrored else image
 
 
 def size_of(data: bytes, lens: Lens | None) -> tuple[int, int]:

@@ -18,6 +18,9 @@ from .radiometry.sensors import Sensors
 from .shadow.views import Views
 from .sky.dome import Dome
 
+METHODS_REVISION = 2
+"""Raised when a release changes results, so that a replay works finished days out again."""
+
 
 @dataclass(frozen=True, eq=False)
 class SiteModel:
@@ -36,12 +39,15 @@ class SiteModel:
     excluded: BoolArray
     wide_terrain: Terrain
     """On the nowcasts' grid."""
+    unchecked: tuple[str, ...] = ()
+    """The keys whose lines in the site file still bear the CHECK mark of its draft."""
 
     @cached_property
     def fingerprint(self) -> str:
         """Changes with anything that can change a product."""
         digest = hashlib.sha256(self.site.model_dump_json().encode())
         digest.update(repr((self.method, self.lenses, list(self.masks), list(self.areas))).encode())
+        digest.update(repr((METHODS_REVISION, self.unchecked)).encode())
         rings = [ring for area in self.areas.values() for polygon in area for ring in polygon]
         heights = self.terrain.heights, self.wide_terrain.heights
         for array in (*self.masks.values(), *heights, self.excluded, *rings):

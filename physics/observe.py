@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 import numpy as np
@@ -50,7 +51,7 @@ class Observation:
 
     `signal` is the linear brightness, from 0 to 1, of each cell of the camera's footprint, and
     NaN where it is saturated. Or it is the RGB codes of the camera's Dome, which may be `blank`.
-    `clock_offset` is how many seconds the frame's own header is ahead of its `time`.
+    `clock_offset` is how many seconds the frame's own header is ahead of its stamp.
     """
 
     camera: str
@@ -66,7 +67,7 @@ class Observation:
 
 
 def reason_to_skip(model: SiteModel, camera: str, time: int) -> Skipped | None:
-    """Decided from the stamp alone, so that a skipped frame need not be read."""
+    """Decided from the true `time` alone, so that a skipped frame need not be read."""
     site, period = model.site, model.recorders[camera].period
     if camera not in model.cameras:
         return None
@@ -79,13 +80,16 @@ def reason_to_skip(model: SiteModel, camera: str, time: int) -> Skipped | None:
 
 
 def observe(model: SiteModel, frame: Frame) -> Observation | Edge | Reject:
+    """The frame bears its camera's stamp, and the result the true time."""
+    recorder, stamp = model.recorders[frame.camera], frame.time
+    frame = replace(frame, time=recorder.true_time(stamp))
     model = model.on(
         Day.of(nearest_tick(frame.time, model.site.maps.period), model.site.site.longitude)
     )
-    if isinstance(recorder := model.recorders[frame.camera], SpeedSensor):
+    if isinstance(recorder, SpeedSensor):
         return measure_edge(recorder, frame)
     taken = header_time(frame.data)
-    offset = None if taken is None else (taken - frame.time) / MICRO
+    offset = None if taken is None else (taken - stamp) / MICRO
     try:
         size = size_of(frame.data, model.lenses[frame.camera])
         facts = frame.camera, frame.time, frame.origin, *size
@@ -121,8 +125,10 @@ def _ground(model: SiteModel, frame: Frame) -> tuple[Array, int]:
 
 def _sky(model: SiteModel, frame: Frame, width: int) -> tuple[Array, bool]:
     """The picture, and whether it is blank."""
-    dome = model.domes[frame.camera]
+    dome, camera = model.domes[frame.camera], model.cameras[frame.camera]
     by = dome.reduction(width)
-    image = decode(frame.data, None, True, by, model.cameras[frame.camera])
+    if camera.mirrored:  # A last column that is only partly filled would shift the flipped image.
+        by = math.gcd(by, width)
+    image = decode(frame.data, None, True, by, camera)
     picture = dome.picture(image, width / dome.lens.width / by)
     return picture, dome.is_blank(picture)

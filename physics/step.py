@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
@@ -13,10 +13,12 @@ import pyarrow as pa
 from ..schemas import snapshot
 from ..schemas.arrays import Array
 from ..schemas.clock import MICRO
-from ..schemas.library import SkyEvidence, Transmittances
+from ..schemas.findings import unchecked_findings
+from ..schemas.library import CameraLibrary, SkyEvidence, Transmittances
 from ..schemas.tables import reject_rows, rows
 from .bands import Bands, to_bands, to_points
 from .clouds.soundings import cloud_bases
+from .clouds.stereo import clock_offsets, pair_findings
 from .css.source import CssState, css_step
 from .events import EventState, follow_events
 from .model import SiteModel
@@ -31,11 +33,12 @@ from .radiometry.sensors import Samples, Sensors
 from .results import Light, motion_row
 from .shadow.references import References, ReferenceShelf
 from .shadow.source import ShadowState, shadow_step
+from .sky.stations import split_by_cameras
 from .sky.source import SkyState, sky_step
 from .tick import CameraState, Intake, Tick, take_frames
 from .validation.comparisons import ValidationState, close_hour, compare
 
-STATE_VERSION = 1
+STATE_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,7 @@ class Library:
     turbidity: Turbidity | None
     sky: dict[str, SkyEvidence] = field(default_factory=dict)
     transmittances: Transmittances = field(default_factory=Transmittances)
+    cameras: dict[str, CameraLibrary] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -109,7 +113,12 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
     motions += found
     events, ended = follow_events(state.events, model, screened, motions, now)
     unlit = (skip.camera for skip in tick.skipped if isinstance(skip, SkyAtNight))
-    sky, seen = sky_step(state.sky, model, library.sky, intake.sky, unlit, screened.at_tick, now)
+    learnt = library.cameras, clock_offsets(state.nowcast.clouds.pairs)
+    sky, seen = sky_step(
+        state.sky, model, library.sky, intake.sky, unlit, screened.at_tick, now, *learnt
+    )
+    if seen.turbidity and now.decomposed:  # It holds from the next tick on.
+        radiometry = replace(radiometry, turbidity=Turbidity(float(np.mean(seen.turbidity)), time))
 
     ground = Ground(
         {source: light for source, light in lights.items() if light},
@@ -117,9 +126,12 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
         motion or (network.wind if network.wind_time == time else None),
     )
     bases = cloud_bases(model, tick.readings)
+    split = split_by_cameras(model, now, seen.splits)
     nowcast, ahead = nowcast_step(
-        state.nowcast, model, library.transmittances, seen, ground, screened, bases, now
+        state.nowcast, model, library.transmittances, seen, ground, screened, bases, split
     )
+    findings = [*seen.findings, *unchecked_findings(model.unchecked)]
+    findings += pair_findings(model, nowcast.clouds.pairs) if seen.surveys else []
     sources = {
         source: to_bands(model, light, now.sun_then if source == "network" else now.sun, now)
         for source, light in (lights | {"sky": ahead.light}).items()
@@ -142,7 +154,9 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
         "previews": preview_rows(model, time, intake.signals, seen.surveys),
         "samples": [sample_rows(model, screened.samples, screened.flags)],
         "ticks": [
-            _tick_row(model, tick, now, intake, references, fallbacks, screened, len(rejects))
+            _tick_row(
+                model, tick, now, intake, references, fallbacks, findings, screened, len(rejects)
+            )
         ],
         "comparisons": comparisons,
         "metrics": metrics,
@@ -198,6 +212,7 @@ def _tick_row(
     intake: Intake,
     references: References | None,
     fallbacks: list[str],
+    findings: list[str],
     screened: Screened,
     rejects: int,
 ) -> pa.RecordBatch:
@@ -224,6 +239,7 @@ def _tick_row(
         cameras=[[model.cameras[key].name for key in (*intake.signals, *intake.sky)]],
         loggers=[sorted({block.logger for block in tick.readings})],
         fallbacks=[fallbacks],
+        findings=[findings],
         frames=len(intake.signals),
         frames_night=skipped[Skip.NIGHT],
         frames_surplus=skipped[Skip.SURPLUS] + intake.surplus,

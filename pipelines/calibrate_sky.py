@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import cv2
 import numpy as np
@@ -13,13 +15,14 @@ from ..connectors.archive import Archive
 from ..connectors.calibration import read_track
 from ..connectors.site_lines import lens_line, pose_lines
 from ..physics.geometry.lenses import PolynomialLens
-from ..physics.geometry.track import TrackFit, fit_track
+from ..physics.geometry.track import LEAST_SIGHTINGS, MirroredTrack, TrackFit, fit_track
 from ..physics.images import decode
 from ..physics.model import SiteModel
 from ..physics.radiometry.moon import moon_at
 from ..physics.radiometry.sun import sun_at
 from ..physics.sky.obstacles import LEAST_FRAMES, open_sky
-from ..physics.sky.sightings import find_disc
+from ..physics.sky.shadow_band import find_glint
+from ..physics.sky.sightings import find_disc, find_glow
 from ..products.pictures import BLUE, ORANGE, new_figure, save, set_title
 from ..schemas.arrays import Array, BoolArray, FloatArray
 from ..schemas.clock import MICRO, Span
@@ -29,6 +32,8 @@ from ..schemas.site import Camera
 from ..schemas.site_text import lines
 
 MOST_FRAMES, MASK_FRAMES, MASK_WIDTH = 300, 40, 1000
+ROUGH = 1.0
+"""Degrees of standard error, above which the user is told how to do better."""
 _LOWEST = np.sin(np.radians(8))
 
 
@@ -82,10 +87,14 @@ class SkyFit:
         optics = "# The lens is as it was."
         if self.new_lens and isinstance(lens, PolynomialLens):
             optics = lens_line(lens)
+        doubt = f"the pose's standard error is {fit.doubt:.2f}°"
+        if fit.doubt_with_lens < 0.7 * fit.doubt:
+            doubt += f", or {fit.doubt_with_lens:.2f}° if the lens is known to be right"
+        if fit.doubt > ROUGH:
+            doubt += "\n# That is rough. Whole clear days, months apart, give a better pose."
         return (
             f"# {lines({'id': self.camera.id})}\n{pose_lines(fit.pose)}\n{optics}\n"
-            f"# {fit.rms:.3f}° RMS over {fit.used.sum()} of {fit.used.size} sightings; "
-            f"the pose's standard error is {fit.doubt:.2f}°"
+            f"# {fit.rms:.3f}° RMS over {fit.used.sum()} of {fit.used.size} sightings; {doubt}"
         )
 
 
@@ -103,25 +112,67 @@ def calibrate_sky(
     lens, shown = model.lenses[camera.id], None
     if track:
         pixels, directions = read_track(track)
+        if camera.mirrored:  # They were picked in the frames as they are stored.
+            pixels = [lens.width - 1, 0] + pixels * [-1, 1]
     else:
-        found, mask = [], model.masks.get(camera.id)
-        for direction, image in _frames(model, archive, camera, window, moon, MOST_FRAMES):
-            size = image.shape[1], image.shape[0]
-            if mask is not None:
-                image = cv2.copyTo(image, cv2.resize(mask.view(np.uint8), size))
-            ray = find_disc(image, lambda at: lens.unproject(lens.from_image(at, *size)), moon)  # noqa: B023
-            if ray is not None:
-                found.append((*lens.project(ray), *direction))
-                shown = image
-        pixels, directions = np.hsplit(np.reshape(found, (-1, 5)), [2])
+        pixels, directions, shown = _sightings(model, archive, camera, window, moon)
+    body = "moon" if moon else "sun"
     try:
         fit = fit_track(pixels, directions, lens, keep_lens)
+    except MirroredTrack:
+        cure = "Remove mirrored = true" if camera.mirrored else "Set mirrored = true"
+        raise SunfieldError(
+            f'camera "{camera.id}": the {body} runs the wrong way round, so the picture is '
+            f"mirrored. {cure}, give the lens's centre as it is then, and run this again."
+        ) from None
     except ValueError as error:
         raise SunfieldError(
-            f'camera "{camera.id}": the {"moon" if moon else "sun"} was plain to see '
-            f"{len(pixels)} time(s), and {error}. Choose a clear day with --start and --end."
+            f'camera "{camera.id}": the {body} was plain to see {len(pixels)} time(s), and '
+            f"{error}. Choose a clear day with --start and --end, and check the timezone."
         ) from None
     return SkyFit(camera, fit, fit.lens != lens, pixels, directions, shown)
+
+
+def _sightings(
+    model: SiteModel, archive: Archive, camera: Camera, window: Span, moon: bool
+) -> tuple[FloatArray, FloatArray, Array | None]:
+    """Where the body was seen, where it was, and one of the images.
+
+    Round discs are by far the best. Glows among clouds serve where there are too few of those.
+    """
+    lens, plain, glows, shown = model.lenses[camera.id], list[Any](), list[Any](), None
+    for direction, image in _frames(model, archive, camera, window, moon, MOST_FRAMES):
+        size = image.shape[1], image.shape[0]
+        usable = _usable(model, camera.id, size)
+
+        def to_rays(pixels: FloatArray, size: tuple[int, int] = size) -> FloatArray:
+            return lens.unproject(lens.from_image(pixels, *size))
+
+        ray, shown = None, image if shown is None else shown
+        if camera.shadow_band:
+            centre, scale = lens.to_image(np.array(lens.centre), *size), size[0] / lens.width
+            pixel = find_glint(image, usable, centre, camera.shadow_band * scale)
+            ray = None if pixel is None else to_rays(pixel)
+        else:
+            sky = cv2.copyTo(image, usable.view(np.uint8))
+            ray = find_disc(sky, to_rays, moon)
+            if (glow := ray if moon or ray is not None else find_glow(sky, to_rays)) is not None:
+                glows.append((*lens.project(glow), *direction))
+        if ray is not None:
+            plain.append((*lens.project(ray), *direction))
+            shown = image
+    enough = len(plain) >= min(max(len(glows) / 3, LEAST_SIGHTINGS), 3 * LEAST_SIGHTINGS)
+    table = np.reshape(plain if enough or not glows else glows, (-1, 5))
+    return table[:, :2], table[:, 2:], shown
+
+
+@lru_cache(2)
+def _usable(model: SiteModel, camera: str, size: tuple[int, int]) -> BoolArray:
+    """In an image of this size: what the mask leaves of the lens's hemisphere."""
+    lens, mask = model.lenses[camera], model.masks.get(camera)
+    coarse = lens.from_image(np.moveaxis(np.indices((256, 256))[::-1], 0, -1), 256, 256)
+    usable = cv2.resize((lens.unproject(coarse)[..., 2] > 0).view(np.uint8), size)
+    return (usable if mask is None else usable & cv2.resize(mask.view(np.uint8), size)) > 0
 
 
 def draw_tracks(fits: list[SkyFit], path: str | Path) -> str:
@@ -150,7 +201,7 @@ def find_mask(
     camera: Camera,
     window: Span = Span(),  # noqa: B008  It is frozen.
 ) -> tuple[BoolArray, Array]:
-    """True where the camera sees sky, and one of its frames at that size."""
+    """True where the camera sees sky, and one of its frames at that size. Both are as stored."""
     lens = model.lenses[camera.id]
     width = min(lens.width, MASK_WIDTH)
     size = width, round(lens.height * width / lens.width)
@@ -167,7 +218,8 @@ def find_mask(
     above = lens.unproject(pixels) @ model.pose(camera).axes[:, 2] > 0
     if not above.any():
         raise UsageError(f'camera "{camera.id}": its elevation leaves no sky in the picture')
-    return open_sky(images, above), images[len(images) // 2]
+    stored = np.s_[:, :: -1 if camera.mirrored else 1]
+    return open_sky(images, above)[stored], images[len(images) // 2][stored]
 
 
 def draw_mask(mask: BoolArray, image: Array, path: str | Path) -> str:

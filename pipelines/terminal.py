@@ -142,8 +142,8 @@ def show_rejects(summary: Summary) -> None:
     for name, why in skips.items():
         if number := summary.counts.get(f"frames_{name}"):
             say(f"skipped {number:,} frame(s) {why}", error=True)
-    for camera, text in summary.warnings.items():
-        say(f'camera "{camera}": {text}', error=True)
+    for finding in summary.findings:
+        say(finding, error=True)
     if summary.rejects:
         say(f"rejected {sum(summary.rejects.values()):,} input(s); see `rejects`:", error=True)
     for cause, number in sorted(summary.rejects.items()):

@@ -47,17 +47,25 @@ class SkyFlag(IntFlag):
     NO_CLEAR_SKY = 4
     """The clear-sky image could not be fitted, as under overcast."""
     NO_SENSITIVITY = 8
-    """`k_sens` is not known yet, so DHI is decomposed from GHI."""
+    """`k_sens` is not known yet, so GHI is split by the camera's view of the sun."""
     NO_GLARE = 16
     """`k_glare` is not known yet, so glare is left in, or with `--method paper` is the paper's."""
     NO_EXPOSURE = 32
-    """The frame does not tell its exposure, which is taken to be fixed."""
+    """The frame does not tell its exposure. It gives radiance only if that proves to be fixed."""
     NO_GHI = 64
     """No GHI sensor beside the camera has a usable reading."""
     MOVED = 128
     """The sun is not where the pose puts it."""
     CLOCK = 256
     """The sun is on its path, but early or late."""
+    GREY = 512
+    """The frame has no colour, so its clouds rest on brightness, texture and motion alone."""
+    POSE_REFINED = 1024
+    """The pose is a little off, and was turned to where the camera sees the sun."""
+    SUN_MISMATCH = 2048
+    """The cloud mask has lately contradicted the camera's own view of the sun."""
+    SENSOR_MISMATCH = 4096
+    """The camera's view of the sun has lately contradicted an input sensor beside it."""
 
 
 class Cloud(IntEnum):

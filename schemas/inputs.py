@@ -28,7 +28,7 @@ class Cause(StrEnum):
 
 @dataclass(frozen=True)
 class Frame:
-    """One image file, still encoded. `time` is in microseconds."""
+    """One image file, still encoded. `time` is its camera's stamp, in microseconds."""
 
     camera: str
     time: int

@@ -8,7 +8,7 @@ from operator import add
 
 from .arrays import Array, FloatArray
 
-LIBRARY_VERSION = 1
+LIBRARY_VERSION = 2
 LIBRARY_DAYS = 60
 """How far back references are taken from (Kuhn et al. 2017, §3.1)."""
 
@@ -77,6 +77,30 @@ class SkyEvidence:
 
 
 @dataclass(frozen=True)
+class RunningMean:
+    """Weighted means, and the weight behind each. Both arrays have one shape."""
+
+    value: FloatArray
+    weight: FloatArray
+
+
+@dataclass(frozen=True)
+class CameraLibrary:
+    """What a sky camera's own frames have shown of it. A part that is None is not known yet.
+
+    `white_levels` are the codes at which its latest burnt-out frames ended. `cast` has shape
+    (rings, 2): the logs of red and of blue over green in cloud, from the lens's centre to its rim.
+    `clear_sky` is the log of the clear sky's red-to-blue ratio, by air mass, zenith angle and angle
+    from the sun. `residual` is what each part of the picture adds to that, as dirt does.
+    """
+
+    white_levels: tuple[int, ...] = ()
+    cast: RunningMean | None = None
+    clear_sky: RunningMean | None = None
+    residual: RunningMean | None = None
+
+
+@dataclass(frozen=True)
 class Transmittances:
     """Of the clouds that hid the sun, by their height in bins of 2.5 km: how many, and the sum."""
 
@@ -99,3 +123,4 @@ class DayIndex:
     sky: dict[str, SkyEvidence] = field(default_factory=dict)
     """By camera and kind of exposure."""
     transmittances: Transmittances = field(default_factory=Transmittances)
+    cameras: dict[str, CameraLibrary] = field(default_factory=dict)

@@ -235,6 +235,15 @@ class Recorder(Dated):
     timezone: Zone
     latitude: Latitude
     longitude: Longitude
+    clock_offset: float = Field(0, ge=-366 * DAY, le=366 * DAY)
+
+    def true_time(self, stamp: int) -> int:
+        """When something was recorded that bears this `stamp`. Both are in microseconds."""
+        return stamp - round(self.clock_offset * MICRO)
+
+    def stamp(self, true_time: int) -> int:
+        """What its clock read at this time. Both are in microseconds."""
+        return true_time + round(self.clock_offset * MICRO)
 
     @property
     def name(self) -> str:
@@ -258,6 +267,8 @@ class Camera(Recorder):
     bracket: int = Field(1, ge=1, le=9)
     linear: bool = False
     white: int = Field(65535, ge=255, le=65535)
+    mirrored: bool = False
+    shadow_band: float = Field(0, ge=0)
     duration: ClassVar[float] = 0
 
     @property
@@ -268,6 +279,12 @@ class Camera(Recorder):
     def _timed(self) -> Self:
         if self.time_from == "path" and self.timed_by_header:
             raise ValueError("files must hold the date and time, as in %Y%m%d_%H%M%S.jpg")
+        return self
+
+    @model_validator(mode="after")
+    def _banded(self) -> Self:
+        if self.shadow_band and self.kind != "sky":
+            raise ValueError('shadow_band goes with kind = "sky"')
         return self
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from .findings import latest, lost_sun
 from .flags import SkyFlag
 
 _COUNTED = ("frames", "frames_night", "frames_surplus", "frames_sky", "bursts", "samples")
@@ -18,13 +19,15 @@ _COUNTED = ("frames", "frames_night", "frames_surplus", "frames_sky", "bursts", 
 class Summary:
     """`counts` are of days, ticks, maps and inputs. `rejects` and `examples` go by cause.
 
-    `warnings` holds the latest for each sky camera that has lost the sun.
+    `warnings` holds the latest for each sky camera that has lost the sun. `findings` holds
+    one sentence on each thing that was not working, those cameras among them.
     """
 
     counts: dict[str, int] = field(default_factory=dict)
     rejects: dict[str, int] = field(default_factory=dict)
     examples: dict[str, str] = field(default_factory=dict)
     warnings: dict[str, str] = field(default_factory=dict)
+    findings: list[str] = field(default_factory=list)
 
     def count(self, name: str, number: int = 1) -> None:
         self.counts[name] = self.counts.get(name, 0) + number
@@ -38,6 +41,8 @@ class Summary:
         self.count("nowcasts", nowcasts)
         for name in _COUNTED:
             self.count(name, rows["ticks"][0][name][0].as_py())
+        if found := rows["ticks"][0]["findings"][0].as_py():
+            self.findings = latest([*self.findings, *found])
         for batch in rows["rejects"]:
             self.count_rejects(batch)
         for batch in rows["sky"]:
@@ -45,12 +50,8 @@ class Summary:
                 self._warn(batch.to_pylist()[0])
 
     def _warn(self, row: dict[str, Any]) -> None:
-        cure = "The camera has moved: run `sunfield calibrate sky`."
-        if row["flags"] & SkyFlag.CLOCK:
-            cure = f"Its clock seems {row['clock_offset']:+.0f} s off: check that and its timezone."
-        self.warnings[row["camera"]] = (
-            f"on {row['time']:%Y-%m-%d} the sun was {row['sun_offset']:.1f}° from its place. {cure}"
-        )
+        text = lost_sun(SkyFlag(row["flags"]), row["sun_offset"], row["clock_offset"])
+        self.warnings[row["camera"]] = f"on {row['time']:%Y-%m-%d} {text}"
 
     def count_rejects(self, rejects: pa.RecordBatch) -> None:
         for row in rejects.select(["origin", "cause", "reason"]).to_pylist():
@@ -61,9 +62,11 @@ class Summary:
     def merge(cls, summaries: Iterable[Summary]) -> Summary:
         counts, rejects, examples = Counter[str](), Counter[str](), dict[str, str]()
         warnings: list[tuple[str, str]] = []
+        findings: list[str] = []
         for summary in summaries:
+            findings += summary.findings
             warnings += summary.warnings.items()
             counts.update(summary.counts)
             rejects.update(summary.rejects)
             examples = summary.examples | examples
-        return cls(dict(counts), dict(rejects), examples, dict(sorted(warnings)))
+        return cls(dict(counts), dict(rejects), examples, dict(sorted(warnings)), latest(sorted(findings)))

@@ -102,6 +102,7 @@ _COLUMNS: dict[str, list[pa.Field]] = {
         *_numbers("s", "clock_offset"),
         pa.field("flags", pa.uint16()),
         *_numbers(_W, "dhi"),
+        *_numbers("1", "transmittance", "white_level"),
     ],
     "sky_tiles": [
         *_texts("camera"),
@@ -128,6 +129,7 @@ _COLUMNS: dict[str, list[pa.Field]] = {
         *_counts("bursts"),
         pa.field("sunny_reference", TIME),
         pa.field("shaded_reference", TIME),
+        *_lists("findings"),
     ],
     "comparisons": [
         *_SERIES,

@@ -37,6 +37,7 @@ class Scan:
         self._archive, self._sent, self._window = archive, sent, window
         self._largest, self._follow = largest, follow
         self._cameras = {c.id: CameraGrowth(model, archive.store, c) for c in site.recorders}
+        self._recorders = model.recorders
         self._loggers = {
             logger.id: LoggerGrowth(model, archive, logger, follow)
             for logger in site.loggers
@@ -84,6 +85,8 @@ class Scan:
         others = statistics.median_low(
             stretches[-1][1] for stretches in self._sent.stretches.values()
         )
+        if recorder := self._recorders.get(source.removeprefix("camera ")):
+            own = recorder.true_time(own)
         since = min(own / MICRO, others / MICRO, time.time()) - HOUR
         return Span(max(self._window.start, since), self._window.end)
 
@@ -100,7 +103,8 @@ class Scan:
         ready = []
         for name, camera in self._cameras.items():
             own = [file for file in files if file.camera == name]
-            gone = self._sent.has(f"camera {name}", np.array([file.time for file in own], np.int64))
+            stamps = [self._recorders[name].stamp(file.time) for file in own]
+            gone = self._sent.has(f"camera {name}", np.array(stamps, np.int64))
             own = [file for file, sent in zip(own, gone, strict=True) if file.fault or not sent]
             ready += camera.ready(own) if self._follow else own
         return ready

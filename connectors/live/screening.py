@@ -62,12 +62,13 @@ def screen(model: SiteModel, origin: str, value: bytes) -> tuple[Arrival, str]:
         return Arrival(origin, item, None, [time], len(value)), ""
     if isinstance(item, Frame):
         named = [one for one in site.recorders if item.camera in (one.id, one.name)]
-        recorder = next((one for one in named if item.time / MICRO in one.span), None)
+        recorder = next((one for one in named if one.true_time(item.time) / MICRO in one.span), None)
         if recorder is None:
             when = " at this time" * bool(named)
             raise BadInput(Cause.UNKNOWN_SOURCE, f"unknown camera {item.camera[:80]!r}{when}")
         item = Frame(recorder.id, item.time, item.data, item.origin[:1000] or origin)
-        return Arrival(origin, item, f"camera {recorder.id}", [item.time], len(value)), ""
+        taken = recorder.true_time(item.time)
+        return Arrival(origin, item, f"camera {recorder.id}", [taken], len(value)), ""
 
     own = {sensor.id for sensor in site.sensors_of(item.logger)}
     if not own:
@@ -98,7 +99,7 @@ def assemble(model: SiteModel, time: int, arrivals: Iterable[Arrival]) -> TickIn
         if isinstance(item, Reject):
             tick.rejects.append(item)
         elif isinstance(item, Frame):
-            if skip := reason_to_skip(model, item.camera, item.time):
+            if skip := reason_to_skip(model, item.camera, arrival.stamps[0]):
                 tick.skipped.append(skip)
             else:
                 tick.frames.append(item)

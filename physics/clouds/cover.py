@@ -47,6 +47,14 @@ def _drifted(image: FloatArray, layer: Layer, seconds: float) -> FloatArray:
     return PLANE.resample(image, PLANE, np.array(layer.drift or (0, 0)) * seconds)
 
 
+def carried(view: View, layer: Layer, seconds: float) -> View:
+    """As it would be so many seconds later, for a frame that was not taken at the tick."""
+    if abs(seconds) * math.hypot(*layer.drift) < 0.2 * PLANE.resolution:
+        return view
+    opacity, weight = (_drifted(image, layer, seconds) for image in (view.opacity, view.weight))
+    return View(opacity, weight, view.position)
+
+
 def gaps(
     last: FloatArray | None, views: Sequence[View], layer: Layer, seconds: float
 ) -> FloatArray:

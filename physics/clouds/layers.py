@@ -13,6 +13,9 @@ from ..results import Motion
 from .regions import HEIGHTS, Regions, height_from_speed
 
 MOST_LAYERS, LEAST_REGIONS, LEAST_SHARE = 3, 4, 0.08
+LEAST_TO_FOLLOW, LEAST_COARSE = 3, 8
+"""Regions that carry a known layer on, and coarse ones that show a new layer. Coarse regions overlap
+so much that a few can share one false match."""
 SAME_DRIFT, SAME_HEIGHT = 0.2, 0.3
 """Shares by which regions of one layer differ. Cumulus is deep, so its parts do."""
 SLOWEST = 3e-4
@@ -84,8 +87,11 @@ def apart(
     return np.fmax(sideways, np.abs(np.log(height / other_height)) / SAME_HEIGHT)
 
 
-def group(regions: Regions) -> list[BoolArray]:
-    """The members of each layer in view, the best attested first."""
+def group(regions: Regions, known: Sequence[Layer] = ()) -> list[BoolArray]:
+    """The members of each layer in view, the best attested first.
+
+    It takes fewer regions to follow a `known` layer than to find a new one.
+    """
     drift, height, groups = regions.drift, regions.height, list[BoolArray]()
     free = np.isfinite(drift[:, 0])
     least = max(LEAST_REGIONS, LEAST_SHARE * free.sum())
@@ -97,7 +103,26 @@ def group(regions: Regions) -> list[BoolArray]:
             break
         groups.append(members)
         free &= distance[core] > 2
+    for layer in known:
+        if layer.drift and len(groups) < MOST_LAYERS:
+            members = free & (apart(drift, height, np.array(layer.drift), _measured(layer)) < 0.7)
+            if members.sum() >= LEAST_TO_FOLLOW:
+                groups.append(members)
+                free &= ~members
     return groups
+
+
+def with_other_layers(fine: Regions, coarse: Regions, known: Sequence[Layer]) -> Regions:
+    """The `fine` regions, and those of the less exact `coarse` ones that show a further layer."""
+    new = np.zeros(len(coarse.drift), bool)
+    for members in group(coarse):
+        new |= members & (members.sum() >= LEAST_COARSE)
+    for layer in (layer for layer in known if layer.drift):
+        new |= apart(coarse.drift, coarse.height, np.array(layer.drift), _measured(layer)) < 1
+    for members in group(fine):
+        new &= apart(coarse.drift, math.nan, np.median(fine.drift[members], axis=0), 1) > 2
+    both = zip(vars(fine).values(), vars(coarse).values(), strict=True)
+    return Regions(*(np.concatenate([own, other[new]]) for own, other in both))
 
 
 def agreed_height(height: FloatArray, pair: FloatArray) -> tuple[float, int]:
@@ -116,7 +141,7 @@ def agreed_height(height: FloatArray, pair: FloatArray) -> tuple[float, int]:
 def follow(layers: Sequence[Layer], regions: Regions, time: int, default: float) -> list[Layer]:
     """The layers after this look at the sky, lowest first. There is always one."""
     unseen, seen = {layer.number: layer for layer in layers}, list[Layer]()
-    for members in group(regions):
+    for members in group(regions, layers):
         drift = np.median(regions.drift[members], axis=0)
         height, count = agreed_height(regions.height[members], regions.pair[members])
         distances = {
@@ -140,8 +165,18 @@ def follow(layers: Sequence[Layer], regions: Regions, time: int, default: float)
         if latest - layer.seen < GONE * min(layer.weight / 40, 1) or layer.seen == latest
         if not layer.drift or time - layer.seen < GONE_ALONE
     ]
-    kept = [*seen, *sorted(carried, key=lambda layer: -layer.seen)][:MOST_LAYERS]
-    return lowest_first(kept or [Layer(0, default)])
+    kept: list[Layer] = []
+    for layer in sorted([*seen, *carried], key=lambda one: (-one.seen, -one.weight)):
+        if not any(_are_one(layer, other) for other in kept):
+            kept.append(layer)
+    return lowest_first(kept[:MOST_LAYERS] or [Layer(0, default)])
+
+
+def _are_one(one: Layer, other: Layer) -> bool:
+    """Two layers can grow alike, as when they were the base and the tops of the same clouds."""
+    if not (one.drift and other.drift):
+        return False
+    return bool(apart(np.array(one.drift), _measured(one), np.array(other.drift), _measured(other)) < 1.5)
 
 
 def lowest_first(layers: Sequence[Layer]) -> list[Layer]:

@@ -14,11 +14,12 @@ from ..radiometry.sun import sun_at, sun_drift
 from ..results import Motion
 from ..sky.survey import Survey
 from .carving import carve
-from .cover import CLOUDY, Cover, gaps, gather, split
+from .cover import CLOUDY, Cover, carried, gaps, gather, split
 from .glances import LONGEST_GAP, PLANE, Glance, glance
 from .growth import Growth, grow
 from .layers import Layer, follow, lowest_first
-from .regions import Regions, match_regions
+from .regions import Regions
+from .stereo import StereoPair, clock_offsets, match_pairs
 from .views import View, clearest, view
 
 STALE = 600
@@ -52,6 +53,7 @@ class CloudState:
     pictures: tuple[Picture, ...] = ()
     regions: Regions | None = None
     cameras: dict[str, Seen] = field(default_factory=dict)
+    pairs: tuple[StereoPair, ...] = ()
 
     def is_fresh(self, time: int) -> bool:
         return bool(self.layers) and time - self.time <= STALE
@@ -67,16 +69,17 @@ def look(
         sun_at(model.site.site, time),
     )
     cameras, views = dict(state.cameras), dict[str, View]()
-    for name, dome in model.domes.items():
+    for name in model.domes:
         if frame := frames.get(name):
-            last = cameras.get(name)
+            last, dome = cameras.get(name), frame.dome or model.domes[name]
             gap = time - last.glance.time if last else 0
             least = None if paper else clearest(last.least if last else None, frame.clouds, gap)
             views[name] = view(dome, frame.clouds, least, frame.sun)
-            own = glance(dome, frame.seen, frame.sun, last.glance if last else None, paper)
+            traits = frame.band, frame.history.white or 255
+            own = glance(dome, frame.seen, frame.sun, last.glance if last else None, paper, *traits)
             cameras[name] = Seen(own, views[name].opacity, least)
     glances = {name: cameras[name].glance for name in views}
-    positions = {name: seen.position for name, seen in views.items()}
+    positions, pairs = {name: dome.pose.position for name, dome in model.domes.items()}, state.pairs
     earlier = {name: state.cameras[name].opacity for name, own in glances.items() if own.span}
 
     if settings.heights == "carving":
@@ -86,7 +89,7 @@ def look(
         regions = carve(masks, before, glances[first].span, positions)
     else:
         past = {name: seen.glance for name, seen in state.cameras.items()}
-        regions = match_regions(glances, past, positions, whole_cells=paper)
+        regions, pairs = match_pairs(pairs, glances, past, positions, state.layers, paper)
     layers = follow(state.layers, regions, time, settings.default_height)
 
     known = {old.number: p for old, p in zip(state.layers, state.pictures, strict=True)}
@@ -99,18 +102,21 @@ def look(
         for layer, old in zip(layers, olds, strict=True)
         if len(layers) > 1
     ]
-    parts = [[whole] for whole in views.values() if not clear] + [
-        split(views[name], before, glances[name].span, layers, clear)
+    parts = {name: [whole] for name, whole in views.items() if not clear} | {
+        name: split(views[name], before, glances[name].span, layers, clear)
         for name, before in earlier.items()
         if clear
-    ]
+    }
+    offsets = clock_offsets(pairs)
+    ages = {name: time - glances[name].time + offsets.get(name, 0) for name in parts}
     pictures = []
     for k, (layer, old) in enumerate(zip(layers, olds, strict=True)):
         moved = old.cover.moved(layer, gap) if old else None
-        cover = gather(moved, [part[k] for part in parts], layer.height, sun)
+        at_tick = [carried(part[k], layer, ages[name]) for name, part in parts.items()]
+        cover = gather(moved, at_tick, layer.height, sun)
         growth = grow(old.growth if old else Growth(), time, cover, layer)
         pictures.append(Picture(cover, growth, clear[k] if clear else None))
-    return CloudState(time, tuple(layers), tuple(pictures), regions, cameras)
+    return CloudState(time, tuple(layers), tuple(pictures), regions, cameras, pairs)
 
 
 def sound(

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial import Polynomial
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
@@ -14,15 +16,36 @@ from .lenses import Lens, PolynomialLens
 from .pose import Pose
 
 LEAST_SIGHTINGS, SHORTEST = 6, 3.0
-LONG_ENOUGH = 60.0
+LONG_ENOUGH = 25.0
 """Degrees from end to end. A shorter track cannot tell the lens from the pose."""
+WORST_RMS = 4.0
+"""Degrees. Sightings that miss by more are of no one body."""
+_USUAL_TILT, _MIRRORED_BY = 2.5, 15.0
+"""Degrees by which sky cameras lean, and by which a flipped track must stand more upright."""
+_INDEPENDENT = 4.0
+"""Degrees of track. Sightings within that share their errors, as of one cloud or one flare."""
+_T = Polynomial([0, 2 / math.pi])
+_CENTRE_ERROR = 0.02
+_RADIUS_ERRORS = (
+    0.05 * _T,
+    0.12 * _T * (1 - _T),
+    0.08 * _T * (1 - _T) * (1 - 2 * _T),
+    0.08 * _T * (1 - _T) * (1 - 2 * _T) ** 2,
+)
+"""How far a guessed lens may be off, as shares of its radius at 90°. The second spans the
+difference between an equidistant and an equisolid lens."""
+
+
+class MirroredTrack(ValueError):
+    """The track fits an upright camera only when it is flipped."""
 
 
 @dataclass(frozen=True)
 class TrackFit:
     """`misses` are in degrees. `used` leaves out the sightings that were of something else.
 
-    `doubt` is the standard error of the pose, in degrees, about its least certain axis.
+    `doubt` is the standard error of the pose, in degrees, about its least certain axis. It allows
+    for a lens that was a guess. `doubt_with_lens` is the same if the lens is known to be right.
     """
 
     pose: Pose
@@ -30,6 +53,7 @@ class TrackFit:
     misses: FloatArray
     used: BoolArray
     doubt: float
+    doubt_with_lens: float = math.nan
 
     @property
     def rms(self) -> float:
@@ -46,54 +70,90 @@ def _span(directions: FloatArray) -> float:
 
 
 def fit_track(pixels: FloatArray, directions: FloatArray, lens: Lens, keep_lens: bool) -> TrackFit:
-    """From pixels (n, 2) and the true unit directions (n, 3). Raises ValueError if too few.
+    """From pixels (n, 2) and the true unit directions (n, 3). It needs no guess at the pose.
 
-    It needs no guess at the pose. A long track refits `lens` too, unless `keep_lens`.
+    `lens` is refitted, unless `keep_lens`, if the track is long and another one fits it better.
+    Raises ValueError if the sightings are too few or lie on no track, and MirroredTrack.
     """
     if len(pixels) < LEAST_SIGHTINGS or _span(directions) < SHORTEST:
         raise ValueError(f"it takes {LEAST_SIGHTINGS} sightings over a quarter of an hour or more")
-    rays = np.nan_to_num(lens.unproject(pixels), nan=0.5)
+    found = _fit(pixels, directions, lens, free=not keep_lens)
+    if found.pose.elevation < 90 - _MIRRORED_BY or found.rms > 1:
+        flipped = _fit([2 * lens.centre[0], 0] + pixels * [-1, 1], directions, lens, not keep_lens)
+        upright = flipped.pose.elevation > max(found.pose.elevation + _MIRRORED_BY, 70)
+        if upright and flipped.rms < 1.5 * found.rms + 0.1:
+            raise MirroredTrack("its track is a mirror image")
+    if found.rms > WORST_RMS or found.used.sum() < LEAST_SIGHTINGS:
+        raise ValueError(f"they lie on no track, but miss the best one by {found.rms:.1f}°")
+    if keep_lens:
+        return found
+    kept = _fit(pixels[found.used], directions[found.used], lens, free=False)
+    misses = _apart(lens.unproject(pixels) @ kept.pose.axes, directions)
+    kept = TrackFit(kept.pose, lens, misses, found.used, found.doubt, kept.doubt)
+    if _span(directions[found.used]) > LONG_ENOUGH and kept.rms > 1.25 * found.rms + 0.01:
+        return found
+    apart = math.degrees(Rotation.from_matrix(kept.pose.axes @ found.pose.axes.T).magnitude())
+    doubt = max(math.hypot(found.doubt, apart), kept.doubt_with_lens)
+    return TrackFit(kept.pose, lens, misses, found.used, doubt, kept.doubt_with_lens)
+
+
+def _first_turn(rays: FloatArray, directions: FloatArray) -> Rotation:
+    """The rotation, of those that pairs of sightings give, with the least median miss."""
     pairs = np.random.default_rng(0).integers(len(rays), size=(200, 2))
     with warnings.catch_warnings(action="ignore"):  # Of pairs that are one point.
         turns = [Rotation.align_vectors(directions[pair], rays[pair])[0] for pair in pairs]
-    turn = min(turns, key=lambda turn: float(np.median(_apart(turn.apply(rays), directions))))
-    misses = _apart(turn.apply(rays), directions)
-    used = misses < 4 * np.median(misses) + 0.3
-    free = not keep_lens and _span(directions[used]) > LONG_ENOUGH
-    usual = _as_polynomial(lens) if free else np.empty(0)
+    return min(turns, key=lambda turn: float(np.median(_apart(turn.apply(rays), directions))))
+
+
+def _fit(pixels: FloatArray, directions: FloatArray, lens: Lens, free: bool) -> TrackFit:
+    """Robust least squares, with a `free` lens or not. No sighting is judged before the fit.
+
+    The lens stays as it was, and the camera upright, where the track does not say otherwise.
+    """
+    turn = _first_turn(np.nan_to_num(lens.unproject(pixels), nan=0.5), directions)
+    usual = _as_polynomial(lens)
+    rim, shapes = usual(math.pi / 2), len(_RADIUS_ERRORS)
 
     def unpack(x: FloatArray) -> tuple[Rotation, Lens]:
+        rotation = Rotation.from_rotvec(x[:3], degrees=True) * turn
         if not free:
-            return Rotation.from_rotvec(x) * turn, lens
-        cx, cy, *terms = (usual + usual[2] * x[3:]).tolist()
-        optics = PolynomialLens(lens.width, lens.height, (cx, cy), tuple(terms))
-        return Rotation.from_rotvec(x[:3]) * turn, optics
+            return rotation, lens
+        cx, cy = (lens.centre + x[3:5] * _CENTRE_ERROR * rim).tolist()
+        radius = usual + rim * sum(k * shape for k, shape in zip(x[5:], _RADIUS_ERRORS, strict=True))
+        terms = tuple(radius.coef[1:].tolist())
+        return rotation, PolynomialLens(lens.width, lens.height, (cx, cy), terms)
 
-    def seen(x: FloatArray) -> FloatArray:
+    def offsets(x: FloatArray) -> FloatArray:
         rotation, optics = unpack(x)
-        return rotation.apply(np.nan_to_num(optics.unproject(pixels)))
+        return np.degrees(rotation.apply(np.nan_to_num(optics.unproject(pixels))) - directions)
 
-    def errors(x: FloatArray, used: BoolArray) -> FloatArray:
-        # The lens stays as it was where the track does not say otherwise.
-        return np.concatenate([np.degrees(seen(x) - directions)[used].ravel(), 3 * x[3:]])
+    def errors(x: FloatArray, weights: FloatArray) -> FloatArray:
+        tilt = np.degrees(unpack(x)[0].apply([0, 0, 1])[:2]) / _USUAL_TILT
+        # Its pull fades for a camera that plainly leans.
+        tilt /= (1 + tilt @ tilt / 4) ** 0.4
+        return np.concatenate([(offsets(x) * weights[:, None]).ravel(), tilt, x[3:]])
 
-    x = np.zeros(3 + usual.size)
-    for _ in range(3):
-        found = least_squares(errors, x, loss="soft_l1", f_scale=0.2, args=(used,))
-        x, misses = found.x, _apart(seen(found.x), directions)
-        used = misses < 4 * np.median(misses) + 0.3
+    x = np.zeros(3 + (2 + shapes) * free)
+    independent = min((2 + _span(directions) / _INDEPENDENT) / len(pixels), 1)
+    for least in (3, 1, 0.3, 0.1, 0.03, 0.03):
+        misses = np.linalg.norm(offsets(x), axis=1)
+        error = max(float(np.median(misses)), least)
+        weights = math.sqrt(independent) / error / (1 + (misses / (4 * error)) ** 2)
+        found = least_squares(errors, x, args=(weights,), xtol=1e-4, ftol=1e-4)
+        x = found.x
     rotation, optics = unpack(x)
-    spread = np.linalg.pinv(found.jac.T @ found.jac)[:3, :3] * np.mean(misses[used] ** 2) / 2
-    doubt = float(np.degrees(np.sqrt(np.linalg.eigvalsh(spread)[-1])))
-    return TrackFit(
-        Pose.from_axes(np.zeros(3), rotation.as_matrix().T), optics, misses, used, doubt
-    )
+    misses = _apart(rotation.apply(np.nan_to_num(optics.unproject(pixels))), directions)
+    spread = np.linalg.pinv(found.jac.T @ found.jac)[:3, :3]
+    pose = Pose.from_axes(np.zeros(3), rotation.as_matrix().T)
+    doubt = math.sqrt(np.linalg.eigvalsh(spread)[-1])
+    used = misses < 4 * np.median(misses) + 0.3
+    return TrackFit(pose, optics, misses, used, doubt, math.nan if free else doubt)
 
 
-def _as_polynomial(lens: Lens) -> FloatArray:
-    """The centre, and four coefficients."""
+def _as_polynomial(lens: Lens) -> Polynomial:
+    """The radius in pixels by the angle off the axis, to the fourth power."""
     angle = np.radians(np.arange(1, 86))
     pixels = lens.project(np.column_stack([np.sin(angle), 0 * angle, np.cos(angle)]))
     radius = np.linalg.norm(pixels - lens.centre, axis=1)
     powers = angle[np.isfinite(radius), None] ** np.arange(1, 5)
-    return np.array([*lens.centre, *np.linalg.lstsq(powers, radius[np.isfinite(radius)])[0]])
+    return Polynomial([0, *np.linalg.lstsq(powers, radius[np.isfinite(radius)])[0]])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -19,6 +20,7 @@ from ..radiometry.conditions import Conditions
 from ..radiometry.sun import Sun
 from ..radiometry.transposition import decompose
 from ..results import Light
+from ..sky.survey import BESIDE
 
 SUN_CLOUD = 50.0
 """Metres around a station that take its transmittance: a pyrheliometer's view of a low cloud."""
@@ -104,15 +106,26 @@ def at_stations(model: SiteModel, now: Conditions) -> FloatArray:
     return dni / clear.dni if clear.dni > 1 else np.full(len(dni), np.nan)
 
 
-def of_stations(model: SiteModel, now: Conditions) -> Sight | None:
-    """The thesis's sun clouds (§5.5). An average over minutes shows no single cloud."""
+def of_stations(
+    model: SiteModel, now: Conditions, cameras: Mapping[str, float] | None = None
+) -> Sight | None:
+    """The thesis's sun clouds (§5.5). An average over minutes shows no single cloud.
+
+    `cameras` holds the transmittance by each sky camera's view of the sun. A camera stands in for a
+    station wherever there is none.
+    """
     near, through = near_grid(model), np.minimum(at_stations(model, now), 1)
     prompt = np.isfinite(through) & (np.abs(now.stations.middle - now.time) <= 30)
     total, weight = (np.zeros(near.shape, np.float32) for _ in range(2))
-    spots = now.stations.position[prompt]
+    spots, through = now.stations.position[prompt], through[prompt]
     spots = spots - model.terrain.at(spots)[:, None] * now.sun.slope
+    for name, value in (cameras or {}).items():
+        pose = model.domes[name].pose
+        spot = pose.position[:2] - pose.up * now.sun.slope
+        if math.isfinite(value) and not (np.linalg.norm(spots - spot, axis=1) < BESIDE).any():
+            spots, through = np.vstack([spots, spot]), np.append(through, value)
     reach = max(SUN_CLOUD, near.resolution)
-    for (east, north), value in zip(spots, through[prompt].tolist(), strict=True):
+    for (east, north), value in zip(spots, through.tolist(), strict=True):
         across, down = (np.exp(-(((near.axis - at) / reach) ** 4)) for at in (east, -north))
         patch = np.outer(down.astype(np.float32), across.astype(np.float32))
         total, weight = total + value * patch, weight + patch

@@ -90,7 +90,8 @@ def nowcast_step(
     if lit and (settings.horizon or model.domes):
         clouds = look(state.clouds, model, time, sky.surveys) if sky.surveys else state.clouds
         clouds = sound(clouds, model, time, ground.fresh_motion, bases)
-        sources, layers = advance(state.sources, model, clouds, site, ground, now)
+        at_cameras = {name: frame.transmittance for name, frame in sky.surveys.items()}
+        sources, layers = advance(state.sources, model, clouds, site, ground, now, at_cameras)
         stations = ground.lights.get("network")
         usual = state.usual.add(model, stations, now) if stations else state.usual
         state = replace(state, clouds=clouds, sources=sources, usual=usual)

@@ -55,8 +55,12 @@ def advance(
     site: Transmittances,
     ground: Ground,
     now: Conditions,
+    cameras: Mapping[str, float] | None = None,
 ) -> tuple[SourceState, dict[str, list[Drifter]]]:
-    """Take in a tick. Gives the layers of each source that has a blend."""
+    """Take in a tick. Gives the layers of each source that has a blend.
+
+    `cameras` holds the transmittance by each sky camera's view of the sun.
+    """
     time, near, lights = now.time, sights.near_grid(model), ground.lights
     winds, mapped = state.winds, time if "shadow" in lights else state.mapped
     if motion := ground.motions.get("shadow"):
@@ -76,7 +80,7 @@ def advance(
         seen["fused"] = sights.of_network(model, lights["network"], now)
     if clouds.is_fresh(time):
         layers["sky"] = _in_the_sky(model, clouds, site, now, [])
-        seen["sky"] = sights.of_stations(model, now)
+        seen["sky"] = sights.of_stations(model, now, cameras)
         if "fused" in seen:
             layers["fused"] = _in_the_sky(model, clouds, site, now, motions)
     blends = {

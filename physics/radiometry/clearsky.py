@@ -8,6 +8,7 @@ from functools import lru_cache
 
 import pandas as pd
 import pvlib
+from scipy.optimize import brentq
 
 from ...schemas.clock import DAY, HOUR
 from ...schemas.site import Place
@@ -22,6 +23,9 @@ RISE_AT_ONCE, RISE_PER_HOUR, RISE_AT_MOST = 0.25, 0.6, 4.0
 """How far turbidity may have risen since it was last known. More is taken for thin cloud."""
 FOLLOWS_DOWN, FOLLOWS_UP = 30.0, 240.0
 """Time constants in seconds. Cloud can only raise the apparent turbidity, so a fall is trusted."""
+GHI_ERROR, USUAL_ERROR, CLEANEST = 0.015, 1.0, 1.8
+"""A good pyranometer's relative error, a day's departure from the climatology's turbidity, and the
+least turbidity that GHI alone may claim. All three are round figures, and were not fitted."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,32 @@ def ineichen(sun: Sun, altitude: float, turbidity: float) -> ClearSky:
 def linke_turbidity(dni: float, sun: Sun, altitude: float) -> float:
     """T = 1 + ln(b I₀ / DNI) / (0.09 m): the turbidity at which `ineichen` gives this DNI."""
     return 1 + math.log(_cleanest_beam(sun, altitude) / dni) / (0.09 * _air_mass(sun, altitude))
+
+
+def turbidity_from_ghi(ghi: float, sun: Sun, altitude: float) -> float | None:
+    """The turbidity at which `ineichen` gives this GHI, if any does."""
+
+    def miss(turbidity: float) -> float:
+        return ineichen(sun, altitude, turbidity).ghi - ghi
+
+    if math.prod(map(miss, TURBIDITY_RANGE)) >= 0:
+        return None
+    return float(brentq(miss, *TURBIDITY_RANGE, xtol=1e-3))
+
+
+def likely_turbidity(ghi: float, sun: Sun, altitude: float, usual: float) -> float:
+    """From a GHI that was measured under a clear sky, and the `usual` turbidity.
+
+    GHI changes little with turbidity, so each counts by the inverse of its variance.
+    """
+    found = usual
+    for _ in range(3):
+        here, hazier = (ineichen(sun, altitude, found + more).ghi for more in (0, 0.1))
+        slope = (hazier - here) / 0.1
+        gain = slope / (slope**2 + ((GHI_ERROR * ghi + 5) / USUAL_ERROR) ** 2)
+        found = usual + gain * (ghi - here + slope * (found - usual))
+        found = min(max(found, CLEANEST), TURBIDITY_RANGE[1])
+    return found
 
 
 @lru_cache(8)

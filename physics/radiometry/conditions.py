@@ -62,7 +62,8 @@ class Conditions:
     """`dni`, `dhi` and `ghi` are means over the input stations, and NaN where unknown.
 
     With `decomposed`, the first two come from GHI alone. `sun_then` is the sun at the time that
-    they describe, which for a logger of averages is well before the tick.
+    they describe, which for a logger of averages is well before the tick. With
+    `split_by_cameras`, the first two come from GHI and sky cameras.
     """
 
     time: int
@@ -75,6 +76,7 @@ class Conditions:
     ghi: float
     decomposed: bool
     sun_then: Sun
+    split_by_cameras: bool = False
 
     @property
     def has_dhi(self) -> bool:

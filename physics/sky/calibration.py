@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
-from scipy.optimize import brentq
 
 from ...schemas.library import SkyEvidence, SkySample
-from ..radiometry.clearsky import TURBIDITY_RANGE, ineichen
+from ..radiometry.clearsky import ineichen, turbidity_from_ghi
 from ..radiometry.sun import Sun
 from .radiance import K_SAT
 
@@ -23,6 +21,8 @@ _JUMP = 0.3
 """Of the clear sky's GHI, between two frames, when the sun goes in or comes out."""
 _SCATTER = 0.25
 """Relative. Beyond it the exposure is not what the frames say, and nothing is learnt."""
+_VARIED, _IN_STEP = 0.06, 0.3
+"""The spread of the log of GHI that tests an exposure, and how far from 1 the slope may be."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,17 @@ def pooled(days: Iterable[SkyEvidence]) -> SkyEvidence:
     return all_
 
 
+def shows_fixed_exposure(evidence: SkyEvidence) -> bool:
+    """Whether frames that do not tell their exposure have grown brighter in step with the light.
+
+    Automatic exposure keeps them alike, and under one even sky it looks just like a fixed one.
+    """
+    if len(evidence.shaded) < LEAST_SAMPLES:
+        return False
+    raw, ghi = np.log([(s.raw, s.ghi) for s in evidence.shaded]).T
+    return bool(ghi.std() > _VARIED and abs(np.polyfit(ghi, raw, 1)[0] - 1) < _IN_STEP)
+
+
 def calibrate(evidence: SkyEvidence, altitude: float, as_published: bool) -> Calibration:
     """`k_sens` is from §3.3.2, and `k_glare` from §3.3.4.
 
@@ -104,11 +115,7 @@ def calibrate(evidence: SkyEvidence, altitude: float, as_published: bool) -> Cal
 def _clear_sky(sample: SkySample, altitude: float) -> tuple[float, float] | None:
     """Ineichen's DNI and DHI at the turbidity that gives the sample's GHI, if any does."""
     sun = Sun(0, sample.elevation, sample.extra)
-
-    def miss(turbidity: float) -> float:
-        return ineichen(sun, altitude, turbidity).ghi - sample.ghi
-
-    if math.prod(map(miss, TURBIDITY_RANGE)) >= 0:
+    if (turbidity := turbidity_from_ghi(sample.ghi, sun, altitude)) is None:
         return None
-    model = ineichen(sun, altitude, brentq(miss, *TURBIDITY_RANGE, xtol=1e-3))
+    model = ineichen(sun, altitude, turbidity)
     return model.dni, model.dhi

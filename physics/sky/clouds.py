@@ -4,26 +4,26 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import cv2
 import numpy as np
 
 from ...schemas.arrays import Array, BoolArray, FloatArray
 from ...schemas.flags import Cloud
 from ...schemas.site import ClearSkyFormula
 from ..images import LINEAR, to_codes
-from .blueness import CLIPPED, enlarge, opacity, shrink
+from .blueness import CLIPPED
 from .clear_image import Coefficients, clear_radiance, fit_clear_sky, intensity_map, table_3
 from .dome import Dome
+from .response import brightest_channel
+from .segmentation import Segmentation, logistic, segment
 
 THICK = 0.75
-"""The share of the clear sky's blueness that thick cloud takes away."""
-LEAST_LOST, HALF_LOST = 0.25, 0.5
-"""A pixel that has lost less than the first is clear, and more than the second is cloud."""
+"""The opacity of thick cloud."""
+SURELY = 2.0
+"""Log odds beyond which a pixel is taken as an example of cloud, or of clear sky."""
 PAPER_DIFFERENCE, PAPER_NRBR = 0.1, -0.1
 """The paper gives only the second, for a mask without a clear-sky image (§5.1)."""
 _DARK = 0.2
 """Of the median code. What is darker is a mast or a roof."""
-_AUREOLE, _EVEN = np.radians(25), 0.06
 _STRIDE = 6
 
 
@@ -84,28 +84,26 @@ def fit_clear_image(
     return ClearImage(red, blue, float(np.abs(fitted - codes).mean()))
 
 
-def _local_mean(values: FloatArray, weights: FloatArray, cells: float, prior: float) -> FloatArray:
-    """Over about so many cells, or further where those have no weight."""
-
-    def gather(image: FloatArray) -> FloatArray:
-        near, far = (cv2.GaussianBlur(shrink(image), (0, 0), k * cells) for k in (1, 5))
-        return near + 0.02 * far
-
-    return enlarge((gather(values * weights) + 1e-7 * prior) / (gather(weights) + 1e-7), values)
+def lit_sky(picture: Array, usable: BoolArray) -> BoolArray:
+    """The `usable` pixels, without those that are too dark to be sky."""
+    brightest, some = brightest_channel(picture), usable[::8, ::8]
+    return usable & (brightest > _DARK * (np.median(brightest[::8, ::8][some]) if some.any() else 0))
 
 
-def _aureole(red: Array, lost: FloatArray, spa: FloatArray, sky: BoolArray) -> float:
-    """How far from the sun, in radians, the light lies in even rings that end in a clear one.
+def classify(
+    found: Segmentation, sky: BoolArray, picture: Array, clear: ClearImage | None = None
+) -> Clouds:
+    """The mask of a segmentation, in a picture whose white is 255."""
+    chance, cloudy = logistic(found.log_odds), found.log_odds > 0
+    opacity = np.minimum(found.opacity, chance)
+    classes = cloudy.view(np.uint8) + (cloudy & (opacity > THICK)) + np.uint8(Cloud.CLEAR)
+    sure = 1 - 3.6 * chance * (1 - chance) * (brightest_channel(picture) >= CLIPPED)
+    return Clouds(classes * sky, clear, opacity, sure * sky)
 
-    Haze and glare whiten the sky there as cloud would, but cloud is not the same all around.
-    """
-    near = sky & (spa < _AUREOLE)
-    ring, light = np.degrees(spa[near]).astype(int), red[near].astype(float)
-    count = np.maximum(np.bincount(ring), 1)
-    mean, square, paled = (np.bincount(ring, v) / count for v in (light, light**2, lost[near]))
-    even = np.logical_and.accumulate(square - mean**2 <= (_EVEN * mean) ** 2)
-    clear = np.flatnonzero(even & (paled < LEAST_LOST) & (mean > 0) & (mean < 0.8 * CLIPPED))
-    return float(np.radians(clear[0])) if clear.size else 0.0
+
+def clear_pixels(found: Segmentation, sky: BoolArray, picture: Array) -> BoolArray:
+    """Those that are surely clear, and not burnt out."""
+    return sky & (found.log_odds < -SURELY) & (brightest_channel(picture) < CLIPPED)
 
 
 def find_clouds(
@@ -115,33 +113,11 @@ def find_clouds(
     formula: ClearSkyFormula = "chauvin",
     last: ClearImage | None = None,
 ) -> Clouds:
-    """By colour. Where the picture is burnt out, by the clear-sky image and the surroundings."""
-    red, green, blue = cv2.split(picture)
-    brightest = cv2.max(cv2.max(red, green), blue)
-    typical = np.median(brightest[::8, ::8][dome.open[::8, ::8]]) if dome.open.any() else 0
-    sky = dome.open & (brightest > _DARK * typical)
-    lost, sure = opacity(picture, dome.rays, spa, sky & dome.high)
-    clear = fit_clear_image(picture, dome, spa, (lost < LEAST_LOST) & (sure > 0.5), formula, last)
-
-    burnt = brightest >= CLIPPED
-    sure = np.where(dome.high, sure, np.float32(0.5) * (sky & ~burnt))
-    if clear:
-        where = shrink(dome.rays[2]), shrink(spa)
-        expected = clear_radiance(formula, clear.red, *where) * shrink(dome.solid_angle)
-        too_bright = burnt & (cv2.LUT(red, LINEAR) > 2 * enlarge(expected, picture))
-        lost[too_bright], sure[too_bright] = 1, 1
-    lost = np.clip(lost, -0.2, 1)
-    around = _local_mean(lost, sure, 1, prior=1)
-    lost = cv2.GaussianBlur(around + sure * (lost - around), (3, 3), 0)
-    lost[spa < _aureole(red, lost, spa, dome.high)] = 0
-    # A pixel in doubt goes with its surroundings: distant cloud keeps the blue of the air before
-    # it, and a flare pales a clear sky.
-    limit: FloatArray | float = (LEAST_LOST + HALF_LOST) / 2
-    for _ in range(2):
-        cover = _local_mean((lost > limit).astype(np.float32), sure, 5, prior=1)
-        limit = HALF_LOST + (LEAST_LOST - HALF_LOST) * cover
-    classes = (lost > limit).astype(np.uint8) + (lost > THICK) + np.uint8(Cloud.CLEAR)
-    return Clouds(classes * sky, clear, np.maximum(lost, 0), sure * sky)
+    """From one picture alone, with nothing known of its camera."""
+    sky = lit_sky(picture, dome.open)
+    found = segment(picture, sky, dome.rays, spa)
+    clear = fit_clear_image(picture, dome, spa, clear_pixels(found, sky, picture), formula, last)
+    return classify(found, sky, picture, clear)
 
 
 def chauvin_clouds(

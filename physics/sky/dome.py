@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import cv2
 import numpy as np
@@ -55,6 +55,11 @@ class Dome:
     def from_calibration(self, pixels: FloatArray) -> FloatArray:
         corner, side = self._square
         return (pixels - corner) * SIDE / side - 0.5
+
+    @property
+    def scale(self) -> float:
+        """The picture's pixels to each of the calibration's."""
+        return SIDE / self._square[1]
 
     def reduction(self, width: int) -> int:
         """By how much a frame of this width can be shrunk as it is decoded: 1, 2, 4 or 8."""
@@ -110,6 +115,15 @@ class Dome:
         """The open pixels above `LOWEST`."""
         return self.open & (self.rays[2] > math.sin(math.radians(LOWEST)))
 
+    @cached_property
+    def off_axis(self) -> FloatArray:
+        """Each pixel's angle from the optical axis, in radians."""
+        return self.angles_to(self.pose.axes[2])
+
+    def pixel_of(self, direction: FloatArray) -> FloatArray:
+        """The picture's (column, row) that sees this east, north and up. NaN if none does."""
+        return self.from_calibration(self.lens.project(self.pose.axes @ direction))
+
     def is_blank(self, picture: Array) -> bool:
         """Whether nearly all of its sky is black, or white."""
         some = picture[::6, ::6][self.high[::6, ::6]]
@@ -134,3 +148,12 @@ class Dome:
         return cv2.remap(
             picture, self._flat, None, cv2.INTER_LINEAR if smooth else cv2.INTER_NEAREST
         )
+
+
+@lru_cache(16)
+def turned(dome: Dome, rotation: tuple[float, ...]) -> Dome:
+    """With its pose turned by a rotation vector, in degrees about east, north and up."""
+    if not any(rotation):
+        return dome
+    axes = dome.pose.axes @ cv2.Rodrigues(np.radians(rotation))[0].T
+    return Dome(dome.lens, Pose.from_axes(dome.pose.position, axes), dome.mask)

@@ -38,15 +38,14 @@ def irradiance(
         shape = projected_diffuse(sums, 1e9, 0, cosines)  # Saturation has no scale to go by.
         if math.isnan(ghi) or shape[0] <= 0:
             return {"ghi": ghi}, flags
-        dhi = ghi if frame.sun_hidden else decompose(np.array([ghi]), sun, clear)[1][0]
-        diffuse = dhi * shape / shape[0]
+        diffuse = _diffuse_by_the_sun(frame, clear) * shape / shape[0]
     else:
         k_glare = known.k_glare
         if k_glare is None:
             k_glare, flags = PAPER_GLARE * paper, flags | SkyFlag.NO_GLARE
         dni = beam(known.k_sens * (sums.far[0] + sums.near[0]))
         if math.isnan(dni):
-            dni = clear.dni * (not frame.sun_hidden)
+            dni = clear.dni * np.nan_to_num(frame.transmittance, nan=not frame.sun_hidden)
         if paper:
             diffuse = blum_diffuse(sums, known.k_sens, k_glare, dni)
         else:
@@ -60,6 +59,24 @@ def irradiance(
         values[plane.diffuse_band] = sky
         values[plane.band] = total(dni, ghi, sky, plane, sun, model.site.site.albedo)
     return values, flags
+
+
+def _diffuse_by_the_sun(frame: Survey, clear: ClearSky) -> float:
+    """DHI from GHI, where the picture's radiance has no scale.
+
+    A hidden sun has no beam, and a plain one the clear sky's. In between, the view of the sun and
+    a decomposition model count half each. A reading that is a mean over time is only decomposed.
+    """
+    ghi, sun, through = frame.ghi, frame.sun, frame.transmittance
+    if frame.sun_hidden and (frame.prompt or frame.overcast):
+        return ghi
+    if frame.sunny:
+        return ghi * clear.dhi / max(clear.ghi, 1)
+    modelled = float(decompose(np.array([ghi]), sun, clear)[1][0])
+    if math.isnan(through) or not frame.prompt:
+        return modelled
+    seen = max(ghi - through * clear.dni * sun.rise, min(clear.dhi, ghi))
+    return seen + 2 * through * (1 - through) * (modelled - seen)
 
 
 def total(dni: float, ghi: float, sky: float, plane: Plane, sun: Sun, albedo: float) -> float:

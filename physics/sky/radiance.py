@@ -68,11 +68,17 @@ def sky_radiance(picture: Array, dome: Dome, exposure: Exposure, k_sens: float) 
 
 
 def sum_up(
-    picture: Array, dome: Dome, spa: FloatArray, exposure: Exposure, planes: Sequence[Plane]
+    picture: Array,
+    dome: Dome,
+    spa: FloatArray,
+    exposure: Exposure,
+    planes: Sequence[Plane],
+    white: int = 255,
 ) -> Sums:
     cosines, seen = _weights(dome, tuple(planes))
     light = exposed(picture, dome, exposure)
-    burnt = dome.solid_angle * (dome.open & (cv2.inRange(picture, (0,) * 3, (CLIPPED,) * 3) == 0))
+    unburnt = cv2.inRange(picture, (0,) * 3, (CLIPPED * white // 255,) * 3)
+    burnt = dome.solid_angle * (dome.open & (unburnt == 0))
     near = (spa < NEAR_SUN) & (spa > SUN_DISC)
     parts = light * (spa >= NEAR_SUN), light * near, burnt * (spa > SUN_DISC)
     far, close, lost = ((cosines @ part.ravel()).astype(float) for part in parts)

@@ -1,0 +1,88 @@
+"""A shadow band: the strip of sky that it hides, and the sun's glint on it."""
+
+from __future__ import annotations
+
+import math
+
+import cv2
+import numpy as np
+
+from ...schemas.arrays import Array, BoolArray, FloatArray
+from ..images import LINEAR
+from ..quantiles import quantile
+from ..shadow.filling import spread
+from .blueness import CLIPPED
+from .dome import SIDE, Dome
+
+FULL_GLINT = 2.0
+"""A clear sun's glint in units of white, unless a camera shows less. It was read off the frames of
+ARM's Total Sky Imager, on which a clear sun burns out most of the band's width."""
+_GLINT = math.radians(6)
+
+
+def band_mask(dome: Dome, sun: FloatArray, width: float) -> BoolArray:
+    """The picture's pixels under a band so many of the lens's pixels wide, for this `sun`."""
+    centre = dome.from_calibration(np.array(dome.lens.centre))
+    level = np.array([sun[0], sun[1], math.hypot(sun[0], sun[1])])  # At 45°, which any lens sees.
+    way = np.nan_to_num(dome.pixel_of(level) - centre)
+    end = centre + way * SIDE / max(float(np.linalg.norm(way)), 1e-6)
+    ends = (np.round(point).astype(int).tolist() for point in (centre, end))
+    thickness = min(math.ceil(width * dome.scale), SIDE)
+    return cv2.line(np.zeros((SIDE, SIDE), np.uint8), *ends, 1, thickness) > 0
+
+
+def without_band(picture: Array, dome: Dome, band: BoolArray) -> Array:
+    """With the sky on either side carried across the band."""
+    filled = cv2.merge([spread(part, dome.open & ~band) for part in cv2.split(picture)])
+    return np.where(band[..., None], cv2.convertScaleAbs(filled), picture)
+
+
+def glint(picture: Array, band: BoolArray, spa: FloatArray) -> float:
+    """The peak of the sun's glint above the band's own light, in units of white. NaN if unseen.
+
+    The picture's white is 255. A Gaussian whose peak is A times white has ln A times as much light
+    in its burnt-out middle as in its skirt, which gives the peak of one that is burnt out.
+    """
+    green, near = cv2.blur(picture[..., 1], (5, 5)), band & (spa < _GLINT)
+    if not near.any():
+        return math.nan
+    dark = LINEAR[int(quantile(green[band & (spa < 8 * _GLINT)], 0.1))]
+    light = (LINEAR[green[near]] - dark) / (1 - min(dark, 0.5))
+    burnt = green[near] >= CLIPPED
+    return max(float(light.max()), 0) * math.exp(min(burnt.sum() / (light[~burnt].sum() + 1), 2))
+
+
+def find_glint(
+    image: Array, usable: BoolArray, centre: FloatArray, width: float
+) -> FloatArray | None:
+    """The glint's (column, row) in an RGB image, with no pose known, or None if there is none.
+
+    The band is the darkest spoke from the `centre`, and the glint is the bright spot along it.
+    """
+    green, turns = image[..., 1].astype(np.float32), np.radians(np.arange(0, 360, 2))
+    steps = np.arange(0.5 * width, max(image.shape) / 2, width / 16)
+    ways = np.column_stack([np.cos(turns), np.sin(turns)])
+
+    def along(values: Array, points: FloatArray) -> FloatArray:
+        return cv2.remap(values, points.astype(np.float32), None, cv2.INTER_LINEAR)
+
+    spokes = centre + ways[:, None] * steps[:, None]
+    free = along(usable.astype(np.float32), spokes) > 0.99
+    if (lengths := free.sum(axis=1)).max() < 16:
+        return None
+    side = max(round(width / 3), 1)  # Blurred so that the band's middle is its darkest part.
+    levels = np.where(free, along(cv2.blur(green, (2 * side, 2 * side)), spokes), np.inf)
+    darkness = np.sort(levels, axis=1)[np.arange(len(turns)), lengths // 4]
+    spoke = int(np.argmin(np.where(lengths > lengths.max() / 2, darkness, np.inf)))
+    way, steps = ways[spoke], steps[: np.flatnonzero(free[spoke])[-1] + 1]
+    across = np.linspace(-0.2, 0.2, 9)[:, None, None] * width * way[::-1] * [1, -1]
+    strip = along(green, centre + across + steps[:, None] * way)
+    profile = cv2.blur(strip.mean(axis=0, keepdims=True), (5, 1))[0]
+    dark, peak = quantile(profile, 0.2), int(profile.argmax())
+    bright = np.flatnonzero(profile > dark + 0.75 * (profile[peak] - dark))
+    whole = bright.size and bright[-1] - bright[0] < bright.size and bright[-1] < len(steps) - 1
+    if not (whole and bright[0] > 0 and profile[peak] > 2 * dark + 10 and bright.size < 24):
+        return None
+    weights = np.maximum(strip[:, bright] - strip[:, bright].min(), 0) + 1
+    points = centre + across + steps[bright, None] * way
+    return np.tensordot(weights, points, 2) / weights.sum()
