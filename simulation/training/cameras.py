@@ -74,13 +74,14 @@ def _tint(rng: np.random.Generator, spread: float) -> FloatArray:
     return np.exp(np.array([warm, green, -warm], np.float32))[:, None, None]
 
 
-def _mottle(rng: np.random.Generator, cells: int, like: Array) -> FloatArray:
+def _mottle(rng: np.random.Generator, cells: int | np.integer, like: Array) -> FloatArray:
     bumps = rng.standard_normal((cells, cells), np.float32)
     return cv2.resize(bumps, like.shape[::-1], interpolation=cv2.INTER_CUBIC)
 
 
 def _smears(rng: np.random.Generator, like: Array) -> FloatArray:
     """Dust and dried drops: fine specks in patches, on a faint film."""
+    specks: FloatArray
     specks = np.maximum(_mottle(rng, rng.integers(60, 192), like) - rng.uniform(0.5, 2.6), 0)
     specks *= np.maximum(1 + _mottle(rng, rng.integers(4, 14), like), 0) * log_uniform(rng, 0.2, 4)
     return specks + log_uniform(rng, 0.02, 0.25) * _mottle(rng, rng.integers(8, 60), like)
@@ -204,7 +205,11 @@ def photograph(rng: np.random.Generator, lens: Lens, sky: Sky) -> Shot:
     if in_view and sky.transmittance > 0.5 and rng.random() < 0.08:
         middle = 2 * int(column), 2 * int(row)  # Some sensors turn the sun black.
         cv2.circle(picture, middle, int(rng.integers(1, 3)), (30, 30, 30), -1)
-    masked = masked | (~inside & (radius > beyond)) | (lens.up < rng.uniform(0, 0.2) * (rng.random() < 0.3))
+    masked = (
+        masked
+        | (~inside & (radius > beyond))
+        | (lens.up < rng.uniform(0, 0.2) * (rng.random() < 0.3))
+    )
     if rng.random() < 0.15:  # The frame cuts the circle.
         masked |= abs(y) > rng.uniform(0.7, 0.95)
     sun = (int(column), int(row)) if in_view and not masked[row, column] else None

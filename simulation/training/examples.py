@@ -46,6 +46,15 @@ def examples(seed: int) -> Iterator[Example]:
     spa = np.arccos(cosine.clip(-1, 1))
     for _ in range(_CAMERAS):
         shot = photograph(rng, lens, sky)
-        lost = lost_blue(shot.picture, shot.open.repeat(2, 0).repeat(2, 1), rays, spa)
+        lost = lost_blue(shot.picture, shot.open.repeat(2, 0).repeat(2, 1), rays, spa)[0]
         shot, lost = replace(shot, picture=halved(shot.picture)), halved(lost).astype(np.float16)
         yield Example(shot, lost, up, cloud, opacity, sky.transmittance)
+
+
+def is_usual(example: Example) -> bool:
+    """Whether its clear sky is plainly blue and its cloud about grey, as in most real frames."""
+    red, _, blue = np.log(example.shot.picture[::3, ::3].transpose(2, 0, 1) + 1.0)
+    high, cloud = (example.shot.is_sky & (example.up > 60))[::3, ::3], example.cloud[::3, ::3]
+    clear, thick = ((blue - red)[high & part] for part in (cloud < 30, cloud > 225))
+    blue_sky = clear.size < 50 or np.median(clear) > 0.2
+    return bool(blue_sky and (thick.size < 50 or -0.1 < np.median(thick) < 0.3))

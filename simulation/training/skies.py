@@ -21,7 +21,7 @@ _WAVELENGTH = np.array([1.11, 0.98, 0.84], np.float32)[:, None, None]
 _SLICES = 9
 FAINTEST, EDGE = 0.25, 0.64
 """A pixel counts as cloud if this share of its red light is cloud's, and this share of the most in
-its surroundings. People mark a faint veil as cloud, but outline a bright one halfway up its edge."""
+its surroundings. People mark a faint veil as cloud, but outline a bright one mid-edge."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,9 @@ def random_sky(rng: np.random.Generator, rays: FloatArray) -> Sky:
     clear = far * (1 - np.exp(-total * mass))
     if rng.random() < 0.3:  # Any smooth sky will do, so that the network learns no formula.
         rough = np.exp(-np.arccos(cosine.clip(-1, 1)) / rng.uniform(0.1, 0.7)) * rng.uniform(0, 3)
-        hue = clear[:, ::8, ::8].mean(axis=(1, 2), keepdims=True) * _WAVELENGTH ** rng.uniform(-2.5, 0)
+        hue = clear[:, ::8, ::8].mean(axis=(1, 2), keepdims=True) * _WAVELENGTH ** rng.uniform(
+            -2.5, 0
+        )
         white = float(hue.mean()) * rng.uniform(0, 1)
         clear = 0.6 * (hue * mass ** rng.uniform(0, 0.4) + white * (rough + (1 - up) ** 4))
 

@@ -17,10 +17,12 @@ import torch
 from ...physics.sky.segmentation import NETWORK_SIDE, network_input
 from ...physics.threads import use_one_thread
 from ...schemas.arrays import FloatArray
-from .examples import Example, examples
+from .examples import Example, examples, is_usual
 from .network import INPUTS, UNet, losses
 
 BATCH, LEARNING_RATE = 12, 4e-3
+USUAL = 2.5
+"""How many times as often an example with usual colours is drawn as any other."""
 
 
 def _sun_truth(example: Example) -> FloatArray:
@@ -36,7 +38,7 @@ def _sun_truth(example: Example) -> FloatArray:
 
 
 def _varied(rng: np.random.Generator, example: Example) -> list[FloatArray]:
-    """The input, the rule's features and the two truths, turned at random and with other colours."""
+    """The input, the rule's features and the two truths, turned at random and recoloured."""
     shot, codes = example.shot, np.arange(256)[:, None] / 255
     power = np.exp(rng.normal(0, 0.1) + rng.normal(0, 0.035, 3))
     picture = cv2.LUT(shot.picture, (255 * codes**power + 0.5).astype(np.uint8)[None])
@@ -45,8 +47,10 @@ def _varied(rng: np.random.Generator, example: Example) -> list[FloatArray]:
     row, column = rng.integers(2, size=2)  # The loss takes one pixel of every four.
     truth = np.stack([example.cloud, example.opacity, shot.is_sky * np.uint8(255)])
     some = given[:4, row::2, column::2], truth[:, row::2, column::2] / np.float32(255)
-    turns, flip = rng.integers(4), rng.choice([-1, 1])
-    return [np.rot90(part, turns, (1, 2))[:, ::flip] for part in (given, *some, _sun_truth(example))]
+    turns, flip = int(rng.integers(4)), rng.choice([-1, 1])
+    return [
+        np.rot90(part, turns, (1, 2))[:, ::flip] for part in (given, *some, _sun_truth(example))
+    ]
 
 
 def _as_matrix(kernel: torch.Tensor) -> torch.Tensor:
@@ -56,6 +60,7 @@ def _as_matrix(kernel: torch.Tensor) -> torch.Tensor:
 def train(network: UNet, pool: Sequence[Example], steps: int, seed: int) -> None:
     rng, recent = np.random.default_rng(seed), torch.zeros(3)
     network.to(memory_format=torch.channels_last).train()
+    odds = np.where([*map(is_usual, pool)], USUAL, 1)
     kernels = [p for p in network.parameters() if p.ndim == 4 and p.shape[-1] > 1]
     others = [p for p in network.parameters() if p.ndim != 4 or p.shape[-1] == 1]
     matrices = [_as_matrix(kernel.detach()) for kernel in kernels]  # Muon takes nothing else.
@@ -64,11 +69,10 @@ def train(network: UNet, pool: Sequence[Example], steps: int, seed: int) -> None
         torch.optim.AdamW(others, weight_decay=0.01, fused=True),
     )
     for step in range(1, steps + 1):
-        batch = [_varied(rng, pool[k]) for k in rng.integers(len(pool), size=BATCH)]
+        batch = [_varied(rng, pool[k]) for k in rng.choice(len(pool), BATCH, p=odds / odds.sum())]
         given, *wanted = (torch.from_numpy(np.stack(part)) for part in zip(*batch, strict=True))
-        with torch.autocast("cpu", torch.bfloat16):
-            found = network(given.contiguous(memory_format=torch.channels_last))
-        parts = losses(found.float().contiguous(), *wanted)
+        found = network(given.contiguous(memory_format=torch.channels_last))
+        parts = losses(found.contiguous(), *wanted)
         network.zero_grad()
         parts.sum().backward()
         torch.nn.utils.clip_grad_norm_(network.parameters(), 1)
@@ -91,8 +95,8 @@ def export(network: UNet, path: Path) -> None:
 
 @click.command(help=__doc__)
 @click.argument("out", type=Path)
-@click.option("--skies", default=10000, show_default=True, help="Each takes 0.8 MB of memory.")
-@click.option("--steps", default=16000, show_default=True)
+@click.option("--skies", default=7000, show_default=True, help="Each takes 1 MB of memory.")
+@click.option("--steps", default=6000, show_default=True)
 @click.option("--seed", default=0, show_default=True)
 def main(out: Path, skies: int, steps: int, seed: int) -> None:
     use_one_thread()
