@@ -26,7 +26,7 @@ _HEAD_BYTES = 192 << 10
 
 @dataclass(frozen=True, order=True)
 class FrameFile:
-    """`time` is the true one, in microseconds. `fault` says why it has no real time, or cannot be read."""
+    """`time` is the true one, in microseconds. `fault` says why it has none, or cannot be read."""
 
     time: int
     camera: str

@@ -61,6 +61,12 @@ def load_site(path: str | Path, method: Method = "default") -> SiteModel:
                 lenses[camera.id] = read_lens_file(file)
         else:
             lenses[camera.id] = lens_from_table(camera.lens)
+        width = lenses[camera.id].width
+        if camera.shadow_band and not 0.01 * width <= camera.shadow_band <= 0.3 * width:
+            raise UsageError(
+                f"{path}: camera \"{camera.id}\": shadow_band is the band's width in the lens's "
+                f"pixels, from {0.01 * width:g} to {0.3 * width:g}, not {camera.shadow_band:g}"
+            )
         if camera.mask:
             with named(f'camera "{camera.id}": mask', camera.mask) as file:
                 mask = read_mask(file, lenses[camera.id])

@@ -33,8 +33,8 @@ from .radiometry.sensors import Samples, Sensors
 from .results import Light, motion_row
 from .shadow.references import References, ReferenceShelf
 from .shadow.source import ShadowState, shadow_step
-from .sky.stations import split_by_cameras
 from .sky.source import SkyState, sky_step
+from .sky.stations import split_by_cameras
 from .tick import CameraState, Intake, Tick, take_frames
 from .validation.comparisons import ValidationState, close_hour, compare
 

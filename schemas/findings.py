@@ -6,6 +6,7 @@ and the detail holds no further colon and space.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 
 from .flags import SkyFlag
@@ -27,15 +28,21 @@ def lost_sun(flags: SkyFlag, sun_offset: float, clock_offset: float) -> str:
         "Run `sunfield calibrate sky`."
     )
     if flags & SkyFlag.CLOCK:
-        cure = f"Its clock seems {clock_offset:+.0f} s off. Check its timezone, or set clock_offset."
+        cure = (
+            f"Its clock seems {clock_offset:+.0f} s off. Check its timezone, or set clock_offset."
+        )
     return f"the sun was {sun_offset:.1f}° from its place. {cure}"
 
 
-def camera_findings(name: str, flags: SkyFlag, sun_offset: float, clock_offset: float) -> list[str]:
+def camera_findings(
+    name: str, flags: SkyFlag, sun_offset: float = math.nan, clock_offset: float = math.nan
+) -> list[str]:
     """Of one row of `sky`."""
     found = []
     if flags & (SkyFlag.MOVED | SkyFlag.CLOCK):
-        found.append(f"does not see the sun in its place: {lost_sun(flags, sun_offset, clock_offset)}")
+        found.append(
+            f"does not see the sun in its place: {lost_sun(flags, sun_offset, clock_offset)}"
+        )
     if flags & SkyFlag.POSE_REFINED:
         found.append(
             f"is a little askew: the sun was {sun_offset:.1f}° from its place, and the pose was "

@@ -69,4 +69,6 @@ class Summary:
             counts.update(summary.counts)
             rejects.update(summary.rejects)
             examples = summary.examples | examples
-        return cls(dict(counts), dict(rejects), examples, dict(sorted(warnings)), latest(sorted(findings)))
+        return cls(
+            dict(counts), dict(rejects), examples, dict(sorted(warnings)), latest(sorted(findings))
+        )

@@ -14,7 +14,7 @@ from ...schemas.summary import Summary
 from ...schemas.tables import site_folder
 from ..storage import Store
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 FOLDER = "_stream"
 
 

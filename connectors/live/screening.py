@@ -62,7 +62,9 @@ def screen(model: SiteModel, origin: str, value: bytes) -> tuple[Arrival, str]:
         return Arrival(origin, item, None, [time], len(value)), ""
     if isinstance(item, Frame):
         named = [one for one in site.recorders if item.camera in (one.id, one.name)]
-        recorder = next((one for one in named if one.true_time(item.time) / MICRO in one.span), None)
+        recorder = next(
+            (one for one in named if one.true_time(item.time) / MICRO in one.span), None
+        )
         if recorder is None:
             when = " at this time" * bool(named)
             raise BadInput(Cause.UNKNOWN_SOURCE, f"unknown camera {item.camera[:80]!r}{when}")

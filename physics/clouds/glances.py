@@ -7,7 +7,7 @@ Positions on that plane are *slopes*: metres east or north for each metre of hei
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -24,6 +24,7 @@ PLANE = Grid(SIDE, 2 * math.tan(math.radians(FLAT_ZENITH)) / SIDE)
 """The flattened sky, in slopes."""
 MIDDLE = Grid(256, PLANE.resolution)
 """The part of it that is matched: further out, clouds are seen from the side."""
+_INNER = slice((SIDE - MIDDLE.cells) // 2, (SIDE + MIDDLE.cells) // 2)
 LONGEST_GAP = 150.0
 """Seconds between two frames, beyond which clouds have changed too much to be matched."""
 GLARE = math.radians(6)
@@ -48,6 +49,16 @@ class Glance:
         """With the change at half the size, in which large, soft and fast clouds stand out."""
         return Glance(self.time, self.level, self.coarse_change, self.span)
 
+    def near(self, cloud: BoolArray) -> Glance:
+        """With the coarse change only near `cloud`, which is on `PLANE`.
+
+        In a clear sky that change is of the aureole, or of a JPEG's steps.
+        """
+        if self.coarse_change is None:
+            return self
+        some = cv2.blur(shrink(cloud[_INNER, _INNER].astype(np.float32), 2), (21, 21)) > 0.1
+        return replace(self, coarse_change=self.coarse_change * some)
+
 
 def glance(
     dome: Dome,
@@ -62,11 +73,11 @@ def glance(
 
     `band` marks the pixels under a shadow band, and `white` is the camera's highest code.
     """
-    red, inner = seen.signal[..., 0], slice((SIDE - MIDDLE.cells) // 2, (SIDE + MIDDLE.cells) // 2)
+    red = seen.signal[..., 0]
     level = cv2.GaussianBlur(cv2.log(red + np.float32(8)), (5, 5), 1)
     hidden = ~dome.open if band is None else ~dome.open | band
     level[hidden | (red >= CLIPPED * white // 255) | (dome.angles_to(sun.vector) < GLARE)] = np.nan
-    level, time = dome.flatten(level)[inner, inner].copy(), seen.time / MICRO
+    level, time = dome.flatten(level)[_INNER, _INNER].copy(), seen.time / MICRO
     if last is None or not 0 < time - last.time <= LONGEST_GAP:
         return Glance(time, level)
     change = level - last.level

@@ -7,6 +7,7 @@ a poor view gets no growth.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 
 import cv2
@@ -18,7 +19,7 @@ from ..sky.blueness import shrink
 from .cover import Cover
 from .glances import PLANE
 from .layers import Layer
-from .transmittance import Evidence
+from .transmittance import MEMORY, Evidence
 
 COARSE = Grid(PLANE.cells // 3, 3 * PLANE.resolution)
 EVERY, PAST, AHEAD = 60, 60, 300
@@ -27,6 +28,8 @@ AT_FIRST, FIRST_WORTH = 0.3, 1e-3
 """The share of a change that goes on, before any is known, and its weight in the fit."""
 _BLUR, _BROAD = 1.2, (35, 35)
 """Cells. Finer changes are noise, and broader ones come of the changing angle of view."""
+_SMOOTHINGS, _TESTED_AT = (0, 1, 1.5, 2.2, 3.3, 5), 120
+"""Cells of blur that are tried on the look of so many seconds ago."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,15 @@ class Growth:
     looks: tuple[FloatArray, ...] = ()
     evidence: Evidence = field(default_factory=lambda: Evidence.none(3))
     change: FloatArray | None = None
+    errors: FloatArray = field(default_factory=lambda: np.zeros(len(_SMOOTHINGS)))
+
+    @property
+    def smoothing(self) -> float:
+        """The blur, as a slope for each second of lead, that has lately foretold the sky best."""
+        if not (least := self.errors.min()) > 0:
+            return 0.0
+        odds = np.exp((least - self.errors) / (0.02 * least))
+        return float(odds @ _SMOOTHINGS / odds.sum()) * COARSE.resolution / _TESTED_AT
 
 
 def grow(last: Growth, time: int, cover: Cover, layer: Layer) -> Growth:
@@ -58,10 +70,12 @@ def grow(last: Growth, time: int, cover: Cover, layer: Layer) -> Growth:
         moved = COARSE.resample(last.looks[k], COARSE, np.array(layer.drift) * ages[k])
         return moved[..., 0], moved[..., 1], int(ages[k])
 
-    evidence, change, kept = last.evidence, None, (last.times, last.looks)
+    evidence, change, kept, errors = last.evidence, None, (last.times, last.looks), last.errors
     if not last.times or time - last.times[-1] >= EVERY:
         count = (PAST + AHEAD) // EVERY + 1
         kept = (*last.times, time)[-count:], (*last.looks, now)[-count:]
+        if then := ago(_TESTED_AT):
+            errors = errors * math.exp(-EVERY / MEMORY) + _errors(now, *then[:2])
         if (then := ago(AHEAD)) and (before := ago(AHEAD + PAST)) and before[2] > then[2]:
             rate = (then[0] - before[0]) / (before[2] - then[2])
             design = np.stack([rate * then[2], then[0], np.ones_like(rate)]).reshape(3, -1)
@@ -73,4 +87,13 @@ def grow(last: Growth, time: int, cover: Cover, layer: Layer) -> Growth:
         change = (now[..., 0] - then[0]) * np.minimum(trust, then[1])
         change -= cv2.blur(change, _BROAD)
         change *= np.float32(np.clip(share, 0, 1) * AHEAD / then[2])
-    return Growth(*kept, evidence, change)
+    return Growth(*kept, evidence, change, errors)
+
+
+def _errors(now: FloatArray, opacity: FloatArray, trust: FloatArray) -> FloatArray:
+    """The squared errors of an earlier look's `opacity` as a forecast of `now`, at each blur."""
+    both, weight, found = cv2.merge([opacity * trust, trust]), np.square(trust * now[..., 1]), []
+    for cells in _SMOOTHINGS:
+        total, mass = cv2.split(cv2.GaussianBlur(both, (0, 0), cells) if cells else both)
+        found.append(float(np.sum(weight * np.square(total / (mass + 1e-6) - now[..., 0]))))
+    return np.array(found)

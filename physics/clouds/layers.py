@@ -14,10 +14,13 @@ from .regions import HEIGHTS, Regions, height_from_speed
 
 MOST_LAYERS, LEAST_REGIONS, LEAST_SHARE = 3, 4, 0.08
 LEAST_TO_FOLLOW, LEAST_COARSE = 3, 8
-"""Regions that carry a known layer on, and coarse ones that show a new layer. Coarse regions overlap
-so much that a few can share one false match."""
+"""Regions that carry a known layer on, and coarse ones that show a new layer. Coarse regions
+overlap so much that a few can share one false match."""
+_FASTER = 2.0
 SAME_DRIFT, SAME_HEIGHT = 0.2, 0.3
 """Shares by which regions of one layer differ. Cumulus is deep, so its parts do."""
+_ONE_WITHIN = 1.5
+"""How far `apart` two layers must stay, to remain two."""
 SLOWEST = 3e-4
 """The drift that matching can tell from none: a third of a cell in 30 s."""
 PAIR_ASTRAY = 0.2
@@ -81,10 +84,16 @@ def apart(
     other: FloatArray,
     other_height: FloatArray | float,
 ) -> FloatArray:
-    """Below 1 for what belongs to one layer. A height that is NaN fits any."""
-    pace = (np.linalg.norm(drift, axis=-1) + np.linalg.norm(other, axis=-1)) / 2
-    sideways = np.linalg.norm(drift - other, axis=-1) / (SAME_DRIFT * pace + SLOWEST)
-    return np.fmax(sideways, np.abs(np.log(height / other_height)) / SAME_HEIGHT)
+    """Below 1 for what belongs to one layer. A height that is NaN fits any.
+
+    The base and the tops of one cloud go the same way at different paces. So where no heights tell
+    them apart, a difference in pace counts half as much as one in direction.
+    """
+    own, others = np.linalg.norm(drift, axis=-1), np.linalg.norm(other, axis=-1)
+    above = np.abs(np.log(height / other_height)) / SAME_HEIGHT
+    square = np.sum((drift - other) ** 2, axis=-1) - 0.75 * np.isnan(above) * (own - others) ** 2
+    sideways = np.sqrt(np.maximum(square, 0)) / (SAME_DRIFT * (own + others) / 2 + SLOWEST)
+    return np.fmax(sideways, above)
 
 
 def group(regions: Regions, known: Sequence[Layer] = ()) -> list[BoolArray]:
@@ -113,14 +122,18 @@ def group(regions: Regions, known: Sequence[Layer] = ()) -> list[BoolArray]:
 
 
 def with_other_layers(fine: Regions, coarse: Regions, known: Sequence[Layer]) -> Regions:
-    """The `fine` regions, and those of the less exact `coarse` ones that show a further layer."""
+    """The `fine` regions, and those of the less exact `coarse` ones that show a further layer.
+
+    Only a layer that is much faster than the fine ones can have escaped them.
+    """
     new = np.zeros(len(coarse.drift), bool)
     for members in group(coarse):
         new |= members & (members.sum() >= LEAST_COARSE)
     for layer in (layer for layer in known if layer.drift):
         new |= apart(coarse.drift, coarse.height, np.array(layer.drift), _measured(layer)) < 1
     for members in group(fine):
-        new &= apart(coarse.drift, math.nan, np.median(fine.drift[members], axis=0), 1) > 2
+        pace = np.linalg.norm(np.median(fine.drift[members], axis=0))
+        new &= np.linalg.norm(coarse.drift, axis=1) > _FASTER * pace
     both = zip(vars(fine).values(), vars(coarse).values(), strict=True)
     return Regions(*(np.concatenate([own, other[new]]) for own, other in both))
 
@@ -138,8 +151,18 @@ def agreed_height(height: FloatArray, pair: FloatArray) -> tuple[float, int]:
     return (float(np.median(height[kept])), int(kept.sum())) if kept.sum() > 1 else (math.nan, 0)
 
 
-def follow(layers: Sequence[Layer], regions: Regions, time: int, default: float) -> list[Layer]:
-    """The layers after this look at the sky, lowest first. There is always one."""
+def follow(
+    layers: Sequence[Layer],
+    regions: Regions,
+    time: int,
+    default: float,
+    earlier: Regions | None = None,
+) -> list[Layer]:
+    """The layers after this look at the sky, lowest first. There is always one.
+
+    Neighbouring regions can share a false match. So a further layer must also show in the `earlier`
+    look's regions, if those are given.
+    """
     unseen, seen = {layer.number: layer for layer in layers}, list[Layer]()
     for members in group(regions, layers):
         drift = np.median(regions.drift[members], axis=0)
@@ -150,6 +173,8 @@ def follow(layers: Sequence[Layer], regions: Regions, time: int, default: float)
         }
         if distances and min(distances.values()) <= 2:
             layer = unseen.pop(min(distances, key=distances.__getitem__))
+        elif earlier and not _shows(earlier, drift, height):
+            continue
         else:
             taken = {layer.number for layer in (*layers, *seen)}
             layer = Layer(min(set(range(len(taken) + 1)) - taken), default)
@@ -166,17 +191,29 @@ def follow(layers: Sequence[Layer], regions: Regions, time: int, default: float)
         if not layer.drift or time - layer.seen < GONE_ALONE
     ]
     kept: list[Layer] = []
-    for layer in sorted([*seen, *carried], key=lambda one: (-one.seen, -one.weight)):
+    for layer in sorted(
+        [*seen, *carried], key=lambda one: -one.weight * math.exp((one.seen - time) / MEMORY)
+    ):
         if not any(_are_one(layer, other) for other in kept):
             kept.append(layer)
+    kept.sort(key=lambda layer: -layer.seen)
     return lowest_first(kept[:MOST_LAYERS] or [Layer(0, default)])
+
+
+def _shows(regions: Regions, drift: FloatArray, height: float) -> bool:
+    tracked = np.isfinite(regions.drift[:, 0])
+    alike = apart(regions.drift[tracked], regions.height[tracked], drift, height) < 1
+    return not tracked.any() or alike.sum() >= LEAST_TO_FOLLOW
 
 
 def _are_one(one: Layer, other: Layer) -> bool:
     """Two layers can grow alike, as when they were the base and the tops of the same clouds."""
     if not (one.drift and other.drift):
         return False
-    return bool(apart(np.array(one.drift), _measured(one), np.array(other.drift), _measured(other)) < 1.5)
+    return bool(
+        apart(np.array(one.drift), _measured(one), np.array(other.drift), _measured(other))
+        < _ONE_WITHIN
+    )
 
 
 def lowest_first(layers: Sequence[Layer]) -> list[Layer]:

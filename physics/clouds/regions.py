@@ -157,10 +157,11 @@ def _moved(slope: Pair, drift: Pair, lag: float, known: Alignment) -> Pair:
 
 
 def search_widely(own: Glance, other: Glance, slope: Pair, shifts: FloatArray) -> Pair | None:
-    """The shift of the region at `slope` in another camera, within the box around these `shifts`."""
+    """The shift of the region at `slope` in another camera, within the box around `shifts`."""
     assert own.change is not None and other.change is not None
     column, row = (
-        round((MIDDLE.half + part) / MIDDLE.resolution - BLOCK / 2) for part in (slope[0], -slope[1])
+        round((MIDDLE.half + part) / MIDDLE.resolution - BLOCK / 2)
+        for part in (slope[0], -slope[1])
     )
     block, cells = own.change[row : row + BLOCK, column : column + BLOCK], shifts * [1, -1]
     cells = np.clip(cells / MIDDLE.resolution, -_WIDEST, _WIDEST)

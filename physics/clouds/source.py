@@ -12,6 +12,7 @@ from ...schemas.arrays import FloatArray
 from ..model import SiteModel
 from ..radiometry.sun import sun_at, sun_drift
 from ..results import Motion
+from ..sky.dome import Dome
 from ..sky.survey import Survey
 from .carving import carve
 from .cover import CLOUDY, Cover, carried, gaps, gather, split
@@ -24,6 +25,8 @@ from .views import View, clearest, view
 
 STALE = 600
 """Seconds after the last frame, for which its clouds are still moved on."""
+_FAINT = 0.15
+"""The opacity of the faintest cloud."""
 
 
 @dataclass(frozen=True)
@@ -69,15 +72,16 @@ def look(
         sun_at(model.site.site, time),
     )
     cameras, views = dict(state.cameras), dict[str, View]()
+    # Layers at different heights are told apart by comparing views, which takes a steady opacity.
+    by_colour = len(state.layers) > 1 and any(one.origin != "default" for one in state.layers)
     for name in model.domes:
         if frame := frames.get(name):
             last, dome = cameras.get(name), frame.dome or model.domes[name]
             gap = time - last.glance.time if last else 0
-            least = None if paper else clearest(last.least if last else None, frame.clouds, gap)
-            views[name] = view(dome, frame.clouds, least, frame.sun)
+            least, views[name] = _view(frame, dome, last.least if last else None, gap, by_colour)
             traits = frame.band, frame.history.white or 255
             own = glance(dome, frame.seen, frame.sun, last.glance if last else None, paper, *traits)
-            cameras[name] = Seen(own, views[name].opacity, least)
+            cameras[name] = Seen(own.near(views[name].opacity > _FAINT), views[name].opacity, least)
     glances = {name: cameras[name].glance for name in views}
     positions, pairs = {name: dome.pose.position for name, dome in model.domes.items()}, state.pairs
     earlier = {name: state.cameras[name].opacity for name, own in glances.items() if own.span}
@@ -90,7 +94,9 @@ def look(
     else:
         past = {name: seen.glance for name, seen in state.cameras.items()}
         regions, pairs = match_pairs(pairs, glances, past, positions, state.layers, paper)
-    layers = follow(state.layers, regions, time, settings.default_height)
+    layers = follow(
+        state.layers, regions, time, settings.default_height, None if paper else state.regions
+    )
 
     known = {old.number: p for old, p in zip(state.layers, state.pictures, strict=True)}
     gap = time - state.time
@@ -117,6 +123,23 @@ def look(
         growth = grow(old.growth if old else Growth(), time, cover, layer)
         pictures.append(Picture(cover, growth, clear[k] if clear else None))
     return CloudState(time, tuple(layers), tuple(pictures), regions, cameras, pairs)
+
+
+def _view(
+    frame: Survey, dome: Dome, least: FloatArray | None, gap: float, by_colour: bool
+) -> tuple[FloatArray | None, View]:
+    """The `least` opacity with this frame taken in, and the frame's view.
+
+    Colour takes haze for thin cloud, and the network does not. The published mask has neither.
+    """
+    clouds = frame.clouds
+    if clouds.by_colour is None:
+        return None, view(dome, clouds, None, frame.sun)
+    coloured = replace(clouds, opacity=clouds.by_colour)
+    least = clearest(least, coloured, gap)
+    if by_colour:
+        return least, view(dome, coloured, least, frame.sun)
+    return least, view(dome, clouds, np.zeros_like(least), frame.sun)
 
 
 def sound(

@@ -1,9 +1,9 @@
 """Keeps each pair of sky cameras aligned in time and direction, and tells when it gives no heights.
 
-Parallax shifts a cloud along the pair's baseline, whatever its height. So the part of its shift that
-lies off the baseline comes of other causes: of its drift while one clock is ahead of the other, and
-of a turn of one camera. A robust fit over many regions finds both. A wind along the baseline hides
-the clock's offset, and the last one found then stands. The method is of our own design.
+Parallax shifts a cloud along the pair's baseline, whatever its height. So the part of its shift
+that lies off the baseline comes of other causes: of its drift while one clock is ahead of the
+other, and of a turn of one camera. A robust fit over many regions finds both. A wind along the
+baseline hides the clock's offset, and the last one found then stands. The method is our own.
 """
 
 from __future__ import annotations
@@ -181,7 +181,7 @@ def pair_findings(model: SiteModel, pairs: Sequence[StereoPair]) -> list[str]:
             f"the sky cameras give no heights: they stand under {LEAST_BASELINE:.0f} m apart. "
             "Check their latitudes and longitudes."
         )
-    for pair in pairs:
+    for pair in (p for p in pairs if {p.first, p.second} <= model.cameras.keys()):
         first, second = (model.cameras[key] for key in (pair.first, pair.second))
         both, known = f'cameras "{first.name}" and "{second.name}"', pair.alignment
         if len(pair.heights) >= _LEAST_TICKS and sum(pair.heights) < 0.25 * len(pair.heights):

@@ -119,7 +119,9 @@ def _fit(pixels: FloatArray, directions: FloatArray, lens: Lens, free: bool) -> 
         if not free:
             return rotation, lens
         cx, cy = (lens.centre + x[3:5] * _CENTRE_ERROR * rim).tolist()
-        radius = usual + rim * sum(k * shape for k, shape in zip(x[5:], _RADIUS_ERRORS, strict=True))
+        radius = usual + rim * sum(
+            k * shape for k, shape in zip(x[5:], _RADIUS_ERRORS, strict=True)
+        )
         terms = tuple(radius.coef[1:].tolist())
         return rotation, PolynomialLens(lens.width, lens.height, (cx, cy), terms)
 

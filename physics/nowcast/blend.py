@@ -23,8 +23,12 @@ from .sights import Sight
 
 REMEMBERED = 900.0
 """Seconds in which what the ground has seen gives way to the sky cameras' view, or to the usual."""
-USUAL_OVER = 1200.0
-HALF_SEEN = 0.005
+USUAL_OVER, IN_VIEW_OVER = 1200.0, 30.0
+"""Seconds over which the usual transmittance is averaged: on the ground, and in a view of the whole
+sky, which is a wide sample at once."""
+BIAS_WORTH = 60.0
+"""Seconds of comparison at which half of the sky's bias against the ground is taken out."""
+HALF_SEEN = 0.015
 """The weight of a cover at which a cell is halfway from the usual to what was seen."""
 OFFSET = 80.0
 """Metres that shadows are expected to lie from where the sky cameras put them."""
@@ -37,7 +41,8 @@ class Drifter:
     """A layer at this tick. `velocity` is its shadows', and None if unknown.
 
     A layer that sky cameras see has a `cover`, whose middle casts its shadow at `middle`, and a
-    `typical` transmittance of its clouds. `growth` is Growth's `change`.
+    `typical` transmittance of its clouds. `growth` is Growth's `change`, and `smoothing` its
+    `smoothing` in metres for each second of lead.
     """
 
     number: int
@@ -47,6 +52,7 @@ class Drifter:
     middle: FloatArray = field(default_factory=lambda: np.zeros(2))
     typical: float = 0.0
     growth: FloatArray | None = None
+    smoothing: float = 0.0
 
     @property
     def grid(self) -> Grid:
@@ -76,10 +82,20 @@ class Trace:
 
 @dataclass(frozen=True)
 class Blend:
-    """As of `time`, by each layer's number."""
+    """As of `time`, by each layer's number.
+
+    `excess` is the ground's transmittance less the sky's usual one, summed over `compared` seconds.
+    """
 
     time: int = 0
     traces: dict[str, Trace] = field(default_factory=dict)
+    excess: float = 0.0
+    compared: float = 0.0
+
+    @property
+    def bias(self) -> float:
+        """How much more of the beam the ground has lately had than the sky's usual cover gives."""
+        return self.excess / (self.compared + BIAS_WORTH)
 
 
 def update(
@@ -90,10 +106,17 @@ def update(
     sight: Sight | None,
     aligns: bool = False,
 ) -> Blend:
-    """Move on to `time`, and take in a `sight`. With `aligns`, it also corrects the offsets."""
+    """Move on to `time`, and take in a `sight`. With `aligns`, it is a map that corrects the
+    offsets. Without, it is of a few spots, which correct the usual transmittance.
+    """
     gap = min(time - last.time, 3 * REMEMBERED) if last.traces else 1
     traces = [_moved(last.traces.get(str(layer.number)), layer, near, gap) for layer in layers]
     traces = [_watch(*pair, sight, gap) for pair in zip(traces, layers, strict=True)]
+    excess, compared = (part * math.exp(-gap / USUAL_OVER) for part in (last.excess, last.compared))
+    if sight and not aligns and all(layer.cover for layer in layers):
+        seen = float(np.average(sight.transmittance, weights=sight.teaching + 1e-9))
+        seconds, usual = min(gap, 120), math.prod(float(trace.usual[0]) for trace in traces)
+        excess, compared = excess + seconds * (seen - usual), compared + seconds
     if sight:
         views = [_expect(layer, trace, near) for layer, trace in zip(layers, traces, strict=True)]
         expected = [view[0] for view in views]
@@ -115,7 +138,8 @@ def update(
                 sight.weight / (sight.weight + trace.weight * (1 - sight.weight) + 1e-6)
             )
             traces[k] = replace(trace, transmittance=kept, weight=weight)
-    return Blend(time, {str(layer.number): t for layer, t in zip(layers, traces, strict=True)})
+    by_number = {str(layer.number): t for layer, t in zip(layers, traces, strict=True)}
+    return Blend(time, by_number, excess, compared)
 
 
 def transmittance(layer: Drifter, trace: Trace, opacity: FloatArray) -> FloatArray:
@@ -140,7 +164,7 @@ def _watch(trace: Trace, layer: Drifter, sight: Sight | None, gap: float) -> Tra
     squares: FloatArray
     if layer.cover:
         values = transmittance(layer, trace, layer.cover.opacity[::4, ::4])
-        weight, memory = layer.cover.weight[::4, ::4], USUAL_OVER / 2
+        weight, memory = layer.cover.weight[::4, ::4], IN_VIEW_OVER
         squares = values**2 + doubt(layer, trace, values, weight)
     elif sight:
         values, weight, memory = sight.transmittance, sight.weight, USUAL_OVER
@@ -205,7 +229,7 @@ def _learn(
     aligns: bool,
 ) -> Trace:
     expected, opacity, seen = view
-    some = np.flatnonzero(sight.weight > 0.3)
+    some = np.flatnonzero(sight.teaching > 0.3)
     some = some[:: len(some) // 1500 * 2 + 1]
     if not some.size:
         return trace

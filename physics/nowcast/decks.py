@@ -61,17 +61,19 @@ class Sheet:
 class Deck:
     """One layer's shadows on level ground. Its `sheets` add up, and beyond them it is as `usual`.
 
-    `velocity` is None if the motion is unknown.
+    `velocity` is None if the motion is unknown. `smoothing` is the blur, in metres for each second
+    of lead, that the layer's own changes call for.
     """
 
     sheets: tuple[Sheet, ...]
     usual: FloatArray
     velocity: FloatArray | None
+    smoothing: float = 0.0
 
     def blur(self, lead: float) -> float:
         if self.velocity is None:
             return BLUR_UNTRACKED * lead
-        return (BLUR + BLUR_BY_SPEED * math.hypot(*self.velocity)) * lead
+        return max(BLUR + BLUR_BY_SPEED * math.hypot(*self.velocity), self.smoothing) * lead
 
 
 def advect(

@@ -30,6 +30,7 @@ def decks(
     for layer in layers:
         trace = blend.traces[str(layer.number)]
         usual, seen = np.append(trace.usual, 0).astype(np.float32), moments(trace.transmittance, 0)
+        usual[:2] = np.clip(usual[:2] + blend.bias / len(layers), 0, usual[:2].clip(1))
         if layer.cover:
             wide = _from_the_sky(layer, layer.cover, trace, usual, repeats)
         else:
@@ -43,7 +44,7 @@ def decks(
             grid = Grid(len(change), 2 * layer.grid.half / len(change))
             values = cv2.merge([change, change, 0 * change])
             sheets.append(Sheet(values, grid, wide.middle, grows=True))
-        found.append(Deck(tuple(sheets), usual, layer.velocity))
+        found.append(Deck(tuple(sheets), usual, layer.velocity, layer.smoothing))
     return found
 
 

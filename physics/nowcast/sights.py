@@ -32,11 +32,20 @@ READING_WORTH, MAP_WORTH = 1.0, 3.0
 
 @dataclass(frozen=True)
 class Sight:
-    """On `near_grid`, as on level ground. `weight` goes from 0 to 1."""
+    """On `near_grid`, as on level ground. `weight` goes from 0 to 1.
+
+    If only a part is `exact` enough to learn from, that holds the part's weight.
+    """
 
     transmittance: FloatArray
     weight: FloatArray
     worth: float
+    exact: FloatArray | None = None
+
+    @property
+    def teaching(self) -> FloatArray:
+        """Each cell's weight in what is learnt of the clouds."""
+        return self.weight if self.exact is None else self.exact
 
 
 @lru_cache(2)
@@ -112,23 +121,26 @@ def of_stations(
     """The thesis's sun clouds (§5.5). An average over minutes shows no single cloud.
 
     `cameras` holds the transmittance by each sky camera's view of the sun. A camera stands in for a
-    station wherever there is none.
+    station wherever there is none. It makes thin cloud too bright, so it teaches how dark
+    clouds are only at a site without any station.
     """
     near, through = near_grid(model), np.minimum(at_stations(model, now), 1)
     prompt = np.isfinite(through) & (np.abs(now.stations.middle - now.time) <= 30)
-    total, weight = (np.zeros(near.shape, np.float32) for _ in range(2))
+    total, weight, measured = (np.zeros(near.shape, np.float32) for _ in range(3))
     spots, through = now.stations.position[prompt], through[prompt]
-    spots = spots - model.terrain.at(spots)[:, None] * now.sun.slope
+    spots, count = spots - model.terrain.at(spots)[:, None] * now.sun.slope, len(spots)
     for name, value in (cameras or {}).items():
         pose = model.domes[name].pose
         spot = pose.position[:2] - pose.up * now.sun.slope
         if math.isfinite(value) and not (np.linalg.norm(spots - spot, axis=1) < BESIDE).any():
             spots, through = np.vstack([spots, spot]), np.append(through, value)
     reach = max(SUN_CLOUD, near.resolution)
-    for (east, north), value in zip(spots, through.tolist(), strict=True):
+    for k, ((east, north), value) in enumerate(zip(spots, through.tolist(), strict=True)):
         across, down = (np.exp(-(((near.axis - at) / reach) ** 4)) for at in (east, -north))
         patch = np.outer(down.astype(np.float32), across.astype(np.float32))
         total, weight = total + value * patch, weight + patch
+        measured = weight if k < count else measured
     if weight.max() < 0.1:
         return None
-    return Sight(total / (weight + 1e-6), np.minimum(weight, 1), READING_WORTH * len(spots) ** 0.5)
+    worth, exact = READING_WORTH * (count or len(spots)) ** 0.5, measured if count else None
+    return Sight(total / (weight + 1e-6), np.minimum(weight, 1), worth, exact)

@@ -152,5 +152,7 @@ def _in_the_sky(
         slope = np.array(layer.drift or (0, 0)) * (now.time - clouds.time) - now.sun.slope
         velocity = _velocity([motion] if motion else [])
         placed = height, slope * height, typical(site, height), seen.growth.change
-        found.append(Drifter(layer.number, velocity, seen.cover, *placed))
+        found.append(
+            Drifter(layer.number, velocity, seen.cover, *placed, seen.growth.smoothing * height)
+        )
     return found

@@ -67,15 +67,15 @@ def agreement_findings(
         flags |= SkyFlag.SUN_MISMATCH
         found.append(
             f'camera "{name}" disagrees with its own view of the sun: its cloud mask said the '
-            f"opposite in {sum(cases)} of {len(cases)} frames. Check its pose, its clock, its dome, "
-            "and the keys mirrored and shadow_band."
+            f"opposite in {sum(cases)} of {len(cases)} frames. Check its pose, its clock, its "
+            "dome, and the keys mirrored and shadow_band."
         )
     for sensor, is_input in zip(model.sensors.ids, model.sensors.is_input, strict=True):
         if fails(cases := agreement.sensors.get(sensor, ())):
             flags |= SkyFlag.SENSOR_MISMATCH * bool(is_input)
             found.append(
-                f'camera "{name}" disagrees with sensor "{sensor}": one saw sun and the other shade '
-                f"in {sum(cases)} of {len(cases)} frames. Check both clocks, the camera's pose, "
-                "and the sensor."
+                f'camera "{name}" disagrees with sensor "{sensor}": one saw sun and the other '
+                f"shade in {sum(cases)} of {len(cases)} frames. Check both clocks, the camera's "
+                "pose, and the sensor."
             )
     return flags, found

@@ -9,12 +9,13 @@ from ...schemas.arrays import Array, FloatArray
 from ..geometry.lenses import PolynomialLens
 from ..geometry.pose import Pose
 from ..shadow.filling import fill_nearest
-from .blueness import CLIPPED
 from .clouds import find_clouds
 from .dome import SIDE, Dome
 
 _PATCH = np.radians(30)
 """Half the field of view that an image without a fisheye's dark corners is taken to have."""
+_BURNT = 0.96
+"""Of the picture's highest codes, whatever its camera's white is."""
 
 
 def guess_dome(image: Array) -> Dome:
@@ -37,7 +38,9 @@ def guess_dome(image: Array) -> Dome:
 def guess_sun(picture: Array, dome: Dome) -> FloatArray:
     """The middle of the widest burnt-out patch, or else the brightest part of the sky."""
     dimmest = picture.min(axis=2) * dome.open
-    depth = cv2.distanceTransform((dimmest >= CLIPPED - 5).astype(np.uint8), cv2.DIST_L2, 3)
+    depth = cv2.distanceTransform(
+        (dimmest >= _BURNT * np.quantile(dimmest, 0.9995)).astype(np.uint8), cv2.DIST_L2, 3
+    )
     glow = cv2.GaussianBlur(picture[..., 2].astype(np.float32) * dome.open, (0, 0), SIDE / 30)
     row, column = np.unravel_index(np.argmax(glow + 4 * np.minimum(depth, SIDE)), glow.shape)
     return dome.rays[:, row, column]
@@ -51,8 +54,11 @@ def bare_clouds(image: Array) -> Array:
     if dome.is_blank(picture):
         return np.zeros((height, width), np.uint8)
     classes = find_clouds(picture, dome, dome.angles_to(guess_sun(picture, dome))).classes
-    classes = fill_nearest(classes, classes > 0) * dome.open if classes.any() else classes
+    disc = cv2.dilate(dome.open.view(np.uint8), np.ones((5, 5), np.uint8))  # Its rim is dim.
+    classes = fill_nearest(classes, classes > 0) * disc if classes.any() else classes
     (x, y), (next_x, _) = dome.from_calibration(np.array([[0.0, 0.0], [1.0, 0.0]]))
     matrix = np.array([[next_x - x, 0, x], [0, next_x - x, y]])
     flags = cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP
-    return cv2.warpAffine(classes, matrix, (width, height), flags=flags)
+    return cv2.warpAffine(
+        classes, matrix, (width, height), flags=flags, borderMode=cv2.BORDER_REPLICATE
+    )

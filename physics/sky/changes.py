@@ -19,7 +19,7 @@ WATCH, LEAST_FRAMES = 600.0, 5
 """Seconds and frames after which a part that has not changed is no cloud."""
 _SUN_SPEED = math.radians(15) / 3600
 _NOISE = 0.015
-"""Of the log of the red code, in cells of 2 × 2 pixels."""
+"""Of the log of the red code, in cells of 2 × 2 pixels. In a dark frame it is one code."""
 _FIXED = 0.16
 """A contrast in that log which, if it lasts, is not the sky's. Clouds' average out below it."""
 _AUREOLE = math.radians(25)
@@ -68,7 +68,8 @@ def follow_changes(
     square = np.ones((3, 3), np.uint8)
     near_sun, cells = spa < _AUREOLE, _SUN_SPEED * gap * len(detail) / math.pi
     glide = cv2.morphologyEx(level, cv2.MORPH_GRADIENT, square) * (near_sun * np.float32(cells))
-    change = cv2.blur(cv2.absdiff(detail, past.detail), (3, 3)) / (_NOISE + glide)
+    noise = np.maximum(cv2.exp(-level), np.float32(_NOISE))
+    change = cv2.blur(cv2.absdiff(detail, past.detail), (3, 3)) / (noise + glide)
     watched = past.watched + gap
     share = np.float32(gap / min(watched, 3 * WATCH)) * (known * ~near_sun)
     # A change counts as at most 3, so that it has faded below 1 after `WATCH`.

@@ -1,4 +1,4 @@
-"""The clear-sky library (Nouri, §2.2, after Wilbert et al. 2016), filled from the camera's frames.
+"""The clear-sky library (Nouri, §2.1.1, after Wilbert et al. 2016), filled from a camera's frames.
 
 It holds the clear sky's red-to-blue ratio by air mass, pixel zenith angle (PZA) and sun pixel angle
 (SPA). The published one has Linke turbidity for a fourth axis, and takes cloudless days. Here each

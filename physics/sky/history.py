@@ -43,33 +43,30 @@ from .response import (
     white_level,
 )
 from .segmentation import Segmentation, segment
-from .shadow_band import FULL_GLINT, glint
-from .sun_disc import AROUND_SUN, disc_transmittance
+from .sun_disc import AROUND_SUN, ClearSun, read_sun
 
 _SHINING = 0.8
 """The transmittance above which no cloud hides the sun."""
 _STEADY_ODDS, _MOVING_ODDS = -3.0, 1.0
-"""What a part adds to its log odds of cloud if it stays the same in lasting sunshine, and, in a
-grey camera, if it has just changed."""
+"""The log odds of cloud, at most, of a part that stays the same in lasting sunshine. And what a
+part adds to them in a grey camera, if it has just changed."""
 _MOST_COVER = 0.3
 """Above it, a part that stays the same may be an even sheet of cloud."""
-_LEAST_GLINT = 0.3
-"""In units of white. A fainter glint under a clear sky is a fault, and nothing to learn from."""
 
 
 @dataclass(frozen=True)
 class History:
     """What a camera's frames have shown, up to the one at `time`.
 
-    The sun has shone without a break for `sunshine` seconds. `full_glint` is a clear sun's glint on
-    a shadow band, in units of white. `grey` tells that the last frame had no colour.
+    The sun has shone without a break for `sunshine` seconds. `grey` tells that the last frame had
+    no colour.
     """
 
     library: CameraLibrary = field(default_factory=CameraLibrary)
     changes: Changes | None = None
     time: float = 0.0
     sunshine: float = 0.0
-    full_glint: float = FULL_GLINT
+    clear_sun: ClearSun = field(default_factory=ClearSun)
     grey: bool = False
 
     @property
@@ -137,25 +134,20 @@ def interpret(
     sky = lit_sky(picture, usable) & ~_full_size(changes.fixed())
     found = segment(picture, sky, dome.rays, spa)
 
-    around = found.log_odds[sky & (spa < 2 * AROUND_SUN)]
-    clear_around, full_glint = around.size and (around > 0).mean() < 0.01, history.full_glint
-    if band is None:
-        through = disc_transmittance(picture, dome.open, spa, found.sun, bool(level or not white))
-        through = 1.0 if clear_around and through > 0.5 else through
-    else:
-        peak = glint(picture, band, spa)
-        if clear_around and peak > _LEAST_GLINT:
-            full_glint += 0.2 * (min(peak, FULL_GLINT) - full_glint)
-        through = float(np.minimum(peak / full_glint, 1))
+    burns_out = bool(level or not white)
+    clear_sun, through = read_sun(
+        history.clear_sun, picture, dome.open, sky, spa, found, band, burns_out
+    )
     sunshine = history.sunshine + gap if through > _SHINING and gap <= WATCH else 0.0
 
     cells = SkyCells.of(raw, dome, spa, sun.rise)
-    added = np.zeros(changes.last.shape, np.float32)
-    if sunshine >= WATCH and (found.log_odds[dome.high] > 0).mean() < _MOST_COVER:
-        added += _STEADY_ODDS * cv2.blur(changes.steady().astype(np.float32), (5, 5))
+    odds = found.log_odds
+    if sunshine >= WATCH and (odds[dome.high] > 0).mean() < _MOST_COVER:
+        steady = enlarge(cv2.blur(changes.steady().astype(np.float32), (5, 5)), raw)
+        odds = odds + steady * (_STEADY_ODDS - np.maximum(odds, 0) * dome.high)
     if grey:
-        added += _MOVING_ODDS * np.clip(changes.last - 1, 0, 1)
-    found = replace(found, log_odds=found.log_odds + enlarge(added, raw))
+        odds = odds + _MOVING_ODDS * enlarge(np.clip(changes.last - 1, 0, 1), raw)
+    found = replace(found, log_odds=odds)
     clear = clear_pixels(found, sky, picture)
     if not grey:
         clear_cells = shrink(clear.astype(np.float32), CELL) > 0.99
@@ -168,8 +160,10 @@ def interpret(
             library = learn_clear_sky(library, cells, clear_cells, worth)
             library = replace(library, cast=learn_cast(library.cast, raw, dome, cloud, worth))
         found = replace(found, log_odds=found.log_odds + odds * unburnt)
-    clouds = classify(found, sky, picture, fit_clear_image(raw, dome, spa, clear, formula, last))
-    return History(library, changes, time, sunshine, full_glint, grey), picture, clouds, through
+    clouds = classify(
+        found, sky, picture, spa, fit_clear_image(raw, dome, spa, clear, formula, last)
+    )
+    return History(library, changes, time, sunshine, clear_sun, grey), picture, clouds, through
 
 
 def _full_size(half: BoolArray) -> BoolArray:

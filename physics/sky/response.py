@@ -21,8 +21,8 @@ _RINGS = 5
 _CLOUD = np.array([-0.015, 0.03], np.float32)
 """The logs of red and of blue over green, of cloud in a camera without a cast."""
 _MOST_CAST = 0.2
-_GREY = 1.5
-"""Codes by which a frame without colour may still differ between its channels, on average."""
+_GREY = 2
+"""Codes by which a frame without colour may still differ between its channels."""
 
 
 def brightest_channel(picture: Array) -> Array:
@@ -32,7 +32,7 @@ def brightest_channel(picture: Array) -> Array:
 
 def is_grey(picture: Array, sky: BoolArray) -> bool:
     some = picture[::8, ::8][sky[::8, ::8]]
-    return bool(some.size and np.ptp(some, axis=1).mean() < _GREY)
+    return bool(some.size and np.ptp(some, axis=1).max() <= _GREY)
 
 
 def clipping_level(picture: Array, within: BoolArray) -> int | None:
@@ -73,7 +73,9 @@ def learn_cast(
     ring, weight = (_rings(dome)[some].ravel().astype(int) * _RINGS) >> 8, cloud[some].ravel()
     red, green, blue = np.log(picture[some].reshape(-1, 3).T + np.float32(1))
     mass = np.bincount(ring, weight, _RINGS)
-    sums = np.transpose([np.bincount(ring, weight * (part - green), _RINGS) for part in (red, blue)])
+    sums = np.transpose(
+        [np.bincount(ring, weight * (part - green), _RINGS) for part in (red, blue)]
+    )
     counted = worth * np.minimum(mass * _RINGS / (0.1 * len(ring)), 1)
     return updated(cast, sums / (mass[:, None] + 1e-6) - _CLOUD, counted[:, None].repeat(2, 1))
 

@@ -20,7 +20,7 @@ from ...schemas.arrays import Array, BoolArray, FloatArray
 from ..quantiles import quantile
 from .blueness import opacity
 from .dome import LOWEST
-from .response import brightest_channel
+from .response import brightest_channel, is_grey
 
 NETWORK_SIDE = 192
 WEIGHTS = "segmentation.onnx"
@@ -33,11 +33,14 @@ class Segmentation:
     """`log_odds` of cloud, and its `opacity` from 0 to 1, are of each pixel of the picture.
 
     `sun` is a coarser image: the share of the clear sky's DNI that arrives, if the sun is there.
+    `lost` and `sure` are as `lost_blue` gives them.
     """
 
     log_odds: FloatArray
     opacity: FloatArray
     sun: FloatArray
+    lost: FloatArray
+    sure: FloatArray
 
 
 def colour_features(picture: Array, sky: BoolArray) -> list[FloatArray]:
@@ -59,12 +62,16 @@ def _top(picture: Array, sky: BoolArray) -> tuple[Array, int]:
     return brightest, max(int(cv2.medianBlur(brightest, 3).max()), 1)
 
 
-def lost_blue(picture: Array, sky: BoolArray, rays: FloatArray, spa: FloatArray) -> FloatArray:
-    """The share of the clear sky's blueness that each pixel has lost, by this picture alone.
+def lost_blue(
+    picture: Array, sky: BoolArray, rays: FloatArray, spa: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The share of the clear sky's blueness that each pixel has lost, by this picture alone,
+    and from 0 to 1 how well colour tells.
 
     `rays` are (3, rows, columns) of east, north and up, and `spa` is the angle from the sun.
     """
-    return np.clip(opacity(picture, rays, spa, sky & (rays[2] > _LOWEST))[0], -0.5, 1.5)
+    lost, sure = opacity(picture, rays, spa, sky & (rays[2] > _LOWEST))
+    return np.clip(lost, -0.5, 1.5), sure * (not is_grey(picture, sky))
 
 
 def halved(image: Array) -> Array:
@@ -98,7 +105,7 @@ def segment(picture: Array, sky: BoolArray, rays: FloatArray, spa: FloatArray) -
 
     `rays` are (3, rows, columns) of east, north and up, and `spa` is the angle from the sun.
     """
-    lost, up = lost_blue(picture, sky, rays, spa), np.maximum(halved(rays[2]), 0)
+    (lost, sure), up = lost_blue(picture, sky, rays, spa), np.maximum(halved(rays[2]), 0)
     given = network_input(halved(picture), halved(lost), halved(sky * np.uint8(255)) > 250, up)
     with _RUNNING:
         _network().setInput(given[None])
@@ -111,4 +118,6 @@ def segment(picture: Array, sky: BoolArray, rays: FloatArray, spa: FloatArray) -
             cv2.accumulateProduct(weight, feature, total)
         return total
 
-    return Segmentation(applied(found[:5]), logistic(applied(found[5:10])), logistic(found[10]))
+    return Segmentation(
+        applied(found[:5]), logistic(applied(found[5:10])), logistic(found[10]), lost, sure
+    )

@@ -14,9 +14,6 @@ from ..shadow.filling import spread
 from .blueness import CLIPPED
 from .dome import SIDE, Dome
 
-FULL_GLINT = 2.0
-"""A clear sun's glint in units of white, unless a camera shows less. It was read off the frames of
-ARM's Total Sky Imager, on which a clear sun burns out most of the band's width."""
 _GLINT = math.radians(6)
 
 
@@ -61,6 +58,8 @@ def find_glint(
     """
     green, turns = image[..., 1].astype(np.float32), np.radians(np.arange(0, 360, 2))
     steps = np.arange(0.5 * width, max(image.shape) / 2, width / 16)
+    if len(steps) < 16:
+        return None
     ways = np.column_stack([np.cos(turns), np.sin(turns)])
 
     def along(values: Array, points: FloatArray) -> FloatArray:

@@ -20,7 +20,7 @@ ASTRAY = 1.0
 """Degrees between the sun and where it should be. A sound camera stays within half of that."""
 SIGHT_EVERY, _LEAST, _KEPT = 120, 5, 120
 REFINED_FROM, REFINED_UP_TO = 0.5, 3.0
-"""Degrees. A smaller miss may be the sightings' own. A larger one is no mere settling of a mount."""
+"""Degrees. A smaller miss may be the sightings' own. A larger one is no mount's settling."""
 _LEAST_CORE = 0.4
 """The share of a patch that the largest circle in it must fill."""
 _BURNT = 0.975
@@ -69,8 +69,10 @@ def _brightest_patch(image: Array, moon: bool) -> Array | None:
     # This takes away text and the spikes of a flare.
     kernel = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (side, side))
     dimmest = cv2.morphologyEx(dimmest, cv2.MORPH_OPEN, kernel)
-    top = int(dimmest.max())
-    level = max(0.7 * top, 40) if moon else max(_BURNT * top, LOWEST_WHITE)
+    level = max(0.7 * dimmest.max(), 40)
+    if not moon:  # Printed text can be brighter than the sun, but has no aureole.
+        wide = cv2.morphologyEx(dimmest, cv2.MORPH_OPEN, np.ones((5 * side, 5 * side), np.uint8))
+        level = max(_BURNT * dimmest[wide == wide.max()].max(), LOWEST_WHITE)
     bright = (dimmest >= level).astype(np.uint8)
     outlines = cv2.findContours(bright, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_NONE)[0]
     outline = max(outlines, key=cv2.contourArea, default=np.empty(0)).reshape(-1, 2)
@@ -103,7 +105,9 @@ class Sighting:
         pole = unit_vector(0, latitude)
         ahead = math.atan2(pole @ np.cross(seen, due), seen @ due - (seen @ pole) * (due @ pole))
         beside = math.asin(seen @ pole) - math.asin(due @ pole)
-        ahead, beside, off = map(math.degrees, (ahead, beside, math.acos(min(seen @ due, 1))))
+        ahead, beside, off = map(
+            math.degrees, (ahead, beside, math.acos(min(float(seen @ due), 1)))
+        )
         return cls(time, ahead, beside, off, tuple(seen.tolist()), tuple(due.tolist()))
 
 
@@ -126,7 +130,11 @@ def judge(sightings: tuple[Sighting, ...]) -> tuple[SkyFlag, float, float]:
         return SkyFlag(0), off, math.nan
     astray = [s for s in sightings if s.off > ASTRAY]
     stray = float(np.median([math.hypot(s.beside, s.ahead - ahead) for s in astray]))
-    if off > REFINED_UP_TO and stray < 0.1 * off + 0.1 and _left_by_the_lens(astray) > 2 * stray + 0.1 * off:
+    if (
+        off > REFINED_UP_TO
+        and stray < 0.1 * off + 0.1
+        and _left_by_the_lens(astray) > 2 * stray + 0.1 * off
+    ):
         return SkyFlag.CLOCK, off, -240 * ahead
     return SkyFlag.MOVED, off, math.nan
 

@@ -114,7 +114,8 @@ def sky_step(
         sightings = _look_for_the_sun(model, memory.sightings, frame, now.time)
         astray, sun_offset, clock_offset = judge(sightings)
         rotation = memory.rotation
-        if sightings is not memory.sightings and not paper:
+        # A glint lies on the band and not on the sky, so it is too rough to refine a pose by.
+        if sightings is not memory.sightings and not paper and frame.band is None:
             rotation = () if astray == SkyFlag.CLOCK else refine_pose(sightings, rotation)
         if rotation:
             astray = SkyFlag.POSE_REFINED
@@ -139,7 +140,9 @@ def sky_step(
             thick_fraction=frame.clouds.share(model.domes[camera], Cloud.THICK),
             clear_sky_error=clear and clear.error,
             sun_offset=sun_offset,
-            clock_offset=clock_offset if astray == SkyFlag.CLOCK else (clock_offsets or {}).get(camera),
+            clock_offset=clock_offset
+            if astray == SkyFlag.CLOCK
+            else (clock_offsets or {}).get(camera),
             transmittance=frame.transmittance,
             white_level=frame.history.white,
             **vars(known),
@@ -151,7 +154,9 @@ def sky_step(
         )
         made.surveys[camera] = frame
         made.findings.extend(findings)
-        made.findings.extend(camera_findings(model.cameras[camera].name, flags, sun_offset, clock_offset))
+        made.findings.extend(
+            camera_findings(model.cameras[camera].name, flags, sun_offset, clock_offset)
+        )
         made.dhi.extend([values["dhi"]] if known.k_sens else [])
         if math.isfinite(values.get("dni", math.nan)) and not paper:
             made.splits[camera] = values["dni"], values["dhi"]
