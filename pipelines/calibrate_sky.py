@@ -170,7 +170,7 @@ def _sightings(
 def _usable(model: SiteModel, camera: str, size: tuple[int, int]) -> BoolArray:
     """In an image of this size: what the mask leaves of the lens's hemisphere."""
     lens, mask = model.lenses[camera], model.masks.get(camera)
-    coarse = lens.from_image(np.moveaxis(np.indices((256, 256))[::-1], 0, -1), 256, 256)
+    coarse = lens.from_image(np.moveaxis(np.indices((256, 256), float)[::-1], 0, -1), 256, 256)
     usable = cv2.resize((lens.unproject(coarse)[..., 2] > 0).view(np.uint8), size)
     return (usable if mask is None else usable & cv2.resize(mask.view(np.uint8), size)) > 0
 

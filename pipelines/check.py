@@ -16,10 +16,13 @@ from ..connectors.site_file import load_site
 from ..physics.images import decode
 from ..physics.model import SiteModel
 from ..physics.radiometry.sun import sun_at
+from ..physics.sky.response import is_grey
 from ..products.site_pictures import draw_camera, draw_footprints, draw_orthoimage
 from ..schemas.arrays import Array
 from ..schemas.clock import DAY, MICRO, Day, Span, to_datetime
 from ..schemas.errors import BadInput
+from ..schemas.findings import camera_findings, unchecked_findings
+from ..schemas.flags import SkyFlag
 from ..schemas.inputs import Frame
 from ..schemas.site import Camera, Logger
 from .check_readings import find_mistakes
@@ -43,6 +46,7 @@ def check(
     """Draws into `folder`, from the frames nearest to `time`, or else to the last day's noon."""
     model, folder = load_site(site), str(folder).removesuffix("/")
     files, found = open_archive(site, model.site, archive), Findings()
+    found.notes += unchecked_findings(model.unchecked)
     for logger in model.site.loggers:
         _check_logger(files, model, logger, found)
     for name in model.sensors.ids[model.sensors.cell < 0]:
@@ -60,6 +64,8 @@ def check(
             time = time or taken
             path = f"{folder}/camera-{quote(camera.id, safe='')}.png"
             found.pictures.append(draw_camera(model, camera, image, taken, path))
+            if camera.kind == "sky" and is_grey(image, image[..., 1] > 0):
+                found.notes += camera_findings(camera.name, SkyFlag.GREY)
             if camera.kind == "shadow" and time in camera.span:
                 images[camera.id] = image
     for name, footprint in model.views.footprints.items():

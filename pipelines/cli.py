@@ -185,8 +185,11 @@ def clouds(images: tuple[Path, ...], out: str, classes: bool) -> None:
     """Find the clouds in sky images, with no time or calibration."""
     from .clouds import mask_images
 
+    def warn(text: str) -> None:
+        click.echo(text, err=True)
+
     failed = 0
-    for path, found in mask_images(options.pictures_in(images), out, classes):
+    for path, found in mask_images(options.pictures_in(images), out, classes, warn):
         bad = isinstance(found, UsageError)
         click.echo(found if bad else f"{path}: {found:.0%} cloud", err=bad)
         failed += bad

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from ..connectors.calibration import read_picture
 from ..physics.sky.bare import bare_clouds
+from ..physics.sky.response import is_grey
 from ..products.pictures import save_grey
 from ..schemas.errors import UsageError
 from ..schemas.flags import Cloud
@@ -19,7 +21,10 @@ SHADES = {False: (0, 0, 255, 255), True: (0, 85, 170, 255)}
 
 
 def mask_images(
-    images: Sequence[Path], out: str | Path, classes: bool = False
+    images: Sequence[Path],
+    out: str | Path,
+    classes: bool = False,
+    warn: Callable[[str], None] = warnings.warn,
 ) -> Iterator[tuple[Path, float | UsageError]]:
     """Writes `out/<stem>.png`. Gives each image's share of cloudy pixels, or why it has no mask."""
     images = list(dict.fromkeys(images))
@@ -31,11 +36,13 @@ def mask_images(
         raise UsageError("--out holds the images themselves, and their masks would replace them")
     for path, target in zip(images, targets, strict=True):
         try:
-            found = bare_clouds(read_picture(path))
+            found = bare_clouds(image := read_picture(path))
             if not found.any():
                 raise UsageError(f"{path} is all black or all white")
         except UsageError as error:
             yield path, error
         else:
+            if is_grey(image, found > 0):
+                warn(f"{path} has no colour, so its mask is less sure")
             save_grey(np.array(SHADES[classes], np.uint8)[found], target)
             yield path, float((found >= Cloud.THIN).sum() / np.count_nonzero(found))

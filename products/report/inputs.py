@@ -1,4 +1,4 @@
-"""The report's account of a day's input: what arrived when, and what was rejected."""
+"""The report's account of a day's input: what arrived, what was rejected, and what went wrong."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...schemas.findings import heading
 from ..places import list_places
 from .days import SiteDay
 from .detail import Detail
@@ -17,6 +18,7 @@ _BINS = (60, 120, 300, 600, 900, 1800, 3600)
 def day_inputs(day: SiteDay, detail: Detail) -> dict[str, Any]:
     ticks, rejects = day.rows("ticks"), day.rows("rejects")
     found: dict[str, Any] = {"causes": [], "rejects": [], "fallbacks": [], "availability": None}
+    found["findings"] = _findings(ticks) if "findings" in ticks else []
     if len(ticks):
         found["availability"] = _availability(day, ticks, min(detail.minutes, 144))
         taken = ticks.fallbacks.explode().value_counts()
@@ -29,6 +31,15 @@ def day_inputs(day: SiteDay, detail: Detail) -> dict[str, Any]:
         found["causes"] = rejects.cause.value_counts().reset_index()
         found["rejects"] = rejects[["time", "origin", "cause", "reason"]].head(detail.rejects)
     return found
+
+
+def _findings(ticks: pd.DataFrame) -> list[dict[str, Any]]:
+    """The last sentence with each heading, and when it was first and last said."""
+    said = ticks[["time", "findings"]].explode("findings").dropna()
+    return [
+        {"text": own.findings.iloc[-1], "first": own.time.min(), "last": own.time.max()}
+        for _, own in said.groupby(said.findings.map(heading).to_numpy())
+    ]
 
 
 def _availability(day: SiteDay, ticks: pd.DataFrame, most: int) -> dict[str, Any]:

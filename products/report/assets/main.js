@@ -36,6 +36,7 @@ async function open(date, pick = (frames) => (index.live ? frames.length - 1 : f
   $("series").on?.("plotly_click", ({ points }) => goTo(Date.parse(`${points[0].x.replace(" ", "T")}Z`) / 1000));
   drawScores(site, day);
   drawInputs(day);
+  drawFindings(day);
   await showFrame();
   document.body.dataset.day = date;
 }

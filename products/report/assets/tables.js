@@ -1,4 +1,4 @@
-// The papers' tables, and the rejects.
+// The papers' tables, the findings and the rejects.
 
 /** Each column is a heading, a row's key or a function of the row, and for a number its digits. */
 function table(title, rows, columns, kind = "") {
@@ -48,6 +48,12 @@ function drawScores(site, day) {
       ["strength", "strength_class"], ["duration", "duration_class"], ["n", "n", 0], ...detectors.map((key) => [key, percent(key), 0]),
     ]),
   );
+}
+
+function drawFindings(day) {
+  $("findings-section").hidden = !day.findings.length;
+  const item = ({ text, first, last }) => html("li", {}, `${text} `, html("span", { class: "note" }, `${clock(first)} to ${clock(last)} UTC`));
+  $("findings").replaceChildren(...day.findings.map(item));
 }
 
 function drawInputs(day) {
