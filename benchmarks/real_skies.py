@@ -1,8 +1,8 @@
-"""The sky cameras' figures from real data in docs/accuracy.md.
+"""The sky cameras' figures from single real frames in docs/accuracy.md.
 
 python benchmarks/real_skies.py DATA
 
-DATA holds the folders cloud-masks, fehmarn and lenses.
+DATA holds the folders cloud-masks, cloud-masks-lenghu, fehmarn and lenses.
 """
 
 import sys
@@ -16,6 +16,7 @@ from sunfield.connectors.calibration import read_picture
 from sunfield.connectors.dlr import read_dlr
 from sunfield.connectors.inspection import open_archive
 from sunfield.connectors.site_file import load_site
+from sunfield.physics.clouds.cover import CLOUDY
 from sunfield.physics.clouds.glances import PLANE
 from sunfield.physics.clouds.source import CloudState, look
 from sunfield.physics.geometry.checkerboard import LensFit
@@ -38,7 +39,7 @@ def cloud_masks(folder: Path) -> float:
     """The share of the labelled pixels that are right."""
     right = labelled = 0
     for path in sorted((folder / "images").iterdir()):
-        label = cv2.imread(folder / "labels" / path.name, cv2.IMREAD_GRAYSCALE)
+        label = cv2.imread(folder / "labels" / f"{path.stem}.png", cv2.IMREAD_GRAYSCALE)
         cloudy = bare_clouds(read_picture(path)) >= Cloud.THIN
         right += (cloudy == (label == 255))[label > 0].sum()
         labelled += (label > 0).sum()
@@ -89,22 +90,27 @@ def clear_sky(folder: Path) -> pd.DataFrame:
 def moved_masks(folder: Path) -> pd.DataFrame:
     """By minutes of lead: the share of the sky within 60° of the zenith on which a mask is right,
     as it is and with each layer's part moved by its measured drift.
+
+    What no lower layer holds is the highest one's, which also has what it remembers behind them.
     """
     model = load_site(folder / "site.toml")
     archive, dome = open_archive(folder / "site.toml", model.site, None), model.domes["cam3"]
-    states, masks = [CloudState()], []
+    states, masks, history = [CloudState()], [], None
     for file in sorted(archive.frames(model.cameras["cam3"], Span())):
-        frame = survey(model, observe(model, archive.read(file)), np.empty(0), None)
+        frame = survey(model, observe(model, archive.read(file)), np.empty(0), None, history)
+        history = frame.history
         states.append(look(states[-1], model, file.time // 10**6, {"cam3": frame}))
         masks.append(dome.flatten(frame.clouds.classes, smooth=False))
     middle, rows = np.linalg.norm(PLANE.centres(), axis=2) < 3**0.5, []
     for lead in (2, 5):
         for state, now, later in zip(states[3:], masks[2:], masks[2 + lead :], strict=False):
-            owner = np.argmax([picture.cover.opacity for picture in state.pictures], axis=0)
             cloud, moved = now >= Cloud.THIN, np.zeros(PLANE.shape, bool)
-            for k, layer in enumerate(state.layers):
+            *lower, highest = (picture.cover.opacity for picture in state.pictures)
+            parts = [cloud & (opacity > CLOUDY) for opacity in lower]
+            parts.append(np.where(np.any(parts, axis=0), highest > CLOUDY, cloud))
+            for part, layer in zip(parts, state.layers, strict=True):
                 shift = np.array(layer.drift or (0, 0)) * 60 * lead
-                moved |= PLANE.resample(np.float32(cloud & (owner == k)), PLANE, shift) > 0.5
+                moved |= PLANE.resample(np.float32(part), PLANE, shift) > 0.5
             judged, true = middle & (later > 0) & (now > 0), later >= Cloud.THIN
             rows.append((lead, *(100 * (mask == true)[judged].mean() for mask in (cloud, moved))))
     return pd.DataFrame(rows, columns=["lead", "unmoved", "moved"]).groupby("lead").mean()
@@ -112,7 +118,8 @@ def moved_masks(folder: Path) -> pd.DataFrame:
 
 if __name__ == "__main__":
     data = Path(sys.argv[1])
-    print(f"cloud masks: {cloud_masks(data / 'cloud-masks'):.1%} of pixels right")
+    for name in ("cloud-masks", "cloud-masks-lenghu"):
+        print(f"{name}: {cloud_masks(data / name):.1%} of pixels right")
     board, track = checkerboards(data / "lenses"), sun_track(data / "fehmarn")
     print(f"checkerboards: {board.rms:.3f} px RMS in {len(board.misses)} views")
     print(f"sun track: {np.sqrt(np.mean(track.misses**2)):.3f}° RMS over all sightings")

@@ -21,7 +21,7 @@ from ..schemas.clock import DAY, to_datetime
 from ..schemas.site import Place
 from ..schemas.site_text import lines
 from .cameras import ShadowCamera
-from .sky import SkyCamera
+from .sky import SkyCamera, Traits
 from .weather import Weather
 
 PLACE = Place(id="demo", latitude=38.2, longitude=-3.1, altitude=600)
@@ -41,7 +41,8 @@ _CLOCK = timezone(timedelta(hours=1))
 class Simulation:
     """A cloudy stretch of `minutes`, after a clear day and an overcast one.
 
-    With a `sky_width`, `sky_cameras` stand at the stations, the first at the input.
+    With a `sky_width`, `sky_cameras` stand at the stations, the first at the input. They have
+    these `sky_traits`. With `sky_only` there are no shadow cameras, and no earlier days.
     """
 
     minutes: int = 20
@@ -51,17 +52,21 @@ class Simulation:
     seed: int = 3
     sky_width: int = 0
     sky_cameras: int = 1
+    sky_traits: tuple[Traits, ...] = ()
+    sky_only: bool = False
+    cover: float = 0.35
 
     @cached_property
     def skies(self) -> dict[str, SkyCamera]:
         spots = zip(("sky", "sky2", "sky3"), STATIONS.values(), (40, 200, 310), strict=True)
         poses = {name: Pose(*spot, 0, azimuth, 87, -25) for name, spot, azimuth in spots}
         names = list(poses)[: self.sky_cameras if self.sky_width else 0]
-        return {name: SkyCamera(self.sky_width, poses[name]) for name in names}
+        traits = dict(zip(names, self.sky_traits, strict=False))
+        return {name: SkyCamera(self.sky_width, poses[name], traits.get(name)) for name in names}
 
     @property
     def weather(self) -> Weather:
-        return Weather(START, 0.35, self.wind, self.seed)
+        return Weather(START, self.cover, self.wind, self.seed)
 
     @property
     def ticks(self) -> range:
@@ -82,7 +87,7 @@ class Simulation:
     def write(self, folder: Path, progress: Callable[[float], None] | None = None) -> Path:
         """Write the frames, the logger files and the site file, whose path is returned."""
         stretches = [(self.weather, self.ticks)]
-        for days_ago, cover in ((1, 0), (4, 1)):
+        for days_ago, cover in () if self.sky_only else ((1, 0), (4, 1)):
             start = START - days_ago * DAY
             stretches.append(
                 (Weather(start, cover), range(start, start + 60 * self.minutes + 1, 120))
@@ -100,7 +105,8 @@ class Simulation:
                     frame = camera.photograph(weather, time, sun_at(PLACE, time), rng)
                     _put(folder / name / f"{stamp}.jpg", frame)
                 for name, sky in self.skies.items() if time % SKY_PERIOD == 0 else ():
-                    frame = sky.photograph(weather, time, sun_at(PLACE, time), rng)
+                    sun = sun_at(PLACE, time - sky.traits.clock_offset)
+                    frame = sky.photograph(weather, time, sun, rng)
                     _put(folder / name / f"{stamp}.jpg", frame)
                 done += 1
                 if progress:
@@ -122,7 +128,8 @@ class Simulation:
 
     @property
     def _poses(self) -> dict[str, Pose]:
-        return {f"cam{k + 1}": Pose(0, 0, MAST, 40 + 90 * k, -38 + k, k - 1.5) for k in range(4)}
+        masts = range(0 if self.sky_only else 4)
+        return {f"cam{k + 1}": Pose(0, 0, MAST, 40 + 90 * k, -38 + k, k - 1.5) for k in masts}
 
     def _site_file(self) -> str:
         clock = {"timezone": "+01:00"}
@@ -146,6 +153,9 @@ class Simulation:
             camera |= {"elevation": pose.elevation, "roll": pose.roll}
             optics = {"model": "polynomial"} | asdict(lens)
             camera |= {"files": f"{name}/%Y%m%d/%H%M%S.jpg", **clock, "lens": optics}
+            if sky := self.skies.get(name):
+                told = {key: getattr(sky.traits, key) for key in ("mirrored", "shadow_band")}
+                camera |= {key: value for key, value in told.items() if value}
             tables.append(("[[camera]]", camera))
         for name, kind, suffix in (("stations", "toa5", "dat"), ("network", "csv", "csv")):
             logger = {"id": name, "format": kind, "files": f"loggers/{name}_%Y%m%d.{suffix}"}

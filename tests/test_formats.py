@@ -8,6 +8,7 @@ import gzip
 import io
 import json
 import math
+import shutil
 from importlib import resources
 from pathlib import Path
 
@@ -18,7 +19,12 @@ import pytest
 from sunfield.connectors.feeding.sent import Sent
 from sunfield.connectors.inspection import open_archive
 from sunfield.connectors.library import LibraryStore
-from sunfield.connectors.live.checkpoint import load_checkpoint, shape_of
+from sunfield.connectors.live.checkpoint import (
+    CHECKPOINT_VERSION,
+    Checkpoint,
+    load_checkpoint,
+    shape_of,
+)
 from sunfield.connectors.live.gate import Gate
 from sunfield.connectors.live.reader import Position
 from sunfield.connectors.loggers.files import LoggerReader
@@ -27,7 +33,9 @@ from sunfield.connectors.site_file import load_site
 from sunfield.connectors.storage import Store
 from sunfield.physics.clouds.glances import PLANE
 from sunfield.physics.harvest import HARVEST_VERSION, HarvestState
+from sunfield.physics.observe import observe
 from sunfield.physics.sky.calibration import calibrate
+from sunfield.physics.sky.history import History
 from sunfield.physics.step import State, step
 from sunfield.physics.tick import Tick
 from sunfield.products import open_maps
@@ -35,14 +43,15 @@ from sunfield.products.metrics import summarise
 from sunfield.products.report.page import write_report
 from sunfield.products.tables import read_map, read_table
 from sunfield.schemas import messages, snapshot
-from sunfield.schemas.clock import Day, to_datetime
+from sunfield.schemas.clock import Day, Span, to_datetime
 from sunfield.schemas.errors import BadInput, SunfieldError
 from sunfield.schemas.inputs import Frame, Readings, Reject
 from sunfield.schemas.library import LIBRARY_VERSION, DayIndex
+from sunfield.schemas.site import Nowcasts
 from sunfield.schemas.tables import TABLES
 from sunfield.simulation.site import PLACE, START
 
-V1 = Path(__file__).parent / "stored" / "v1"
+V1, V2 = (Path(__file__).parent / "stored" / name for name in ("v1", "v2"))
 DAY = Day.of(START, PLACE.longitude)
 FRAME = Frame("cam1", START * 10**6, b"\xff\xd8 not really a picture", "cam1/110000.jpg")
 REJECT = Reject(START * 10**6, "cam1/110015.jpg", "empty", "the file is empty")
@@ -145,6 +154,50 @@ def test_version_1_of_what_a_stream_and_a_feeder_keep():
     assert sent.has_reject(REJECT)
     result = messages.decode_result((V1 / "result.avro").read_bytes())
     assert (result["time"], result["motion"][0]["source"]) == (START * 10**6, "shadow")
+
+
+def test_a_version_1_state_goes_on_with_the_next_sky_frames(sky_site):
+    state = State.from_bytes(gzip.decompress((V1 / "nowcast/state.npz.gz").read_bytes()))
+    model = load_site(sky_site)
+    settings = Nowcasts.model_validate_json(state.nowcast.settings.partition(" ")[0])
+    model = dataclasses.replace(model, site=model.site.model_copy(update={"nowcasts": settings}))
+    archive, library = open_archive(sky_site, model.site, None), LibraryStore(Store(V1), model)
+    for file in sorted(archive.frames(model.cameras["sky"], Span(START + 150, START + 181))):
+        tick = Tick.of(file.time // 10**6, [observe(model, archive.read(file))], [])
+        state, products = step(model, library.open([]), state, tick)
+    assert products.rows["sky"][0]["white_level"][0].as_py() == 255
+    assert state.nowcast.clouds.layers[0].origin == "shadow-speed"  # It was carried over.
+    assert len(products.nowcasts["fused"]) == 2
+
+
+def test_version_2_site_file_library_and_checkpoint():
+    """The checkpoint's cloud layers, whose format is as in version 1, are left out."""
+    model = load_site(V2 / "site.toml")
+    camera, store = model.cameras["sky"], LibraryStore(Store(V2 / "out"), model)
+    assert (camera.mirrored, camera.shadow_band, camera.clock_offset) == (True, 36, -1.5)
+    learnt = store.open(store.before(Day.of(START + 86400, PLACE.longitude))).cameras
+    assert [History(library).white for library in learnt.values()] == [160, 255]
+    assert learnt["sky2"].clear_sky.value[learnt["sky2"].clear_sky.weight > 0].mean() < -0.1
+
+    data = gzip.decompress((V2 / "checkpoint.npz.gz").read_bytes())
+    saved = snapshot.loads(data, Checkpoint, CHECKPOINT_VERSION)
+    assert saved.shape == shape_of(model)
+    assert "out of step" in saved.summary.findings[0]
+    state = State.from_bytes(saved.state)
+    assert state.nowcast.clouds.pairs[0].alignment.clock_offset == pytest.approx(20, abs=2)
+    assert state.sky.cameras["sky"].history.changes.frames == 7
+    harvest = snapshot.loads(saved.harvest, HarvestState, HARVEST_VERSION)
+    assert harvest.histories["sky2"].white == 255
+
+
+def test_tables_of_both_versions_are_read_as_one(tmp_path):
+    shutil.copytree(V1 / "out", tmp_path, dirs_exist_ok=True)
+    for path in V2.glob("out/*/*/*/*.parquet"):
+        shutil.copy(path, tmp_path / path.relative_to(V2 / "out").with_stem("20240418T100001Z"))
+    old, new, both = (read_table(out, "sky") for out in (V1 / "out", V2 / "out", tmp_path))
+    assert len(both) == len(old) + len(new)
+    assert both.transmittance.count() == len(new) == 14
+    assert "out of step" in read_table(tmp_path, "ticks").findings.explode().dropna().iloc[-1]
 
 
 def test_a_snapshot_from_a_later_release_is_refused():

@@ -4,6 +4,7 @@ import base64
 import http.client
 import os
 import shutil
+from dataclasses import replace
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -21,8 +22,9 @@ from sunfield.products.report.watch import watching
 from sunfield.schemas.clock import Span
 from sunfield.schemas.errors import SunfieldError
 from sunfield.simulation.site import START
+from sunfield.simulation.sky import Traits
 
-from sites import CLOUDY, STATION, write_site
+from sites import CLOUDY, SKY_ONLY, STATION, write_site
 
 HTML = "<!--<script><img src=x onerror=alert(1)><b>$&%{x}"
 expect.set_options(timeout=60_000)
@@ -124,6 +126,19 @@ def test_a_sky_camera_alone(page, own_sky, tmp_path):
     replay(own_sky, tmp_path / "out", window=Span(START, START + 120), workers=1)
     show(page, tmp_path / "out", tmp_path)
     assert headings(page) == ["Maps", "Sky", "Input"]
+
+
+def test_what_is_not_working_comes_first(page, tmp_path):
+    site = replace(SKY_ONLY, minutes=2, sky_traits=(Traits(grey=True),)).write(tmp_path)
+    text = site.read_text().replace('id = "sky"', f'id = "sky{HTML}"')
+    site.write_text(text.replace("roll = -25", "roll = -25  # CHECK"))
+    replay(site, tmp_path / "out", workers=1)
+    show(page, tmp_path / "out", tmp_path)
+    assert headings(page)[0] == "Needs"
+    grey, marks = page.locator("#findings li").all_inner_texts()
+    assert grey.startswith(f'camera "sky{HTML}" has no colour')
+    assert grey.endswith("10:00:00 to 10:02:00 UTC")
+    assert "CHECK marks: roll" in marks
 
 
 def test_names_that_hold_html_stay_text(page, own_site, tmp_path):

@@ -1,6 +1,7 @@
 """Setting a sky camera up: its lens, its pose and its mask."""
 
 import tomllib
+from dataclasses import replace
 
 import cv2
 import numpy as np
@@ -16,13 +17,17 @@ from sunfield.physics.geometry.pose import Pose
 from sunfield.physics.geometry.track import fit_track
 from sunfield.physics.radiometry.moon import moon_at
 from sunfield.physics.radiometry.sun import sun_at
+from sunfield.physics.sky.sightings import Sighting, judge
 from sunfield.pipelines.calibrate_sky import calibrate_sky
-from sunfield.schemas.errors import UsageError
+from sunfield.schemas.clock import to_datetime
+from sunfield.schemas.errors import SunfieldError, UsageError
+from sunfield.schemas.flags import SkyFlag
 from sunfield.schemas.site import OpenCVLensTable, Place
 from sunfield.simulation.site import PLACE, START
+from sunfield.simulation.sky import Traits
 from sunfield.simulation.weather import Weather
 
-from sites import WITH_SKY, sunfield
+from sites import SKY_ONLY, WITH_SKY, sunfield
 
 CAMERA = WITH_SKY.skies["sky"]
 DLR = """
@@ -101,6 +106,76 @@ def test_a_track_with_strays_and_a_rough_lens(tmp_path):
     assert list(np.flatnonzero(~fit.used)) == list(range(0, 60, 10))
     assert fit.rms < 0.03
     assert degrees_between(fit.pose, pose) < 0.5
+
+
+def track_of(lens, pose, steps):
+    """The sun's pixels and its directions, ten minutes apart."""
+    suns = np.array([sun_at(PLACE, START + 600 * k).vector for k in steps])
+    return lens.project(suns @ pose.axes.T), suns
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_guessed_lens_costs_no_sighting_and_shows_in_the_standard_error(seed):
+    rng = np.random.default_rng(seed)
+    centre, pose = 1000 + rng.normal(0, 15, 2), Pose(0, 0, 0, rng.uniform(0, 360), 88, 30)
+    lens = PolynomialLens(2000, 2000, tuple(centre), (rng.uniform(620, 690), 0, -20))
+    pixels, suns = track_of(lens, pose, range(-18, (0, 12, 30)[seed % 3]))
+    guess = PolynomialLens(2000, 2000, (1000, 1000), (600,))
+    fit = fit_track(pixels + rng.normal(0, 0.5, pixels.shape), suns, guess, keep_lens=False)
+    assert fit.used.all()
+    assert degrees_between(fit.pose, pose) < 2.5 * fit.doubt < 8
+
+
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_a_mirrored_track_is_named_and_never_fitted_lying_down(own_sky, tmp_path, mirrored):
+    pixels, suns = track_of(CAMERA.lens, CAMERA.pose, range(-18, 30))
+    angles = np.degrees([np.arccos(suns[:, 2]), np.arctan2(*suns.T[:2])]).T % 360
+    line = 'kind = "sky"'
+    own_sky.write_text(own_sky.read_text().replace(line, line + "\nmirrored = true" * mirrored))
+    model, track = load_site(own_sky), tmp_path / "track.csv"
+
+    def fit(flipped):
+        seen = [399, 0] + pixels * [-1, 1] if flipped else pixels
+        np.savetxt(track, np.hstack([seen, angles]), delimiter=",")
+        archive = open_archive(own_sky, model.site, None)
+        return calibrate_sky(model, archive, model.cameras["sky"], track=track).fit
+
+    assert degrees_between(fit(mirrored).pose, CAMERA.pose) < 0.2
+    with pytest.raises(SunfieldError, match=f"{'Remove' if mirrored else 'Set'} mirrored = true"):
+        fit(not mirrored)
+
+
+@pytest.mark.parametrize(
+    "traits", [Traits(white=160), Traits(mirrored=True, shadow_band=36)], ids=["160", "band"]
+)
+def test_the_pose_of_a_camera_with_a_dim_white_or_a_shadow_band(tmp_path, traits):
+    simulation = replace(SKY_ONLY, minutes=1, cover=0, sky_traits=(replace(traits, header=False),))
+    site, camera, rng = (
+        simulation.write(tmp_path),
+        simulation.skies["sky"],
+        np.random.default_rng(0),
+    )
+    for time in range(START - 7200, START + 14400, 1700):
+        frame = camera.photograph(Weather(time, 0), time, sun_at(PLACE, time), rng)
+        (tmp_path / f"sky/{to_datetime(time + 3600):%Y%m%d/%H%M%S}.jpg").write_bytes(frame)
+    model = load_site(site)
+    fit = calibrate_sky(model, open_archive(site, model.site, None), model.cameras["sky"]).fit
+    assert fit.used.sum() >= 13
+    assert degrees_between(fit.pose, camera.pose) < 1
+
+
+@pytest.mark.parametrize("hour", [-4, -2, 2, 5])
+def test_the_daily_check_blames_the_clock_only_when_it_is_wrong(hour):
+    def verdict(focal, fast):
+        true, sightings = replace(CAMERA.lens, coefficients=(focal,)), []
+        for time in range(START + 3600 * hour, START + 3600 * (hour + 1), 120):
+            pixel = true.project(CAMERA.pose.axes @ sun_at(PLACE, time - fast).vector)
+            seen = CAMERA.lens.unproject(pixel) @ CAMERA.pose.axes
+            sightings.append(Sighting.of(time, seen, sun_at(PLACE, time).vector, PLACE.latitude))
+        return judge(tuple(sightings))
+
+    assert [verdict(focal, 0)[0] for focal in (110, 120, 130)] == [SkyFlag.MOVED, 0, SkyFlag.MOVED]
+    assert verdict(120, 1800)[::2] == (SkyFlag.CLOCK, pytest.approx(1800, abs=30))
 
 
 def test_the_moon_covers_the_sun_at_an_eclipse():

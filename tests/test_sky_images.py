@@ -18,6 +18,7 @@ from sunfield.physics.sky.clouds import chauvin_clouds, find_clouds
 from sunfield.physics.sky.dome import SIDE, Dome, solid_angles
 from sunfield.physics.sky.exposure import Exposure, read_exposure
 from sunfield.physics.sky.radiance import Sums, blum_diffuse, sky_radiance, sum_up
+from sunfield.pipelines.clouds import mask_images
 from sunfield.schemas.flags import Cloud
 from sunfield.schemas.site import Plane
 from sunfield.simulation.site import PLACE, START
@@ -118,6 +119,19 @@ def test_the_clouds_command(tmp_path):
         mask = cv2.imread(tmp_path / f"masks/{name}.png", cv2.IMREAD_UNCHANGED)
         assert (mask == 255 * (opacity[part] > 0.3))[plain[part]].mean() > 0.93
     assert sunfield("clouds", tmp_path / "patch.png", "--out", tmp_path).returncode == 2
+
+
+@pytest.mark.parametrize("grey", [False, True], ids=["white 160", "grey"])
+def test_a_bare_image_that_is_dim_or_grey(tmp_path, grey):
+    frame, opacity = shot(0.4)
+    image = decode(frame, None, True)[..., ::-1] * (1 if grey else 160 / 255)
+    cv2.imwrite(tmp_path / "sky.png", (image[..., 1] if grey else image).astype(np.uint8))
+    said = []
+    list(mask_images([tmp_path / "sky.png"], tmp_path / "masks", warn=said.append))
+    assert ["has no colour" in text for text in said] == [True] * grey
+    plain = (CAMERA.rays[..., 2] > 0.4) & ((opacity < 0.05) | (opacity > 0.6))
+    mask = cv2.imread(tmp_path / "masks/sky.png", cv2.IMREAD_UNCHANGED)
+    assert (mask == 255 * (opacity > 0.3))[plain].mean() > (0.85 if grey else 0.93)
 
 
 def test_exposure_from_a_header_or_from_exif():

@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import signal
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,9 +15,18 @@ from sunfield.products.tables import read_table
 from sunfield.schemas.clock import Span
 from sunfield.schemas.messages import decode_result
 from sunfield.simulation.site import START
+from sunfield.simulation.sky import Traits
 
 from rig import wait_until
-from sites import COARSE_NOWCASTS, DATA, add_speed_sensor, all_rows, assert_same_rows, sunfield
+from sites import (
+    COARSE_NOWCASTS,
+    DATA,
+    SKY_ONLY,
+    add_speed_sensor,
+    all_rows,
+    assert_same_rows,
+    sunfield,
+)
 
 
 def references(out):
@@ -78,6 +88,21 @@ def test_a_sky_camera_across_a_restart(on_prism, sky_site, sky_out):
     rig.feed()
     rig.run("stream", "--drain")
     assert_same_rows(sky_out, rig.out)
+
+
+def test_a_pair_with_a_mirror_a_band_and_wrong_clocks_across_a_restart(rig, tmp_path):
+    """The site file tells of one clock's offset, and the pair finds the other's."""
+    traits = Traits(mirrored=True, shadow_band=36, clock_offset=-52.5), Traits(clock_offset=20)
+    pair = replace(SKY_ONLY, minutes=5, sky_cameras=2, sky_traits=traits, wind=(-3, 7))
+    rig.site = pair.write(tmp_path / "pair")
+    rig.site.write_text(rig.site.read_text().replace("mirrored", "clock_offset = -52.5\nmirrored"))
+    findings = replay(rig.site, tmp_path / "replayed", workers=1).findings
+    assert "are out of step" in findings[0]
+    rig.feed(window=Span(end=START + 200))
+    rig.drain_without_beam()
+    rig.feed()
+    assert rig.drain_without_beam().findings == findings
+    assert_same_rows(tmp_path / "replayed", rig.out)
 
 
 def test_a_speed_sensor_and_a_camera_that_was_replaced(rig, tmp_path):

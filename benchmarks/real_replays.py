@@ -1,0 +1,79 @@
+"""The figures of docs/accuracy.md from replays of real sky cameras, and from `calibrate sky`.
+
+python benchmarks/real_replays.py DATA
+
+DATA holds the folders fehmarn and skies, and skies holds its scorer, score.py.
+"""
+
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import cv2
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from sunfield.connectors.inspection import open_archive
+from sunfield.connectors.site_file import load_site
+from sunfield.physics.geometry.track import TrackFit
+from sunfield.pipelines.calibrate_sky import calibrate_sky
+from sunfield.pipelines.process import prepare_process
+from sunfield.pipelines.replay import replay
+
+SITES = {
+    "psa": "skies/psa/site.toml",
+    "psa with GHI": "skies/psa/site-with-ghi.toml",
+    "tsi-2016": "skies/tsi-2016/site.toml",
+    "tsi-2017": "skies/tsi-2017/site.toml",
+    "fehmarn": "fehmarn/site-pair.toml",
+}
+
+
+def scores(data: Path, site: Path, out: Path) -> tuple[dict[str, float], list[str]]:
+    """The scorer's figures for a replay of `site`, and the run's findings."""
+    findings = replay(site, out, workers=1).findings
+    scorer = [sys.executable, data / "skies/score.py", site.parent, out, "--json"]
+    return json.loads(subprocess.check_output(scorer)), findings
+
+
+def skills(figures: dict[str, float]) -> list[float]:
+    """At each lead, over damped persistence."""
+    return [value for name, value in figures.items() if name.endswith("skill_%")]
+
+
+def dimmed(site: Path, folder: Path, white: int = 160) -> Path:
+    """A copy of the site in `folder`, whose frames are scaled so that code 255 becomes `white`."""
+    shutil.copytree(site.parent, folder, copy_function=shutil.copyfile)
+    for path in folder.glob("*/*.jpg"):
+        frame = cv2.convertScaleAbs(cv2.imread(path), alpha=white / 255)
+        cv2.imwrite(path, frame, [cv2.IMWRITE_JPEG_QUALITY, 95])
+    return folder / site.name
+
+
+def pose(site: Path) -> tuple[TrackFit, float]:
+    """`calibrate sky` of the first camera, and the degrees from its pose to the site file's."""
+    model = load_site(site)
+    camera, archive = model.site.cameras[0], open_archive(site, model.site, None)
+    fit = calibrate_sky(model, archive, camera).fit
+    turn = Rotation.from_matrix(fit.pose.axes @ model.pose(camera).axes.T)
+    return fit, float(np.degrees(turn.magnitude()))
+
+
+if __name__ == "__main__":
+    prepare_process()
+    data = Path(sys.argv[1])
+    for name, path in SITES.items():
+        with tempfile.TemporaryDirectory() as scratch:
+            sites = {"as it is": data / path, "white 160": dimmed(data / path, Path(scratch, "in"))}
+            for how, site in sites.items():
+                figures, findings = scores(data, site, Path(scratch, how))
+                fit, apart = pose(site)
+                print(f"{name}, {how}: {figures}", *findings, sep="\n  ")
+                print(
+                    f"  calibrate sky: {fit.rms:.2f}° RMS over {fit.used.sum()} sightings, "
+                    f"{apart:.1f}° from the site file's pose, standard error {fit.doubt:.1f}°",
+                    flush=True,
+                )
