@@ -171,7 +171,7 @@ def test_a_version_1_state_goes_on_with_the_next_sky_frames(sky_site):
 
 
 def test_version_2_site_file_library_and_checkpoint():
-    """The checkpoint's cloud layers, whose format is as in version 1, are left out."""
+    """The checkpoint is without its cloud layers, which have a sample of their own."""
     model = load_site(V2 / "site.toml")
     camera, store = model.cameras["sky"], LibraryStore(Store(V2 / "out"), model)
     assert (camera.mirrored, camera.shadow_band, camera.clock_offset) == (True, 36, -1.5)
@@ -188,6 +188,17 @@ def test_version_2_site_file_library_and_checkpoint():
     assert state.sky.cameras["sky"].history.changes.frames == 7
     harvest = snapshot.loads(saved.harvest, HarvestState, HARVEST_VERSION)
     assert harvest.histories["sky2"].white == 255
+
+
+def test_version_2_of_a_nowcasts_state():
+    """Its images were made coarse, to keep the sample small."""
+    state = State.from_bytes(gzip.decompress((V2 / "nowcast/state.npz.gz").read_bytes())).nowcast
+    assert state.clouds.cameras["sky"].glance.coarse_change.shape == (128, 128)
+    errors = state.clouds.pictures[0].growth.errors
+    assert (errors.shape, errors.min() > 0) == ((6,), True)
+    blend = state.sources.blends["sky"]
+    assert 200 < blend.compared < 241
+    assert 0 < abs(blend.excess) < blend.compared
 
 
 def test_tables_of_both_versions_are_read_as_one(tmp_path):
