@@ -13,8 +13,6 @@ import tempfile
 from pathlib import Path
 
 import cv2
-import numpy as np
-from scipy.spatial.transform import Rotation
 
 from sunfield.connectors.inspection import open_archive
 from sunfield.connectors.site_file import load_site
@@ -58,8 +56,7 @@ def pose(site: Path) -> tuple[TrackFit, float]:
     model = load_site(site)
     camera, archive = model.site.cameras[0], open_archive(site, model.site, None)
     fit = calibrate_sky(model, archive, camera).fit
-    turn = Rotation.from_matrix(fit.pose.axes @ model.pose(camera).axes.T)
-    return fit, float(np.degrees(turn.magnitude()))
+    return fit, fit.pose.degrees_from(model.pose(camera))
 
 
 if __name__ == "__main__":

@@ -13,9 +13,6 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-from scipy.spatial.transform import Rotation
-
 from sunfield.connectors.inspection import open_archive
 from sunfield.connectors.site_file import load_site
 from sunfield.physics.threads import use_one_thread
@@ -44,7 +41,7 @@ def poses(site: Path) -> None:
         wrong = camera.model_copy(update={"elevation": camera.elevation - 5})
         given = replace(model, site=model.site.model_copy(update={"cameras": (wrong,)}))
         found = calibrate_sky(given, archive, wrong).fit.pose
-        miss = np.degrees(Rotation.from_matrix(found.axes @ dome.pose.axes.T).magnitude())
+        miss = found.degrees_from(dome.pose)
         print(f"{name}: pose recovered to {miss:.2f}°")
 
 

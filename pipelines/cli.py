@@ -184,9 +184,7 @@ cli.add_command(calibrate)
 def clouds(images: tuple[Path, ...], out: str, classes: bool) -> None:
     """Find the clouds in sky images, with no time or calibration."""
     from .clouds import mask_images
-
-    def warn(text: str) -> None:
-        click.echo(text, err=True)
+    from .terminal import warn
 
     failed = 0
     for path, found in mask_images(options.pictures_in(images), out, classes, warn):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from ...schemas.arrays import FloatArray
 
@@ -47,6 +48,10 @@ class Pose:
         level = unit_vector(azimuth + 90, 0)
         roll = np.degrees(np.arctan2(right @ np.cross(forward, level), right @ level))
         return cls(*(float(value) for value in (*position, azimuth, elevation, roll)))
+
+    def degrees_from(self, other: Pose) -> float:
+        """The angle of the rotation that turns the `other` camera's axes into this one's."""
+        return float(np.degrees(Rotation.from_matrix(self.axes @ other.axes.T).magnitude()))
 
     def rays_to(self, points: FloatArray) -> FloatArray:
         """The camera's rays, not normalised, to points of shape (..., 3)."""

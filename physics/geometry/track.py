@@ -92,7 +92,7 @@ def fit_track(pixels: FloatArray, directions: FloatArray, lens: Lens, keep_lens:
     kept = TrackFit(kept.pose, lens, misses, found.used, found.doubt, kept.doubt)
     if _span(directions[found.used]) > LONG_ENOUGH and kept.rms > 1.25 * found.rms + 0.01:
         return found
-    apart = math.degrees(Rotation.from_matrix(kept.pose.axes @ found.pose.axes.T).magnitude())
+    apart = kept.pose.degrees_from(found.pose)
     doubt = max(math.hypot(found.doubt, apart), kept.doubt_with_lens)
     return TrackFit(kept.pose, lens, misses, found.used, doubt, kept.doubt_with_lens)
 

@@ -61,6 +61,7 @@ def train(network: UNet, pool: Sequence[Example], steps: int, seed: int) -> None
     rng, recent = np.random.default_rng(seed), torch.zeros(3)
     network.to(memory_format=torch.channels_last).train()
     odds = np.where([*map(is_usual, pool)], USUAL, 1)
+    chances = odds / odds.sum()
     kernels = [p for p in network.parameters() if p.ndim == 4 and p.shape[-1] > 1]
     others = [p for p in network.parameters() if p.ndim != 4 or p.shape[-1] == 1]
     matrices = [_as_matrix(kernel.detach()) for kernel in kernels]  # Muon takes nothing else.
@@ -69,7 +70,7 @@ def train(network: UNet, pool: Sequence[Example], steps: int, seed: int) -> None
         torch.optim.AdamW(others, weight_decay=0.01, fused=True),
     )
     for step in range(1, steps + 1):
-        batch = [_varied(rng, pool[k]) for k in rng.choice(len(pool), BATCH, p=odds / odds.sum())]
+        batch = [_varied(rng, pool[k]) for k in rng.choice(len(pool), BATCH, p=chances)]
         given, *wanted = (torch.from_numpy(np.stack(part)) for part in zip(*batch, strict=True))
         found = network(given.contiguous(memory_format=torch.channels_last))
         parts = losses(found.contiguous(), *wanted)
