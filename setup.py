@@ -11,7 +11,7 @@ setup(
     ],
     package_dir={f"sunfield.{folder}": folder for folder in FOLDERS},
     package_data={
-        "sunfield.schemas": ["avro/*.avsc"],
+        "sunfield.schemas": ["avro/*.avsc", "renamed.toml"],
         "sunfield.physics.sky": ["*.onnx"],
         "sunfield.products.report": ["assets/*"],
     },

@@ -7,8 +7,8 @@ from datetime import datetime, timedelta
 from pathlib import Path
 
 from sunfield.connectors.archive import Archive
-from sunfield.connectors.inspection import open_archive
-from sunfield.connectors.site_file import read_site
+from sunfield.connectors.archive.opening import open_archive
+from sunfield.connectors.site.site_file import read_site
 from sunfield.schemas.clock import DAY, MICRO, Span, nearest_tick, time_zone, to_datetime
 
 from runs import Run, run

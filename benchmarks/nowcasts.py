@@ -12,8 +12,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from sunfield.connectors.inspection import open_archive
-from sunfield.connectors.site_file import read_site
+from sunfield.connectors.archive.opening import open_archive
+from sunfield.connectors.site.site_file import read_site
 from sunfield.pipelines.process import prepare_process
 from sunfield.schemas.clock import Span, to_datetime
 

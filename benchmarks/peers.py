@@ -13,23 +13,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sunfield.connectors.inspection import open_archive
+from sunfield.connectors.archive.opening import open_archive
+from sunfield.connectors.archive.playback import Playback
 from sunfield.connectors.loggers.files import LoggerReader
-from sunfield.connectors.playback import Playback
-from sunfield.connectors.site_file import load_site
-from sunfield.physics.clouds.source import CloudState
+from sunfield.connectors.site.site_file import load_site
 from sunfield.physics.geometry.grid import Grid
+from sunfield.physics.loop.blends import BlendState, GroundProducts, blend_step, fields_of
+from sunfield.physics.loop.clouds import CloudState
+from sunfield.physics.loop.network import NetworkState, network_step
 from sunfield.physics.model import SiteModel
-from sunfield.physics.network.history import SLOTS, History
+from sunfield.physics.network.index_series import SLOTS, IndexSeries
 from sunfield.physics.network.motion import network_motion
-from sunfield.physics.network.source import NetworkState, network_step
-from sunfield.physics.nowcast.decks import advect
-from sunfield.physics.nowcast.sights import onto_terrain
-from sunfield.physics.nowcast.sources import Ground, SourceState, advance, decks_of
-from sunfield.physics.nowcast.usual import Usual
-from sunfield.physics.radiometry.conditions import RadiometryState, measure
-from sunfield.physics.results import Light
-from sunfield.physics.shadow.motion import track
+from sunfield.physics.nowcast.advection import extrapolate
+from sunfield.physics.nowcast.ground_observations import onto_terrain
+from sunfield.physics.nowcast.persistence import StationStatistics
+from sunfield.physics.radiometry.conditions import RadiometryState, measure_conditions
+from sunfield.physics.results import Irradiance
+from sunfield.physics.shadow.motion import track_shadows
 from sunfield.schemas.arrays import FloatArray
 from sunfield.schemas.clock import Day, Span
 from sunfield.schemas.library import Transmittances
@@ -39,7 +39,7 @@ Nowcast = tuple[FloatArray, list[FloatArray]]
 """The motion east and north in m/s, and the transmittance at each minute of lead."""
 
 
-def _histories(site: Path, span: Span) -> Iterator[tuple[History, FloatArray]]:
+def _histories(site: Path, span: Span) -> Iterator[tuple[IndexSeries, FloatArray]]:
     """The inputs' clear-sky indices over the last 15 minutes, each minute, and their places."""
     model = load_site(site)
     archive, settings = open_archive(site, model.site, None), model.site
@@ -53,7 +53,7 @@ def _histories(site: Path, span: Span) -> Iterator[tuple[History, FloatArray]]:
     playback = Playback(model, archive, day, [b for b in blocks if day.start in b.days], [])
     radiometry, state = RadiometryState.fresh(settings, day.start), NetworkState()
     for tick in playback.ticks(day.end, 0):
-        radiometry, screened, now = measure(
+        radiometry, screened, now = measure_conditions(
             radiometry, settings, model.sensors, tick.time, tick.readings
         )
         state, _, sought = network_step(state, model, screened, now)
@@ -95,21 +95,23 @@ def network(name: str, site: Path, span: Span, winds: FloatArray | None) -> None
 
 def _ours(model: SiteModel, times: list[int], maps: FloatArray, due: range) -> Iterator[Nowcast]:
     """Every map is taken in, as a replay does."""
-    tracker, state, grid = None, SourceState(), model.wide_terrain.grid
+    tracker, state, grid = None, BlendState(), model.nowcast_terrain.grid
     edge = round((grid.half - model.grid.half) / grid.resolution)
     flags, leads = np.zeros(model.grid.shape, np.uint8), range(60, 901, 60)
     radiometry = RadiometryState.fresh(model.site, times[0])
     for k, (tick, through) in enumerate(zip(times, maps, strict=True)):
-        now = measure(radiometry, model.site, model.sensors, tick, [])[2]
-        tracker, motion = track(tracker, tick, through, model.grid.resolution, False)
-        light = Light(through * np.float32(now.clear.dni), through, flags)
-        ground = Ground({"shadow": light}, {"shadow": motion}, motion)
-        state, layers = advance(state, model, CloudState(), Transmittances(), ground, now)
+        now = measure_conditions(radiometry, model.site, model.sensors, tick, [])[2]
+        tracker, motion = track_shadows(tracker, tick, through, model.grid.resolution)
+        light = Irradiance(through * np.float32(now.clear.dni), through, flags)
+        ground = GroundProducts({"shadow": light}, {"shadow": motion}, motion)
+        state, layers = blend_step(state, model, CloudState(), Transmittances(), ground, now)
         if k in due:
-            decks = decks_of(state, model, "shadow", layers["shadow"], Usual())
+            fields = fields_of(state, model, "shadow", layers["shadow"], StationStatistics())
             ahead = (
-                cv2.resize(onto_terrain(moments, model.wide_terrain, now.sun)[..., 0], grid.shape)
-                for moments in advect(decks, leads, grid, False)
+                cv2.resize(
+                    onto_terrain(moments, model.nowcast_terrain, now.sun)[..., 0], grid.shape
+                )
+                for moments in extrapolate(fields, leads, grid)
             )
             velocity = layers["shadow"][0].velocity
             yield velocity, [image[edge : -edge or None, edge : -edge or None] for image in ahead]

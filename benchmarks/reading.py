@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pyarrow.parquet as pq
 
-from sunfield.connectors.sink import DaySink
-from sunfield.connectors.site_file import load_site
-from sunfield.connectors.storage import Store
-from sunfield.physics.step import Products
+from sunfield.connectors.output.parquet_sink import DaySink
+from sunfield.connectors.site.site_file import load_site
+from sunfield.connectors.storage.store import Store
+from sunfield.physics.loop.step import Products
 from sunfield.products import open_maps, read_series
 from sunfield.schemas.clock import Day, Span
 

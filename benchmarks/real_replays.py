@@ -14,10 +14,10 @@ from pathlib import Path
 
 import cv2
 
-from sunfield.connectors.inspection import open_archive
-from sunfield.connectors.site_file import load_site
-from sunfield.physics.geometry.track import TrackFit
-from sunfield.pipelines.calibrate_sky import calibrate_sky
+from sunfield.connectors.archive.opening import open_archive
+from sunfield.connectors.site.site_file import load_site
+from sunfield.physics.geometry.sun_track import TrackFit
+from sunfield.pipelines.cli.calibrate_sky import calibrate_sky
 from sunfield.pipelines.process import prepare_process
 from sunfield.pipelines.replay import replay
 
@@ -70,7 +70,8 @@ if __name__ == "__main__":
                 fit, apart = pose(site)
                 print(f"{name}, {how}: {figures}", *findings, sep="\n  ")
                 print(
-                    f"  calibrate sky: {fit.rms:.2f}° RMS over {fit.used.sum()} sightings, "
-                    f"{apart:.1f}° from the site file's pose, standard error {fit.doubt:.1f}°",
+                    f"  calibrate sky: {fit.rms:.2f}° RMS over {fit.used.sum()} detections, "
+                    f"{apart:.1f}° from the site file's pose, "
+                    f"standard error {fit.standard_error:.1f}°",
                     flush=True,
                 )

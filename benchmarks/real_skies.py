@@ -12,25 +12,25 @@ import cv2
 import numpy as np
 import pandas as pd
 
-from sunfield.connectors.calibration import read_picture
-from sunfield.connectors.dlr import read_dlr
-from sunfield.connectors.inspection import open_archive
-from sunfield.connectors.site_file import load_site
-from sunfield.physics.clouds.cover import CLOUDY
-from sunfield.physics.clouds.glances import PLANE
-from sunfield.physics.clouds.source import CloudState, look
+from sunfield.connectors.archive.opening import open_archive
+from sunfield.connectors.site.camera_files import read_rgb
+from sunfield.connectors.site.dlr import read_dlr
+from sunfield.connectors.site.site_file import load_site
+from sunfield.physics.clouds.composite import CLOUDY
+from sunfield.physics.clouds.rectification import SKY_GRID
 from sunfield.physics.geometry.checkerboard import LensFit
-from sunfield.physics.geometry.track import TrackFit
+from sunfield.physics.geometry.sun_track import TrackFit
 from sunfield.physics.images import to_codes
-from sunfield.physics.observe import observe
+from sunfield.physics.loop.clouds import CloudState, clouds_step
+from sunfield.physics.loop.observe import observe
+from sunfield.physics.loop.sky_frames import analyse_frame
 from sunfield.physics.radiometry.sun import sun_at
-from sunfield.physics.sky.bare import bare_clouds
 from sunfield.physics.sky.blueness import CLIPPED
-from sunfield.physics.sky.clear_image import clear_radiance
-from sunfield.physics.sky.clouds import find_clouds, fit_clear_image
-from sunfield.physics.sky.survey import survey
-from sunfield.pipelines.calibrate_lens import calibrate_lens
-from sunfield.pipelines.calibrate_sky import calibrate_sky
+from sunfield.physics.sky.clear_sky_image import clear_radiance, fit_clear_sky_image
+from sunfield.physics.sky.cloud_mask import mask_single_image
+from sunfield.physics.sky.uncalibrated import segment_uncalibrated
+from sunfield.pipelines.cli.calibrate_lens import calibrate_lens
+from sunfield.pipelines.cli.calibrate_sky import calibrate_sky
 from sunfield.schemas.clock import Span
 from sunfield.schemas.flags import Cloud
 
@@ -40,7 +40,7 @@ def cloud_masks(folder: Path) -> float:
     right = labelled = 0
     for path in sorted((folder / "images").iterdir()):
         label = cv2.imread(folder / "labels" / f"{path.stem}.png", cv2.IMREAD_GRAYSCALE)
-        cloudy = bare_clouds(read_picture(path)) >= Cloud.THIN
+        cloudy = segment_uncalibrated(read_rgb(path)) >= Cloud.THIN
         right += (cloudy == (label == 255))[label > 0].sum()
         labelled += (label > 0).sum()
     return right / labelled
@@ -73,9 +73,9 @@ def clear_sky(folder: Path) -> pd.DataFrame:
     for file in archive.frames(model.cameras["cam3"], Span()):
         picture = observe(model, archive.read(file)).signal
         spa = dome.angles_to(sun_at(model.site.site, file.time / 1e6).vector)
-        clear = dome.high & (find_clouds(picture, dome, spa).classes == Cloud.CLEAR)
+        clear = dome.high & (mask_single_image(picture, dome, spa).classes == Cloud.CLEAR)
         clear &= picture.max(axis=2) < CLIPPED
-        fits = {f: fit_clear_image(picture, dome, spa, clear, f) for f in ("chauvin", "perez")}
+        fits = {f: fit_clear_sky_image(picture, dome, spa, clear, f) for f in ("chauvin", "perez")}
         for name, fit in fits.items():
             if all(fits.values()) and clear.sum() > dome.high.sum() / 3:
                 light = (clear_radiance(name, c, dome.rays[2], spa) for c in (fit.red, fit.blue))
@@ -97,20 +97,20 @@ def moved_masks(folder: Path) -> pd.DataFrame:
     archive, dome = open_archive(folder / "site.toml", model.site, None), model.domes["cam3"]
     states, masks, history = [CloudState()], [], None
     for file in sorted(archive.frames(model.cameras["cam3"], Span())):
-        frame = survey(model, observe(model, archive.read(file)), np.empty(0), None, history)
+        frame = analyse_frame(model, observe(model, archive.read(file)), np.empty(0), None, history)
         history = frame.history
-        states.append(look(states[-1], model, file.time // 10**6, {"cam3": frame}))
-        masks.append(dome.flatten(frame.clouds.classes, smooth=False))
-    middle, rows = np.linalg.norm(PLANE.centres(), axis=2) < 3**0.5, []
+        states.append(clouds_step(states[-1], model, file.time // 10**6, {"cam3": frame}))
+        masks.append(dome.rectify(frame.mask.classes, smooth=False))
+    middle, rows = np.linalg.norm(SKY_GRID.centres(), axis=2) < 3**0.5, []
     for lead in (2, 5):
         for state, now, later in zip(states[3:], masks[2:], masks[2 + lead :], strict=False):
-            cloud, moved = now >= Cloud.THIN, np.zeros(PLANE.shape, bool)
-            *lower, highest = (picture.cover.opacity for picture in state.pictures)
+            cloud, moved = now >= Cloud.THIN, np.zeros(SKY_GRID.shape, bool)
+            *lower, highest = (picture.composite.opacity for picture in state.layer_clouds)
             parts = [cloud & (opacity > CLOUDY) for opacity in lower]
             parts.append(np.where(np.any(parts, axis=0), highest > CLOUDY, cloud))
             for part, layer in zip(parts, state.layers, strict=True):
-                shift = np.array(layer.drift or (0, 0)) * 60 * lead
-                moved |= PLANE.resample(np.float32(part), PLANE, shift) > 0.5
+                shift = np.array(layer.flow or (0, 0)) * 60 * lead
+                moved |= SKY_GRID.resample(np.float32(part), SKY_GRID, shift) > 0.5
             judged, true = middle & (later > 0) & (now > 0), later >= Cloud.THIN
             rows.append((lead, *(100 * (mask == true)[judged].mean() for mask in (cloud, moved))))
     return pd.DataFrame(rows, columns=["lead", "unmoved", "moved"]).groupby("lead").mean()
@@ -121,8 +121,8 @@ if __name__ == "__main__":
     for name in ("cloud-masks", "cloud-masks-lenghu"):
         print(f"{name}: {cloud_masks(data / name):.1%} of pixels right")
     board, track = checkerboards(data / "lenses"), sun_track(data / "fehmarn")
-    print(f"checkerboards: {board.rms:.3f} px RMS in {len(board.misses)} views")
-    print(f"sun track: {np.sqrt(np.mean(track.misses**2)):.3f}° RMS over all sightings")
+    print(f"checkerboards: {board.rms:.3f} px RMS in {len(board.residuals)} views")
+    print(f"sun track: {np.sqrt(np.mean(track.residuals**2)):.3f}° RMS over all sightings")
     print(f"DLR's rays: at most {dlr_rays(data / 'lenses'):.5f}° off")
     print(clear_sky(data / "fehmarn").round(2))
     print(moved_masks(data / "fehmarn").round(1))

@@ -13,8 +13,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from sunfield.connectors.inspection import open_archive
-from sunfield.connectors.site_file import read_site
+from sunfield.connectors.archive.opening import open_archive
+from sunfield.connectors.site.site_file import read_site
 from sunfield.schemas.clock import Span
 
 from archives import without_nowcasts

@@ -13,10 +13,10 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
-from sunfield.connectors.inspection import open_archive
-from sunfield.connectors.site_file import load_site
-from sunfield.physics.threads import use_one_thread
-from sunfield.pipelines.calibrate_sky import calibrate_sky
+from sunfield.connectors.archive.opening import open_archive
+from sunfield.connectors.site.site_file import load_site
+from sunfield.physics.numerics.threads import use_one_thread
+from sunfield.pipelines.cli.calibrate_sky import calibrate_sky
 from sunfield.pipelines.process import prepare_process
 
 from runs import COMMAND

@@ -17,12 +17,12 @@ from pathlib import Path
 
 import numpy as np
 
-from sunfield.connectors.inspection import open_archive
-from sunfield.connectors.site_file import load_site
-from sunfield.physics.observe import observe
-from sunfield.physics.radiometry.conditions import RadiometryState, measure
-from sunfield.physics.sky.source import SkyState, sky_step
-from sunfield.physics.threads import use_one_thread
+from sunfield.connectors.archive.opening import open_archive
+from sunfield.connectors.site.site_file import load_site
+from sunfield.physics.loop.observe import observe
+from sunfield.physics.loop.sky import SkyState, sky_step
+from sunfield.physics.numerics.threads import use_one_thread
+from sunfield.physics.radiometry.conditions import RadiometryState, measure_conditions
 from sunfield.pipelines.process import prepare_process
 from sunfield.products import open_maps
 from sunfield.schemas.clock import MICRO, Span, to_datetime
@@ -113,7 +113,10 @@ class Bench:
             for file in sorted(archive.frames(camera, self._stretch.day.span)):
                 frame, tick = archive.read(file), file.time // MICRO
                 fresh = RadiometryState.fresh(model.site, tick)
-                now, start = measure(fresh, model.site, sensors, tick, [])[2], time.process_time()
+                now, start = (
+                    measure_conditions(fresh, model.site, sensors, tick, [])[2],
+                    time.process_time(),
+                )
                 seen = {frame.camera: observe(model, frame)}
                 state = sky_step(state, model, {}, seen, [], readings, now)[0]
                 spent = time.process_time() - start

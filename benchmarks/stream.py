@@ -31,7 +31,7 @@ prepare_process()
 from sunfield.connectors.kafka.batches import BatchHeader  # noqa: E402
 from sunfield.connectors.kafka.broker import Broker  # noqa: E402
 from sunfield.connectors.kafka.log import Log, Message  # noqa: E402
-from sunfield.connectors.site_file import read_site  # noqa: E402
+from sunfield.connectors.site.site_file import read_site  # noqa: E402
 from sunfield.pipelines.feed import feed  # noqa: E402
 from sunfield.pipelines.runner import stream_pipeline  # noqa: E402
 from sunfield.schemas.clock import Span  # noqa: E402

@@ -13,7 +13,7 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from sunfield.connectors.site_file import read_site
+from sunfield.connectors.site.site_file import read_site
 from sunfield.pipelines.process import prepare_process
 from sunfield.schemas.errors import SunfieldError, UsageError
 

@@ -1,6 +1,4 @@
-"""From an image file's bytes to linear light."""
-
-from __future__ import annotations
+"""Decodes image files, and reads the time and the exposure from their headers."""
 
 import io
 import math
@@ -34,18 +32,18 @@ LINEAR = np.where(_CODES <= 0.04045, _CODES / 12.92, ((_CODES + 0.055) / 1.055) 
 
 
 def to_codes(linear: FloatArray) -> FloatArray:
-    """The inverse of LINEAR, not rounded."""
+    """The sRGB code from 0 to 255, not rounded, for linear light from 0 to 1."""
     return np.interp(linear, LINEAR, np.arange(256))
 
 
 def decode(
     data: bytes, lens: Lens | None, colour: bool, reduction: int = 1, camera: Camera | None = None
 ) -> Array:
-    """A JPEG, PNG or TIFF as 8-bit sRGB (rows, columns, channels), or grey. Raises BadInput.
+    """Decode a JPEG, PNG or TIFF to 8-bit sRGB of shape (rows, columns, 3), or 1 for grey.
 
-    It comes out smaller by `reduction`, which is 1, 2, 4 or 8. JPEGs go through simplejpeg,
-    because OpenCV pads a damaged one with grey and returns it as if it were whole.
-    `camera` tells what the numbers of a PNG or a TIFF mean, and whether to flip the image.
+    The image comes out smaller by `reduction`, which is 1, 2, 4 or 8. `camera` tells what the
+    numbers in a PNG or a TIFF mean, and whether to flip the image. JPEGs go through simplejpeg,
+    because OpenCV pads a damaged one with grey and returns it as if it were whole. Raises BadInput.
     """
     width, height = size_of(data, lens)
     try:
@@ -59,7 +57,10 @@ def decode(
 
 
 def size_of(data: bytes, lens: Lens | None) -> tuple[int, int]:
-    """Width and height, without decoding. Raises BadInput unless they suit the lens."""
+    """An image's width and height, read without decoding it.
+
+    Raises BadInput unless they suit the lens.
+    """
     if not data:
         raise BadInput(Cause.EMPTY, "the file is empty")
     try:
@@ -69,10 +70,8 @@ def size_of(data: bytes, lens: Lens | None) -> tuple[int, int]:
             width, height = struct.unpack(">II", data[16:24])
         elif data.startswith(_TIFF):
             tags = _exif(data)
-            width, height = (
-                int(tags[ExifTags.Base.ImageWidth]),
-                int(tags[ExifTags.Base.ImageLength]),
-            )
+            width = int(tags[ExifTags.Base.ImageWidth])
+            height = int(tags[ExifTags.Base.ImageLength])
         else:
             raise BadInput(Cause.UNREADABLE, "not a JPEG, PNG or TIFF image")
     except (ValueError, KeyError, TypeError, struct.error) as error:
@@ -102,7 +101,7 @@ def _jpeg(data: bytes, colour: bool, width: int, height: int) -> Array:
 
 
 def _only_padded(data: bytes, warning: str) -> bool:
-    """Some cameras pad their files. Other bytes left over mean that the decoder lost its place."""
+    """Whether the spare bytes that the decoder warns of are padding, as some cameras write it."""
     found = re.search(r"(\d+) extraneous bytes before marker 0x(..)", warning)
     end = data.rfind(b"\xff\xd9")
     if not found or end < len(data) / 2:  # The first warning hides a later "premature end".
@@ -129,7 +128,7 @@ def _lossless(data: bytes, colour: bool, reduction: int, camera: Camera | None) 
 
 
 def is_whole(data: bytes, lens: Lens) -> bool:
-    """False for a file that more bytes may yet turn into an image."""
+    """Whether a file holds a whole image. One that is still being uploaded does not."""
     if data.endswith((b"\xff\xd9", b"IEND\xaeB`\x82")):
         return True
     try:
@@ -140,7 +139,7 @@ def is_whole(data: bytes, lens: Lens) -> bool:
 
 
 def header_value(data: bytes, key: bytes) -> float | None:
-    """A number in a Mobotix header, if the file has one."""
+    """The number under this key in a Mobotix camera's JPEG header, if the file has one."""
     start = data.find(b"#:M1IMG", 0, 65536)
     pattern = rb"\n%s=(\d{1,11}(\.\d+)?)\r" % key
     found = start >= 0 and re.search(pattern, data[start : start + 8192])
@@ -161,21 +160,24 @@ def _exif(data: bytes) -> dict[int, Any]:
         return {}
 
 
-def exif_light(data: bytes) -> float | None:
-    """Seconds of exposure times ISO, over the f-number squared."""
+def exif_exposure(data: bytes) -> float | None:
+    """The exposure time in seconds, times ISO, over the f-number squared, if EXIF has them."""
     if not data.startswith(_TIFF) and not re.search(rb"Exif\0\0|eXIf", data[:65536]):
         return None
     tags, names = _exif(data), ExifTags.Base
     try:
-        light = float(tags[names.ExposureTime]) * float(tags.get(names.ISOSpeedRatings) or 100)
-        light /= float(tags.get(names.FNumber) or 1) ** 2
+        exposure = float(tags[names.ExposureTime]) * float(tags.get(names.ISOSpeedRatings) or 100)
+        exposure /= float(tags.get(names.FNumber) or 1) ** 2
     except (KeyError, TypeError, ValueError, ArithmeticError):
         return None
-    return light if 0 < light < math.inf else None
+    return exposure if 0 < exposure < math.inf else None
 
 
 def time_taken(data: bytes, zone: tzinfo) -> int | None:
-    """In microseconds, from a Mobotix header or else from EXIF, whose offset wins over `zone`."""
+    """When a frame was taken, in microseconds since 1970, by its Mobotix header or else its EXIF.
+
+    EXIF's time is in `zone`, unless it states its own offset.
+    """
     if time := header_time(data):
         return time
     tags, names = _exif(data), ExifTags.Base
@@ -195,6 +197,6 @@ def time_taken(data: bytes, zone: tzinfo) -> int | None:
 
 
 def header_time(data: bytes) -> int | None:
-    """In microseconds."""
+    """When a frame was taken by its Mobotix header, in microseconds since 1970."""
     seconds = header_value(data, b"TIT")
     return None if seconds is None else round(seconds * MICRO)

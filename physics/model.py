@@ -1,4 +1,4 @@
-"""Everything about a site that does not change with time."""
+"""The site model: a site's settings and geometry, which do not change from tick to tick."""
 
 from __future__ import annotations
 
@@ -15,19 +15,27 @@ from .geometry.grid import Grid, Polygon, Terrain, ground_crs, to_ground
 from .geometry.lenses import Lens
 from .geometry.pose import Pose
 from .radiometry.sensors import Sensors
-from .shadow.views import Views
+from .shadow.mosaic import Mosaic
 from .sky.dome import Dome
 
 METHODS_REVISION = 2
 """Raised when a release changes results, so that a replay works finished days out again."""
 
 
+_TRANSPOSITIONS: dict[Method, Transposition] = {
+    "default": "perez-driesse",
+    "paper": "skartveit-olseth",
+}
+"""Each method's transposition model, for a site file that names none."""
+
+
 @dataclass(frozen=True, eq=False)
 class SiteModel:
-    """The site file, what its files hold, and the geometry that follows.
+    """The site file, the contents of the files that it names, and the geometry that follows.
 
-    It needs no file once it is built, so it can be sent to any worker. The geometry is left
-    behind, and worked out there once per process.
+    It needs no file once it is built, so it can be sent to any worker. The geometry is not pickled,
+    but is worked out again once in each process. `lenses` and `masks` go by camera. `terrain` and
+    `excluded` are on the maps' grid, and `areas` holds polygons in metres from the origin.
     """
 
     site: Site
@@ -37,19 +45,19 @@ class SiteModel:
     terrain: Terrain
     areas: dict[str, tuple[Polygon, ...]]
     excluded: BoolArray
-    wide_terrain: Terrain
-    """On the nowcasts' grid."""
+    nowcast_terrain: Terrain
+    """The terrain on the nowcasts' grid, which is wider than the maps'."""
     unchecked: tuple[str, ...] = ()
     """The keys whose lines in the site file still bear the CHECK mark of its draft."""
 
     @cached_property
     def fingerprint(self) -> str:
-        """Changes with anything that can change a product."""
+        """A checksum that changes with anything in the model that can change a product."""
         digest = hashlib.sha256(self.site.model_dump_json().encode())
         digest.update(repr((self.method, self.lenses, list(self.masks), list(self.areas))).encode())
         digest.update(repr((METHODS_REVISION, self.unchecked)).encode())
         rings = [ring for area in self.areas.values() for polygon in area for ring in polygon]
-        heights = self.terrain.heights, self.wide_terrain.heights
+        heights = self.terrain.heights, self.nowcast_terrain.heights
         for array in (*self.masks.values(), *heights, self.excluded, *rings):
             digest.update(array.tobytes())
         return digest.hexdigest()
@@ -77,8 +85,7 @@ class SiteModel:
 
     @property
     def transposition(self) -> Transposition:
-        usual: Transposition = "skartveit-olseth" if self.method == "paper" else "perez-driesse"
-        return self.site.maps.transposition or usual
+        return self.site.maps.transposition or _TRANSPOSITIONS[self.method]
 
     @cached_property
     def cameras(self) -> dict[str, Camera]:
@@ -89,7 +96,10 @@ class SiteModel:
         return {recorder.id: recorder for recorder in self.site.recorders}
 
     def on(self, day: Day) -> SiteModel:
-        """With the instruments as they were on this day. Only such a model can be stepped."""
+        """The model with the instruments as they were on this day.
+
+        Only such a model can be stepped.
+        """
         return _on(self, day)
 
     def pose(self, camera: Camera) -> Pose:
@@ -98,7 +108,8 @@ class SiteModel:
         return Pose(east, north, up, camera.azimuth, camera.elevation, camera.roll)
 
     @cached_property
-    def views(self) -> Views:
+    def mosaic(self) -> Mosaic:
+        """Which cells of the maps each shadow camera sees."""
         footprints = {
             camera.id: footprint(
                 self.lenses[camera.id],
@@ -111,10 +122,11 @@ class SiteModel:
             for camera in self.site.cameras
             if camera.kind == "shadow"
         }
-        return Views(self.grid, footprints)
+        return Mosaic(self.grid, footprints)
 
     @cached_property
     def domes(self) -> dict[str, Dome]:
+        """Each sky camera's geometry, by the camera's id."""
         return {
             camera.id: Dome(self.lenses[camera.id], self.pose(camera), self.masks.get(camera.id))
             for camera in self.site.cameras
@@ -127,6 +139,7 @@ class SiteModel:
 
     @cached_property
     def area_cells(self) -> dict[str, IntArray]:
+        """The flat indices of each area's cells on the maps' grid."""
         return {name: self.grid.cells_of(polygons) for name, polygons in self.areas.items()}
 
 

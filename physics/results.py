@@ -1,6 +1,4 @@
-"""What the methods give at one tick, whichever instruments they use."""
-
-from __future__ import annotations
+"""The results that the methods have in common, whichever instruments they use."""
 
 import math
 from dataclasses import dataclass
@@ -11,10 +9,13 @@ from ..schemas.arrays import Array, FloatArray
 from ..schemas.clock import MICRO
 from ..schemas.tables import rows
 
+Bands = dict[str, Array]
+"""A map's arrays by name: `dni`, `ghi`, `dhi` and each plane's GTI in W/m², and the `flags`."""
+
 
 @dataclass(frozen=True)
 class Motion:
-    """Metres per second towards east and north. `quality` is a correlation, up to 1."""
+    """A velocity in m/s: `u` towards east and `v` towards north. `quality` is a correlation."""
 
     u: float
     v: float
@@ -26,20 +27,24 @@ class Motion:
 
     @property
     def direction(self) -> float:
-        """The azimuth moved towards."""
+        """The azimuth that it moves towards, in degrees clockwise from north."""
         return math.degrees(math.atan2(self.u, self.v)) % 360
 
 
 def motion_row(time: int, source: str, motion: Motion | None, **more: object) -> pa.RecordBatch:
+    """A row of the `motion` table at `time`, in seconds. Without a motion, its values are null."""
     names = ("u", "v", "speed", "direction", "quality") if motion else ()
     columns = {name: getattr(motion, name) for name in names}
-    usual = {"layer": 0, "age": 0.0 if motion else None}
-    return rows("motion", time=[time * MICRO], source=source, **columns, **(usual | more))
+    defaults = {"layer": 0, "age": 0.0 if motion else None}
+    return rows("motion", time=[time * MICRO], source=source, **columns, **(defaults | more))
 
 
 @dataclass(frozen=True)
-class Light:
-    """DNI and DHI in W/m², and CellFlag bits, on a grid or at points. All have one shape."""
+class Irradiance:
+    """DNI and DHI in W/m² with their CellFlag bits, as three arrays of one shape.
+
+    They are maps if they have two dimensions, and otherwise hold a value for each sensor.
+    """
 
     dni: FloatArray
     dhi: FloatArray

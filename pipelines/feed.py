@@ -1,18 +1,16 @@
 """`sunfield feed`: an archive, or files as they arrive, to Kafka."""
 
-from __future__ import annotations
-
 import hashlib
 import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
 
+from ..connectors.archive.opening import open_archive
 from ..connectors.feeding.scan import Batches, Scan
 from ..connectors.feeding.sender import Sender, open_sender
-from ..connectors.inspection import open_archive
 from ..connectors.kafka.broker import Broker
-from ..connectors.site_file import load_site
+from ..connectors.site.site_file import load_site
 from ..schemas.clock import Span
 from ..schemas.errors import SunfieldError, Unavailable
 from ..schemas.inputs import Frame, Reject
@@ -59,10 +57,10 @@ def feed(
     stop: threading.Event | None = None,
     warn: Callable[[str], None] = lambda _: None,
 ) -> Summary:
-    """Send what was not sent before, or with `again` everything, in time order.
+    """Send a site's archive to its Kafka topics.
 
-    With `follow` it goes on until `stop` is set. Once it has begun, it waits for a broker or a
-    bucket that goes away.
+    Send what was not sent before, or with `again` everything, in time order. With `follow` it goes
+    on until `stop` is set. Once it has begun, it waits for a broker or a bucket that goes away.
     """
     model, stop = load_site(site), stop or threading.Event()
     files = open_archive(Path(site), model.site, archive)

@@ -4,8 +4,6 @@ Beam would leave it in the terminal's process group, where Ctrl-C kills it befor
 and would leave it running if the command were killed.
 """
 
-from __future__ import annotations
-
 import contextlib
 import ctypes
 import shutil
@@ -40,7 +38,7 @@ def _find(options: PipelineOptions) -> str:
 
 @contextlib.contextmanager
 def running_prism(options: PipelineOptions) -> Iterator[str]:
-    """Gives its job endpoint."""
+    """Run Prism until the block ends, and give its job endpoint."""
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     command = [_find(options), f"--job_port={port}", "--serve_http=false", "--log_level=error"]

@@ -1,7 +1,5 @@
 """Settings for a process that is sunfield's own, as opposed to a program that imports it."""
 
-from __future__ import annotations
-
 import contextlib
 import ctypes
 import functools
@@ -19,7 +17,7 @@ _BLOCKS, _BLOCK = 24, 30 << 20
 
 
 def prepare_process() -> None:
-    """Call before importing Beam."""
+    """Tune this process's memory and logging for sunfield. Call it before importing Beam."""
     # Beam warns, as it is imported, of a BigQuery client that sunfield does not use.
     logging.getLogger().addFilter(lambda record: "apitools" not in record.getMessage())
     # The client logs each attempt to reach a broker. sunfield says so once, in its own words.
@@ -52,7 +50,7 @@ def _prepare_heap() -> None:
 
 @contextlib.contextmanager
 def importing() -> Iterator[None]:
-    """Modules live as long as the process, so the garbage collector need never look at them."""
+    """Hide what the block imports from the garbage collector, as modules are never freed."""
     gc.disable()
     try:
         yield
@@ -63,7 +61,7 @@ def importing() -> Iterator[None]:
 
 @contextlib.contextmanager
 def stop_on_signals() -> Iterator[threading.Event]:
-    """Ctrl-C or SIGTERM sets the event. A second Ctrl-C interrupts the command as usual."""
+    """Give an event that Ctrl-C or SIGTERM sets. A second Ctrl-C interrupts as usual."""
     stop = threading.Event()
 
     def handle(number: int, frame: object) -> None:

@@ -1,7 +1,5 @@
 """Follows a replay by its workers' notes in the ledger, which works on any runner."""
 
-from __future__ import annotations
-
 import contextlib
 import threading
 import time
@@ -9,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
-from ..connectors.ledger import Ledger
+from ..connectors.output.ledger import Ledger
 from ..schemas.errors import Unavailable
 
 
@@ -28,7 +26,7 @@ class ReplayStatus:
 
 
 def status_of(notes: Iterable[Mapping[str, float]], seconds: float) -> ReplayStatus | None:
-    """After so many `seconds` of work. None until the archive has been surveyed."""
+    """A replay's status after so many `seconds`, or None until its archive has been surveyed."""
     total = Counter[str]()
     for note in notes:
         total.update(note)

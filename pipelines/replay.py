@@ -1,7 +1,5 @@
 """The replay graph: an archive in, Parquet out."""
 
-from __future__ import annotations
-
 import uuid
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -9,10 +7,10 @@ from pathlib import Path
 
 import apache_beam as beam
 
-from ..connectors.inspection import open_archive
-from ..connectors.ledger import Ledger
-from ..connectors.site_file import load_site
-from ..connectors.storage import Store, prepare_out
+from ..connectors.archive.opening import open_archive
+from ..connectors.output.ledger import Ledger
+from ..connectors.site.site_file import load_site
+from ..connectors.storage.store import Store, prepare_out
 from ..schemas.clock import Span
 from ..schemas.errors import SunfieldError, UsageError
 from ..schemas.site import Method
@@ -53,11 +51,13 @@ def replay(
     if not ids or len(set(ids)) < len(ids):
         twice = "".join(f': "{name}" has {n}' for name, n in Counter(ids).most_common(1))
         raise UsageError(f"give one site file for each site{twice}")
-    places = [
+    locations = [
         str(archive).replace("{site}", name) if archive and len(ids) > 1 else archive
         for name in ids
     ]
-    archives = [open_archive(p, m.site, at) for p, m, at in zip(paths, models, places, strict=True)]
+    archives = [
+        open_archive(p, m.site, at) for p, m, at in zip(paths, models, locations, strict=True)
+    ]
     target, cores, remote = Store(out), local_cores(), names_a_runner(beam_options)
     prepare_out(target)
     if not workers:

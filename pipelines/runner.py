@@ -1,7 +1,5 @@
 """Chooses where a Beam graph runs."""
 
-from __future__ import annotations
-
 import contextlib
 import logging
 import os
@@ -43,7 +41,7 @@ def names_a_runner(given: Sequence[str]) -> bool:
 
 
 def make_pipeline(given: Sequence[str], workers: int) -> beam.Pipeline:
-    """On the runner that `given` names, or else in `workers` processes of this machine.
+    """A pipeline on the runner that `given` names, or else in `workers` local processes.
 
     The local engine is named, because `DirectRunner` would first try to download another.
     """
@@ -79,7 +77,7 @@ def runs_here(given: Sequence[str]) -> bool:
 
 @contextlib.contextmanager
 def stream_pipeline(given: Sequence[str]) -> Iterator[beam.Pipeline]:
-    """On the runner that `given` names, or else on a Prism that ends with the block."""
+    """A pipeline on the runner that `given` names, or else on a Prism that ends with the block."""
     flags = ["--streaming", "--no_save_main_session", *given]
     runner = (PipelineOptions(flags).view_as(StandardOptions).runner or "prism").lower()
     if "direct" in runner:

@@ -1,7 +1,5 @@
 """The stream graph: Kafka in, Parquet and results out."""
 
-from __future__ import annotations
-
 import contextlib
 import threading
 import time
@@ -15,14 +13,14 @@ import apache_beam as beam
 
 from ..connectors.kafka.broker import Broker
 from ..connectors.kafka.group import Group, Progress
-from ..connectors.site_file import load_site
-from ..connectors.storage import Store, prepare_out
+from ..connectors.site.site_file import load_site
+from ..connectors.storage.store import Store, prepare_out
 from ..schemas.errors import SunfieldError, Unavailable, UsageError
 from ..schemas.site import Method
 from ..schemas.summary import Summary
+from ..transforms.kafka_source import ReadTicks
 from ..transforms.live import StepTicks, WindowTicks
 from ..transforms.live_job import LiveJob
-from ..transforms.source import ReadTicks
 from .runner import runs_here, stream_pipeline
 
 STOP_PATIENCE = 60.0
@@ -30,7 +28,10 @@ STOP_PATIENCE = 60.0
 
 @dataclass(frozen=True)
 class Status:
-    """`lag` counts the messages yet to be taken in. It is None while the broker is away."""
+    """How far a running stream is.
+
+    `lag` counts the messages yet to be taken in. It is None while the broker is away.
+    """
 
     progress: Progress
     lag: int | None
@@ -76,7 +77,8 @@ def stream(
         job = LiveJob(model, broker, group, target.location, until, uuid.uuid4().hex)
         start = job.position(job.checkpoint())
         offsets.commit(
-            {place: start.offsets.get(place, 0) for place in ends}, Progress("", start.releases)
+            {partition: start.offsets.get(partition, 0) for partition in ends},
+            Progress("", start.releases),
         )
 
     with stream_pipeline(beam_options) as pipeline:

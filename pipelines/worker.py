@@ -1,7 +1,5 @@
 """A local worker process: Beam's own, but quiet, and it never outlives its command."""
 
-from __future__ import annotations
-
 import logging
 import os
 import signal

@@ -12,6 +12,8 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ..schemas import renamed as renamed
+
 if TYPE_CHECKING:
     from .datasets import open_maps, open_nowcasts, read_series
     from .metrics import summarise

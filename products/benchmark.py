@@ -1,7 +1,5 @@
 """Anyone's nowcasts against our maps, by lead and by size of area, beside smart persistence."""
 
-from __future__ import annotations
-
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,7 +20,7 @@ from ..physics.validation.scores import scores, sums_of
 from ..schemas.arrays import FloatArray, IntArray
 from ..schemas.clock import DAY, Span, to_datetime
 from ..schemas.errors import SunfieldError, UsageError
-from .forecast_files import Forecast, Places, Reading, read_forecasts
+from .forecast_files import Forecast, ForecastPoints, ReadOptions, read_forecasts
 from .tables import describe, read_map, read_table, scan
 
 CELLS = "cells"
@@ -82,13 +80,13 @@ class _Truth:
         )
         return getattr(later, self._quantity) / max(getattr(now, self._quantity), 1)
 
-    def _match(self, places: Places, grid: Grid) -> _Match:
-        position = places.position
-        if places.names:
+    def _match(self, points: ForecastPoints, grid: Grid) -> _Match:
+        position = points.position
+        if points.names:
             cells = grid.index(np.nan_to_num(position, nan=2 * grid.half))
             own = [np.array([k]) for k in range(len(cells))]
             return _Match(
-                [*places.names], Means(own), Means([cells[k][cells[k] >= 0] for k in own])
+                [*points.names], Means(own), Means([cells[k][cells[k] >= 0] for k in own])
             )
         tree, centres = KDTree(position), grid.centres().reshape(-1, 2)
         some = position[:: max(len(position) // 500, 1)]
@@ -116,9 +114,10 @@ def benchmark(
     variable: str | None = None,
     crs: str | None = None,
 ) -> pd.DataFrame:
-    """A row for each forecast, area and lead, with the columns of `metrics`.
+    """Score the nowcasts in `files` against the maps of `source` under `out`.
 
-    A forecast counts if `source` has a map both at its issue and at its valid time. The result's
+    The result has a row for each forecast, area and lead, with the columns of the `metrics` table.
+    A forecast counts if there is a map both at its issue and at its valid time. The result's
     `attrs` hold how many did, as `scored`, and how many did not, as `unscored`.
     """
     if quantity not in ("dni", "ghi"):
@@ -130,7 +129,9 @@ def benchmark(
     truth, counts = _Truth(out, site, source, quantity), Counter(scored=0, unscored=0)
     sums: dict[tuple[str, str, int], FloatArray] = defaultdict(lambda: np.zeros(6))
     for file in files:
-        for forecast in read_forecasts(Path(file), Reading(variable or quantity, truth.crs, crs)):
+        for forecast in read_forecasts(
+            Path(file), ReadOptions(variable or quantity, truth.crs, crs)
+        ):
             found = {area: own for area, own in _score(truth, forecast).items() if own[0]}
             counts["scored" if found else "unscored"] += 1
             for area, own in found.items():
@@ -163,10 +164,8 @@ def _score(truth: _Truth, forecast: Forecast) -> dict[str, FloatArray]:
     now, later = map(truth.map, times)
     if not now or not later or now[0] != later[0] or forecast.lead < 0:
         return {}
-    match, clearing = (
-        truth.match(forecast.places, now[0]),
-        truth.clearing(forecast.time, forecast.lead),
-    )
+    match = truth.match(forecast.points, now[0])
+    clearing = truth.clearing(forecast.time, forecast.lead)
 
     def sums(value: FloatArray, start: FloatArray, observed: FloatArray) -> FloatArray:
         value = np.where(np.isfinite(start), value, np.nan)
@@ -174,7 +173,7 @@ def _score(truth: _Truth, forecast: Forecast) -> dict[str, FloatArray]:
         return np.concatenate([sums_of(value, observed), held], axis=-1)
 
     start, observed = match.mapped(now[1]), match.mapped(later[1])
-    if forecast.places.names:
+    if forecast.points.names:
         start = truth.named(times[0], match.names, start)
         observed = truth.named(times[1], match.names, observed)
     found = dict(zip(match.names, sums(match.own(forecast.values), start, observed), strict=True))

@@ -1,7 +1,5 @@
 """Maps and nowcasts as lazy xarray Datasets that follow the CF conventions."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -20,9 +18,9 @@ from ..physics.geometry.grid import to_degrees
 from ..schemas.arrays import Array, BoolArray
 from ..schemas.clock import MICRO, Day
 from ..schemas.errors import UsageError
-from .places import Where, find_shape
+from .features import Where, find_shape
+from .map_stack import Stack, find_stack
 from .tables import Moment, to_span
-from .tiles import Stack, find_stack
 
 _NAMES = {
     "dni": ("direct normal irradiance", "surface_direct_along_beam_shortwave_flux_in_air"),
@@ -62,11 +60,12 @@ def open_maps(
     end: Moment = None,
     area: Where = None,
 ) -> xr.Dataset:
-    """One source's maps over `time`, `y` and `x`, from `start` up to, but without, `end`.
+    """Open one source's irradiance maps, in W/m², as a lazy Dataset over `time`, `y` and `x`.
 
-    Opening reads the files' footers. Values are read when they are used, and then only the wanted
-    tiles of the wanted bands. `source` is by default the first of shadow, sky and network that has
-    maps. `area` crops them to the box around a place. Times are UTC, without a zone.
+    It covers `start` up to, but without, `end`, and its times are UTC without a zone. `source` is
+    by default the first of shadow, sky and network that has maps. `area` crops the maps to the box
+    around a sensor, an area or a shape. Opening reads only the files' footers. Values are read when
+    they are used, and then only the wanted tiles of the wanted bands.
     """
     return to_dataset(find_stack(out, "maps", source, site, to_span(start, end)), area)
 
@@ -80,7 +79,12 @@ def open_nowcasts(
     end: Moment = None,
     area: Where = None,
 ) -> xr.Dataset:
-    """As `open_maps`, over `time` of issue, `lead` in seconds, `y` and `x`."""
+    """Open one source's nowcasts, in W/m², as a lazy Dataset over `time`, `lead`, `y` and `x`.
+
+    `time` is the time of issue in UTC, from `start` up to, but without, `end`, and `lead` is in
+    seconds. `area` crops the maps to the box around a sensor, an area or a shape. Values are read
+    when they are used.
+    """
     return to_dataset(find_stack(out, "nowcasts", source, site, to_span(start, end)), area)
 
 
@@ -95,10 +99,11 @@ def read_series(
     start: Moment = None,
     end: Moment = None,
 ) -> pd.DataFrame:
-    """The cell under a point, or the mean over a polygon, by UTC `time` and a nowcast's `lead`.
+    """Read the irradiance at a point, or its mean over a polygon, as a table in W/m².
 
-    `at` is the id of a sensor or an area, (latitude, longitude), or a shape in degrees. A polygon
-    has the cells whose centres it holds, or if there are none, those that it touches.
+    The index is the UTC `time`, and for nowcasts also the `lead` in seconds. `at` is the id of a
+    sensor or an area, (latitude, longitude), or a shape in degrees. A point gets its cell. A
+    polygon gets the cells whose centres it holds, or if there are none, those that it touches.
     """
     stack = find_stack(out, table, source, site, to_span(start, end))
     known = [band for band in stack.bands if band != "flags"]
@@ -142,6 +147,7 @@ def _cells(stack: Stack, where: Where) -> BoolArray:
 
 
 def to_dataset(stack: Stack, area: Where = None) -> xr.Dataset:
+    """Wrap a stack of maps in a lazy CF Dataset, cropped to the box around any `area`."""
     (y, x), ahead = stack.layout.axes, stack.table == "nowcasts"
     axes = ("time", *("lead",) * ahead, "y", "x")
     times = stack.times.astype("datetime64[us]").astype("datetime64[ns]")

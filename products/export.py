@@ -1,7 +1,5 @@
 """`sunfield export`: what to write, in which format, and that it appears whole or not at all."""
 
-from __future__ import annotations
-
 import shutil
 import tempfile
 from pathlib import Path
@@ -11,11 +9,11 @@ import xarray as xr
 from ..schemas.clock import Span
 from ..schemas.errors import UsageError
 from .datasets import to_dataset
-from .geoparquet import write_footprints, write_places
-from .places import Where
+from .features import Where
+from .geoparquet import export_features, write_footprints
+from .map_stack import find_stack
 from .rasters import write_geotiff, write_netcdf, write_zarr
 from .tables import Moment, to_span
-from .tiles import find_stack
 
 SHAPES = ("areas", "instruments")
 _GEOPARQUET = (".parquet", ".geoparquet")
@@ -56,7 +54,7 @@ def export(
         with tempfile.TemporaryDirectory(prefix=".export-", dir=path.parent) as scratch:
             staged = Path(scratch, path.name).resolve()
             if table in SHAPES:
-                count = write_places(out, site, table == "areas", staged)
+                count = export_features(out, site, table == "areas", staged)
             elif kind in _GEOPARQUET:
                 count = write_footprints(find_stack(out, table, source, site, span), staged)
             else:

@@ -1,7 +1,5 @@
 """Anyone's nowcasts: NetCDF or Parquet maps on their own grid, or series at points in a CSV."""
 
-from __future__ import annotations
-
 import io
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -31,10 +29,11 @@ MAX_CELLS = 16_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Places:
-    """Shape (n, 2), in the site's ground coordinates. With `names` they are points, and no map.
+class ForecastPoints:
+    """The points that a forecast is for, in metres from the site's origin, with shape (n, 2).
 
-    A point that is known only by its name is NaN.
+    With `names` they are single points, and otherwise the cells of a map. A point that is known
+    only by its name is NaN.
     """
 
     position: FloatArray
@@ -43,24 +42,27 @@ class Places:
 
 @dataclass(frozen=True)
 class Forecast:
-    """By `author`, issued at `time` for `lead` seconds later."""
+    """One forecast by `author`, issued at `time` for `lead` seconds later."""
 
     author: str
     time: int
     lead: int
-    places: Places
+    points: ForecastPoints
     values: FloatArray
 
 
 @dataclass(frozen=True)
-class Reading:
-    """`crs` is that of x and y where a file tells none, and `ground` is the site's."""
+class ReadOptions:
+    """How to read forecast files.
+
+    `crs` is that of x and y where a file tells none, and `ground` is the site's.
+    """
 
     variable: str
     ground: str
     crs: str | None = None
 
-    def place(self, x: Any, y: Any, *, crs: Any) -> FloatArray:
+    def to_ground(self, x: Any, y: Any, *, crs: Any) -> FloatArray:
         project = pyproj.Transformer.from_crs(
             crs or self.crs or self.ground, self.ground, always_xy=True
         )
@@ -69,8 +71,8 @@ class Reading:
         )
 
 
-def read_forecasts(path: Path, how: Reading) -> Iterator[Forecast]:
-    """From a file, or from all in a folder. Raises UsageError."""
+def read_forecasts(path: Path, how: ReadOptions) -> Iterator[Forecast]:
+    """Read the forecasts in a file, or in all files of a folder. Raises UsageError."""
     readers = {".nc": _netcdf, ".nc4": _netcdf, ".parquet": _parquet, ".csv": _csv, ".txt": _csv}
     files = (
         [f for f in sorted(path.rglob("*")) if f.suffix.lower() in readers]
@@ -101,7 +103,7 @@ def _need(names: Sequence[str], wanted: Sequence[str]) -> str:
     return found
 
 
-def _netcdf(path: Path, author: str, how: Reading) -> Iterator[Forecast]:
+def _netcdf(path: Path, author: str, how: ReadOptions) -> Iterator[Forecast]:
     import netCDF4
 
     with netCDF4.Dataset(path.resolve()) as file:
@@ -121,8 +123,8 @@ def _netcdf(path: Path, author: str, how: Reading) -> Iterator[Forecast]:
         crs: Any = None if in_metres else "OGC:CRS84"
         if in_metres and (mapping := getattr(data, "grid_mapping", "")) in names:
             crs = pyproj.CRS.from_cf(vars(file[mapping]))
-        places = Places(
-            how.place(
+        points = ForecastPoints(
+            how.to_ground(
                 *(np.meshgrid(east, north) if len(plane) > x.ndim else (east, north)), crs=crs
             )
         )
@@ -141,10 +143,10 @@ def _netcdf(path: Path, author: str, how: Reading) -> Iterator[Forecast]:
                 turned = tuple(name for name in data.dimensions if name in plane) != plane
                 values = np.ma.filled((image.T if turned else image).astype(float), np.nan).ravel()
                 time = round(date.replace(tzinfo=UTC).timestamp())
-                yield Forecast(author, time, round(lead * seconds), places, values)
+                yield Forecast(author, time, round(lead * seconds), points, values)
 
 
-def _parquet(path: Path, author: str, how: Reading) -> Iterator[Forecast]:
+def _parquet(path: Path, author: str, how: ReadOptions) -> Iterator[Forecast]:
     with pq.ParquetFile(path) as file:
         names, footer = file.schema_arrow.names, file.schema_arrow.metadata or {}
         if "west" not in names:
@@ -156,7 +158,7 @@ def _parquet(path: Path, author: str, how: Reading) -> Iterator[Forecast]:
         tiles = file.read(
             [*(_need(names, [name]) for name in (*keys, *shape)), variable]
         ).to_pandas()
-    known: dict[bytes, Places] = {}
+    known: dict[bytes, ForecastPoints] = {}
     for _, own in tiles.dropna().sort_values(shape).groupby(keys[::-1]):
         if (key := own[shape].to_numpy().tobytes()) not in known:
             cells = [
@@ -165,13 +167,13 @@ def _parquet(path: Path, author: str, how: Reading) -> Iterator[Forecast]:
                 * [t.resolution, -t.resolution]
                 for t in own.itertuples()
             ]
-            known[key] = Places(how.place(*np.vstack(cells).T, crs=crs))
+            known[key] = ForecastPoints(how.to_ground(*np.vstack(cells).T, crs=crs))
         first, values = own.iloc[0], np.concatenate(own[variable].tolist()).astype(float)
         time = round(first.time.timestamp())
         yield Forecast(first.get("source", author), time, int(first.lead), known[key], values)
 
 
-def _csv(path: Path, author: str, how: Reading) -> Iterator[Forecast]:
+def _csv(path: Path, author: str, how: ReadOptions) -> Iterator[Forecast]:
     text = read_text(path).strip()
     delimiter = max(",;\t|", key=text.partition("\n")[0].count)
     table = pd.read_csv(io.StringIO(text), sep=delimiter, dtype=str, skipinitialspace=True).dropna(
@@ -201,7 +203,9 @@ def _seconds(column: pd.Series) -> FloatArray:
     return np.round(stamps / MICRO)
 
 
-def _flat(table: pd.DataFrame, author: str, how: Reading, as_points: bool) -> Iterator[Forecast]:
+def _flat(
+    table: pd.DataFrame, author: str, how: ReadOptions, as_points: bool
+) -> Iterator[Forecast]:
     """A row for each time, lead and place."""
     names = list(table.columns)
     if (quantity := _find(names, ["quantity"])) and _find(names, ["value"]):
@@ -220,14 +224,16 @@ def _flat(table: pd.DataFrame, author: str, how: Reading, as_points: bool) -> It
     rows["author"] = table[source].to_numpy(str) if source else author
     for axes, crs in ((_DEGREES, "OGC:CRS84"), (_METRES, None)):
         if all(columns := [_find(names, own) for own in axes]):
-            rows[["x", "y"]] = how.place(*(table[name] for name in columns), crs=crs)
+            rows[["x", "y"]] = how.to_ground(*(table[name] for name in columns), crs=crs)
             labels = table[columns[1]].astype(str) + ", " + table[columns[0]].astype(str)
             break
     else:
         labels = table[_need(names, ["point", "latitude and longitude", "x and y"])]
     rows["point"] = (table[point] if point else labels).to_numpy(str)
-    known: dict[tuple[str, ...], Places] = {}
+    known: dict[tuple[str, ...], ForecastPoints] = {}
     for (when, later, by), own in rows.groupby(["time", "lead", "author"]):
         if (key := tuple(own.point)) not in known:
-            known[key] = Places(own[["x", "y"]].to_numpy(), key if as_points or point else ())
+            known[key] = ForecastPoints(
+                own[["x", "y"]].to_numpy(), key if as_points or point else ()
+            )
         yield Forecast(by, int(when), round(later), known[key], own.value.to_numpy())

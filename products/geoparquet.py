@@ -1,7 +1,5 @@
 """Tile footprints, areas and instruments as GeoParquet 1.1, in longitude and latitude."""
 
-from __future__ import annotations
-
 import json
 from functools import partial
 from pathlib import Path
@@ -12,31 +10,29 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import shapely
 
-from ..connectors.storage import Store
+from ..connectors.storage.store import Store
 from ..physics.geometry.grid import ring_in_degrees
 from ..schemas.errors import SunfieldError
-from .places import list_places
+from .features import list_features
+from .map_stack import Stack
 from .tables import only_site
-from .tiles import Stack
 
 
 def write_footprints(stack: Stack, path: Path) -> int:
-    """`west` and `north` join a footprint to its tile's rows."""
+    """Write each tile's outline. The columns `west` and `north` join it to the tile's rows."""
     names = ["west", "north", "resolution", "width", "height"]
     rows = pd.DataFrame(sorted(stack.layout.tiles, key=lambda t: (-t[1], t[0])), columns=names)
-    east, south = (
-        rows.west + rows.width * rows.resolution,
-        rows.north - rows.height * rows.resolution,
-    )
+    east = rows.west + rows.width * rows.resolution
+    south = rows.north - rows.height * rows.resolution
     boxes = shapely.box(rows.west, south, east, rows.north)
     rows["geometry"] = shapely.transform(np.asarray(boxes), partial(ring_in_degrees, stack.crs))
     return _write(rows.assign(site=stack.place.id), path)
 
 
-def write_places(out: str | Path, site: str | None, areas: bool, path: Path) -> int:
-    """The `areas`, or else the instruments, of the latest day."""
+def export_features(out: str | Path, site: str | None, areas: bool, path: Path) -> int:
+    """Write the site's `areas`, or else its instruments, as they were on the latest day."""
     site = only_site(Store(out), "ticks", site)
-    rows = list_places(out, site)
+    rows = list_features(out, site)
     rows = rows[rows.kind == "area"][["id", "geometry"]] if areas else rows[rows.kind != "area"]
     if rows.empty:
         raise SunfieldError(f'{out} holds no {"areas" if areas else "instruments"} of "{site}"')

@@ -1,7 +1,5 @@
 """Accuracy over any period."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -20,10 +18,12 @@ SERIES = ["site", "source", "lead", "quantity", "point", "role"]
 def summarise(
     out: str | Path, *, site: str | None = None, start: Moment = None, end: Moment = None
 ) -> pd.DataFrame:
-    """Eq. 20 to 23 for each series, over the minutes that end after `start` and up to `end`.
+    """Score each source against each sensor: RMSE, MAE, standard deviation and bias, in W/m².
 
-    Whole hours come from `metrics` and the rest from `comparisons`, so a year is read quickly and
-    the result is exact. The `_percent` columns are relative to the mean measurement.
+    These are Eq. 20 to 23 of Kuhn et al. 2017, over the minutes that end after `start` and up to
+    `end`. Whole hours come from the `metrics` table and the rest from `comparisons`, so a year is
+    read quickly and the result is exact. The `_percent` columns are relative to the mean
+    measurement.
     """
     parts = [
         _add_up(pd.DataFrame(sums, pd.MultiIndex.from_frame(rows[SERIES])))
@@ -55,7 +55,7 @@ def pool_nowcasts(summary: pd.DataFrame) -> pd.DataFrame:
 
 
 def telling_leads(leads: Iterable[int]) -> list[int]:
-    """The first after 0, and those a third, two thirds and all of the way to the last."""
+    """Four leads to show: the first after 0, and those a third, two thirds and all the way on."""
     own = sorted({int(lead) for lead in leads} - {0})
     return sorted({own[max(k * len(own) - 1, 0) // 3] for k in range(4)}) if own else []
 

@@ -1,14 +1,12 @@
 """One motion against another, and the shading events that each detects (Kuhn et al. 2018)."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from ..physics.events import DURATIONS, STRENGTHS
-from ..physics.validation.directions import circular_median, turn
+from ..physics.radiometry.shading_events import DURATIONS, STRENGTHS
+from ..physics.validation.directions import angle_difference, circular_median
 from ..schemas.arrays import FloatArray
 from .tables import Moment, read_table
 
@@ -24,9 +22,10 @@ def compare_motion(
     start: Moment = None,
     end: Moment = None,
 ) -> pd.DataFrame:
-    """Eq. 7 to 9 for speed in m/s and direction in degrees, of each source minus the `reference`.
+    """Score each source's speed in m/s and direction in degrees against the `reference` source.
 
-    Of several layers at one time, the one that is listed first counts, which is the lowest.
+    The scores are RMSD, MAD and bias (Kuhn et al. 2018, Eq. 7 to 9). Of several layers at one time,
+    the one that is listed first counts, which is the lowest.
     """
     rows = read_table(out, "motion", site=site, start=start, end=end).dropna(subset="speed")
     if "age" in rows:
@@ -38,7 +37,7 @@ def compare_motion(
         for window, reach in WINDOWS.items():
             mine = _medians(own, times, reach) if reach else own[["speed", "direction"]].to_numpy()
             theirs = _medians(other, times, reach or WINDOWS["±2 min"])
-            misses = mine[:, 0] - theirs[:, 0], turn(mine[:, 1], theirs[:, 1])
+            misses = mine[:, 0] - theirs[:, 0], angle_difference(mine[:, 1], theirs[:, 1])
             for quantity, miss in zip(("speed", "direction"), misses, strict=True):
                 if (miss := miss[np.isfinite(miss)]).size:
                     figures = np.sqrt(np.mean(miss**2)), np.abs(miss).mean(), miss.mean()
@@ -55,11 +54,9 @@ def _seconds(rows: pd.DataFrame) -> FloatArray:
 
 def _medians(rows: pd.DataFrame, times: FloatArray, reach: int) -> FloatArray:
     """Shape (times, 2): of speed and of direction, NaN where there is no vector."""
-    own, speed, direction = (
-        _seconds(rows),
-        rows.speed.to_numpy(float),
-        rows.direction.to_numpy(float),
-    )
+    own = _seconds(rows)
+    speed = rows.speed.to_numpy(float)
+    direction = rows.direction.to_numpy(float)
     windows = zip(
         own.searchsorted(times - reach), own.searchsorted(times + reach, "right"), strict=True
     )
@@ -74,7 +71,10 @@ def _medians(rows: pd.DataFrame, times: FloatArray, reach: int) -> FloatArray:
 def detection_rates(
     out: str | Path, *, site: str | None = None, start: Moment = None, end: Moment = None
 ) -> pd.DataFrame:
-    """Tables 6 and 7: each class's events, their share, and the share with a source's vector."""
+    """Count each class's shading events, and the share in which each source gave a motion.
+
+    These are Tables 6 and 7 of Kuhn et al. 2018.
+    """
     events = read_table(out, "events", site=site, start=start, end=end)
     motions = read_table(out, "motion", site=site, start=start, end=end)
     sources = sorted(set(motions.source) - {"sky"})  # It follows clouds, and not their shadows.

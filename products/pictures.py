@@ -1,7 +1,5 @@
 """Pictures of frames, orthoimages and maps, as PNG files."""
 
-from __future__ import annotations
-
 import io
 import os
 from collections.abc import Callable, Mapping
@@ -13,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from PIL import Image
 
-from ..connectors.storage import Store
+from ..connectors.storage.store import Store
 from ..schemas.arrays import Array, FloatArray
 from ..schemas.errors import UsageError
 
@@ -27,13 +25,13 @@ def new_figure(width: float, height: float) -> Figure:
 
 
 def save(figure: Figure, path: str | Path) -> str:
-    """To a file, or to a bucket. Gives the path."""
+    """Save a figure to a file or a bucket, and return its path."""
     kind = Path(path).suffix[1:].lower() or "png"
     return _put(lambda file: figure.savefig(file, format=kind), path)
 
 
 def save_grey(image: Array, path: str | Path) -> str:
-    """Bytes as they are, in a PNG."""
+    """Save an 8-bit image as a grey PNG, with its values unchanged."""
     return _put(lambda file: Image.fromarray(image).save(file, "png"), path)
 
 
@@ -66,7 +64,7 @@ def to_srgb(linear: FloatArray) -> FloatArray:
 def show_ground(
     axes: Axes, image: Array, half: float, title: str, limits: tuple[float, float] | None = None
 ) -> None:
-    """A square grid with north up: RGB, or with `limits` an irradiance in W/m²."""
+    """Draw a square grid with north up: RGB, or with `limits` an irradiance in W/m²."""
     extent = (-half, half, -half, half)
     if limits is None:
         axes.imshow(image, extent=extent)
@@ -83,7 +81,7 @@ def mark(
     colour: str,
     marker: str = "+",
 ) -> None:
-    """Named points. Of several at one spot, only the first is named."""
+    """Draw named points. Of several at one spot, only the first is labelled."""
     named = set()
     for name, (x, y) in points.items():
         if np.isfinite(x + y) and (round(x), round(y)) not in named:

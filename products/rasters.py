@@ -1,7 +1,5 @@
 """A Dataset of maps as NetCDF, Zarr or GeoTIFF. Any period is written in bounded memory."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterator
@@ -67,7 +65,7 @@ def write_netcdf(data: xr.Dataset, path: Path) -> None:
 
 
 def write_zarr(data: xr.Dataset, path: Path) -> None:
-    """Version 2, which every reader knows."""
+    """Write a Dataset as Zarr version 2, which every reader knows."""
     import zarr
 
     frame, encoding = _frame(data)
@@ -91,7 +89,7 @@ def write_zarr(data: xr.Dataset, path: Path) -> None:
 
 
 def write_geotiff(data: xr.Dataset, path: Path) -> None:
-    """One map, cloud-optimised, in the site's own projection: no cell is resampled."""
+    """Write one map as a cloud-optimised GeoTIFF in the site's projection, without resampling."""
     import rasterio
 
     step, bands = data.attrs["resolution"], list(data.data_vars.values())

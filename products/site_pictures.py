@@ -1,7 +1,5 @@
 """What a site's cameras see, for finding mistakes in its geometry by eye."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -68,7 +66,7 @@ def draw_footprints(model: SiteModel, path: str | Path) -> str:
     """Each shadow camera's cells, and the sensors."""
     grid, figure = model.grid, new_figure(9, 9)
     axes = figure.add_subplot()
-    covered = {name: model.views.covered((name,)) for name in model.views.slices}
+    covered = {name: model.mosaic.covered((name,)) for name in model.mosaic.slices}
     depth = sum(covered.values(), np.zeros(grid.shape))
     shade = np.repeat((0.95 * 0.75**depth)[..., None], 3, axis=2)
     show_ground(axes, shade, grid.half, "Darker where more cameras look. Input sensors in orange.")
@@ -83,13 +81,13 @@ def draw_footprints(model: SiteModel, path: str | Path) -> str:
 
 def orthoimage(model: SiteModel, images: Mapping[str, Array]) -> FloatArray:
     """Linear RGB on the grid, from 8-bit RGB frames by camera. NaN where none looks."""
-    views = model.views
+    mosaic = model.mosaic
     cells = {
-        name: views.sampler(name, image.shape[1], image.shape[0]).average(image)
+        name: mosaic.sampler(name, image.shape[1], image.shape[0]).average(image)
         for name, image in images.items()
     }
-    channels = [views.join({name: rgb[k] for name, rgb in cells.items()}) for k in range(3)]
-    return np.dstack([views.average(channel) for channel in channels])
+    channels = [mosaic.join({name: rgb[k] for name, rgb in cells.items()}) for k in range(3)]
+    return np.dstack([mosaic.average(channel) for channel in channels])
 
 
 def draw_orthoimage(model: SiteModel, images: Mapping[str, Array], path: str | Path) -> str:

@@ -1,7 +1,5 @@
 """Reads the tables under OUT."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterator
@@ -17,20 +15,20 @@ import pyarrow as pa
 import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
-from ..connectors.storage import Store
+from ..connectors.storage.store import Store
 from ..physics.geometry.grid import to_degrees
 from ..schemas.arrays import FloatArray
 from ..schemas.clock import HOUR, MICRO, Span, to_datetime
 from ..schemas.errors import SunfieldError, UsageError
 from ..schemas.site import Place
 from ..schemas.tables import FORMAT_VERSION, TABLES, TILED, TIME, site_folder, table_schema
-from .places import add_degrees
+from .features import add_degrees
 
 Moment = datetime | str | None
 
 
 def to_span(start: Moment, end: Moment) -> Span:
-    """Times without an offset are UTC."""
+    """The span from `start` to `end`, which may be None. Times without an offset are UTC."""
     try:
         first, last = (
             otherwise if moment is None else pd.Timestamp(moment).timestamp()
@@ -71,7 +69,7 @@ def list_sites(store: Store, table: str) -> list[str]:
 
 
 def only_site(store: Store, table: str, site: str | None) -> str:
-    """`site`, which may be left out if the table has no other."""
+    """The id of the site to read: `site`, which may be left out if the table has no other."""
     sites = list_sites(store, table)
     if site is None and len(sites) > 1:
         raise UsageError(f"{store} holds the sites {', '.join(sites)}. Name one with --site.")
@@ -119,7 +117,10 @@ def describe(out: str | Path, table: str, site: str | None) -> tuple[Place, str]
 
 
 def place_in(footer: dict[bytes, bytes] | None, site: str) -> Place:
-    """`sunfield.site` is optional. Without it the CRS tells all but the altitude, which is 0."""
+    """The site's id and origin, from a Parquet file's footer.
+
+    The key `sunfield.site` is optional. Without it the CRS tells all but the altitude, which is 0.
+    """
     footer = footer or {}
     if b"sunfield.site" in footer:
         return Place.model_validate_json(footer[b"sunfield.site"])
@@ -131,7 +132,7 @@ def place_in(footer: dict[bytes, bytes] | None, site: str) -> Place:
 
 @contextmanager
 def opened(store: Store, path: str) -> Iterator[pq.ParquetFile]:
-    """A file of a version that this release knows. What goes wrong with it names it."""
+    """Open a Parquet file of a version that this release knows. Any error names the file."""
     try:
         with pq.ParquetFile(store.locate(path), filesystem=store.filesystem) as file:
             _check_version(path, file.metadata.metadata)
@@ -166,10 +167,10 @@ def read_table(
     start: Moment = None,
     end: Moment = None,
 ) -> pd.DataFrame:
-    """A table's rows from `start` up to, but without, `end`, in time order.
+    """Read a table's rows from `start` up to, but without, `end`, in time order.
 
-    Those of a flat table get the `latitude` and `longitude` of their sensor, camera or cloud, of
-    the middle of their area, or else of the site.
+    The rows of a table without tiles get the `latitude` and `longitude` of their sensor, camera or
+    cloud, of the middle of their area, or else of the site. docs/tables.md describes every column.
     """
     frames = []
     for part in scan(out, table, to_span(start, end), site):
@@ -202,7 +203,10 @@ def read_map(
     site: str | None = None,
     lead: int | None = None,
 ) -> Raster:
-    """One tick's tiles, put together. With a `lead`, those of the nowcast issued at `time`."""
+    """Read one tick's map of a source, with its tiles put together.
+
+    With a `lead` in seconds, it is the nowcast that was issued at `time`.
+    """
     start = to_span(time, None).start
     table, what, where = "maps", "map", ds.field("source") == source
     if lead is not None:

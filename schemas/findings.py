@@ -4,8 +4,6 @@ A finding is `heading: detail`. Its heading stays the same while the figures in 
 and the detail holds no further colon and space.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
 
@@ -37,7 +35,7 @@ def lost_sun(flags: SkyFlag, sun_offset: float, clock_offset: float) -> str:
 def camera_findings(
     name: str, flags: SkyFlag, sun_offset: float = math.nan, clock_offset: float = math.nan
 ) -> list[str]:
-    """Of one row of `sky`."""
+    """The findings that one row of the `sky` table calls for."""
     found = []
     if flags & (SkyFlag.MOVED | SkyFlag.CLOCK):
         found.append(
@@ -54,7 +52,7 @@ def camera_findings(
 
 
 def unchecked_findings(keys: Sequence[str]) -> list[str]:
-    """Of a site file whose lines for these `keys` are marked CHECK."""
+    """The finding for a site file whose lines for these `keys` are still marked CHECK."""
     text = (
         f"the site file still has CHECK marks: {', '.join(keys)} may be guesses. "
         "Mend those lines, and delete their marks."

@@ -8,7 +8,7 @@ from operator import add
 
 from .arrays import Array, FloatArray
 
-LIBRARY_VERSION = 2
+LIBRARY_VERSION = 3
 LIBRARY_DAYS = 60
 """How far back references are taken from (Kuhn et al. 2017, §3.1)."""
 
@@ -45,7 +45,11 @@ class ReferenceInfo:
 
 @dataclass(frozen=True)
 class ReferenceImage:
-    """By camera: its footprint as packed bits of the grid, and a float16 for each cell in it."""
+    """A reference image as it is stored.
+
+    For each camera it has the footprint as packed bits of the grid, and a float16 for each cell in
+    it.
+    """
 
     cells: dict[str, Array]
     values: dict[str, FloatArray]
@@ -55,20 +59,24 @@ class ReferenceImage:
 class SkySample:
     """A sky frame's DHI before `k_sens` (`raw`), its saturated steradians, and the GHI beside it.
 
-    `elevation` and `extra` are the sun's.
+    `elevation` is the sun's, in degrees, and `dni_extra` its irradiance above the atmosphere.
     """
 
     time: int
     raw: float
-    burnt: float
+    saturated: float
     ghi: float
     elevation: float
-    extra: float
+    dni_extra: float
 
 
 @dataclass(frozen=True)
-class SkyEvidence:
-    """Frames with no beam, frames with no cloud, and pairs between which the beam came or went."""
+class SensitivitySamples:
+    """The frames from which a sky camera's sensitivity and glare are fitted.
+
+    They are frames with no beam, frames with no cloud, and pairs between which the beam came or
+    went.
+    """
 
     shaded: tuple[SkySample, ...] = ()
     clear: tuple[SkySample, ...] = ()
@@ -88,10 +96,10 @@ class RunningMean:
 class CameraLibrary:
     """What a sky camera's own frames have shown of it. A part that is None is not known yet.
 
-    `white_levels` are the codes at which its latest burnt-out frames ended. `cast` has shape
+    `white_levels` are the codes at which its latest saturated frames ended. `cast` has shape
     (rings, 2): the logs of red and of blue over green in cloud, from the lens's centre to its rim.
     `clear_sky` is the log of the clear sky's red-to-blue ratio, by air mass, zenith angle and angle
-    from the sun. `residual` is what each part of the picture adds to that, as dirt does.
+    from the sun. `residual` is what each part of the image adds to that, as dirt does.
     """
 
     white_levels: tuple[int, ...] = ()
@@ -102,7 +110,7 @@ class CameraLibrary:
 
 @dataclass(frozen=True)
 class Transmittances:
-    """Of the clouds that hid the sun, by their height in bins of 2.5 km: how many, and the sum."""
+    """The count and the sum of measured cloud transmittances, by height in bins of 2.5 km."""
 
     counts: tuple[int, ...] = (0,) * 5
     totals: tuple[float, ...] = (0.0,) * 5
@@ -114,13 +122,16 @@ class Transmittances:
 
 @dataclass(frozen=True)
 class DayIndex:
-    """`source` stands for the input and settings that it was made from."""
+    """What one day adds to the library, apart from its reference images.
 
-    source: str = ""
+    `fingerprint` stands for the input and the settings that it was made from.
+    """
+
+    fingerprint: str = ""
     references: tuple[ReferenceInfo, ...] = ()
     turbidity: float | None = None
     turbidity_time: int | None = None
-    sky: dict[str, SkyEvidence] = field(default_factory=dict)
+    sky: dict[str, SensitivitySamples] = field(default_factory=dict)
     """By camera and kind of exposure."""
     transmittances: Transmittances = field(default_factory=Transmittances)
     cameras: dict[str, CameraLibrary] = field(default_factory=dict)

@@ -4,8 +4,6 @@ A message starts with the fingerprint of its schema, which is its version. A pub
 file never changes: a new version is a new file, and the old ones stay readable.
 """
 
-from __future__ import annotations
-
 import io
 import json
 from collections.abc import Mapping
@@ -70,6 +68,7 @@ def _read(message: bytes, names: tuple[str, ...]) -> Record:
 
 
 def encode(site: str, item: Input) -> bytes:
+    """Encode a frame, readings or a reject of the site with this id as an Avro message."""
     if not isinstance(item, Readings):
         name = "frame.v1" if isinstance(item, Frame) else "reject.v1"
         return _write(name, {"site": site, **vars(item)})
@@ -80,7 +79,7 @@ def encode(site: str, item: Input) -> bytes:
 
 
 def decode(message: bytes) -> tuple[str, Input]:
-    """The site's id and the input. Raises BadInput for anything else."""
+    """Decode an Avro message to the site's id and the input. Raises BadInput for anything else."""
     record = _read(message, _INPUTS)
     site = record.pop("site")
     if "rows" in record:
@@ -89,12 +88,16 @@ def decode(message: bytes) -> tuple[str, Input]:
 
 
 def encode_result(site: str, time: int, rows: Mapping[str, list[Record]]) -> bytes:
-    """A tick's `rows` of each of `RESULT_TABLES`. `time` is in microseconds."""
+    """Encode a tick's `rows` of each of `RESULT_TABLES` as a message. `time` is in microseconds."""
     return _write("result.v1", {"site": site, "time": time, **rows})
 
 
 def decode_result(message: bytes) -> Record:
-    """`site`, `time` in microseconds, and the rows of each of `RESULT_TABLES`. Raises BadInput."""
+    """Decode a message of the results topic to a dict. Raises BadInput for anything else.
+
+    It holds `site`, `time` in microseconds, and a list of rows for each of `points`, `motion`,
+    `areas` and `ramps`.
+    """
     return _read(message, ("result.v1",))
 
 

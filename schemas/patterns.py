@@ -1,7 +1,5 @@
 """The `files` key of a site file: a path with `strftime` codes and `*`."""
 
-from __future__ import annotations
-
 import re
 from datetime import UTC, datetime, timedelta, tzinfo
 

@@ -214,7 +214,7 @@ class Dated(Table):
 
     @property
     def name(self) -> str:
-        """As the site file has it."""
+        """The entry's id as the site file has it."""
         return self.id
 
     @model_validator(mode="after")

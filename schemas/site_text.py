@@ -1,7 +1,5 @@
 """Keys of a site file as TOML."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Mapping
 

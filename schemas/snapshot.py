@@ -2,10 +2,9 @@
 
 A snapshot is a NumPy `.npz` file. Its `tree` member is JSON that holds the format's version and
 every field by name; an array stands there as the name of another member. A field that a snapshot
-lacks takes its default, so adding one needs no migration.
+lacks takes its default, so adding one needs no migration. A field that was renamed is found
+by its line in `renamed.toml`.
 """
-
-from __future__ import annotations
 
 import dataclasses
 import io
@@ -18,13 +17,14 @@ from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 import numpy as np
 
 from .errors import SunfieldError
+from .renamed import renamed_fields
 
 T = TypeVar("T")
 _hints = cache(get_type_hints)
 
 
 def dumps(value: object, version: int) -> bytes:
-    """The same value always gives the same bytes."""
+    """Encode a data class as a snapshot of this `version`. Equal values give equal bytes."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
 
@@ -68,7 +68,8 @@ def _rebuild(item: Any, kind: Any, members: Any) -> Any:
     if origin in (tuple, list):
         return origin(_rebuild(value, arguments[0], members) for value in item)
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        hints = _hints(kind)
+        hints, renamed = _hints(kind), renamed_fields(kind)
+        item = {renamed.get(key, key): value for key, value in item.items()}
         return kind(**{key: _rebuild(value, hints[key], members) for key, value in item.items()})
     if kind is bytes:
         return members[item].tobytes()

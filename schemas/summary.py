@@ -17,10 +17,11 @@ _COUNTED = ("frames", "frames_night", "frames_surplus", "frames_sky", "bursts", 
 
 @dataclass
 class Summary:
-    """`counts` are of days, ticks, maps and inputs. `rejects` and `examples` go by cause.
+    """The counts and messages of a replay, a feed or a stream.
 
-    `warnings` holds the latest for each sky camera that has lost the sun. `findings` holds
-    one sentence on each thing that was not working, those cameras among them.
+    `counts` are of days, ticks, maps and inputs. `rejects` and `examples` go by cause. `warnings`
+    holds the latest for each sky camera that has lost the sun. `findings` holds one sentence on
+    each thing that was not working, those cameras among them.
     """
 
     counts: dict[str, int] = field(default_factory=dict)

@@ -1,7 +1,5 @@
 """The Arrow schemas of the product tables. docs/tables.md describes every column."""
 
-from __future__ import annotations
-
 import json
 import math
 from collections.abc import Sequence
@@ -54,11 +52,7 @@ _TILE = [
 _COLUMNS: dict[str, list[pa.Field]] = {
     "maps": [*_texts("source"), *_TILE],
     "nowcasts": [*_AHEAD, pa.field("valid_time", TIME), *_TILE],
-    "points": [
-        *_SERIES,
-        *_numbers(_W, "value", "low", "high"),
-        pa.field("flags", pa.uint8()),
-    ],
+    "points": [*_SERIES, *_numbers(_W, "value", "low", "high"), pa.field("flags", pa.uint8())],
     "motion": [
         *_texts("source"),
         *_counts("layer"),

@@ -1,7 +1,5 @@
 """Simulated shadow cameras, with vignetting, exposure jitter, noise and JPEG coding."""
 
-from __future__ import annotations
-
 import cv2
 import numpy as np
 
@@ -50,6 +48,6 @@ class ShadowCamera:
         dni, dhi = weather.light(time, sun, self._ground)
         dni[self._sky] = dni.mean()
         with_the_sun = 1 - 0.2 * (self._rays @ sun.vector.astype(np.float32))
-        light = dni * sun.rise * with_the_sun + dhi
+        light = dni * sun.cos_zenith * with_the_sun + dhi
         light *= rng.normal(1, 0.02) + 0.02 * rng.standard_normal(light.shape, np.float32)
         return to_jpeg(self._albedo * self._response * light[..., None], 80)

@@ -1,7 +1,5 @@
 """Bursts of a simulated shadow speed sensor, as a straight edge passes over it."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..schemas.arrays import FloatArray

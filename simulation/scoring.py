@@ -1,7 +1,5 @@
 """Holds a replay of the simulated site against its truth."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np
@@ -36,8 +34,10 @@ def score(simulation: Simulation, out: str | Path, source: str) -> dict[str, flo
 def score_nowcasts(
     simulation: Simulation, out: str | Path, source: str, lead: int
 ) -> dict[str, float]:
-    """Of DNI, in percent, over the maps' square: the `skill` against persistence of the input
-    station, and the share of cells `inside` the interval.
+    """Score DNI nowcasts against the truth over the maps' square, in percent.
+
+    `skill` is over persistence of the input station, and `inside` is the share of cells within the
+    interval.
     """
     own, held, inside = 0.0, 0.0, []
     for time in range(START + WARM_UP, simulation.ticks[-1] - lead + 1, 60):

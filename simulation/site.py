@@ -1,7 +1,5 @@
 """Writes the archive of a small simulated site: a mast with four cameras among a dozen sensors."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
@@ -82,7 +80,7 @@ class Simulation:
         cells = self.grid.cells
         fine = self.weather.light(time, sun, Grid(3 * cells, self.resolution / 3).centres())
         dni, dhi = (part.reshape(cells, 3, cells, 3).mean(axis=(1, 3)) for part in fine)
-        return {"dni": dni, "ghi": dni * sun.rise + dhi}
+        return {"dni": dni, "ghi": dni * sun.cos_zenith + dhi}
 
     def write(self, folder: Path, progress: Callable[[float], None] | None = None) -> Path:
         """Write the frames, the logger files and the site file, whose path is returned."""
@@ -200,7 +198,9 @@ def _write_loggers(
     for record, time in enumerate(seconds):
         sun = sun_at(PLACE, time)
         dni, dhi = (part[0] for part in weather.light(time, sun, spots))
-        read = np.column_stack([dni, dhi, dni * sun.rise + dhi]) + rng.normal(0, 0.5, (len(dni), 3))
+        read = np.column_stack([dni, dhi, dni * sun.cos_zenith + dhi]) + rng.normal(
+            0, 0.5, (len(dni), 3)
+        )
         stamp = f"{to_datetime(time).astimezone(_CLOCK):%Y-%m-%d %H:%M:%S}"
         at_stations, at_pyranometers = read[: len(STATIONS)].ravel(), read[len(STATIONS) :, 2]
         stations.append(",".join([f'"{stamp}"', str(record), *(f"{v:.2f}" for v in at_stations)]))

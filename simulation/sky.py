@@ -1,7 +1,5 @@
 """A simulated sky camera, with glare, a mast, a printed clock and automatic exposure."""
 
-from __future__ import annotations
-
 import struct
 from dataclasses import dataclass
 
@@ -62,7 +60,7 @@ class SkyCamera:
     def cloud(self, weather: Weather, time: float, sun: Sun) -> FloatArray:
         """Each pixel's opacity. A cloud stands where the sun sees its shadow."""
         slope = self.rays[..., :2] / np.maximum(self.rays[..., 2:], 0.03)
-        shadow = self.pose.position[:2] + CLOUD_BASE * (slope - sun.vector[:2] / sun.rise)
+        shadow = self.pose.position[:2] + CLOUD_BASE * (slope - sun.vector[:2] / sun.cos_zenith)
         return 1 - weather.transmittance(time, shadow)
 
     def radiance(self, weather: Weather, time: float, sun: Sun) -> FloatArray:

@@ -1,7 +1,5 @@
 """The true light of the simulated site. It shares no formula with the methods that it tests."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -59,7 +57,7 @@ class Weather:
 
     def light(self, time: float, sun: Sun, points: FloatArray) -> tuple[FloatArray, FloatArray]:
         """DNI and DHI in W/m². The clear beam is Meinel's; cloud brightens the sky."""
-        beam = 1353 * 0.74 ** (max(sun.rise, 0.02) ** -0.678) * (sun.rise > 0)
+        beam = 1353 * 0.74 ** (max(sun.cos_zenith, 0.02) ** -0.678) * (sun.cos_zenith > 0)
         swell = 1 + 0.2 * self.cover * np.sin((time - self.start) / 250 + points[..., 0] / 2500)
-        dhi = (105 + 170 * self.cover) * sun.rise**0.6 * swell
+        dhi = (105 + 170 * self.cover) * sun.cos_zenith**0.6 * swell
         return beam * self.transmittance(time, points), dhi.astype(np.float32)

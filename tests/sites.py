@@ -20,7 +20,8 @@ WITH_SKY = Simulation(minutes=12, image_width=160, resolution=25, sky_width=400)
 STEREO = Simulation(minutes=10, image_width=240, resolution=12.5, sky_width=400, sky_cameras=3)
 SKY_ONLY = Simulation(minutes=10, resolution=25, sky_width=400, sky_only=True)
 CLOUDY, CLEAR, OVERCAST = "20240418", "20240417", "20240414"
-DATA = Path(os.environ.get("SUNFIELD_DATA", Path(__file__).parents[2] / "shared" / "data"))
+ROOT = Path(__file__).parents[1]
+DATA = Path(os.environ.get("SUNFIELD_DATA", ROOT.parent / "shared" / "data"))
 COMMAND = [sys.executable, "-m", "sunfield.pipelines.cli"]
 
 COARSE_NOWCASTS = "\n[nowcasts]\nsize = 2400\nresolution = 100\nhorizon = 120\n"

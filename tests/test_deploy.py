@@ -12,8 +12,8 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from packaging.requirements import Requirement
 
 from sunfield.connectors.kafka.broker import Broker
-from sunfield.connectors.site_file import load_site
-from sunfield.pipelines.cli import cli
+from sunfield.connectors.site.site_file import load_site
+from sunfield.pipelines.cli.app import cli
 from sunfield.pipelines.stream import build
 from sunfield.transforms.live_job import LiveJob
 

@@ -1,11 +1,14 @@
 """The shape of the code: what imports what, and what gets installed."""
 
 import ast
+import inspect
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+
+from sunfield.physics.methods import METHODS
 
 ROOT = Path(__file__).parent.parent
 MAY_IMPORT = {
@@ -56,9 +59,30 @@ def test_methods_and_readers_need_no_beam():
         for path in modules(folder)
     ]
     loaded = loaded_after(f"import {', '.join(names)}")
-    assert "sunfield.physics.step" in loaded
+    assert "sunfield.physics.loop.step" in loaded
     assert "apache_beam" not in loaded
 
 
 def test_the_command_line_starts_without_the_heavy_libraries():
-    assert not {"numpy", "apache_beam"} & set(loaded_after("import sunfield.pipelines.cli"))
+    assert not {"numpy", "apache_beam"} & set(loaded_after("import sunfield.pipelines.cli.app"))
+
+
+def test_the_methods_know_nothing_of_the_loop():
+    names = [
+        "sunfield." + ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        for path in modules("physics")
+        if path.parent.name != "loop"
+    ]
+    loaded = loaded_after(f"import {', '.join(names)}")
+    assert "sunfield.physics.shadow.kuhn" in loaded
+    assert "sunfield.physics.loop" not in loaded
+
+
+def test_each_published_method_has_the_signature_of_ours():
+    ours, published = (vars(METHODS[name]) for name in ("default", "paper"))
+    steps = [name for name in ours if callable(ours[name])]
+    assert len(steps) == 10
+    for name in steps:
+        assert ours[name] is not published[name]
+        one, other = (inspect.signature(m[name], eval_str=True) for m in (ours, published))
+        assert one == other, name

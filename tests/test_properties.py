@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sunfield.connectors.site_file import read_site
+from sunfield.connectors.site.site_file import read_site
 from sunfield.physics.css.bursts import read_burst
 from sunfield.physics.geometry.lenses import lens_from_table
 from sunfield.physics.images import decode

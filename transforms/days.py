@@ -1,7 +1,5 @@
 """The two passes of a replay. Each takes one day at a time, and days never wait for each other."""
 
-from __future__ import annotations
-
 import gc
 import itertools
 import math
@@ -10,19 +8,18 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import apache_beam as beam
-import pyarrow as pa
 
-from ..connectors.ledger import digest
-from ..connectors.library import DayHarvest, LibraryStore
 from ..connectors.loggers.files import Block
-from ..connectors.sink import DaySink, LiveSink, file_span
-from ..physics.harvest import HarvestState
+from ..connectors.output.ledger import digest
+from ..connectors.output.library import DayHarvest, LibraryStore
+from ..connectors.output.parquet_sink import DaySink, LiveSink, file_span, in_window
+from ..physics.loop.harvest import HarvestState
+from ..physics.loop.step import Products, State, finish, sample_rows, step
+from ..physics.loop.tick import Tick
+from ..physics.numerics.threads import use_one_thread
 from ..physics.radiometry.conditions import screen_ticks
 from ..physics.radiometry.quality import QualityState
-from ..physics.step import Products, State, finish, sample_rows, step
-from ..physics.threads import use_one_thread
-from ..physics.tick import Tick
-from ..schemas.clock import HOUR, MICRO, Span
+from ..schemas.clock import HOUR, Span
 from ..schemas.site import Sensor, Site
 from ..schemas.summary import Summary
 from ..schemas.tables import reject_rows
@@ -56,17 +53,17 @@ def _is_whole(item: DayInput, job: Job) -> bool:
     return job.window.start <= item.day.reach.start and item.day.reach.end <= job.window.end
 
 
-def _crop(item: DayInput, job: Job) -> DayHarvest | None:
+def _begin_harvest(item: DayInput, job: Job) -> DayHarvest | None:
     """A harvest to begin with, or None if the library has the day already."""
     day, model = item.day, job.model.on(item.day)
     library = LibraryStore(job.out, model)
-    if library.holds(day, job.source(item)):
+    if library.holds(day, job.fingerprint(item)):
         return None
     return DayHarvest(library, model, day, HarvestState.fresh(model, day.start))
 
 
-def _publish(crop: DayHarvest, source: str) -> None:
-    references = crop.publish(source).references
+def _publish(harvest: DayHarvest, fingerprint: str) -> None:
+    references = harvest.publish(fingerprint).references
     beam.metrics.Metrics.counter("sunfield", "references").inc(len(references))
 
 
@@ -84,13 +81,13 @@ def harvest_day(item: DayInput, job: Job) -> None:
     """Add a day to the library, unless it is there already."""
     use_one_thread()
     task = _Task(item, job, harvest=True)
-    if crop := _crop(item, job):
-        if crop.can_yield:
+    if harvest := _begin_harvest(item, job):
+        if harvest.can_yield:
             playback = job.playback(_inputs_only(item, job.model.site))
-            ticks = playback.some_ticks(lambda *at: crop.state.wants_frames(*at), job.threads)
+            ticks = playback.some_ticks(lambda *at: harvest.state.wants_frames(*at), job.threads)
             for tick in task.follow(ticks, len(playback.times)):
-                crop.add(tick)
-        _publish(crop, job.source(item))
+                harvest.add(tick)
+        _publish(harvest, job.fingerprint(item))
     task.end()
 
 
@@ -105,10 +102,10 @@ def compute_day(item: DayInput, job: Job, harvesting: bool = False) -> Summary:
     day, model, out, task = item.day, job.model.on(item.day), job.out, _Task(item, job, False)
     window, store = Span() if _is_whole(item, job) else job.window, LibraryStore(out, model)
     indexes = store.before(day)
-    source, name = digest(job.source(item), indexes, window), f"days/{day}"
+    fingerprint, name = digest(job.fingerprint(item), indexes, window), f"days/{day}"
 
     note = job.ledger.get(name)
-    if note.get("source") == source and out.holds_all(note["files"]):
+    if note.get("source") == fingerprint and out.holds_all(note["files"]):
         if harvesting:
             harvest_day(item, job)
         summary = Summary(**note["summary"])
@@ -116,7 +113,7 @@ def compute_day(item: DayInput, job: Job, harvesting: bool = False) -> Summary:
         task.end()
         return summary
 
-    playback, crop = job.playback(item), _crop(item, job) if harvesting else None
+    playback, harvest = job.playback(item), _begin_harvest(item, job) if harvesting else None
     job.ledger.drop(name)
     library, sink, summary = store.open(indexes), DaySink(out, model, day, window), Summary()
     state, last = State.fresh(model, library, day.start), day.start
@@ -129,19 +126,21 @@ def compute_day(item: DayInput, job: Job, harvesting: bool = False) -> Summary:
         for tick in task.follow(playback.ticks(until, job.threads), total):
             state, products = step(model, library, state, tick)
             sink.add(products)
-            if crop:
-                crop.add(tick)
+            if harvest:
+                harvest.add(tick)
             last = tick.time
             if tick.time in window:
                 summary.count_tick(products.rows, len(products.maps), len(products.nowcasts))
     sink.add(finish(model, state, last))
     sink.close()
-    if crop:
-        _publish(crop, job.source(item))
+    if harvest:
+        _publish(harvest, job.fingerprint(item))
     if harvesting:
         _Task(item, job, harvest=True).end()
     summary.count("days", int(bool(summary.counts)))
-    job.ledger.put(name, source=source, files=[*sink.written, *sink.places], summary=vars(summary))
+    job.ledger.put(
+        name, source=fingerprint, files=[*sink.written, *sink.places], summary=vars(summary)
+    )
     for counter, number in (summary.counts | {"rejects": sum(summary.rejects.values())}).items():
         beam.metrics.Metrics.counter("sunfield", counter).inc(number)
     task.end()
@@ -163,7 +162,9 @@ def screen_day(item: DayInput, job: Job) -> Summary:
             "rejects": [reject_rows(sorted(rejects))] if rejects else [],
         }
         sink.add(Products(times[0], {}, made))
-        counted = {name: [_inside(batch, job.window) for batch in made[name]] for name in made}
+        counted = {
+            name: [b.filter(in_window(name, b, job.window)) for b in made[name]] for name in made
+        }
         if number := len(counted["samples"][0]):
             summary.counts["days"] = 1
             summary.count("samples", number)
@@ -172,12 +173,6 @@ def screen_day(item: DayInput, job: Job) -> Summary:
     sink.flush()
     _Task(item, job, harvest=False).end(worked=True)
     return summary
-
-
-def _inside(batch: pa.RecordBatch, window: Span) -> pa.RecordBatch:
-    seconds = batch["time"].cast(pa.int64()).to_numpy() / MICRO
-    inside = (seconds >= window.start) & (seconds < window.end)
-    return batch if inside.all() else batch.filter(inside)
 
 
 def _harvests_as_it_goes(item: DayInput, job: Job, plan: Plan) -> bool:

@@ -1,7 +1,5 @@
 """What every worker of one replay needs to know."""
 
-from __future__ import annotations
-
 import pickle
 import uuid
 import zlib
@@ -10,11 +8,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from ..connectors.archive import Archive
-from ..connectors.ledger import Ledger, digest
-from ..connectors.listings import Listing, Listings
+from ..connectors.archive.playback import Playback
 from ..connectors.loggers.files import Block
-from ..connectors.playback import Playback
-from ..connectors.storage import Store
+from ..connectors.output.ledger import Ledger, digest
+from ..connectors.output.listings import Listing, Listings
+from ..connectors.storage.store import Store
 from ..physics.model import SiteModel
 from ..schemas.clock import Day, Span
 
@@ -33,7 +31,7 @@ class DayInput:
 
     @property
     def work(self) -> float:
-        """A guess, in frames."""
+        """An estimate of the day's work, in frames."""
         logged = sum(block.size / len(block.days) for block in self.blocks) / _BYTES_LIKE_A_FRAME
         return sum(listing.frames for listing in self.listings) + logged + 1
 
@@ -74,8 +72,8 @@ class Job:
     def listings(self) -> Listings:
         return Listings(self.out, self.site, self.archive)
 
-    def source(self, item: DayInput) -> str:
-        """Changes with the day's input, the site and the method. It reads no file."""
+    def fingerprint(self, item: DayInput) -> str:
+        """A digest of the day's input, the site and the method. It reads no file."""
         blocks = sorted((b.file.logger, b.file.path, b.line, b.digest) for b in item.blocks)
         return digest(self.model.fingerprint, sorted(item.listings), blocks)
 

@@ -1,7 +1,5 @@
 """From a source's frames and releases to the step, one event-time window for each tick."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -12,14 +10,14 @@ from apache_beam.metrics import Metrics
 from apache_beam.transforms import userstate, window
 
 from ..connectors.live.reader import Release
-from ..physics.observe import observe
-from ..physics.threads import use_one_thread
-from ..physics.tick import Seen
+from ..physics.loop.observe import observe
+from ..physics.loop.tick import FrameResult
+from ..physics.numerics.threads import use_one_thread
 from ..schemas.inputs import Frame
 from .live_job import LiveJob, unpack
 from .session import Session
 
-Whole = tuple[Release, Sequence[Seen]]
+Whole = tuple[Release, Sequence[FrameResult]]
 
 
 class _Observe(beam.DoFn):
@@ -41,9 +39,9 @@ def _has_no_tick(element: tuple[str, Any], _: int) -> int:
 
 def _join(site: str, parts: Iterable[Any]) -> Iterable[tuple[str, Any]]:
     parts = list(parts)
-    seen = [part for part in parts if not isinstance(part, Release)]
+    results = [part for part in parts if not isinstance(part, Release)]
     for release in (part for part in parts if isinstance(part, Release)):
-        yield site, (release, seen)
+        yield site, (release, results)
 
 
 def _alone(site: str, release: Release) -> tuple[str, Any]:
@@ -125,9 +123,9 @@ def _take_in_order(session: Session, wholes: list[Whole]) -> list[Whole]:
     """Gives those whose turn has not come."""
     wholes.sort(key=lambda whole: whole[0].number)
     while wholes and wholes[0][0].number <= session.releases:
-        release, seen = wholes.pop(0)
+        release, results = wholes.pop(0)
         fresh = release.number == session.releases
-        Metrics.counter("sunfield", "rejects").inc(session.take(release, seen))
+        Metrics.counter("sunfield", "rejects").inc(session.take(release, results))
         Metrics.counter("sunfield", "ticks").inc(int(fresh and release.tick is not None))
     return wholes
 

@@ -1,7 +1,5 @@
 """What every worker of a stream needs to know, and the notes by which it and its command talk."""
 
-from __future__ import annotations
-
 import pickle
 import zlib
 from dataclasses import dataclass
@@ -9,17 +7,20 @@ from functools import lru_cache
 
 from ..connectors.kafka.broker import Broker
 from ..connectors.kafka.log import Offsets
-from ..connectors.ledger import Ledger
 from ..connectors.live.checkpoint import FOLDER, Checkpoint, load_checkpoint
 from ..connectors.live.reader import Position, Reader
-from ..connectors.storage import Store
+from ..connectors.output.ledger import Ledger
+from ..connectors.storage.store import Store
 from ..physics.model import SiteModel
 from ..schemas.summary import Summary
 
 
 @dataclass(frozen=True)
 class LiveJob:
-    """`run` names this job. With `until`, it ends once it has read up to those offsets."""
+    """The settings of one stream.
+
+    `run` names this job. With `until`, it ends once it has read up to those offsets.
+    """
 
     model: SiteModel
     broker: Broker
@@ -29,7 +30,7 @@ class LiveJob:
     run: str
 
     def pack(self) -> bytes:
-        """For a DoFn to carry. Beam compresses those again and again, so it must be small."""
+        """The job as bytes for a DoFn to carry. Beam often compresses them, so they are few."""
         return zlib.compress(pickle.dumps(self), 1)
 
     @property
@@ -54,7 +55,7 @@ class LiveJob:
         return Reader(self.model, self.broker, self.position(checkpoint), self.until)
 
     def take_over(self) -> None:
-        """Any other job on this site and OUT notices, and ends without writing more."""
+        """Claim this site and OUT. Any other job on them notices, and ends without writing more."""
         self._notes.put("owner", run=self.run)
         for name in self._notes.names("runs"):
             self._notes.drop(name)

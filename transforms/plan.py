@@ -1,7 +1,5 @@
 """Shares a replay's days out among its workers."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -25,9 +23,11 @@ class Task(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """`last` has each site's last day. No other day waits for its harvest, so it needs no pass of
-    its own. `lanes` gives each day's worker in the harvest and in the computing, and is empty
-    where the runner shares out the work.
+    """Which worker takes which day of a replay.
+
+    `last` has each site's last day. No other day waits for its harvest, so it needs no pass of its
+    own. `lanes` gives each day's worker in the harvest and in the computing, and is empty where the
+    runner shares out the work.
     """
 
     last: dict[str, int]
@@ -35,7 +35,7 @@ class Plan:
 
 
 def make_plan(tasks: Iterable[Task], workers: int) -> Plan:
-    """Day by day, each to the worker that has the least so far. No `workers` means no lanes."""
+    """Give each day in turn to the worker with the least so far. No `workers` means no lanes."""
     ordered = sorted(tasks)
     last, lanes = {task.site: task.start for task in ordered}, {}
     harvests, computes = [0.0] * workers, [0.0] * workers

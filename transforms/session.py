@@ -1,21 +1,19 @@
 """The ordered half of a stream: it steps the ticks, writes them, and saves where it is."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from ..connectors.kafka.group import Progress
 from ..connectors.kafka.publisher import Publisher
-from ..connectors.ledger import Ledger
-from ..connectors.library import DayHarvest, LibraryStore
 from ..connectors.live.checkpoint import Checkpoint, save_checkpoint, shape_of
 from ..connectors.live.reader import Release
-from ..connectors.sink import LiveSink, StraySink
-from ..physics.harvest import HARVEST_VERSION, HarvestState
-from ..physics.observe import observe
-from ..physics.step import Products, State, finish, step
-from ..physics.threads import use_one_thread
-from ..physics.tick import Seen, Tick
+from ..connectors.output.ledger import Ledger
+from ..connectors.output.library import DayHarvest, LibraryStore
+from ..connectors.output.parquet_sink import LiveSink, StraySink
+from ..physics.loop.harvest import HARVEST_VERSION, HarvestState
+from ..physics.loop.observe import observe
+from ..physics.loop.step import Products, State, finish, step
+from ..physics.loop.tick import FrameResult, Tick
+from ..physics.numerics.threads import use_one_thread
 from ..schemas import snapshot
 from ..schemas.clock import MICRO, Day
 from ..schemas.inputs import Reject
@@ -43,10 +41,10 @@ class _OpenDay:
         if saved:
             self.state = State.from_bytes(saved.state)
             harvest = snapshot.loads(saved.harvest, HarvestState, HARVEST_VERSION)
-            self.crop = DayHarvest(store, model, self.day, harvest, saved.labels)
+            self.harvest = DayHarvest(store, model, self.day, harvest, saved.labels)
         else:
             self.state = State.fresh(model, self._library, start)
-            self.crop = DayHarvest(store, model, self.day, HarvestState.fresh(model, start))
+            self.harvest = DayHarvest(store, model, self.day, HarvestState.fresh(model, start))
         Ledger(job.out, job.site).drop(f"days/{self.day}")  # Its files are no longer a replay's.
 
     def step(self, tick: Tick) -> Products:
@@ -58,11 +56,14 @@ class _OpenDay:
         """Write the day as if it ended here. Later ticks add to it."""
         self.sink.add(finish(self._model, self.state, self.tick))
         self.sink.flush()
-        self.crop.publish("stream")
+        self.harvest.publish("stream")
 
 
 class Session:
-    """Starts at the checkpoint under OUT. `releases` is the number of the next one."""
+    """Steps a stream's ticks in order, and writes their products.
+
+    Starts at the checkpoint under OUT. `releases` is the number of the next one.
+    """
 
     def __init__(self, job: LiveJob) -> None:
         use_one_thread()
@@ -95,8 +96,8 @@ class Session:
         finally:
             reader.close()
 
-    def take(self, release: Release, seen: Sequence[Seen]) -> int:
-        """One that was taken before changes nothing. Gives the number of new rejects."""
+    def take(self, release: Release, results: Sequence[FrameResult]) -> int:
+        """Step one release, and return the number of new rejects. A repeat changes nothing."""
         before, again = sum(self._summary.rejects.values()), release.number < self.releases
         if self.ended or (again and not release.last):
             return 0
@@ -106,7 +107,7 @@ class Session:
             self._summary.count_rejects(reject_rows(release.strays))
         if tick and (self._tick is None or tick.time > self._tick):
             self._step(
-                Tick.of(tick.time, [*seen, *tick.rejects, *tick.skipped], tick.readings), release
+                Tick.of(tick.time, [*results, *tick.rejects, *tick.skipped], tick.readings), release
             )
         else:
             self._publish(release, None)
@@ -125,7 +126,7 @@ class Session:
         self._summary.count_tick(products.rows, len(products.maps), len(products.nowcasts))
         self._publish(release, products)  # First, as somebody may be waiting for it.
         self._today.sink.add(products)
-        self._today.crop.add(tick)
+        self._today.harvest.add(tick)
 
     def _publish(self, release: Release, products: Products | None) -> None:
         job, summary, result = self._job, self._summary, None
@@ -164,8 +165,8 @@ class Session:
                 self._tick,
                 today.shape if today else "",
                 today.state.to_bytes() if today else b"",
-                snapshot.dumps(today.crop.state, HARVEST_VERSION) if today else b"",
-                today.crop.labels if today else (),
+                snapshot.dumps(today.harvest.state, HARVEST_VERSION) if today else b"",
+                today.harvest.labels if today else (),
             )
             save_checkpoint(job.out, job.site, checkpoint)
         if release.last:

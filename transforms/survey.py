@@ -1,7 +1,5 @@
 """Finds out which days an archive holds, and which parts of its logger files each one needs."""
 
-from __future__ import annotations
-
 import math
 import uuid
 from collections.abc import Iterable, Iterator
@@ -10,9 +8,9 @@ from typing import Any
 import apache_beam as beam
 
 from ..connectors.archive import Trail
-from ..connectors.ledger import digest
-from ..connectors.listings import Listing
 from ..connectors.loggers.files import Block, LoggerFile, LoggerReader
+from ..connectors.output.ledger import digest
+from ..connectors.output.listings import Listing
 from ..schemas.clock import DAY, Day, Span
 from ..schemas.library import LIBRARY_DAYS
 from .job import DayInput, Job, Jobs, unpack
@@ -42,7 +40,7 @@ def list_sources(job: Job) -> Iterator[Source]:
 
 
 def survey_source(source: Source, job: Job) -> Iterator[Found]:
-    """What it has for each of the days that are needed."""
+    """The lists of frames, or the blocks of readings, that one source has for each needed day."""
     needed = _needed(job)
     if isinstance(source, LoggerFile):
         for block in survey_file(source, job):
@@ -53,16 +51,18 @@ def survey_source(source: Source, job: Job) -> Iterator[Found]:
 
 
 def survey_file(file: LoggerFile, job: Job) -> list[Block]:
-    """A file is read for this only once, until it changes."""
+    """Find which days each block of a logger file has. An unchanged file is read only once."""
     site = job.model.site
     logger = next(logger for logger in site.loggers if logger.id == file.logger)
     name = f"files/{uuid.uuid5(uuid.NAMESPACE_URL, repr((file.logger, file.path))).hex}"
-    source = digest(file, logger, site.sensors_of(logger.id), site.maps.period, site.site.longitude)
+    fingerprint = digest(
+        file, logger, site.sensors_of(logger.id), site.maps.period, site.site.longitude
+    )
     note = job.ledger.get(name)
-    if note.get("source") == source:
+    if note.get("source") == fingerprint:
         return [Block(**b | {"file": file, "days": tuple(b["days"])}) for b in note["blocks"]]
     blocks = LoggerReader(job.archive.store, site, logger).survey(file)
-    job.ledger.put(name, source=source, blocks=[vars(b) | {"file": file.path} for b in blocks])
+    job.ledger.put(name, source=fingerprint, blocks=[vars(b) | {"file": file.path} for b in blocks])
     beam.metrics.Metrics.counter("sunfield", "logger_files_surveyed").inc()
     return blocks
 

@@ -1,7 +1,5 @@
 """The text of a site file. What an archive cannot tell is marked with CHECK."""
 
-from __future__ import annotations
-
 import math
 import re
 import statistics
@@ -11,13 +9,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...physics.images import decode, time_taken
-from ...physics.sky.bare import guess_dome
+from ...physics.sky.uncalibrated import guess_dome
 from ...schemas.clock import MICRO, time_zone, to_microseconds
 from ...schemas.errors import BadInput
 from ...schemas.patterns import FilePattern, moment
 from ...schemas.site_text import lines
-from ..packs import Packs
-from ..storage import Entry, Store
+from ..archive.packs import Packs
+from ..storage.store import Entry, Store
 from .loggers import Found, inspect_logger
 from .names import find_patterns, is_picture
 
@@ -27,7 +25,10 @@ _POSE = "sunfield calibrate {} prints these"
 
 @dataclass
 class Draft:
-    """`tables` are the site file's, as text. `notes` say what was found, and what was left out."""
+    """A drafted site file.
+
+    `tables` are the site file's, as text. `notes` say what was found, and what was left out.
+    """
 
     tables: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -56,7 +57,11 @@ def _stem(pattern: str) -> str:
 
 
 def draft_site(store: Store, given: Mapping[str, float], timezone: str | None) -> Draft:
-    """`given` holds any of latitude, longitude and altitude. Without instruments, no tables."""
+    """Draft a site file from the frames and logger files in `store`.
+
+    `given` holds any of latitude, longitude and altitude. If no instrument is found, the draft has
+    no tables.
+    """
     draft, zone, patterns = Draft(), timezone or "UTC", find_patterns(store)
     unsure = {} if timezone else {"timezone": "that of its clock, unless its files tell it"}
     loggers = []

@@ -1,7 +1,5 @@
 """A logger's table and its sensors, from one of its files."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass, field
 
@@ -10,11 +8,11 @@ import numpy as np
 from ...schemas.clock import MICRO
 from ...schemas.errors import BadInput
 from ...schemas.site import Logger
+from ...schemas.text import decode_text
 from ..loggers.contents import Contents
 from ..loggers.layout import HEAD_BYTES, read_layout, split
 from ..loggers.rows import Passage, parse_rows
-from ..storage import Store
-from ..text import detect_encoding
+from ..storage.store import Store
 
 _MARKS = {
     "toa5": r'^"?TOA5',
@@ -36,18 +34,16 @@ _LABELS = {"bsrn": "beginning"}
 
 @dataclass(frozen=True)
 class Found:
-    """`columns` holds the quantity of each that looks like irradiance. `others` are the rest."""
+    """What was found in a logger's file.
+
+    `columns` holds the quantity of each that looks like irradiance. `others` are the rest.
+    """
 
     logger: Logger
     columns: dict[str, str]
     others: list[str]
     doubt: str = ""
     place: dict[str, float] = field(default_factory=dict)
-
-
-def _text(data: bytes) -> str:
-    encoding, mark = detect_encoding(data)
-    return data[mark:].decode(encoding, "replace").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _quantity(name: str) -> str | None:
@@ -76,16 +72,16 @@ def _place(kind: str, text: str) -> dict[str, float]:
 
 
 def inspect_logger(store: Store, path: str, name: str, files: str, timezone: str) -> Found | None:
-    """None if the file is no table with times."""
+    """Draft a logger's table from one of its files, or give None if that is no table with times."""
     logger = Logger(
         id=name, format="csv", files=files, timezone=timezone, period=1, label="instant"
     )
     try:
-        raw = _text(Contents(store, logger, []).read(path, 0, HEAD_BYTES))
+        raw = decode_text(Contents(store, logger, []).read(path, 0, HEAD_BYTES))
         kind = next((kind for kind, mark in _MARKS.items() if re.match(mark, raw)), "csv")
         logger = logger.model_copy(update={"format": kind})
         head = Contents(store, logger, []).read(path, 0, HEAD_BYTES)
-        layout = read_layout(head, logger, _header(_text(head)))
+        layout = read_layout(head, logger, _header(decode_text(head)))
         place = _place(kind, raw)
     except (BadInput, OSError, ValueError):
         return None
@@ -93,10 +89,8 @@ def inspect_logger(store: Store, path: str, name: str, files: str, timezone: str
     columns = {n: quantity for n in names if (quantity := _quantity(n))}
     if not columns and len(names) > 2 and len({re.sub(r"\d", "", n) for n in names}) == 1:
         columns = dict.fromkeys(names, "ghi")  # Numbered columns are taken for a network.
-    others, text = (
-        [n for n in names if n not in columns],
-        head[layout.offset :].decode(layout.encoding, "replace"),
-    )
+    others = [n for n in names if n not in columns]
+    text = head[layout.offset :].decode(layout.encoding, "replace")
     try:
         times = parse_rows(Passage(path, layout.line, text, None), layout, logger, names[:1]).times
     except BadInput as error:

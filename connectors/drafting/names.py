@@ -1,15 +1,13 @@
 """From files' paths to the patterns that match them."""
 
-from __future__ import annotations
-
 import re
 from collections import defaultdict
 from collections.abc import Iterator
 
 from ...physics.images import SUFFIXES
 from ...schemas.errors import BadInput
-from ..packs import Packs, pack_stem
-from ..storage import Entry, Store
+from ..archive.packs import Packs, pack_stem
+from ..storage.store import Entry, Store
 
 _EACH = 40
 """Files that are kept for a pattern. Of folders with like names, the last two are looked into."""
@@ -24,7 +22,10 @@ def _clock(found: re.Match[str]) -> str:
 
 
 def pattern_of(path: str, timed: bool) -> str:
-    """Dates become codes, and so does the time of day if it is `timed`. Long numbers become `*`."""
+    """The `files` pattern that matches a path.
+
+    Dates become codes, and so does the time of day if it is `timed`. Long numbers become `*`.
+    """
     text, date = path.replace("%", "%%"), rf"(?<!\d){_YEAR}([-_./]?){_MONTH}([-_./]?){_DAY}"
     text = re.sub(
         rf"{date}([-_T ]?){_CLOCK}(?!\d)",
@@ -49,7 +50,7 @@ def is_picture(path: str) -> bool:
 
 
 def find_patterns(store: Store) -> dict[str, list[Entry]]:
-    """The last files of each pattern, in the order of their names."""
+    """The patterns of an archive's files, each with its last files in the order of their names."""
     found: dict[str, list[Entry]] = defaultdict(list)
     for entry in _files(store, "", 0):
         pattern = pattern_of(entry.path, is_picture(entry.path))

@@ -1,7 +1,5 @@
 """An archive's inputs that are yet to be sent, tick by tick."""
 
-from __future__ import annotations
-
 import statistics
 import time
 from collections import defaultdict
@@ -15,14 +13,14 @@ from ...schemas.inputs import Cause, Readings, Reject
 from ...schemas.messages import Input
 from ..archive import Archive, FrameFile
 from ..loggers.files import Block
-from .growth import CameraGrowth, LoggerGrowth
+from .following import CameraFollower, LoggerFollower
 from .sent import Sent
 
 Batches = Iterator[tuple[int, list[Input]]]
 
 
 class Scan:
-    """Of the ticks in `window`. A frame over `largest` bytes goes as a reject."""
+    """Finds the unsent inputs in `window`. A frame of over `largest` bytes goes as a reject."""
 
     def __init__(
         self,
@@ -36,10 +34,10 @@ class Scan:
         self._site = site = model.site
         self._archive, self._sent, self._window = archive, sent, window
         self._largest, self._follow = largest, follow
-        self._cameras = {c.id: CameraGrowth(model, archive.store, c) for c in site.recorders}
+        self._cameras = {c.id: CameraFollower(model, archive.store, c) for c in site.recorders}
         self._recorders = model.recorders
         self._loggers = {
-            logger.id: LoggerGrowth(model, archive, logger, follow)
+            logger.id: LoggerFollower(model, archive, logger, follow)
             for logger in site.loggers
             if site.sensors_of(logger.id)
         }

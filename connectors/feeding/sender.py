@@ -1,7 +1,5 @@
 """Sends a tick's inputs as one batch, and keeps in the feed topic what it has sent."""
 
-from __future__ import annotations
-
 import contextlib
 import time
 import uuid
@@ -24,7 +22,10 @@ _DELIVERY = 3 * REQUEST_MS / 1000
 
 
 class Sender:
-    """`name` stands for the archive. Any method may raise Unavailable: then open another."""
+    """Sends one archive's inputs to a site's topics.
+
+    `name` stands for the archive. Any method may raise Unavailable: then open another.
+    """
 
     def __init__(
         self, broker: Broker, producer: KafkaProducer, site: Site, name: str, sent: Sent
@@ -46,8 +47,10 @@ class Sender:
             stored = [future.get(_DELIVERY) for future in futures]
         for item, where in zip(items, stored, strict=True):
             self.sent.add(self._site, item)
-            place = f"{where.topic}/{where.partition}"
-            self.sent.offsets[place] = max(self.sent.offsets.get(place, 0), where.offset + 1)
+            partition = f"{where.topic}/{where.partition}"
+            self.sent.offsets[partition] = max(
+                self.sent.offsets.get(partition, 0), where.offset + 1
+            )
         if time.monotonic() - self._saved > _SAVE_EVERY:
             self.save(running=True)
 
@@ -63,7 +66,7 @@ def open_sender(broker: Broker, site: Site, name: str, afresh: bool) -> Iterator
     sent = Sent() if afresh else _recall(broker, name)
     with contextlib.closing(broker.consumer()) as consumer, broker.answering():
         ends = end_offsets(consumer, broker.inputs)
-    if any(offset > ends.get(place, 0) for place, offset in sent.offsets.items()):
+    if any(offset > ends.get(partition, 0) for partition, offset in sent.offsets.items()):
         sent = Sent()  # The topics are new ones.
     if sent.running:  # It was killed, and may have sent more than it noted.
         with contextlib.closing(Log(broker, broker.inputs, sent.offsets)) as log:

@@ -24,10 +24,11 @@ _MOST_REJECTS = 500
 
 @dataclass
 class Sent:
-    """`stretches` are the first and last stamps, in microseconds, of runs without a gap.
+    """A feeder's record of what it has sent.
 
-    `rejects` are the latest ones' times and checksums. All up to `rejects_until` were sent too.
-    This holds for the topics up to `offsets`, and beyond them if the feeder was not `running`.
+    `stretches` are the first and last stamps, in microseconds, of runs without a gap. `rejects` are
+    the latest ones' times and checksums. All up to `rejects_until` were sent too. This holds for
+    the topics up to `offsets`, and beyond them if the feeder was not `running`.
     """
 
     stretches: dict[str, list[list[int]]] = field(default_factory=dict)

@@ -11,7 +11,7 @@ HEADER = "sunfield-batch"
 
 @dataclass(frozen=True)
 class BatchHeader:
-    """`size` messages for the tick at `time`, in seconds, bear the same header."""
+    """Announces `size` messages for the tick at `time`, in seconds. Each bears this same header."""
 
     producer: str
     name: str

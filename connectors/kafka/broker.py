@@ -34,7 +34,10 @@ _WAIT_AT_START = 4.0
 
 @dataclass(frozen=True)
 class Broker:
-    """`servers` is HOST:PORT, or several with commas. `config` is a properties file's path."""
+    """The connection to a Kafka cluster, for one site's topics.
+
+    `servers` is HOST:PORT, or several with commas. `config` is a properties file's path.
+    """
 
     servers: str
     site: str
@@ -67,7 +70,7 @@ class Broker:
         return self.topic("frames"), self.topic("samples")
 
     def consumer(self, group: str | None = None) -> KafkaConsumer:
-        """It never waits for data, and never skips any on its own."""
+        """A consumer that never waits for data, and never skips any on its own."""
         return self._client(
             KafkaConsumer,
             group_id=group,
@@ -85,7 +88,7 @@ class Broker:
 
     @contextlib.contextmanager
     def producer(self) -> Iterator[KafkaProducer]:
-        """Check every send's future: closing waits for none, and reports no failure."""
+        """A producer. Check every send's future: closing waits for none, and reports nothing."""
         producer = self._client(
             KafkaProducer,
             max_request_size=_BATCH_BYTES,
@@ -188,7 +191,7 @@ class Broker:
 
 @dataclass(frozen=True)
 class Topics:
-    """`largest` is the size of the largest frame that can be sent."""
+    """A site's topics. `largest` is the size of the largest frame that can be sent."""
 
     largest: int
     warnings: list[str]

@@ -1,7 +1,5 @@
 """The consumer group: offsets for lag monitors, and in their metadata how far the job is."""
 
-from __future__ import annotations
-
 import json
 from dataclasses import dataclass
 
@@ -15,7 +13,10 @@ from .log import Offsets, end_offsets, to_partition
 
 @dataclass(frozen=True)
 class Progress:
-    """`releases` counts all that the step has taken in. `tick` is the last one, in seconds."""
+    """How far a stream is.
+
+    `releases` counts all that the step has taken in. `tick` is the last one, in seconds.
+    """
 
     run: str
     releases: int
@@ -25,7 +26,10 @@ class Progress:
 
 
 class Group:
-    """A job never resumes from these offsets, so nobody can harm it by moving them."""
+    """A stream's consumer group.
+
+    A job never resumes from these offsets, so nobody can harm it by moving them.
+    """
 
     def __init__(self, broker: Broker, name: str) -> None:
         self._broker, self._name, self._consumer = broker, name, broker.consumer(name)
@@ -37,8 +41,8 @@ class Group:
     def commit(self, offsets: Offsets, progress: Progress) -> None:
         note = json.dumps(vars(progress))
         wanted = {
-            to_partition(place): OffsetAndMetadata(offset, note, -1)
-            for place, offset in ({self._first: 0} | offsets).items()
+            to_partition(partition): OffsetAndMetadata(offset, note, -1)
+            for partition, offset in ({self._first: 0} | offsets).items()
         }
         with self._broker.answering():
             try:
@@ -49,7 +53,7 @@ class Group:
                 ) from None
 
     def progress(self, run: str) -> Progress | None:
-        """None until this run has committed."""
+        """How far this run is, or None until it has committed."""
         with self._broker.answering():
             found = self._consumer.committed(to_partition(self._first), True, REQUEST_MS)
         return Progress(**json.loads(found.metadata)) if found and run in found.metadata else None
@@ -59,11 +63,8 @@ class Group:
             return end_offsets(self._consumer, self._broker.inputs)
 
     def lag(self) -> int:
-        """Messages that the job has yet to take in."""
+        """How many messages the job has yet to take in."""
         with self._broker.answering():
-            return sum(
-                max(
-                    end - (self._consumer.committed(to_partition(place), False, REQUEST_MS) or 0), 0
-                )
-                for place, end in self.ends().items()
-            )
+            ends = self.ends()
+            done = {p: self._consumer.committed(to_partition(p), False, REQUEST_MS) for p in ends}
+        return sum(max(end - (done[partition] or 0), 0) for partition, end in ends.items())

@@ -1,7 +1,5 @@
 """Topics read as one log, in the order in which the broker appended their messages."""
 
-from __future__ import annotations
-
 import operator
 import time
 from collections import deque
@@ -23,9 +21,9 @@ _IN_FLIGHT = 0.05
 
 @dataclass(frozen=True)
 class Message:
-    """`appended` is in seconds, by the broker's clock."""
+    """A Kafka message and its position. `appended` is in seconds, by the broker's clock."""
 
-    place: str
+    partition: str
     offset: int
     appended: float
     value: bytes
@@ -37,22 +35,22 @@ class Message:
 class Gap:
     """Offsets that are no longer in a partition. If `end` is the lower, the topic is a new one."""
 
-    place: str
+    partition: str
     start: int
     end: int
 
 
-def to_partition(place: str) -> TopicPartition:
-    topic, _, number = place.partition("/")
+def to_partition(partition: str) -> TopicPartition:
+    topic, _, number = partition.partition("/")
     return TopicPartition(topic, int(number))
 
 
 def end_offsets(consumer: KafkaConsumer, topics: Sequence[str]) -> Offsets:
-    places = [f"{t}/{k}" for t in topics for k in sorted(consumer.partitions_for_topic(t))]
-    if len({to_partition(place).topic for place in places}) < len(topics):
+    partitions = [f"{t}/{k}" for t in topics for k in sorted(consumer.partitions_for_topic(t))]
+    if len({to_partition(partition).topic for partition in partitions}) < len(topics):
         raise Unavailable(f"one of the topics {', '.join(topics)} is gone")
-    found = consumer.end_offsets([*map(to_partition, places)])
-    return {place: found[to_partition(place)] for place in places}
+    found = consumer.end_offsets([*map(to_partition, partitions)])
+    return {partition: found[to_partition(partition)] for partition in partitions}
 
 
 class Log:
@@ -75,7 +73,7 @@ class Log:
         self._consumer.close(timeout_ms=1000)
 
     def next(self) -> Message | Gap | None:
-        """None at the log's end."""
+        """The next message or gap, or None at the log's end."""
         with self._broker.answering():
             if found := self._take():
                 return found
@@ -98,17 +96,19 @@ class Log:
         self.ends = end_offsets(self._consumer, self._topics)
         if self.ends.keys() != self._queues.keys():
             self._consumer.assign([*map(to_partition, self.ends)])
-            self._queues = {place: self._queues.get(place, deque()) for place in self.ends}
-            for place in self.ends:
-                self._consumer.seek(to_partition(place), self._fetched.setdefault(place, 0))
+            self._queues = {
+                partition: self._queues.get(partition, deque()) for partition in self.ends
+            }
+            for partition in self.ends:
+                self._consumer.seek(to_partition(partition), self._fetched.setdefault(partition, 0))
         # A new leader may report an end that lags. Only a fetch tells whether the topic is new.
         until = time.monotonic() + 2
         while time.monotonic() < until and any(self._empty(operator.gt)):
             self._fetch()
 
     def _empty(self, compare: Callable[[int, int], bool]) -> Iterator[bool]:
-        for place, queue in self._queues.items():
-            yield not queue and compare(self._fetched[place], self.ends[place])
+        for partition, queue in self._queues.items():
+            yield not queue and compare(self._fetched[partition], self.ends[partition])
 
     def _take(self) -> Message | Gap | None:
         until = time.monotonic() + 3 * REQUEST_MS / 1000
@@ -117,33 +117,37 @@ class Log:
                 raise errors.KafkaTimeoutError("no messages come")
             self._fetch()
         heads = []
-        for place, queue in self._queues.items():
+        for partition, queue in self._queues.items():
             if queue and isinstance(queue[0], Gap):
                 return queue.popleft()
-            if queue and isinstance(head := queue[0], Message) and head.offset < self.ends[place]:
-                heads.append((head.appended, place))
+            if (
+                queue
+                and isinstance(head := queue[0], Message)
+                and head.offset < self.ends[partition]
+            ):
+                heads.append((head.appended, partition))
         return self._queues[min(heads)[1]].popleft() if heads else None
 
     def _fetch(self) -> None:
-        for place, queue in self._queues.items():
+        for partition, queue in self._queues.items():
             size = sum(len(item.value) for item in queue if isinstance(item, Message))
             full = len(queue) > 2000 or size > _READ_AHEAD
-            (self._consumer.pause if full else self._consumer.resume)(to_partition(place))
+            (self._consumer.pause if full else self._consumer.resume)(to_partition(partition))
         try:
             found = self._consumer.poll(20)
         except errors.OffsetOutOfRangeError as error:
-            for partition, first in self._consumer.beginning_offsets([*error.args[0]]).items():
-                place = f"{partition.topic}/{partition.partition}"
-                self._queues[place].append(Gap(place, error.args[0][partition], first))
-                self._fetched[place] = first
-                self._consumer.seek(partition, first)
+            for parsed, first in self._consumer.beginning_offsets([*error.args[0]]).items():
+                partition = f"{parsed.topic}/{parsed.partition}"
+                self._queues[partition].append(Gap(partition, error.args[0][parsed], first))
+                self._fetched[partition] = first
+                self._consumer.seek(parsed, first)
             return
-        for place, queue in self._queues.items():
-            for r in found.get(to_partition(place), ()):
+        for partition, queue in self._queues.items():
+            for r in found.get(to_partition(partition), ()):
                 parts = r.timestamp / 1000, r.value or b"", r.key, dict(r.headers)
-                queue.append(Message(place, r.offset, *parts))
+                queue.append(Message(partition, r.offset, *parts))
             # Past the last message, if a transaction's marker follows it.
-            self._fetched[place] = self._consumer.position(to_partition(place), REQUEST_MS)
+            self._fetched[partition] = self._consumer.position(to_partition(partition), REQUEST_MS)
 
 
 class Lookup:
@@ -157,24 +161,24 @@ class Lookup:
         while self._cursors:
             self._cursors.popitem()[1][0].close(timeout_ms=1000)
 
-    def get(self, place: str, offset: int) -> bytes | None:
-        """None if the message is gone. Raises Unavailable."""
-        partition = to_partition(place)
+    def get(self, partition: str, offset: int) -> bytes | None:
+        """The message at this offset, or None if it is gone. Raises Unavailable."""
+        parsed = to_partition(partition)
         with self._broker.answering():
-            if place not in self._cursors:
-                self._cursors[place] = self._broker.consumer(), {}
-                self._cursors[place][0].assign([partition])
-            consumer, values = self._cursors[place]
+            if partition not in self._cursors:
+                self._cursors[partition] = self._broker.consumer(), {}
+                self._cursors[partition][0].assign([parsed])
+            consumer, values = self._cursors[partition]
             if offset not in values:
                 if offset - 1 not in values:
-                    consumer.seek(partition, offset)
+                    consumer.seek(parsed, offset)
                 values.clear()
                 try:
-                    records = consumer.poll(REQUEST_MS).get(partition)
+                    records = consumer.poll(REQUEST_MS).get(parsed)
                 except errors.OffsetOutOfRangeError:
                     return None
                 if not records:
-                    if consumer.end_offsets([partition])[partition] <= offset:
+                    if consumer.end_offsets([parsed])[parsed] <= offset:
                         return None
                     raise errors.KafkaTimeoutError("no messages come")
                 values.update((record.offset, record.value) for record in records)

@@ -1,7 +1,5 @@
 """Sends results and commits offsets in the background, so that no tick waits for the broker."""
 
-from __future__ import annotations
-
 import contextlib
 import threading
 import time
@@ -13,7 +11,10 @@ from .log import Offsets
 
 
 class Publisher:
-    """It tries until it succeeds, so after a failure a result may be in the topic twice."""
+    """Sends results to their topic from a thread of its own.
+
+    It tries until it succeeds, so after a failure a result may be in the topic twice.
+    """
 
     def __init__(self, broker: Broker, group: str) -> None:
         self._broker, self._group = broker, group

@@ -4,8 +4,6 @@ Every process reads them for itself, so they are never part of a job. No message
 that may be secret.
 """
 
-from __future__ import annotations
-
 import os
 import re
 import ssl
@@ -28,7 +26,7 @@ _QUOTED = r"""\s*=\s*(?:"((?:[^"\\]|\\.)*)"|'((?:[^'\\]|\\.)*)'|([^\s;]+))"""
 
 
 def read_settings(path: str | None) -> dict[str, Any]:
-    """Arguments for kafka-python's clients. The environment wins over the file."""
+    """Read TLS and SASL settings for kafka-python. The environment wins over the file."""
     path = path or os.environ.get(f"{PREFIX}CONFIG")
     given = _parse(read_text(Path(path))) if path else {}
     for key in ("ssl.ca.location", "ssl.certificate.location", "ssl.key.location"):

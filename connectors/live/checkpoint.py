@@ -1,7 +1,5 @@
 """Where a stream goes on: one file under OUT, whichever runner and release wrote it."""
 
-from __future__ import annotations
-
 import hashlib
 import zipfile
 from dataclasses import dataclass, field
@@ -12,17 +10,18 @@ from ...schemas.errors import SunfieldError
 from ...schemas.library import ReferenceInfo
 from ...schemas.summary import Summary
 from ...schemas.tables import site_folder
-from ..storage import Store
+from ..storage.store import Store
 
-CHECKPOINT_VERSION = 2
+CHECKPOINT_VERSION = 3
 FOLDER = "_stream"
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """All up to `tick` is written. `position`, `state` and `harvest` are snapshots themselves.
+    """What a stream needs in order to go on after a stop.
 
-    The last two, and `labels`, hold only for a site with this `shape`. `summary` is of the `run`.
+    All up to `tick` is written. `position`, `state` and `harvest` are snapshots themselves. The
+    last two, and `labels`, hold only for a site with this `shape`. `summary` is of the `run`.
     """
 
     run: str = ""
@@ -37,13 +36,16 @@ class Checkpoint:
 
 
 def shape_of(model: SiteModel) -> str:
-    """Changes with what gives the state's arrays their meaning, but not from release to release."""
+    """A fingerprint of the grid, cameras and sensors that give the state's arrays their meaning.
+
+    It does not change from release to release.
+    """
     site = model.site
     sensors = [(s.id, s.band, s.role, s.latitude, s.longitude) for s in site.sensors]
-    views = [(name, view.key, view.cells.size) for name, view in model.views.footprints.items()]
+    footprints = [(name, one.key, one.cells.size) for name, one in model.mosaic.footprints.items()]
     grid = model.grid.cells, float(model.grid.resolution), site.maps.period
     return hashlib.sha256(
-        repr((model.method, model.bands, grid, sensors, views)).encode()
+        repr((model.method, model.bands, grid, sensors, footprints)).encode()
     ).hexdigest()
 
 

@@ -4,8 +4,6 @@ Its only clock is the broker's, as the log records it, so reading the log again 
 It holds no message, only where each one is. docs/streaming.md gives its rules.
 """
 
-from __future__ import annotations
-
 import bisect
 import math
 from collections.abc import Sequence
@@ -33,7 +31,7 @@ _WEIGHTS = {"camera": 1.0, "logger": 1.1}
 class Held:
     """Where a message is in the log, and its checksum."""
 
-    place: str
+    partition: str
     offset: int
     digest: int
 
@@ -63,7 +61,10 @@ class Batch:
 
 @dataclass
 class OpenTick:
-    """`latest` is its highest stamp. `heard` is when a source last got further in it."""
+    """A tick that is still waiting for input.
+
+    `latest` is its highest stamp. `heard` is when a source last got further in it.
+    """
 
     time: int
     opened: float
@@ -76,7 +77,10 @@ class OpenTick:
 
 @dataclass
 class GateState:
-    """`closed` is the last tick let through, and `heard` its `heard`."""
+    """All that the gate remembers.
+
+    `closed` is the last tick let through, and `heard` its `heard`.
+    """
 
     closed: int | None = None
     heard: float = 0.0
@@ -94,7 +98,10 @@ class Verdict:
 
 
 class Gate:
-    """Sources are named `camera <id>` and `logger <id>`. Each `now` is the broker's time."""
+    """Collects messages by tick, and decides when each tick closes.
+
+    Sources are named `camera <id>` and `logger <id>`. Each `now` is the broker's time.
+    """
 
     def __init__(self, site: Site, state: GateState) -> None:
         self.state, self._period, self._patience = state, site.maps.period, site.stream.patience
@@ -126,7 +133,7 @@ class Gate:
             )
 
     def admit(self, now: float, held: Held, source: str | None, stamps: Sequence[int]) -> None:
-        """A message with these ascending stamps, none of them late."""
+        """Add a message with these ascending stamps, none of them late, to its ticks."""
         before = self.state.sources.get(source or "")
         for time, stamp in {nearest_tick(stamp, self._period): stamp for stamp in stamps}.items():
             tick = self._open(now, time)

@@ -15,11 +15,11 @@ from ...schemas.inputs import Cause, Frame, Reject
 from ..kafka.batches import BatchHeader
 from ..kafka.broker import Broker
 from ..kafka.log import Gap, Log, Lookup, Message, Offsets
-from ..sink import file_span
+from ..output.parquet_sink import file_span
 from .gate import Gate, GateState, Held, OpenTick
 from .screening import AHEAD, Arrival, TickInput, assemble, is_plausible, name_of, screen
 
-POSITION_VERSION = 1
+POSITION_VERSION = 2
 _POLL, _POLL_AMID, _AMID = 0.03, 0.004, 0.2
 """Seconds between looks at a quiet log, and so soon after a message while a tick is open."""
 _KEPT_BYTES = 64 << 20
@@ -47,7 +47,7 @@ class Position:
         if old.period == period:
             return old
         for held in (held for tick in old.gate.ticks for held in tick.held):
-            old.offsets[held.place] = min(old.offsets[held.place], held.offset)
+            old.offsets[held.partition] = min(old.offsets[held.partition], held.offset)
         return cls(period, old.releases, old.offsets, old.now, GateState(old.gate.closed))
 
 
@@ -69,7 +69,10 @@ class Release:
 
 
 class Reader:
-    """With `until`, it ends once it has read up to those offsets."""
+    """Reads a site's topics, and gives out a release for each closed tick.
+
+    With `until`, it ends once it has read up to those offsets.
+    """
 
     def __init__(
         self, model: SiteModel, broker: Broker, position: Position, until: Offsets | None
@@ -89,7 +92,7 @@ class Reader:
     def lag(self) -> int:
         """Messages that are in the log and not yet read."""
         ends, offsets = self._log.ends if self._log else {}, self.position.offsets
-        return sum(max(end - offsets.get(place, 0), 0) for place, end in ends.items())
+        return sum(max(end - offsets.get(partition, 0), 0) for partition, end in ends.items())
 
     def close(self) -> None:
         self._lookup.close()
@@ -99,7 +102,7 @@ class Reader:
         self._coming = None
 
     def next(self, wait: float) -> Release | None:
-        """None if no release is due within `wait` seconds, as when the broker is away."""
+        """The next release, or None if none is due within `wait` seconds."""
         until = time.monotonic() + wait
         while True:
             try:
@@ -127,7 +130,7 @@ class Reader:
         """Take in the message whose time has come, or move the clock on. False if all is quiet."""
         position = self.position
         if self._coming:
-            position.offsets[self._coming.place] = self._coming.offset + 1
+            position.offsets[self._coming.partition] = self._coming.offset + 1
             position.now = max(position.now, self._coming.appended)
             self._take_in(self._coming)
             if self._strays:
@@ -137,17 +140,17 @@ class Reader:
         self._log = self._log or Log(self._broker, self._broker.inputs, position.offsets)
         found, before = self._log.next(), self._clock
         if isinstance(found, Gap):
-            position.offsets[found.place] = found.end
+            position.offsets[found.partition] = found.end
             self._report(found)
             return True
         if found:
             self._clock = max(position.now, found.appended)
         else:
             self._clock = max(before, position.now + self._log.quiet)
-            for place, end in self._log.ends.items():
-                position.offsets[place] = max(position.offsets.get(place, 0), end)
+            for partition, end in self._log.ends.items():
+                position.offsets[partition] = max(position.offsets.get(partition, 0), end)
         there = self._until is not None and all(
-            position.offsets.get(place, 0) >= end for place, end in self._until.items()
+            position.offsets.get(partition, 0) >= end for partition, end in self._until.items()
         )
         if there and not self._gate.amid_batch(self._clock):
             self._clock = math.inf
@@ -195,7 +198,7 @@ class Reader:
 
     def _take_in(self, message: Message) -> None:
         gate, now, period = self._gate, self.position.now, self.position.period
-        origin, stamp = name_of(message.place, message.offset), round(now * MICRO)
+        origin, stamp = name_of(message.partition, message.offset), round(now * MICRO)
         if batch := BatchHeader.of(message.headers):
             gate.count(now, batch.time, batch.producer, batch.name, batch.size)
         try:
@@ -206,7 +209,7 @@ class Reader:
         if complaint:
             self._strays.append(Reject(stamp, origin, Cause.UNKNOWN_SOURCE, complaint))
 
-        held = Held(message.place, message.offset, zlib.crc32(message.value))
+        held = Held(message.partition, message.offset, zlib.crc32(message.value))
         sound = [s for s in arrival.stamps if is_plausible(s) or not arrival.source]
         sound = [s for s in sound if s <= stamp + AHEAD * MICRO]
         timely = [s for s in sound if not gate.is_late(nearest_tick(s, period))]
@@ -231,12 +234,12 @@ class Reader:
     def _collect(self, tick: OpenTick) -> list[Arrival]:
         arrivals = []
         for held in tick.held:
-            origin = name_of(held.place, held.offset)
+            origin = name_of(held.partition, held.offset)
             if held in self._kept:
                 arrivals.append(self._kept[held][0])
                 continue
             try:
-                value = self._lookup.get(held.place, held.offset)
+                value = self._lookup.get(held.partition, held.offset)
                 if value is None or zlib.crc32(value) != held.digest:
                     raise BadInput(
                         Cause.GAP, "a gap: the message was deleted before its tick closed"
@@ -269,5 +272,5 @@ class Reader:
             reason = f"a gap: offset {gap.start} is past the partition's end, so it is read anew"
         # Before the first message, the log has not told the time.
         when = round((self.position.now or time.time()) * MICRO)
-        self._strays.append(Reject(when, name_of(gap.place, gap.start), Cause.GAP, reason))
+        self._strays.append(Reject(when, name_of(gap.partition, gap.start), Cause.GAP, reason))
         self._gate.stir(self.position.now)

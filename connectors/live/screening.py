@@ -1,14 +1,12 @@
 """Holds a message against the site file, and puts a tick's messages together."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from ...physics.loop.observe import Skipped, reason_to_skip
 from ...physics.model import SiteModel
-from ...physics.observe import Skipped, reason_to_skip
 from ...schemas import messages
 from ...schemas.clock import MICRO, PLAUSIBLE, nearest_tick
 from ...schemas.errors import BadInput
@@ -35,7 +33,7 @@ class Arrival:
 
 @dataclass
 class TickInput:
-    """Like a Tick, but with frames that are still encoded."""
+    """One tick's inputs, with frames that are still encoded."""
 
     time: int
     frames: list[Frame] = field(default_factory=list)
@@ -44,12 +42,15 @@ class TickInput:
     skipped: list[Skipped] = field(default_factory=list)
 
 
-def name_of(place: str, offset: int) -> str:
-    return f"{place}@{offset}"
+def name_of(partition: str, offset: int) -> str:
+    return f"{partition}@{offset}"
 
 
 def screen(model: SiteModel, origin: str, value: bytes) -> tuple[Arrival, str]:
-    """Also gives a complaint about the part that was left out, if any. Raises BadInput."""
+    """Decode a message and hold it against the site file. Raises BadInput if none of it is usable.
+
+    It also gives a complaint about the part that was left out, if any.
+    """
     if len(value) > MAX_MESSAGE_BYTES:
         raise BadInput(Cause.OVERSIZED, f"the message is too large: {len(value):,} bytes")
     site_id, item = messages.decode(value)
@@ -94,7 +95,7 @@ def is_plausible(stamp: int) -> bool:
 
 
 def assemble(model: SiteModel, time: int, arrivals: Iterable[Arrival]) -> TickInput:
-    """As in a file, the first of a sensor's readings with one stamp stands."""
+    """Put a tick's messages together. Of a sensor's readings with one stamp, the first stands."""
     tick, seen = TickInput(time), dict[int, set[str]]()
     for arrival in arrivals:
         item = arrival.item

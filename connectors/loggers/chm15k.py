@@ -1,7 +1,5 @@
 """The NetCDF files of a Lufft CHM 15k ceilometer."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Sequence
 
@@ -36,10 +34,8 @@ def read_chm15k(data: bytes, path: str, columns: Sequence[str]) -> Rows:
             def read(name: str) -> FloatArray:
                 return np.ma.filled(file[name][...].astype(float), np.nan)
 
-            seconds, offset = (
-                read("time") - _FROM_1904,
-                read("cho") if "cho" in file.variables else 0,
-            )
+            seconds = read("time") - _FROM_1904
+            offset = read("cho") if "cho" in file.variables else 0
             heights = np.column_stack(
                 [read(name).reshape(len(seconds), -1)[:, 0] for name in columns]
             )

@@ -1,15 +1,13 @@
 """A logger file's bytes as a table's: unzipped, and rewritten as CSV if it is a network's."""
 
-from __future__ import annotations
-
 import zlib
 from collections.abc import Sequence
 
 from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause
 from ...schemas.site import Logger
-from ..storage import Store
-from ..text import detect_encoding
+from ...schemas.text import decode_text
+from ..storage.store import Store
 from .networks import CONVERTERS, to_csv
 
 MAX_UNZIPPED, MAX_CONVERTED = 256 << 20, 64 << 20
@@ -17,14 +15,14 @@ MAX_UNZIPPED, MAX_CONVERTED = 256 << 20, 64 << 20
 
 
 class Contents:
-    """It keeps the last file that it had to read whole."""
+    """Reads logger files as plain tables, and keeps the last one that it had to read whole."""
 
     def __init__(self, archive: Store, logger: Logger, columns: Sequence[str]) -> None:
         self._archive, self._logger, self._columns = archive, logger, columns
         self._last: tuple[str, str, bytes] | None = None
 
     def read(self, path: str, offset: int = 0, size: int | None = None) -> bytes:
-        """Raises BadInput or OSError."""
+        """Read `size` bytes of a file's table from `offset`. Raises BadInput or OSError."""
         kind, zipped = self._logger.format, path.lower().endswith(".gz")
         if not zipped and kind not in (*CONVERTERS, "chm15k"):
             return self._archive.read(path, offset, size)
@@ -37,9 +35,7 @@ class Contents:
                 cure = "Unpack it" if kind in ("csv", "toa5") else "Split it"
                 raise BadInput(Cause.OVERSIZED, f"the file holds over {most >> 20} MB. {cure}.")
             if kind in CONVERTERS:
-                encoding, mark = detect_encoding(data)
-                text = data[mark:].decode(encoding, "replace")
-                data = to_csv(text, self._logger, self._columns).encode()
+                data = to_csv(decode_text(data), self._logger, self._columns).encode()
             self._last = path, entry.stamp if entry else "", data
         return self._last[2][offset : None if size is None else offset + size]
 

@@ -1,7 +1,5 @@
 """Logger files in blocks, so that a day can be read out of a file of any length."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -13,7 +11,7 @@ from ...schemas.clock import MICRO, Day, Span, nearest_tick
 from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause, Readings, Reject
 from ...schemas.site import Logger, Site
-from ..storage import Store
+from ..storage.store import Store
 from .chm15k import read_chm15k
 from .contents import Contents
 from .layout import HEAD_BYTES, Layout, read_layout
@@ -24,7 +22,10 @@ BLOCK_BYTES = 8 * 1024 * 1024
 
 @dataclass(frozen=True)
 class LoggerFile:
-    """`named` is the time in its name in microseconds, if any. `stamp` changes with its content."""
+    """A logger's file in an archive.
+
+    `named` is the time in its name in microseconds, if any. `stamp` changes with its content.
+    """
 
     logger: str
     path: str
@@ -55,7 +56,7 @@ class LoggerReader:
         self._contents = Contents(archive, logger, self._columns)
 
     def layout(self, path: str) -> Layout:
-        """Raises BadInput or OSError."""
+        """Work out how a file is written, from its first lines. Raises BadInput or OSError."""
         return read_layout(self._contents.read(path, 0, HEAD_BYTES), self._logger, self._columns)
 
     def survey(

@@ -1,7 +1,5 @@
 """How a logger file is written, worked out from its first lines."""
 
-from __future__ import annotations
-
 import csv
 import re
 from collections.abc import Sequence
@@ -10,7 +8,7 @@ from dataclasses import dataclass
 from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause
 from ...schemas.site import Logger
-from ..text import detect_encoding
+from ...schemas.text import detect_encoding
 
 HEAD_BYTES = 256 * 1024
 DAY_OF_YEAR = "%Y %j %H:%M"
@@ -25,9 +23,10 @@ _STAMP = re.compile(r"\d+[-/.]\w+[-/.]\d+|\d:\d\d|^\d{8}|[A-Za-z]{3}[ .\d,]+ \d{
 
 @dataclass(frozen=True)
 class Layout:
-    """`offset` and `line` are the byte and the line number at which the rows begin.
+    """How a logger file is written.
 
-    The header may tell the `time_format` or the `zone`.
+    `offset` and `line` are the byte and the line number at which the rows begin. The header may
+    tell the `time_format` or the `zone`.
     """
 
     encoding: str
@@ -61,7 +60,10 @@ def _find(header: Sequence[str], column: str) -> int | None:
 
 
 def read_layout(head: bytes, logger: Logger, columns: Sequence[str]) -> Layout:
-    """The header is the first line that names the most of `columns`."""
+    """Work out a file's layout from its `head`.
+
+    The header is the first line that names the most of `columns`.
+    """
     if not head.strip():
         raise BadInput(Cause.EMPTY, "the file is empty")
     encoding, mark = detect_encoding(head)

@@ -3,8 +3,6 @@
 pvlib reads SURFRAD and SRML too, but gives up a whole file for one bad line. Its column names hold.
 """
 
-from __future__ import annotations
-
 import io
 import re
 from collections.abc import Callable, Sequence
@@ -20,7 +18,10 @@ Cells = list[str]
 
 
 def to_csv(text: str, logger: Logger, wanted: Sequence[str]) -> str:
-    """A column that has two names gets the one that is `wanted`. Raises BadInput."""
+    """Rewrite a network's file as CSV, line for line.
+
+    A column that has two names gets the one that is `wanted`. Raises BadInput.
+    """
     if not text.strip():
         raise BadInput(Cause.EMPTY, "the file is empty")
     try:

@@ -1,7 +1,5 @@
 """Numbers as spreadsheets write them, in any country."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 
@@ -20,9 +18,10 @@ def may_group_thousands(values: FloatArray) -> bool:
 
 
 def to_numbers(text: pd.Series, decimal_commas: bool) -> pd.Series:
-    """NaN for what is no number. The column's own cells tell which mark is the decimal one.
+    """Parse a column of text as numbers, with NaN for what is none.
 
-    Without `decimal_commas`, a comma is one only if no cell has a point.
+    The column's own cells tell which mark is the decimal one. Without `decimal_commas`, a comma is
+    one only if no cell has a point.
     """
     text = text.str.replace("−", "-").str.replace(
         rf"(\d)[{_SPACERS}](\d{{3}})\b", r"\1\2", regex=True

@@ -1,7 +1,5 @@
 """Lines of a CSV or TOA5 file, as readings and rejects."""
 
-from __future__ import annotations
-
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -24,7 +22,7 @@ MISSING_WORDS = ["", "NAN", "NaN", "nan", "NA", "N/A", "n/a", "#N/A", "null", "N
 
 @dataclass(frozen=True)
 class Rows:
-    """In the file's order. `values` has a column for each one asked for."""
+    """A logger's parsed rows in the file's order. `values` has a column for each one asked for."""
 
     times: IntArray
     values: FloatArray
@@ -46,7 +44,10 @@ class Passage:
 
 
 def parse_rows(passage: Passage, layout: Layout, logger: Logger, columns: Sequence[str]) -> Rows:
-    """Every line that holds anything gives a row, a reject, or both if one value is garbled."""
+    """Parse lines of a logger file into rows and rejects.
+
+    Every line that holds anything gives a row, a reject, or both if one value is garbled.
+    """
     lines = passage.text.split(layout.newline)
     kept, faults = _whole_lines(lines, layout, logger)
     times: IntArray = np.empty(0, np.int64)
@@ -128,7 +129,7 @@ def _cells(
     lines: list[str], layout: Layout, columns: Sequence[str]
 ) -> tuple[pd.Series, FloatArray, BoolArray]:
     """The stamps as text, the values, and which values are neither numbers nor missing."""
-    places = [layout.find(column) for column in columns]
+    indices = [layout.find(column) for column in columns]
     width = len(layout.header)
     text = "\n".join([layout.delimiter * (width - 1), *lines])  # The first line sets the width.
 
@@ -148,19 +149,19 @@ def _cells(
             low_memory=False,
         )
 
-    table = read([k for k in places if k is not None], layout.time_columns)
+    table = read([k for k in indices if k is not None], layout.time_columns)
     parts = [table[k].fillna("").str.strip() for k in layout.time_columns]
     if layout.time_format == DAY_OF_YEAR:  # Its 930 is 09:30.
         parts[2] = parts[2].str.zfill(4).str.replace(r"^(\d\d)(\d\d)$", r"\1:\2", regex=True)
     stamps = parts[0].str.cat(parts[1:], sep=" ") if parts[1:] else parts[0]
     values = np.full((len(lines), len(columns)), np.nan)
     garbled = np.zeros(values.shape, bool)
-    for k, place in enumerate(places):
-        if place is None:
+    for k, index in enumerate(indices):
+        if index is None:
             continue
-        cells = table[place]
+        cells = table[index]
         if cells.dtype.kind == "f" and may_group_thousands(cells.to_numpy()):
-            cells = read([], [place])[place]
+            cells = read([], [index])[index]
         if cells.dtype.kind not in "fiu":
             words = cells.fillna("").astype(str).str.strip()
             cells = to_numbers(words, decimal_commas=layout.delimiter != ",")

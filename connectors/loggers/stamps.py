@@ -1,7 +1,5 @@
 """A logger's time stamps: reading them, and telling when its clock jumped."""
 
-from __future__ import annotations
-
 import re
 from datetime import tzinfo
 
@@ -27,9 +25,10 @@ _NAME_REACH = 7 * DAY * MICRO
 def parse_stamps(
     texts: pd.Series, zone: tzinfo, time_format: str | None, named: int | None = None
 ) -> IntArray:
-    """Microseconds since 1970 in UTC, or NO_TIME. An offset in the text wins over `zone`.
+    """Parse time stamps as microseconds since 1970 in UTC, or NO_TIME.
 
-    `named`, the time in the file's name, may settle the order of day and month.
+    An offset in the text wins over `zone`. `named`, the time in the file's name, may settle the
+    order of day and month.
     """
     texts = texts.str.strip()
     midnight = texts.str.contains(r"[ T]24:00(?::00)?$").to_numpy(bool)

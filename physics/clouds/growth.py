@@ -1,11 +1,9 @@
-"""Where a layer's clouds are growing or dissolving, and how far that has lately gone on.
+"""Growth and decay of a layer's clouds, and the smoothing that its nowcasts call for.
 
-The thesis moves clouds as they are. Here the last minute's change is carried forward, by as
-much as such changes have foretold the next five minutes' in this sky. Noise foretells nothing, so
-a poor view gets no growth.
+The thesis moves clouds as they are. Here the last minute's change is carried forward, by as much as
+such changes have lately predicted the next five minutes'. Noise predicts nothing, so a poor view
+gives no growth. The method is our own.
 """
-
-from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
@@ -15,50 +13,68 @@ import numpy as np
 
 from ...schemas.arrays import FloatArray
 from ..geometry.grid import Grid
-from ..sky.blueness import shrink
-from .cover import Cover
-from .glances import PLANE
+from ..numerics.least_squares import MEMORY, NormalEquations
+from ..numerics.resizing import shrink
+from .composite import Composite
 from .layers import Layer
-from .transmittance import MEMORY, Evidence
+from .rectification import SKY_GRID
 
-COARSE = Grid(PLANE.cells // 3, 3 * PLANE.resolution)
-EVERY, PAST, AHEAD = 60, 60, 300
-"""Seconds: between the looks that are kept, over which a change is taken, and that it foretells."""
-AT_FIRST, FIRST_WORTH = 0.3, 1e-3
-"""The share of a change that goes on, before any is known, and its weight in the fit."""
+GROWTH_GRID = Grid(SKY_GRID.cells // 3, 3 * SKY_GRID.resolution)
+EVERY, PAST, GROWTH_LEAD = 60, 60, 300
+"""In seconds: the step between the images that are kept, the time over which a change is measured,
+and the lead for which it is predicted.
+"""
+PRIOR_SHARE, PRIOR_WEIGHT = 0.3, 1e-3
+"""The share of a change that is assumed to go on before any is measured, and that prior's weight.
+"""
 _BLUR, _BROAD = 1.2, (35, 35)
-"""Cells. Finer changes are noise, and broader ones come of the changing angle of view."""
+"""In cells: finer changes than the first are noise, and broader ones than the second come from the
+changing angle of view.
+"""
 _SMOOTHINGS, _TESTED_AT = (0, 1, 1.5, 2.2, 3.3, 5), 120
-"""Cells of blur that are tried on the look of so many seconds ago."""
+"""The widths of smoothing, in cells, that are tried on the image of so many seconds ago."""
+
+
+_OPAQUE, _TOLERANCE = 0.85, 0.02
+"""The opacity above which a cloud cannot grow darker, and the share by which a blur's error may
+exceed the least and still count.
+"""
 
 
 @dataclass(frozen=True)
 class Growth:
-    """`looks` hold opacity and trust on `COARSE`, at `times`. `change` is the expected one of
-    opacity within `AHEAD`.
+    """A layer's recent past, and the change of opacity that is expected from it.
+
+    `images` holds opacity and confidence on `GROWTH_GRID`, at `times`. `regression` relates past
+    changes to the ones that followed. `change` is what is expected within `GROWTH_LEAD`. `errors`
+    holds the recent squared error of a forecast at each width of smoothing.
     """
 
     times: tuple[int, ...] = ()
-    looks: tuple[FloatArray, ...] = ()
-    evidence: Evidence = field(default_factory=lambda: Evidence.none(3))
+    images: tuple[FloatArray, ...] = ()
+    regression: NormalEquations = field(default_factory=lambda: NormalEquations.none(3))
     change: FloatArray | None = None
     errors: FloatArray = field(default_factory=lambda: np.zeros(len(_SMOOTHINGS)))
 
     @property
     def smoothing(self) -> float:
-        """The blur, as a slope for each second of lead, that has lately foretold the sky best."""
+        """The smoothing that has lately predicted best, as a slope for each second of lead."""
         if not (least := self.errors.min()) > 0:
             return 0.0
-        odds = np.exp((least - self.errors) / (0.02 * least))
-        return float(odds @ _SMOOTHINGS / odds.sum()) * COARSE.resolution / _TESTED_AT
+        odds = np.exp((least - self.errors) / (_TOLERANCE * least))
+        return float(odds @ _SMOOTHINGS / odds.sum()) * GROWTH_GRID.resolution / _TESTED_AT
 
 
-def grow(last: Growth, time: int, cover: Cover, layer: Layer) -> Growth:
-    if not layer.drift:
+def estimate_growth(last: Growth, time: int, composite: Composite, layer: Layer) -> Growth:
+    """Update a layer's growth with its composite at `time`, in seconds."""
+    if not layer.flow:
         return Growth()
-    trust = shrink(cover.weight / (cover.weight + 0.5), 3)
+    confidence = shrink(composite.weight / (composite.weight + 0.5), 3)
     now = cv2.merge(
-        [cv2.GaussianBlur(shrink(np.minimum(cover.opacity / 0.85, 1), 3), (0, 0), _BLUR), trust]
+        [
+            cv2.GaussianBlur(shrink(np.minimum(composite.opacity / _OPAQUE, 1), 3), (0, 0), _BLUR),
+            confidence,
+        ]
     )
 
     def ago(seconds: int) -> tuple[FloatArray, FloatArray, int] | None:
@@ -67,32 +83,38 @@ def grow(last: Growth, time: int, cover: Cover, layer: Layer) -> Growth:
         if not ages.size or np.abs(ages - seconds).min() > EVERY:
             return None
         k = int(np.abs(ages - seconds).argmin())
-        moved = COARSE.resample(last.looks[k], COARSE, np.array(layer.drift) * ages[k])
+        moved = GROWTH_GRID.resample(last.images[k], GROWTH_GRID, np.array(layer.flow) * ages[k])
         return moved[..., 0], moved[..., 1], int(ages[k])
 
-    evidence, change, kept, errors = last.evidence, None, (last.times, last.looks), last.errors
+    regression, change, kept, errors = last.regression, None, (last.times, last.images), last.errors
     if not last.times or time - last.times[-1] >= EVERY:
-        count = (PAST + AHEAD) // EVERY + 1
-        kept = (*last.times, time)[-count:], (*last.looks, now)[-count:]
+        count = (PAST + GROWTH_LEAD) // EVERY + 1
+        kept = (*last.times, time)[-count:], (*last.images, now)[-count:]
         if then := ago(_TESTED_AT):
             errors = errors * math.exp(-EVERY / MEMORY) + _errors(now, *then[:2])
-        if (then := ago(AHEAD)) and (before := ago(AHEAD + PAST)) and before[2] > then[2]:
+        if (
+            (then := ago(GROWTH_LEAD))
+            and (before := ago(GROWTH_LEAD + PAST))
+            and before[2] > then[2]
+        ):
             rate = (then[0] - before[0]) / (before[2] - then[2])
             design = np.stack([rate * then[2], then[0], np.ones_like(rate)]).reshape(3, -1)
-            weight = np.square(trust * then[1] * before[1]).ravel()
+            weight = np.square(confidence * then[1] * before[1]).ravel()
             weight /= weight.sum() + 10
-            evidence = evidence.add(design, (now[..., 0] - then[0]).ravel(), weight, EVERY)
+            regression = regression.add(design, (now[..., 0] - then[0]).ravel(), weight, EVERY)
     if then := ago(PAST):
-        share = evidence.solve(np.array([AT_FIRST, 0, 0]), FIRST_WORTH * np.eye(3))[0]
-        change = (now[..., 0] - then[0]) * np.minimum(trust, then[1])
+        share = regression.solve(np.array([PRIOR_SHARE, 0, 0]), PRIOR_WEIGHT * np.eye(3))[0]
+        change = (now[..., 0] - then[0]) * np.minimum(confidence, then[1])
         change -= cv2.blur(change, _BROAD)
-        change *= np.float32(np.clip(share, 0, 1) * AHEAD / then[2])
-    return Growth(*kept, evidence, change, errors)
+        change *= np.float32(np.clip(share, 0, 1) * GROWTH_LEAD / then[2])
+    return Growth(*kept, regression, change, errors)
 
 
-def _errors(now: FloatArray, opacity: FloatArray, trust: FloatArray) -> FloatArray:
-    """The squared errors of an earlier look's `opacity` as a forecast of `now`, at each blur."""
-    both, weight, found = cv2.merge([opacity * trust, trust]), np.square(trust * now[..., 1]), []
+def _errors(now: FloatArray, opacity: FloatArray, confidence: FloatArray) -> FloatArray:
+    """The squared error of an earlier `opacity` as a forecast of `now`, at each smoothing."""
+    both = cv2.merge([opacity * confidence, confidence])
+    weight = np.square(confidence * now[..., 1])
+    found = []
     for cells in _SMOOTHINGS:
         total, mass = cv2.split(cv2.GaussianBlur(both, (0, 0), cells) if cells else both)
         found.append(float(np.sum(weight * np.square(total / (mass + 1e-6) - now[..., 0]))))

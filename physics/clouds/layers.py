@@ -1,4 +1,4 @@
-"""Regions that move together form a layer, which is followed through the day."""
+"""Clusters the matched blocks into cloud layers, and tracks the layers through the day."""
 
 from __future__ import annotations
 
@@ -10,102 +10,152 @@ import numpy as np
 
 from ...schemas.arrays import BoolArray, FloatArray
 from ..results import Motion
-from .regions import HEIGHTS, Regions, height_from_speed
+from .block_matching import HEIGHTS, BlockMatches, height_from_speed
 
-MOST_LAYERS, LEAST_REGIONS, LEAST_SHARE = 3, 4, 0.08
+MOST_LAYERS, LEAST_BLOCKS, LEAST_SHARE = 3, 4, 0.08
+"""At most so many layers are tracked. A new one needs so many blocks, and this share of them all.
+"""
 LEAST_TO_FOLLOW, LEAST_COARSE = 3, 8
-"""Regions that carry a known layer on, and coarse ones that show a new layer. Coarse regions
-overlap so much that a few can share one false match."""
+"""How many blocks carry a known layer on, and how many half-size blocks show a new one.
+
+Those overlap so much that a few can share one false match.
+"""
 _FASTER = 2.0
-SAME_DRIFT, SAME_HEIGHT = 0.2, 0.3
-"""Shares by which regions of one layer differ. Cumulus is deep, so its parts do."""
+"""How many times faster than the others a layer must be to escape the matching at full size."""
+SAME_FLOW, SAME_HEIGHT = 0.2, 0.3
+"""The shares by which flow and height may differ within a layer. Cumulus is deep, so its parts do.
+"""
 _ONE_WITHIN = 1.5
-"""How far `apart` two layers must stay, to remain two."""
+"""Two layers are merged once their `layer_distance` is below this."""
 SLOWEST = 3e-4
-"""The drift that matching can tell from none: a third of a cell in 30 s."""
-PAIR_ASTRAY = 0.2
-"""A pair of cameras whose height is further than this from the others' is left out (§4.2.3)."""
+"""The least flow that matching can tell from none, in slope a second: a third of a cell in 30 s."""
+PAIR_OUTLIER = 0.2
+"""A pair of cameras whose height is off the others' by this share is left out (Nouri, §4.2.3)."""
 MEMORY = 240.0
 """Seconds over which a layer's measurements are averaged."""
-GONE, GONE_ALONE = 600, 3 * 3600
-"""Seconds that an unseen layer is carried: while another is seen, and while none is."""
-ORIGINS = ("stereo", "shadow-speed", "ceilometer", "default")
-"""Of a height, best first. A lesser one steps in once the better has been silent for `GONE`."""
+EXPIRY, EXPIRY_ALONE = 600, 3 * 3600
+"""The seconds for which a layer out of sight is kept: while another is seen, and while none is."""
+HEIGHT_SOURCES = ("stereo", "shadow-speed", "ceilometer", "default")
+"""What can give a height, best first. A lesser one counts once the better is silent for `EXPIRY`.
+"""
+
+
+_SAME_WAY, _SAME_CAST = 0.94, 0.25
+"""The cosine of the angle within which shadows go a layer's way, and the log of the ratio within
+which their speed must fit a stereo height.
+"""
+_SPEED_DISCOUNT, _FOLLOWED_WITHIN, _ESTABLISHED = 0.75, 0.7, 40
+"""The share of a squared difference in speed that is ignored without heights; the `layer_distance`
+within which blocks carry a known layer on; and the weight from which a layer is kept for all of
+`EXPIRY`.
+"""
 
 
 @dataclass(frozen=True)
 class Layer:
-    """`drift` was last measured at `seen`, and `height` at `sounded`. Both have a `weight`.
+    """A cloud layer, with its `height` in metres and its optical `flow` in slope a second.
 
-    Without a `drift` it stands for clouds that have not been tracked yet.
+    They were last measured at `height_time` and `flow_time`, in seconds, and rest on
+    `height_weight` and `weight` recent blocks. `quality` is the blocks' mean correlation. A layer
+    without a flow stands for clouds that have not been tracked yet.
     """
 
     number: int
     height: float
-    origin: str = "default"
-    drift: tuple[float, ...] = ()
-    seen: int = 0
-    sounded: int = 0
+    height_source: str = "default"
+    flow: tuple[float, ...] = ()
+    flow_time: int = 0
+    height_time: int = 0
     weight: float = 0.0
     height_weight: float = 0.0
     quality: float = 0.0
 
-    def motion(self, sun_drift: FloatArray | float = 0.0) -> Motion | None:
-        """Of its clouds, or with the sun's own drift of their shadows."""
-        if not self.drift:
+    @property
+    def stereo_height(self) -> float:
+        """Its height if a pair of cameras has measured it, and otherwise NaN."""
+        return self.height if self.height_source == "stereo" else math.nan
+
+    def distance(self, flow: FloatArray, height: FloatArray | float) -> FloatArray:
+        """How unlike this layer blocks with these flows and heights are.
+
+        Below 1, they belong to it.
+        """
+        return layer_distance(flow, height, np.array(self.flow), self.stereo_height)
+
+    def motion(self, sun_flow: FloatArray | float = 0.0) -> Motion | None:
+        """The velocity of its clouds, or of their shadows if the sun's own flow is given."""
+        if not self.flow:
             return None
-        u, v = (self.height * (np.array(self.drift) - sun_drift)).tolist()
+        u, v = (self.height * (np.array(self.flow) - sun_flow)).tolist()
         return Motion(u, v, self.quality)
 
-    def sound(self, time: int, height: float, origin: str, weight: float = 1.0) -> Layer:
-        """Take in a height. The average is of 1 / height, which is what cameras measure."""
-        lesser = ORIGINS.index(origin) > ORIGINS.index(self.origin)
-        if not HEIGHTS[0] / 4 < height < HEIGHTS[1] or (lesser and time - self.sounded < GONE):
+    def with_height(
+        self, time: int, height: float, height_source: str, weight: float = 1.0
+    ) -> Layer:
+        """The layer with a new measurement of its height averaged in.
+
+        The average is of 1 / height, which is what cameras measure.
+        """
+        lesser = HEIGHT_SOURCES.index(height_source) > HEIGHT_SOURCES.index(self.height_source)
+        if not HEIGHTS[0] / 4 < height < HEIGHTS[1] or (
+            lesser and time - self.height_time < EXPIRY
+        ):
             return self
-        past = self.height_weight * math.exp((self.sounded - time) / MEMORY)
-        past *= origin == self.origin
+        past = self.height_weight * math.exp((self.height_time - time) / MEMORY)
+        past *= height_source == self.height_source
         height = float((past + weight) / (past / self.height + weight / height))
         return replace(
-            self, height=height, origin=origin, sounded=time, height_weight=past + weight
+            self,
+            height=height,
+            height_source=height_source,
+            height_time=time,
+            height_weight=past + weight,
         )
 
-    def height_by_shadows(self, motion: Motion, sun_drift: FloatArray) -> float | None:
-        """Eq. 4.7, if the shadows go this layer's way to within 20°."""
-        drift = np.array(self.drift) - sun_drift if self.drift else np.zeros(2)
-        pace = float(np.linalg.norm(drift))
-        if pace < 2 * SLOWEST or drift @ [motion.u, motion.v] <= 0.94 * pace * motion.speed:
+    def height_by_shadows(self, motion: Motion, sun_flow: FloatArray) -> float | None:
+        """The layer's height in metres from the `motion` of shadows (Nouri, Eq. 4.7).
+
+        It is None unless the shadows go the layer's way to within 20°.
+        """
+        flow = np.array(self.flow) - sun_flow if self.flow else np.zeros(2)
+        speed = float(np.linalg.norm(flow))
+        if speed < 2 * SLOWEST or flow @ [motion.u, motion.v] <= _SAME_WAY * speed * motion.speed:
             return None
-        return height_from_speed(motion.speed, pace)
+        return height_from_speed(motion.speed, speed)
 
 
-def apart(
-    drift: FloatArray,
+def layer_distance(
+    flow: FloatArray,
     height: FloatArray | float,
     other: FloatArray,
     other_height: FloatArray | float,
 ) -> FloatArray:
-    """Below 1 for what belongs to one layer. A height that is NaN fits any.
+    """How unlike two flows and heights are. Below 1, they belong to one layer.
 
-    The base and the tops of one cloud go the same way at different paces. So where no heights tell
-    them apart, a difference in pace counts half as much as one in direction.
+    Flows have shape (..., 2), and a height that is NaN fits any other. The base and the tops of one
+    cloud go the same way at different speeds. So where no heights tell them apart, a difference in
+    speed counts half as much as one in direction.
     """
-    own, others = np.linalg.norm(drift, axis=-1), np.linalg.norm(other, axis=-1)
+    own, others = np.linalg.norm(flow, axis=-1), np.linalg.norm(other, axis=-1)
     above = np.abs(np.log(height / other_height)) / SAME_HEIGHT
-    square = np.sum((drift - other) ** 2, axis=-1) - 0.75 * np.isnan(above) * (own - others) ** 2
-    sideways = np.sqrt(np.maximum(square, 0)) / (SAME_DRIFT * (own + others) / 2 + SLOWEST)
+    square = (
+        np.sum((flow - other) ** 2, axis=-1)
+        - _SPEED_DISCOUNT * np.isnan(above) * (own - others) ** 2
+    )
+    sideways = np.sqrt(np.maximum(square, 0)) / (SAME_FLOW * (own + others) / 2 + SLOWEST)
     return np.fmax(sideways, above)
 
 
-def group(regions: Regions, known: Sequence[Layer] = ()) -> list[BoolArray]:
-    """The members of each layer in view, the best attested first.
+def cluster_blocks(blocks: BlockMatches, known: Sequence[Layer] = ()) -> list[BoolArray]:
+    """A mask over the blocks for each layer in view, the best supported first.
 
-    It takes fewer regions to follow a `known` layer than to find a new one.
+    It takes fewer blocks to carry a `known` layer on than to find a new one.
     """
-    drift, height, groups = regions.drift, regions.height, list[BoolArray]()
-    free = np.isfinite(drift[:, 0])
-    least = max(LEAST_REGIONS, LEAST_SHARE * free.sum())
-    distance = apart(drift[:, None], height[:, None], drift, height)
-    votes = np.nan_to_num(np.exp(-2 * distance**2) * regions.quality)
+    flow, height, groups = blocks.flow, blocks.height, list[BoolArray]()
+    free = np.isfinite(flow[:, 0])
+    least = max(LEAST_BLOCKS, LEAST_SHARE * free.sum())
+    distance = layer_distance(flow[:, None], height[:, None], flow, height)
+    votes = np.nan_to_num(np.exp(-2 * distance**2) * blocks.quality)
     while len(groups) < MOST_LAYERS and free.any():
         core = np.argmax((votes @ free) * free * np.where(np.isnan(height), 0.5, 1))
         if (members := free & (distance[core] < 1)).sum() < least:
@@ -113,113 +163,127 @@ def group(regions: Regions, known: Sequence[Layer] = ()) -> list[BoolArray]:
         groups.append(members)
         free &= distance[core] > 2
     for layer in known:
-        if layer.drift and len(groups) < MOST_LAYERS:
-            members = free & (apart(drift, height, np.array(layer.drift), _measured(layer)) < 0.7)
+        if layer.flow and len(groups) < MOST_LAYERS:
+            members = free & (layer.distance(flow, height) < _FOLLOWED_WITHIN)
             if members.sum() >= LEAST_TO_FOLLOW:
                 groups.append(members)
                 free &= ~members
     return groups
 
 
-def with_other_layers(fine: Regions, coarse: Regions, known: Sequence[Layer]) -> Regions:
-    """The `fine` regions, and those of the less exact `coarse` ones that show a further layer.
+def add_fast_layers(
+    fine: BlockMatches, coarse: BlockMatches, known: Sequence[Layer]
+) -> BlockMatches:
+    """The `fine` blocks, and those of the less exact `coarse` ones that show a further layer.
 
-    Only a layer that is much faster than the fine ones can have escaped them.
+    Only a layer that is much faster than the others can have escaped the fine blocks.
     """
-    new = np.zeros(len(coarse.drift), bool)
-    for members in group(coarse):
+    new = np.zeros(len(coarse.flow), bool)
+    for members in cluster_blocks(coarse):
         new |= members & (members.sum() >= LEAST_COARSE)
-    for layer in (layer for layer in known if layer.drift):
-        new |= apart(coarse.drift, coarse.height, np.array(layer.drift), _measured(layer)) < 1
-    for members in group(fine):
-        pace = np.linalg.norm(np.median(fine.drift[members], axis=0))
-        new &= np.linalg.norm(coarse.drift, axis=1) > _FASTER * pace
+    for layer in (layer for layer in known if layer.flow):
+        new |= layer.distance(coarse.flow, coarse.height) < 1
+    for members in cluster_blocks(fine):
+        speed = np.linalg.norm(np.median(fine.flow[members], axis=0))
+        new &= np.linalg.norm(coarse.flow, axis=1) > _FASTER * speed
     both = zip(vars(fine).values(), vars(coarse).values(), strict=True)
-    return Regions(*(np.concatenate([own, other[new]]) for own, other in both))
+    return BlockMatches(*(np.concatenate([own, other[new]]) for own, other in both))
 
 
 def agreed_height(height: FloatArray, pair: FloatArray) -> tuple[float, int]:
-    """The median over the pairs that agree, and the number of regions behind it."""
+    """The median of the blocks' heights over the pairs that agree, and how many blocks gave it."""
     known = np.isfinite(height)
     medians = {p: np.median(height[known & (pair == p)]) for p in np.unique(pair[known])}
     if not medians:
         return math.nan, 0
     middle = np.median([*medians.values()])
     kept = known & np.isin(
-        pair, [p for p, m in medians.items() if abs(m / middle - 1) < PAIR_ASTRAY]
+        pair, [p for p, m in medians.items() if abs(m / middle - 1) < PAIR_OUTLIER]
     )
     return (float(np.median(height[kept])), int(kept.sum())) if kept.sum() > 1 else (math.nan, 0)
 
 
-def follow(
+def track_layers(
     layers: Sequence[Layer],
-    regions: Regions,
+    blocks: BlockMatches,
     time: int,
     default: float,
-    earlier: Regions | None = None,
+    earlier: BlockMatches | None = None,
 ) -> list[Layer]:
-    """The layers after this look at the sky, lowest first. There is always one.
+    """Update the layers with a tick's blocks, and give them lowest first. There is always one.
 
-    Neighbouring regions can share a false match. So a further layer must also show in the `earlier`
-    look's regions, if those are given.
+    A layer whose height is unknown gets the `default`, in metres. Neighbouring blocks can share a
+    false match, so a new layer must also show in the `earlier` tick's blocks, if those are given.
     """
-    unseen, seen = {layer.number: layer for layer in layers}, list[Layer]()
-    for members in group(regions, layers):
-        drift = np.median(regions.drift[members], axis=0)
-        height, count = agreed_height(regions.height[members], regions.pair[members])
+    untracked, tracked = {layer.number: layer for layer in layers}, list[Layer]()
+    for members in cluster_blocks(blocks, layers):
+        flow = np.median(blocks.flow[members], axis=0)
+        height, count = agreed_height(blocks.height[members], blocks.pair[members])
         distances = {
-            n: float(apart(drift, height, np.array(old.drift), _measured(old))) if old.drift else 2
-            for n, old in unseen.items()
+            n: float(old.distance(flow, height)) if old.flow else 2 for n, old in untracked.items()
         }
         if distances and min(distances.values()) <= 2:
-            layer = unseen.pop(min(distances, key=distances.__getitem__))
-        elif earlier and not _shows(earlier, drift, height):
+            layer = untracked.pop(min(distances, key=distances.__getitem__))
+        elif earlier and not _shows(earlier, flow, height):
             continue
         else:
-            taken = {layer.number for layer in (*layers, *seen)}
+            taken = {layer.number for layer in (*layers, *tracked)}
             layer = Layer(min(set(range(len(taken) + 1)) - taken), default)
-        past, weight = layer.weight * math.exp((layer.seen - time) / MEMORY), float(members.sum())
-        drift = (weight * drift + past * np.array(layer.drift or drift)) / (past + weight)
-        quality = float(regions.quality[members].mean())
-        layer = replace(layer, drift=tuple(drift.tolist()), seen=time, weight=past + weight)
-        seen.append(replace(layer, quality=quality).sound(time, height, "stereo", count))
-    latest = max([layer.seen for layer in (*layers, *seen)], default=0)
+        past = layer.weight * math.exp((layer.flow_time - time) / MEMORY)
+        weight = float(members.sum())
+        flow = (weight * flow + past * np.array(layer.flow or flow)) / (past + weight)
+        quality = float(blocks.quality[members].mean())
+        layer = replace(layer, flow=tuple(flow.tolist()), flow_time=time, weight=past + weight)
+        tracked.append(replace(layer, quality=quality).with_height(time, height, "stereo", count))
+    latest = max([layer.flow_time for layer in (*layers, *tracked)], default=0)
     carried = [
         layer
-        for layer in unseen.values()
-        if latest - layer.seen < GONE * min(layer.weight / 40, 1) or layer.seen == latest
-        if not layer.drift or time - layer.seen < GONE_ALONE
+        for layer in untracked.values()
+        if latest - layer.flow_time < EXPIRY * min(layer.weight / _ESTABLISHED, 1)
+        or layer.flow_time == latest
+        if not layer.flow or time - layer.flow_time < EXPIRY_ALONE
     ]
     kept: list[Layer] = []
     for layer in sorted(
-        [*seen, *carried], key=lambda one: -one.weight * math.exp((one.seen - time) / MEMORY)
+        [*tracked, *carried],
+        key=lambda one: -one.weight * math.exp((one.flow_time - time) / MEMORY),
     ):
         if not any(_are_one(layer, other) for other in kept):
             kept.append(layer)
-    kept.sort(key=lambda layer: -layer.seen)
+    kept.sort(key=lambda layer: -layer.flow_time)
     return lowest_first(kept[:MOST_LAYERS] or [Layer(0, default)])
 
 
-def _shows(regions: Regions, drift: FloatArray, height: float) -> bool:
-    tracked = np.isfinite(regions.drift[:, 0])
-    alike = apart(regions.drift[tracked], regions.height[tracked], drift, height) < 1
+def _shows(blocks: BlockMatches, flow: FloatArray, height: float) -> bool:
+    tracked = np.isfinite(blocks.flow[:, 0])
+    alike = layer_distance(blocks.flow[tracked], blocks.height[tracked], flow, height) < 1
     return not tracked.any() or alike.sum() >= LEAST_TO_FOLLOW
 
 
 def _are_one(one: Layer, other: Layer) -> bool:
-    """Two layers can grow alike, as when they were the base and the tops of the same clouds."""
-    if not (one.drift and other.drift):
-        return False
-    return bool(
-        apart(np.array(one.drift), _measured(one), np.array(other.drift), _measured(other))
-        < _ONE_WITHIN
-    )
+    """Whether two layers have grown alike, as when they were the base and the tops of one cloud."""
+    tracked = one.flow and other.flow
+    return bool(tracked and other.distance(np.array(one.flow), one.stereo_height) < _ONE_WITHIN)
 
 
 def lowest_first(layers: Sequence[Layer]) -> list[Layer]:
-    """Of layers with no height of their own, the one that seems faster is taken to be lower."""
-    return sorted(layers, key=lambda layer: (layer.height, -math.hypot(*layer.drift)))
+    """Sort layers by height. Of two without a measured height, the faster is taken to be lower."""
+    return sorted(layers, key=lambda layer: (layer.height, -math.hypot(*layer.flow)))
 
 
-def _measured(layer: Layer) -> float:
-    return layer.height if layer.origin == "stereo" else math.nan
+def match_shadow_motion(
+    layers: Sequence[Layer], shadows: Motion, sun: FloatArray
+) -> tuple[int, float] | None:
+    """The number of the layer that casts the `shadows`, and the height that their speed implies.
+
+    `sun` is the change of the sun's slope in a second. The result is None if no layer fits.
+    """
+    fits = []
+    for layer in layers:
+        if height := layer.height_by_shadows(shadows, sun):
+            misfit = abs(math.log(height / layer.height))
+            if misfit < _SAME_CAST or layer.height_source != "stereo":
+                fits.append(
+                    (misfit if layer.height_source != "default" else 1, layer.number, height)
+                )
+    return min(fits)[1:] if fits else None

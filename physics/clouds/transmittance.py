@@ -1,92 +1,74 @@
-"""How much of the beam a cloud lets through (Nouri, §5.4), and what the site has measured of it."""
+"""Cloud transmittance: the share of the beam that a cloud lets through (Nouri, §5.3 and §5.4)."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ...schemas.arrays import FloatArray
 from ...schemas.library import Transmittances
+from ..numerics.least_squares import NormalEquations
 
 BY_HEIGHT, BIN = (0.06, 0.15, 0.36, 0.52, 0.68), 2500.0
 """Mean transmittance at the Plataforma Solar de Almería, in bins of so many metres (§5.3)."""
-PRIOR_WORTH = 20
-"""Measurements of the site's own that count as much as the thesis's mean."""
+PRIOR_COUNT = 20
+"""This many of the site's own measurements count as much as the thesis's mean."""
 KNOTS = np.linspace(0, 1, 6)
-"""Of opacity. A layer's transmittance is linear between them."""
+"""The opacities between which a layer's transmittance is linear."""
 _SHADING = np.array([0, 0.1, 0.45, 0.8, 0.97, 1])
-"""At each knot, the share of a cloud's full shadow, before anything is measured."""
+"""The share of a cloud's full shadow at each knot, before anything is measured."""
 _SPREAD = np.array([0.03, 0.15, 0.2, 0.15, 0.1, 0.1])
-_STIFFNESS = np.linalg.inv(
+_PRIOR_PRECISION = np.linalg.inv(
     np.outer(_SPREAD, _SPREAD) * np.exp(-np.abs(KNOTS[:, None] - KNOTS) / 0.5)
     + 0.3**2 * np.outer(_SHADING, _SHADING)
 )
-"""Of the prior: the knots are in doubt each a little, and all together by the shadow's depth."""
-MEMORY = 1200.0
-"""Seconds for which a measurement is recent."""
+"""Each knot is uncertain a little on its own, and all together by the depth of the shadow."""
 
 
 def _bin(height: float) -> int:
     return min(int(height // BIN), len(BY_HEIGHT) - 1)
 
 
-def tally(known: Transmittances, height: float, measured: float) -> Transmittances:
+def add_transmittance(known: Transmittances, height: float, measured: float) -> Transmittances:
+    """Add one `measured` transmittance, of a cloud at this height in metres, to the site's sums."""
     counts, totals = list(known.counts), list(known.totals)
     counts[_bin(height)] += 1
     totals[_bin(height)] += measured
     return Transmittances(tuple(counts), tuple(totals))
 
 
-def typical(site: Transmittances, height: float) -> float:
+def mean_transmittance(site: Transmittances, height: float) -> float:
+    """The mean transmittance of clouds at this height: the thesis's, updated with the site's."""
     k = _bin(height)
-    return (PRIOR_WORTH * BY_HEIGHT[k] + site.totals[k]) / (PRIOR_WORTH + site.counts[k])
+    return (PRIOR_COUNT * BY_HEIGHT[k] + site.totals[k]) / (PRIOR_COUNT + site.counts[k])
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """The normal equations of a least-squares fit that forgets."""
+class TransmittanceCurve:
+    """A layer's transmittance as a function of its opacity, fitted to measurements on the ground.
 
-    normal: FloatArray
-    moment: FloatArray
+    With a binary cloud mask it is the thesis's single value for a layer.
+    """
 
-    @classmethod
-    def none(cls, unknowns: int) -> Evidence:
-        return cls(np.zeros((unknowns, unknowns)), np.zeros(unknowns))
+    regression: NormalEquations = field(default_factory=lambda: NormalEquations.none(len(KNOTS)))
 
-    def add(
-        self, design: FloatArray, target: FloatArray, weight: FloatArray, gap: float
-    ) -> Evidence:
-        """`design` has shape (unknowns, n), and `gap` is the seconds since the last time."""
-        kept, weighted = math.exp(-gap / MEMORY), design * weight
-        return Evidence(
-            kept * self.normal + weighted @ design.T, kept * self.moment + weighted @ target
-        )
-
-    def solve(self, prior: FloatArray, stiffness: FloatArray) -> FloatArray:
-        return np.linalg.solve(self.normal + stiffness, self.moment + stiffness @ prior)
-
-
-@dataclass(frozen=True)
-class Curve:
-    """Transmittance by opacity. With a binary mask it is the thesis's one value for a layer."""
-
-    evidence: Evidence = field(default_factory=lambda: Evidence.none(len(KNOTS)))
-
-    def values(self, typical: float) -> FloatArray:
-        """At the knots, for a layer whose clouds have this `typical` transmittance."""
-        fitted = self.evidence.solve(1 - (1 - typical) * _SHADING, _STIFFNESS)
+    def values(self, mean: float) -> FloatArray:
+        """The transmittance at `KNOTS`, for a layer whose clouds have this `mean` transmittance."""
+        fitted = self.regression.solve(1 - (1 - mean) * _SHADING, _PRIOR_PRECISION)
         return np.minimum.accumulate(np.clip(fitted, 0, 1))
 
-    def learn(
+    def update(
         self,
         opacity: FloatArray,
         others: FloatArray,
-        seen: FloatArray,
+        observed: FloatArray,
         weight: FloatArray,
         gap: float,
-    ) -> Curve:
-        """From transmittances `seen` behind this layer and the `others` together."""
+    ) -> TransmittanceCurve:
+        """Add transmittances that were `observed` behind this layer, `gap` seconds after the last.
+
+        All arrays have shape (n,). `others` is the transmittance of all other layers together.
+        """
         near = np.maximum(1 - np.abs(opacity - KNOTS[:, None]) / KNOTS[1], 0)
-        return Curve(self.evidence.add(near * others, seen, weight, gap))
+        return TransmittanceCurve(self.regression.add(near * others, observed, weight, gap))

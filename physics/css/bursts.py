@@ -1,6 +1,4 @@
-"""A burst's bytes as numbers, and the delays between its photodiodes."""
-
-from __future__ import annotations
+"""Reads a burst of the shadow speed sensor, and finds the delays between its photodiodes."""
 
 import io
 import re
@@ -12,6 +10,7 @@ from scipy import ndimage
 from ...schemas.arrays import FloatArray
 from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause
+from ...schemas.text import decode_text
 
 DIODES, MAX_BURST_BYTES = 9, 16 << 20
 _SMOOTHING = 0.012
@@ -19,9 +18,10 @@ _SMOOTHING = 0.012
 
 
 def read_burst(data: bytes) -> FloatArray:
-    """Shape (9, samples), from a NumPy file or from lines of numbers. Raises BadInput.
+    """A burst's channels, with shape (9, samples), from a NumPy file or from lines of numbers.
 
-    A line's last nine numbers count, so that it may start with a time. Headings are skipped.
+    A line's last nine numbers count, so that it may start with a time. Headings are skipped. Raises
+    BadInput.
     """
     if not data:
         raise BadInput(Cause.EMPTY, "the file is empty")
@@ -41,9 +41,7 @@ def _binary(data: bytes) -> FloatArray:
 
 
 def _text(data: bytes) -> FloatArray:
-    text = data.decode(
-        "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace"
-    )
+    text = decode_text(data)
     if re.search(r"\d[;\t]", text):
         text = text.replace(",", ".")
     lines = re.sub('[,;"]', " ", text).splitlines()
@@ -55,14 +53,15 @@ def _text(data: bytes) -> FloatArray:
 
 
 def smooth(channels: FloatArray, rate: float) -> FloatArray:
+    """Smooth channels that were sampled at `rate` hertz, and cut off the ends that this spoils."""
     margin = round(4 * _SMOOTHING * rate) + 1
     return ndimage.gaussian_filter1d(channels, _SMOOTHING * rate)[:, margin:-margin]
 
 
 def delay(first: FloatArray, second: FloatArray, reach: int) -> tuple[float, float]:
-    """By how many samples `second` follows `first`, and their correlation at that delay.
+    """By how many samples `second` follows `first`, up to `reach`, and their correlation there.
 
-    It is Pearson's at each delay, so neither diode needs a calibration.
+    The correlation is Pearson's at each delay, so neither diode needs a calibration.
     """
     middle = first[reach:-reach] - first[reach:-reach].mean()
     second, size = second - second.mean(), len(middle)

@@ -1,6 +1,4 @@
-"""A lens from photographs of a checkerboard, whose squares may be of any size."""
-
-from __future__ import annotations
+"""Calibrates a lens from photographs of a checkerboard, whose squares may be of any size."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,8 +16,17 @@ _SEARCH_WIDTH = 1600
 _LENS_TERMS = 8
 
 
+_FOCAL_FROM, _DISTORTION_PRIOR = 0.22, (1, 10, 100, 300)
+"""The shortest focal length that is tried, as a share of the image's width, and the weights that
+keep the four distortion terms small.
+"""
+
+
 def find_corners(grey: Array, board: tuple[int, int] | None = None) -> FloatArray | None:
-    """Inner corners as (rows, columns, 2). Without their `board` count, as many as are seen."""
+    """The board's inner corners in pixels, with shape (rows, columns, 2), or None if none is found.
+
+    Without their count as `board`, as many are taken as can be seen.
+    """
     scale = min(_SEARCH_WIDTH / max(grey.shape), 1)
     small = cv2.resize(grey, None, None, scale, scale, cv2.INTER_AREA)
     flags = cv2.CALIB_CB_EXHAUSTIVE | cv2.CALIB_CB_NORMALIZE_IMAGE
@@ -36,20 +43,24 @@ def find_corners(grey: Array, board: tuple[int, int] | None = None) -> FloatArra
 
 @dataclass(frozen=True)
 class LensFit:
-    """`misses` holds each view's corners as predicted minus as found, in pixels."""
+    """A fitted lens.
+
+    `residuals` holds each photograph's corners, predicted minus found, in pixels.
+    """
 
     lens: OpenCVFisheyeLens
-    misses: list[FloatArray]
+    residuals: list[FloatArray]
 
     @property
     def rms(self) -> float:
-        return float(np.sqrt(np.mean(np.sum(np.concatenate(self.misses) ** 2, axis=1))))
+        return float(np.sqrt(np.mean(np.sum(np.concatenate(self.residuals) ** 2, axis=1))))
 
 
 def fit_lens(views: Sequence[FloatArray], width: int, height: int) -> LensFit:
-    """Kannala and Brandt's model, which suits fisheyes and ordinary lenses alike.
+    """Fit Kannala and Brandt's model to the corners in several photographs of this size.
 
-    A corner that is NaN is left out. A board that is held in the hand may bow a little.
+    The model suits fisheyes and ordinary lenses alike. A corner that is NaN is left out, and a
+    board that is held in the hand may bow a little.
     """
     known = [np.isfinite(view[..., 0]) for view in views]
     pixels = [view[there].astype(float) for view, there in zip(views, known, strict=True)]
@@ -62,7 +73,7 @@ def fit_lens(views: Sequence[FloatArray], width: int, height: int) -> LensFit:
         cx, cy, fx, fy, *terms = x[:_LENS_TERMS].tolist()
         return OpenCVFisheyeLens(width, height, (cx, cy), (fx, fy), tuple(terms))
 
-    def misses(x: FloatArray) -> FloatArray:
+    def residuals(x: FloatArray) -> FloatArray:
         poses = x[_LENS_TERMS:].reshape(-1, 9)
         points = np.column_stack([on_board, np.sum(bows * poses[view_of, 6:], axis=1)])
         rays = Rotation.from_rotvec(poses[:, :3])[view_of].apply(points) + poses[view_of, 3:6]
@@ -73,16 +84,16 @@ def fit_lens(views: Sequence[FloatArray], width: int, height: int) -> LensFit:
         poses = [_pose(lens_of(start).unproject(p), b) for p, b in zip(pixels, boards, strict=True)]
         return np.concatenate([start, *poses])
 
-    guesses = map(guess, max(width, height) * np.geomspace(0.22, 3, 16))
-    start = min(guesses, key=lambda x: float(np.median(np.abs(misses(x)))))
+    guesses = map(guess, max(width, height) * np.geomspace(_FOCAL_FROM, 3, 16))
+    start = min(guesses, key=lambda x: float(np.median(np.abs(residuals(x)))))
 
     def held(x: FloatArray) -> FloatArray:
         """The higher terms and the bows stay small where no corner speaks for them."""
         bow = x[_LENS_TERMS:].reshape(-1, 9)[:, 6:].ravel()
-        return np.concatenate([misses(x), x[4:_LENS_TERMS] * (1, 10, 100, 300), 100 * bow])
+        return np.concatenate([residuals(x), x[4:_LENS_TERMS] * _DISTORTION_PRIOR, 100 * bow])
 
     best = least_squares(held, start, loss="cauchy", x_scale="jac", ftol=1e-4, max_nfev=60).x
-    left = misses(best).reshape(-1, 2)
+    left = residuals(best).reshape(-1, 2)
     return LensFit(lens_of(best), [left[view_of == k] for k in range(len(views))])
 
 

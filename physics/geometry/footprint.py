@@ -1,26 +1,24 @@
 """Which cells a shadow camera sees, and which pixels make up each of them."""
 
-from __future__ import annotations
-
 import hashlib
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...schemas.arrays import Array, BoolArray, FloatArray, IntArray
-from ..compiled import compiled
 from ..images import LINEAR
+from ..numerics.compiled import compiled
 from .grid import Terrain
 from .lenses import Lens
 from .pose import Pose
 
 LARGE_CELL = 9
-"""Pixels. A larger cell is read at 3 × 3 of them, and a smaller at 2 × 2 spots between them.
+"""A cell of more pixels is read at 3 × 3 of them, and a smaller one at 2 × 2 spots between them.
 
 Reading 7 × 7 lowers the synthetic DNI RMSE by under 0.1 %, and takes twice as long.
 """
 LONGEST_PIXEL = 60.0
-"""Metres. A pixel that smears more ground than this along the line of sight tells nothing."""
+"""A pixel that smears more metres of ground along the line of sight tells nothing."""
 
 
 @dataclass(frozen=True)
@@ -100,15 +98,15 @@ class Footprint:
     sides: FloatArray
     distance: FloatArray
     key: str
-    """Changes with the camera's geometry, so that references are never used across a move."""
+    """A checksum of the camera's geometry, so that references are never used across a move."""
 
     @property
     def area(self) -> FloatArray:
-        """Pixels in each cell."""
+        """How many pixels each cell covers."""
         return _area(self.sides)
 
     def sampler(self, width: int, height: int) -> Sampler:
-        """Covers each cell with a lattice of taps, for frames of one size."""
+        """Where to read each cell in frames of this size."""
         is_large = self.area * (width / self.lens.width) ** 2 > LARGE_CELL
         # In the order of the image's rows, which is that of its memory.
         order = np.lexsort((self.centres[:, 0], self.centres[:, 1] // 8)).astype(np.uint32)
@@ -142,9 +140,10 @@ def footprint(
     mask: Array | None = None,
     era: str = "",
 ) -> Footprint:
-    """The cells that lie whole in the picture, in plain sight, and in the `mask`'s white part.
+    """The cells that lie whole in a camera's frame, in plain sight and in its `mask`'s white part.
 
-    `era` tells a camera from another that stood in the very same place.
+    Cells that are `excluded` are left out. `era` tells a camera from another that stood in the very
+    same place.
     """
     grid = terrain.grid
     ground = terrain.lift(grid.centres().reshape(-1, 2))

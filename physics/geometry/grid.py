@@ -19,22 +19,23 @@ Polygon = tuple[FloatArray, ...]
 
 
 def ground_crs(latitude: float, longitude: float) -> str:
+    """The azimuthal equidistant projection around a site's origin, as a PROJ string."""
     return f"+proj=aeqd +lat_0={latitude} +lon_0={longitude} +datum=WGS84 +units=m +no_defs"
 
 
 def to_ground(crs: str, latitude: Any, longitude: Any) -> FloatArray:
-    """Metres east and north, with shape (..., 2)."""
+    """Project degrees to metres east and north, with shape (..., 2)."""
     return np.stack(pyproj.Proj(crs)(longitude, latitude), axis=-1)
 
 
 def to_degrees(crs: str, east: Any, north: Any) -> tuple[Any, Any]:
-    """Latitude and longitude, of numbers or of arrays."""
+    """The latitude and the longitude of metres east and north, which are numbers or arrays."""
     longitude, latitude = pyproj.Proj(crs)(east, north, inverse=True)
     return latitude, longitude
 
 
 def ring_in_degrees(crs: str, ring: FloatArray) -> FloatArray:
-    """Shape (corners, 2): longitude and latitude, in GeoJSON's order."""
+    """A ring of shape (corners, 2) in metres, as longitude and latitude in GeoJSON's order."""
     return np.column_stack(to_degrees(crs, ring[:, 0], ring[:, 1])[::-1])
 
 
@@ -59,8 +60,12 @@ class Grid:
         return (np.arange(self.cells) + 0.5) * self.resolution - self.half
 
     def centres(self) -> FloatArray:
-        """Shape (rows, columns, 2): metres east and north."""
+        """Each cell's centre in metres east and north, with shape (rows, columns, 2)."""
         return np.stack(np.meshgrid(self.axis, -self.axis), axis=-1)
+
+    def position(self, cells: FloatArray) -> FloatArray:
+        """The metres east and north of a fractional (column, row), with shape (..., 2)."""
+        return ((cells + 0.5) * self.resolution - self.half) * [1, -1]
 
     def index(self, points: FloatArray) -> IntArray:
         """The flat index of the cell under each point of shape (..., 2), or -1 off the grid."""
@@ -72,7 +77,7 @@ class Grid:
     def resample(
         self, image: FloatArray, own: Grid, shift: Any = (0, 0), border: int = cv2.BORDER_CONSTANT
     ) -> FloatArray:
-        """An image on its `own` grid, moved east and north by `shift`, as it falls on this one.
+        """Resample an image from its `own` grid to this one, after a `shift` east and north.
 
         What it does not reach is 0, unless `border` is another of OpenCV's rules.
         """
@@ -94,14 +99,17 @@ class Grid:
         return features.geometry_mask(shapes, self.shape, corner, touched, invert=True)
 
     def cells_of(self, polygons: Sequence[Polygon]) -> IntArray:
-        """Flat indices. An area that holds no cell's centre gets the cells that it touches."""
+        """The flat indices of the cells whose centres the polygons hold.
+
+        If they hold none, it gives the cells that they touch.
+        """
         inside = self.cover(polygons)
         return np.flatnonzero(inside if inside.any() else self.cover(polygons, True))
 
 
 @dataclass(frozen=True)
 class Terrain:
-    """Metres above the site's origin at each cell's centre."""
+    """The ground's height at each cell's centre, in metres above the site's origin."""
 
     grid: Grid
     heights: FloatArray
@@ -115,13 +123,13 @@ class Terrain:
         return float(np.abs(self.heights).max())
 
     def at(self, points: FloatArray) -> FloatArray:
-        """Heights under points of shape (..., 2). Off the grid, the nearest edge's."""
+        """The heights under points of shape (..., 2). Off the grid, they are the nearest edge's."""
         middle = self.grid.cells / 2 - 0.5
         where = np.stack([-points[..., 1], points[..., 0]]) / self.grid.resolution + middle
         return ndimage.map_coordinates(self.heights, where, order=1, mode="nearest")
 
     def lift(self, points: FloatArray) -> FloatArray:
-        """(east, north, up) on the ground at points of shape (..., 2)."""
+        """The points of shape (..., 2) on the ground, as metres east, north and up."""
         return np.concatenate([points, self.at(points)[..., None]], axis=-1)
 
     def in_sight(self, eye: FloatArray, points: FloatArray) -> BoolArray:

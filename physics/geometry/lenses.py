@@ -5,8 +5,6 @@ A ray is (right, down, forward) in the camera's frame, with shape (..., 3). A pi
 outside the range where a model is one-to-one gives NaN.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
@@ -161,7 +159,7 @@ class OpenCVLens(Lens):
 
     @cached_property
     def _widest(self) -> float:
-        """The angle past which distortion folds rays back into the picture."""
+        """The angle past which distortion folds rays back into the image."""
         angle = np.linspace(0, np.radians(89), 891)
         column = self._distort(np.stack([np.sin(angle), 0 * angle, np.cos(angle)], -1))[:, 0]
         turns = np.flatnonzero(np.diff(column) <= 0)

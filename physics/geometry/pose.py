@@ -11,14 +11,14 @@ from ...schemas.arrays import FloatArray
 
 
 def unit_vector(azimuth: float | FloatArray, elevation: float | FloatArray) -> FloatArray:
-    """(east, north, up) for an azimuth clockwise from north and an elevation, in degrees."""
+    """The unit vector (east, north, up) of an azimuth from north and an elevation, in degrees."""
     az, el = np.radians(azimuth), np.radians(elevation)
     return np.array([np.sin(az) * np.cos(el), np.cos(az) * np.cos(el), np.sin(el)])
 
 
 @dataclass(frozen=True)
 class Pose:
-    """Metres from the site's origin, and the optical axis and roll in degrees."""
+    """A camera's position in metres from the site's origin, and its axis and roll in degrees."""
 
     east: float
     north: float
@@ -42,6 +42,7 @@ class Pose:
 
     @classmethod
     def from_axes(cls, position: FloatArray, axes: FloatArray) -> Pose:
+        """The pose of a camera whose right, down and forward directions are the rows of `axes`."""
         right, _, forward = axes
         azimuth = np.degrees(np.arctan2(forward[0], forward[1])) % 360
         elevation = np.degrees(np.arcsin(np.clip(forward[2], -1, 1)))

@@ -1,7 +1,5 @@
 """A camera's pose from ground control points."""
 
-from __future__ import annotations
-
 import itertools
 
 import numpy as np
@@ -31,9 +29,9 @@ def resect(
         raise ValueError("the control points lie on one line; add one to the side")
 
     def turn(eye: FloatArray) -> tuple[FloatArray, FloatArray]:
-        sight = (points - eye) / np.linalg.norm(points - eye, axis=1, keepdims=True)
-        axes = Rotation.align_vectors(rays, sight)[0].as_matrix()
-        return axes, sight @ axes.T - rays
+        directions = (points - eye) / np.linalg.norm(points - eye, axis=1, keepdims=True)
+        axes = Rotation.align_vectors(rays, directions)[0].as_matrix()
+        return axes, directions @ axes.T - rays
 
     if position is None:
         size = spread[0] / np.sqrt(len(points))
@@ -44,5 +42,5 @@ def resect(
         ]
         position = min(fits, key=lambda fit: fit.cost).x
     axes, chords = turn(position)
-    misses = np.degrees(2 * np.arcsin(np.linalg.norm(chords, axis=1) / 2))
-    return Pose.from_axes(position, axes), misses
+    residuals = np.degrees(2 * np.arcsin(np.linalg.norm(chords, axis=1) / 2))
+    return Pose.from_axes(position, axes), residuals

@@ -1,11 +1,8 @@
-"""The clear-sky index between pyranometers, using the motion.
+"""Interpolates the clear-sky index between pyranometers, by ordinary kriging with advection.
 
 A cloud that crossed a sensor 20 seconds ago is now 20 seconds downwind. So each sensor's recent
-past is a row of further measurements, which fade as the clouds change, and ordinary kriging
-weighs them all.
+past is a row of further measurements, which count less as the clouds change.
 """
-
-from __future__ import annotations
 
 from dataclasses import dataclass
 
@@ -14,8 +11,9 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 
 from ...schemas.arrays import FloatArray
+from ..model import SiteModel
 from ..results import Motion
-from .history import SLOTS, History
+from .index_series import SLOTS, IndexSeries
 
 LENGTH, LIFETIME, NUGGET = 1000.0, 250.0, 0.02
 """The exponential covariance, in metres and seconds, and the share of sensor error in it.
@@ -23,24 +21,31 @@ LENGTH, LIFETIME, NUGGET = 1000.0, 250.0, 0.02
 Round values from Melpitz, where halving or doubling either scale moves the RMSE by under 7 %.
 """
 DOWNWIND = (150, 300, 500, 750, 1000, 1300)
-"""Metres that the readings taken from the past have travelled."""
+"""How many metres the clouds of the past readings that are used have travelled."""
 MOST_READINGS = 600
 _CHUNK = 1024
 
 
+LEAST_STATIONS = 3
+"""Fewer stations give `points`, but no map and no motion."""
+
+
 @dataclass(frozen=True)
-class Evidence:
-    """Readings: where their cloud is now, shape (n, 2); their age in seconds; their index."""
+class KrigingPoints:
+    """Readings of the clear-sky `index`, with their `age` in seconds.
+
+    `position` has shape (n, 2), and is where each reading's cloud is now, in metres east and north.
+    """
 
     position: FloatArray
     age: FloatArray
     index: FloatArray
 
 
-def gather(
-    history: History, time: int, position: FloatArray, index: FloatArray, motion: Motion | None
-) -> Evidence:
-    """The stations' present `index`, and with a motion their past and their very newest one."""
+def advect_readings(
+    history: IndexSeries, time: int, position: FloatArray, index: FloatArray, motion: Motion | None
+) -> KrigingPoints:
+    """The stations' present `index`, and if the motion is known their past ones, moved downwind."""
     ages, values, wind = [0.0], [index], np.zeros(2)
     if motion:
         wind = np.array([motion.u, motion.v])
@@ -52,12 +57,12 @@ def gather(
             values.append(history.index[:, slot])
     age, value = np.repeat(ages, len(index)), np.concatenate(values)
     where, known = np.tile(position, (len(ages), 1)) + age[:, None] * wind, np.isfinite(value)
-    return Evidence(where[known], age[known], value[known])
+    return KrigingPoints(where[known], age[known], value[known])
 
 
-def krige(evidence: Evidence, points: FloatArray) -> FloatArray:
-    """The present index at points of shape (n, 2)."""
-    position, age, index = evidence.position, evidence.age, evidence.index
+def krige(readings: KrigingPoints, points: FloatArray) -> FloatArray:
+    """The present clear-sky index at points of shape (n, 2), in metres east and north."""
+    position, age, index = readings.position, readings.age, readings.index
     covariance = np.exp(-cdist(position, position) / LENGTH - np.abs(age[:, None] - age) / LIFETIME)
     covariance += NUGGET * np.eye(len(age))
     solved = linalg.solve(covariance, np.column_stack([index, np.ones_like(index)]), assume_a="pos")
@@ -69,3 +74,8 @@ def krige(evidence: Evidence, points: FloatArray) -> FloatArray:
         for start in range(0, len(points), _CHUNK)
     ]
     return np.clip(mean + np.concatenate(parts), index.min(), index.max())
+
+
+def has_maps(model: SiteModel) -> bool:
+    """Whether the site has enough input pyranometers for a map."""
+    return int((model.sensors.stations[:, 2] >= 0).sum()) >= LEAST_STATIONS

@@ -6,8 +6,6 @@ own. Pairs in line with v count most. The others see only how fast a shadow's ed
 which depends on how the edge is turned.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -15,35 +13,51 @@ from scipy import fft
 
 from ...schemas.arrays import FloatArray
 from ..results import Motion
-from .history import History
+from .index_series import IndexSeries
 
 PAIRS, BEST_SPACING = 300, 200.0
 """Pairs much closer than these metres cannot resolve a delay, and far ones see other clouds."""
 SPEEDS = (1.0, 45.0)
+"""The slowest and the fastest motion that is searched, in m/s."""
 RAMP = 6.0
 """Seconds. Changes over this long are correlated: levels would show only the slowest waves."""
 ACROSS, LIFETIME = 100.0, 300.0
 """Metres across the wind, and seconds, over which ramps lose their likeness."""
 LEAST_RAMP = 0.004
 """The RMS change of the clear-sky index below which a sensor sees no cloud."""
-LEAST_EVIDENCE = 0.7
-"""About one well correlated pair. Noise reaches 0.2 in a full history; Melpitz has about 9."""
+LEAST_SCORE = 0.7
+"""The least output of the matched filter, which is about that of one well correlated pair.
+
+Noise reaches 0.2 in a full series, and Melpitz has about 9.
+"""
 LEAST_HISTORY = 120.0
+"""The seconds of readings that a sensor needs."""
 
 
-def network_motion(history: History, position: FloatArray) -> Motion | None:
-    """`position` has shape (stations, 2). None means that the motion is unknown."""
+_LEAST_WIDTH, _LEAST_READINGS = 0.05, 30
+"""The least ratio of a network's width to its length, and the fewest readings of a sensor that is
+used.
+"""
+
+
+def network_motion(history: IndexSeries, position: FloatArray) -> Motion | None:
+    """The shadows' motion over a network of stations, or None if it is unknown.
+
+    `position` is in metres east and north, with shape (stations, 2).
+    """
     gap = max(round(RAMP / history.step), 1)
     ramps = history.index[:, gap:] - history.index[:, :-gap]
     counts = np.isfinite(ramps).sum(axis=1)
     ramps = np.nan_to_num(ramps)
     energy = np.square(ramps).sum(axis=1)
-    active = (counts >= max(LEAST_HISTORY / history.step, 30)) & (energy > counts * LEAST_RAMP**2)
+    active = (counts >= max(LEAST_HISTORY / history.step, _LEAST_READINGS)) & (
+        energy > counts * LEAST_RAMP**2
+    )
     ramps, position = ramps[active] / np.sqrt(energy[active, None]), position[active]
     if len(position) < 3:
         return None
     extent = np.linalg.svd(position - position.mean(axis=0), compute_uv=False)
-    if extent[1] <= 0.05 * extent[0]:
+    if extent[1] <= _LEAST_WIDTH * extent[0]:
         return None  # Sensors in a line see only the motion along it.
 
     first, second = np.triu_indices(len(position), 1)
@@ -71,14 +85,14 @@ def network_motion(history: History, position: FloatArray) -> Motion | None:
     slowest, fastest = np.log(SPEEDS)
     speeds, headings = np.linspace(slowest, fastest, 32), np.radians(np.arange(0, 360, 10))
     for _ in range(3):
-        evidence, quality = agreement(*np.meshgrid(speeds, headings, indexing="ij"))
-        i, j = np.unravel_index(evidence.argmax(), evidence.shape)
+        score, quality = agreement(*np.meshgrid(speeds, headings, indexing="ij"))
+        i, j = np.unravel_index(score.argmax(), score.shape)
         speed, heading = speeds[i], headings[j]
         around = np.linspace(-1, 1, 9)
         speeds = speed + around * (speeds[1] - speeds[0])
         headings = heading + around * (headings[1] - headings[0])
     # Light that changes everywhere at once looks like motion at the highest speed.
-    if evidence[i, j] < LEAST_EVIDENCE or not slowest < speed < fastest:
+    if score[i, j] < LEAST_SCORE or not slowest < speed < fastest:
         return None
     u, v = math.exp(speed) * math.sin(heading), math.exp(speed) * math.cos(heading)
     return Motion(u, v, float(quality[i, j]))

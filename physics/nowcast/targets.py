@@ -1,6 +1,4 @@
-"""The places at which a nowcast is read: sensors, areas, squares of several sizes, and probes."""
-
-from __future__ import annotations
+"""The targets at which a nowcast is read and verified: sensors, areas and squares."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -10,15 +8,16 @@ import numpy as np
 from ...schemas.arrays import Array, FloatArray, IntArray
 from ..geometry.grid import Grid
 from ..model import SiteModel
-from ..network.source import has_maps
+from ..network.kriging import has_maps
 
 SQUARES = (100, 500, 1000, 2000)
-"""Metres. Squares around the origin, over which nowcasts are held against the shadow maps."""
+"""The sides, in metres, of the squares around the origin in which nowcasts meet the shadow maps."""
 _PROBES = 16
+"""The lattice of probes has this many a side."""
 
 
 class Means:
-    """Of an image, over several sets of its cells. An empty set gives NaN."""
+    """Averages an image over each of several sets of flat cell indices. An empty set gives NaN."""
 
     def __init__(self, sets: Sequence[IntArray]) -> None:
         self.sizes = np.array([len(cells) for cells in sets], int)
@@ -33,22 +32,26 @@ class Means:
         return image.ravel().take(self._cells)
 
     def over(self, taken: Array) -> FloatArray:
+        """Each set's mean, from values in the order that `take` gives."""
         means, some = np.full(len(self.sizes), np.nan), self.sizes > 0
         means[some] = np.add.reduceat(taken, self._starts, dtype=float) / self.sizes[some]
         return means
 
 
 class Targets:
-    """The sensors, then the areas, then the squares. Only the first two kinds are in `points`.
+    """A site's sensors, then its areas, then the squares. The arrays have an element for each.
 
-    A site with too few instruments for a map has no `grid`, and its images are one row of sensors.
-    `probes` are the cells from whose errors the intervals are learnt: the input stations, and then
-    a lattice, which the shadow maps show in the cells `lattice`.
+    `means` averages a nowcast over each target, and `means_on_maps` a map over each area and
+    square. `width` is in metres, and 0 for a sensor. A site with too few instruments for a map has
+    no `grid`, and its images are one row of sensors.
+
+    `probes` are the nowcast's cells from whose errors the intervals are fitted: the input stations,
+    and then a lattice of points, which lie in the cells `lattice` of the shadow maps.
     """
 
     def __init__(self, model: SiteModel) -> None:
         sensors, maps = model.sensors, model.grid
-        self.grid = grid = model.wide_terrain.grid if model.cameras or has_maps(model) else None
+        self.grid = grid = model.nowcast_terrain.grid if model.cameras or has_maps(model) else None
         self.shape = grid.shape if grid else (1, sensors.count)
         cell = grid.index(sensors.position) if grid else np.arange(sensors.count)
         own, mapped = dict[str, IntArray](), dict[str, IntArray]()
@@ -57,7 +60,7 @@ class Targets:
             own = {name: grid.cells_of(polygons) for name, polygons in model.areas.items()}
             mapped = dict(model.area_cells)
         self.areas = slice(sensors.count, sensors.count + len(own))
-        if grid and model.views.size:
+        if grid and model.mosaic.size:
             half = min(grid.half, maps.half)
             for side in (side for side in SQUARES if side <= 2 * half):
                 square = [(side / 2 * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1], [-1, -1]]),)]

@@ -1,4 +1,4 @@
-"""What the radiometers say at one tick."""
+"""Sums up what the radiometers measure at one tick."""
 
 from __future__ import annotations
 
@@ -13,19 +13,25 @@ from ...schemas.clock import DAY, nearest_tick
 from ...schemas.flags import UNUSABLE
 from ...schemas.inputs import Readings
 from ...schemas.site import Site
-from .clearsky import ClearSky, Turbidity, follow_turbidity, ineichen, usual_turbidity
+from .clearsky import ClearSky, Turbidity, climatological_turbidity, ineichen, update_turbidity
 from .quality import QualityState, screen
 from .sensors import Samples, Sensors
-from .sun import Sun, sun_at, sun_heights
+from .sun import Sun, cos_zenith_at, sun_at
 from .transposition import decompose
 
 AT_TICK = 1.0
-"""Seconds. Readings this near to a tick are averaged into its value."""
+"""Readings within this many seconds of a tick are averaged into its value."""
+
+
+_FAST_LOGGER, _SLOW_ERROR, _LEAST_COS_ZENITH = 5, 0.25, 0.05
+"""A logger with a longer period in seconds may miss a shadow, so its beam is uncertain by this
+share of the extraterrestrial. Below this cosine of the zenith angle, GHI minus DHI gives no DNI.
+"""
 
 
 @dataclass(frozen=True)
 class RadiometryState:
-    """`last_value` and `last_middle` are each sensor's latest usable reading."""
+    """The state of the quality control and the turbidity, and each sensor's last usable reading."""
 
     quality: QualityState
     turbidity: Turbidity
@@ -35,17 +41,18 @@ class RadiometryState:
     @classmethod
     def fresh(cls, site: Site, time: int, turbidity: Turbidity | None = None) -> RadiometryState:
         count = len(site.sensors)
-        turbidity = turbidity or Turbidity(usual_turbidity(site.site, time // DAY))
+        turbidity = turbidity or Turbidity(climatological_turbidity(site.site, time // DAY))
         nothing = np.full(count, np.nan)
         return cls(QualityState.fresh(count), turbidity, nothing, nothing)
 
 
 @dataclass(frozen=True)
 class Stations:
-    """The input stations in W/m², NaN where unknown. Any two components give the third.
+    """The input stations' irradiance in W/m², NaN where unknown. Any two components give the third.
 
-    `unrest` is how much the beam on level ground may differ from its value at the very tick.
-    `middle` is the time, in seconds, that the values describe.
+    `cell` is each one's flat index on the grid, and `position` its metres east and north. `middle`
+    is the time in seconds that its values describe. `beam_error` is how much the beam on level
+    ground may differ from its value at the very tick.
     """
 
     cell: IntArray
@@ -53,17 +60,18 @@ class Stations:
     dni: FloatArray
     dhi: FloatArray
     ghi: FloatArray
-    unrest: FloatArray
+    beam_error: FloatArray
     middle: FloatArray
 
 
 @dataclass(frozen=True)
 class Conditions:
-    """`dni`, `dhi` and `ghi` are means over the input stations, and NaN where unknown.
+    """The sun, the clear sky and the measured irradiance at the tick `time`, in seconds.
 
-    With `decomposed`, the first two come from GHI alone. `sun_then` is the sun at the time that
-    they describe, which for a logger of averages is well before the tick. With
-    `split_by_cameras`, the first two come from GHI and sky cameras.
+    `dni`, `dhi` and `ghi` are means over the input stations in W/m², and NaN where unknown. With
+    `decomposed`, the first two come from GHI alone, and with `split_by_cameras` from GHI and sky
+    cameras. `station_sun` is the sun at the time that they describe, which for a logger of averages
+    is well before the tick.
     """
 
     time: int
@@ -75,35 +83,36 @@ class Conditions:
     dhi: float
     ghi: float
     decomposed: bool
-    sun_then: Sun
+    station_sun: Sun
     split_by_cameras: bool = False
 
     @property
     def has_dhi(self) -> bool:
+        """Whether DHI is known from more than a decomposition model."""
         return math.isfinite(self.dhi) and not self.decomposed
 
 
 @dataclass(frozen=True)
 class Screened:
-    """A tick's samples with their flags, and each sensor's value at the tick."""
+    """A tick's samples with their quality flags, and each sensor's value `at_tick` in W/m²."""
 
     samples: Samples
     flags: Array
     usable: BoolArray
-    rise: FloatArray
+    cos_zenith: FloatArray
     at_tick: FloatArray
 
 
-def measure(
+def measure_conditions(
     state: RadiometryState, site: Site, sensors: Sensors, time: int, readings: Sequence[Readings]
 ) -> tuple[RadiometryState, Screened, Conditions]:
-    """Screen a tick's readings, and sum up those of the inputs."""
+    """Run the quality control on a tick's readings, and sum up those of the input stations."""
     place, sun = site.site, sun_at(site.site, time)
     samples = sensors.flatten(readings)
-    rise = sun_heights(place, time, samples.middle)
+    cos_zenith = cos_zenith_at(place, time, samples.middle)
     quality, flags = state.quality, np.empty(0, np.uint16)
     if samples.value.size:
-        quality, flags = screen(quality, sensors, samples, rise, sun, time)
+        quality, flags = screen(quality, sensors, samples, cos_zenith, sun, time)
     usable = flags & UNUSABLE == 0
     sensor, middle = samples.sensor[usable], samples.middle[usable]
     value = np.maximum(samples.value[usable].astype(float), 0)
@@ -129,9 +138,13 @@ def measure(
     if fresh.any():
         k = int(np.argmax(np.where(fresh, stations.dni, -1)))
         beam, _, level = sensors.stations[k]
-        stir = spread[beam] if beam >= 0 else spread[level] / max(sun.rise, 0.05)
+        variation = (
+            spread[beam] if beam >= 0 else spread[level] / max(sun.cos_zenith, _LEAST_COS_ZENITH)
+        )
         then = sun_at(place, stations.middle[k])
-        turbidity = follow_turbidity(turbidity, time, stations.dni[k], stir, then, place.altitude)
+        turbidity = update_turbidity(
+            turbidity, time, stations.dni[k], variation, then, place.altitude
+        )
     clear = ineichen(sun, place.altitude, turbidity.value)
 
     dni, dhi, ghi = (_mean(column) for column in (stations.dni, stations.dhi, stations.ghi))
@@ -144,7 +157,7 @@ def measure(
         dni, dhi = map(_mean, decompose(level_readings, then, clear_then))
     return (
         RadiometryState(quality, turbidity, last_value, last_middle),
-        Screened(samples, flags, usable, rise, now),
+        Screened(samples, flags, usable, cos_zenith, now),
         Conditions(time, sun, clear, turbidity, stations, dni, dhi, ghi, decomposed, then),
     )
 
@@ -152,7 +165,7 @@ def measure(
 def screen_ticks(
     state: QualityState, site: Site, sensors: Sensors, readings: Sequence[Readings]
 ) -> tuple[QualityState, Samples, Array]:
-    """Many ticks' readings with the flags that `measure` would give them, and nothing else."""
+    """Run only the quality control, on the readings of many ticks. It gives each sample's flags."""
     samples = sensors.flatten(readings)
     ticks = nearest_tick(
         samples.time + np.maximum(2 * sensors.to_middle, 0)[samples.sensor], site.maps.period
@@ -160,8 +173,8 @@ def screen_ticks(
     order, flags = np.argsort(ticks, kind="stable"), np.empty(len(ticks), np.uint16)
     for own in np.split(order, np.flatnonzero(np.diff(ticks[order])) + 1) if order.size else ():
         time, some = int(ticks[own[0]]), Samples(*(part[own] for part in vars(samples).values()))
-        rise = sun_heights(site.site, time, some.middle)
-        state, flags[own] = screen(state, sensors, some, rise, sun_at(site.site, time), time)
+        cos_zenith = cos_zenith_at(site.site, time, some.middle)
+        state, flags[own] = screen(state, sensors, some, cos_zenith, sun_at(site.site, time), time)
     return state, samples, flags
 
 
@@ -183,16 +196,20 @@ def _stations(
         return np.append(values, np.nan)[sensors.stations].T
 
     middle = np.fmax.reduce(components(when), axis=0)
-    rise = np.maximum(sun_heights(site.site, time, middle), 0)
+    cos_zenith = np.maximum(cos_zenith_at(site.site, time, middle), 0)
     dni, dhi, ghi = components(now)
-    by_difference = np.maximum(ghi - dhi, 0) / np.where(rise > 0.05, rise, np.nan)
-    dni = np.where(np.isnan(dni), np.minimum(by_difference, sun.extra), dni)
-    dhi = np.where(np.isnan(dhi), np.maximum(ghi - dni * rise, 0), dhi)
-    ghi = np.where(np.isnan(ghi), dni * rise + dhi, ghi)
+    by_difference = np.maximum(ghi - dhi, 0) / np.where(
+        cos_zenith > _LEAST_COS_ZENITH, cos_zenith, np.nan
+    )
+    dni = np.where(np.isnan(dni), np.minimum(by_difference, sun.dni_extra), dni)
+    dhi = np.where(np.isnan(dhi), np.maximum(ghi - dni * cos_zenith, 0), dhi)
+    ghi = np.where(np.isnan(ghi), dni * cos_zenith + dhi, ghi)
 
     beam_spread, _, level_spread = components(spread)
-    unrest = np.fmax(beam_spread * sun.rise, level_spread)
-    slow = (sensors.period[sensors.station_sensor] > 5) | ~(np.abs(middle - time) <= 3)
-    unrest = np.where(slow | np.isnan(unrest), 0.25 * sun.extra * sun.rise, unrest)
+    beam_error = np.fmax(beam_spread * sun.cos_zenith, level_spread)
+    slow = (sensors.period[sensors.station_sensor] > _FAST_LOGGER) | ~(np.abs(middle - time) <= 3)
+    beam_error = np.where(
+        slow | np.isnan(beam_error), _SLOW_ERROR * sun.dni_extra * sun.cos_zenith, beam_error
+    )
     where = sensors.station_sensor
-    return Stations(sensors.cell[where], sensors.position[where], dni, dhi, ghi, unrest, middle)
+    return Stations(sensors.cell[where], sensors.position[where], dni, dhi, ghi, beam_error, middle)

@@ -1,6 +1,4 @@
-"""Where the moon is."""
-
-from __future__ import annotations
+"""The moon's position, from PyEphem."""
 
 import math
 
@@ -13,7 +11,7 @@ from ..geometry.pose import unit_vector
 
 
 def moon_at(place: Place, seconds: float) -> tuple[FloatArray, float]:
-    """Its direction, with parallax and refraction, and the share of its disc that is lit."""
+    """The moon's unit vector, with parallax and refraction, and the lit share of its disc."""
     here = ephem.Observer()
     here.lat, here.lon = math.radians(place.latitude), math.radians(place.longitude)
     here.elevation, here.date = place.altitude, to_datetime(seconds).replace(tzinfo=None)

@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 
 from ...schemas.arrays import Array, BoolArray, FloatArray, IntArray
-from ...schemas.flags import SampleFlag
+from ...schemas.flags import LOW_SUN_BELOW, SampleFlag
 from .sensors import QUANTITIES, Samples, Sensors
 from .sun import Sun
 
@@ -26,7 +26,7 @@ POSSIBLE: Limits = {
     "dni": (-4, 1.0, 0.0, 0),
     "gti": (-4, 1.5, 0.0, 100),
 }
-USUAL: Limits = {
+RARE: Limits = {
     "ghi": (-2, 1.2, 1.2, 50),
     "dhi": (-2, 0.75, 1.2, 30),
     "dni": (-2, 0.95, 0.2, 10),
@@ -39,16 +39,29 @@ STUCK_FINE, STUCK_COARSE, FINE_STEP = 90, 300, 0.5
 Healthy sensors at Melpitz, which resolve 1.4 W/m², hold a value for up to 46 s.
 """
 STUCK_READINGS = 6
+"""A stuck sensor must also have repeated its value this many times."""
 NEIGHBOURS = 4
+"""A pyranometer is compared with this many of its nearest neighbours."""
 OBSTRUCTED_BELOW, FREE_ABOVE, FREE_AFTER = 0.8, 0.9, 60
-"""Shares of the darkest neighbour's GHI, and the seconds that clear a sensor again."""
+"""The shares of the darkest neighbour's GHI below which a sensor is obstructed and above which it
+is free again, and the seconds that this takes.
+"""
 SLOWEST_SHADOW = 2.0
-"""Metres per second. By then the shadow of a cloud would have reached a neighbour or left."""
+"""A cloud's shadow moves at least this many m/s, so it reaches a neighbour or leaves in time."""
+
+
+_LEAST_STUCK, _LEAST_NEIGHBOUR, _BLIND_ABOVE = 5, 50, 15
+"""W/m² below which a steady reading may be true, W/m² that the neighbours must read for a sensor to
+be judged, and the sun's elevation above which a reading of 0 means a covered sensor.
+"""
 
 
 @dataclass(frozen=True)
 class QualityState:
-    """Per sensor. Times are in seconds, and NaN stands for "not now"."""
+    """What the tests for stuck and obstructed sensors remember, with an element for each sensor.
+
+    Times are in seconds, and NaN stands for a condition that does not hold now.
+    """
 
     held_value: FloatArray
     held_since: FloatArray
@@ -63,34 +76,45 @@ class QualityState:
 
 
 def outside(
-    limits: Limits, sensors: Sensors, samples: Samples, rise: FloatArray, extra: float
+    limits: Limits, sensors: Sensors, samples: Samples, cos_zenith: FloatArray, dni_extra: float
 ) -> BoolArray:
-    """Which samples break `limits`. `rise` is the cosine of the zenith angle at each."""
+    """Which samples break the `limits`, given the cosine of the solar zenith angle at each."""
     lowest, a, b, c = np.array([limits[name] for name in QUANTITIES]).T[
         :, sensors.kind[samples.sensor]
     ]
-    return (samples.value < lowest) | (samples.value > a * extra * np.maximum(rise, 0) ** b + c)
+    return (samples.value < lowest) | (
+        samples.value > a * dni_extra * np.maximum(cos_zenith, 0) ** b + c
+    )
 
 
-def inconsistent(dni: FloatArray, dhi: FloatArray, ghi: FloatArray, rise: FloatArray) -> BoolArray:
-    """The three-component and diffuse-ratio tests of Long and Shi 2008."""
-    high = rise > np.cos(np.radians(75))
-    total = dni * np.maximum(rise, 0) + dhi
+def inconsistent(
+    dni: FloatArray, dhi: FloatArray, ghi: FloatArray, cos_zenith: FloatArray
+) -> BoolArray:
+    """Which stations fail the three-component or the diffuse-ratio test of Long and Shi 2008."""
+    high = cos_zenith > np.cos(np.radians(75))
+    total = dni * np.maximum(cos_zenith, 0) + dhi
     unclosed = (total > 50) & (np.abs(ghi - total) > np.where(high, 0.08, 0.15) * total)
     # Their test skips a sum under 50 W/m², which a tracker pointing away can give at noon.
     unclosed |= (total <= 50) & (ghi > 100)
     too_diffuse = (ghi > 50) & (dhi > np.where(high, 1.05, 1.10) * ghi)
-    return (unclosed | too_diffuse) & (rise > np.cos(np.radians(93)))
+    return (unclosed | too_diffuse) & (cos_zenith > np.cos(np.radians(93)))
 
 
 def screen(
-    state: QualityState, sensors: Sensors, samples: Samples, rise: FloatArray, sun: Sun, time: int
+    state: QualityState,
+    sensors: Sensors,
+    samples: Samples,
+    cos_zenith: FloatArray,
+    sun: Sun,
+    time: int,
 ) -> tuple[QualityState, Array]:
-    """Flag one tick's samples. `rise` is the sine of the sun's elevation at each."""
+    """The new state, and the SampleFlag bits of each of one tick's samples."""
     value = samples.value
     missing = np.isnan(value)
-    rare = outside(USUAL, sensors, samples, rise, sun.extra)
-    impossible = outside(POSSIBLE, sensors, samples, rise, sun.extra) if rare.any() else rare
+    rare = outside(RARE, sensors, samples, cos_zenith, sun.dni_extra)
+    impossible = (
+        outside(POSSIBLE, sensors, samples, cos_zenith, sun.dni_extra) if rare.any() else rare
+    )
     flags = missing * SampleFlag.MISSING.value | impossible * SampleFlag.IMPOSSIBLE.value
     flags |= rare * SampleFlag.RARE.value
 
@@ -101,10 +125,10 @@ def screen(
     obstructed = until > time
 
     failed = np.zeros(sensors.count, bool)
-    mean_rise = sensors.mean(samples.sensor[good], rise[good])
+    mean_cosine = sensors.mean(samples.sensor[good], cos_zenith[good])
     for triples, inputs in (pair for pair in sensors.triples if len(pair[0])):
         dni, dhi, ghi = np.where(obstructed, np.nan, mean)[triples].T
-        bad = inconsistent(dni, dhi, ghi, mean_rise[triples[:, 2]]) & np.isfinite(dni + dhi + ghi)
+        bad = inconsistent(dni, dhi, ghi, mean_cosine[triples[:, 2]]) & np.isfinite(dni + dhi + ghi)
         members = triples[bad].ravel()
         failed[members[sensors.is_input[members] == inputs]] = True
 
@@ -138,16 +162,18 @@ def _stuck(
 
     # Zero is a true and steady reading at night, and for DNI under any thick cloud.
     patience = np.where(finest < FINE_STEP, STUCK_FINE, STUCK_COARSE)
-    stuck = (latest - since >= patience) & (readings >= STUCK_READINGS) & (np.abs(held) > 5)
+    stuck = (
+        (latest - since >= patience) & (readings >= STUCK_READINGS) & (np.abs(held) > _LEAST_STUCK)
+    )
     return (held, since, readings, finest), stuck
 
 
 @lru_cache(8)
-def _neighbours(sensors: Sensors, sound: bytes) -> tuple[IntArray, FloatArray]:
-    """Each sensor's nearest of those that are `sound`, and how far they are. It seldom changes."""
-    witness = np.frombuffer(sound, bool) & (sensors.is_input | ~sensors.is_input[:, None])
-    np.fill_diagonal(witness, False)
-    distance = np.where(witness, sensors.distance, np.inf)
+def _neighbours(sensors: Sensors, valid: bytes) -> tuple[IntArray, FloatArray]:
+    """Each sensor's nearest neighbours among the `valid` ones, and their distances in metres."""
+    eligible = np.frombuffer(valid, bool) & (sensors.is_input | ~sensors.is_input[:, None])
+    np.fill_diagonal(eligible, False)
+    distance = np.where(eligible, sensors.distance, np.inf)
     nearest = np.argsort(distance, axis=1, kind="stable")[:, :NEIGHBOURS]
     return nearest, np.take_along_axis(distance, nearest, axis=1)
 
@@ -155,20 +181,20 @@ def _neighbours(sensors: Sensors, sound: bytes) -> tuple[IntArray, FloatArray]:
 def _obstruction(
     state: QualityState, sensors: Sensors, mean: FloatArray, sun: Sun, time: int
 ) -> tuple[FloatArray, FloatArray]:
-    """A pyranometer is obstructed if it stays darker than all its neighbours, or sees nothing."""
+    """Since when each pyranometer is darker than its neighbours, and until when it is flagged."""
     until = state.obstructed_until
-    if sun.elevation < 10:
+    if sun.elevation < LOW_SUN_BELOW:
         return np.full(sensors.count, np.nan), until
     level = (sensors.quantity == "ghi") & np.isfinite(mean)
     nearest, away = _neighbours(sensors, (level & ~(until > time)).tobytes())
     darkest = np.where(np.isfinite(away), mean[nearest], np.inf).min(axis=1)
     reach = away[:, 2] if sensors.count > 2 else np.full(sensors.count, np.inf)
-    judged = level & np.isfinite(reach) & (darkest > 50)
+    judged = level & np.isfinite(reach) & (darkest > _LEAST_NEIGHBOUR)
 
     dim = judged & (mean < OBSTRUCTED_BELOW * darkest)
     dim_since = np.where(dim, np.fmin(state.dim_since, time), np.nan)
     dim_since = np.where(np.isnan(mean), state.dim_since, dim_since)
     caught = dim & (time - dim_since >= reach / SLOWEST_SHADOW)
     still = judged & (until > time) & (mean < FREE_ABOVE * darkest)
-    blind = (sensors.quantity != "dni") & (mean < 1) & (sun.elevation > 15)
+    blind = (sensors.quantity != "dni") & (mean < 1) & (sun.elevation > _BLIND_ABOVE)
     return dim_since, np.where(caught | still | blind, time + FREE_AFTER, until)

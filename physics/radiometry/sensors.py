@@ -1,7 +1,5 @@
 """A site's radiometers as arrays, and one tick's readings of them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -15,16 +13,16 @@ from ...schemas.site import Site
 from ..geometry.grid import Grid, to_ground
 
 SAME_STATION = 8.0
-"""Metres. Sensors this close stand under the same shadow."""
+"""Sensors within this many metres of each other stand under the same shadow."""
 COMPONENTS = ("dni", "dhi", "ghi")
 QUANTITIES = (*COMPONENTS, "gti")
 
 
 @dataclass(frozen=True)
 class Samples:
-    """Readings, one to an element. `sensor` is an index into the site's sensors.
+    """Readings as flat arrays, in W/m². `sensor` is an index into the site's sensors.
 
-    `time` is the stamp in microseconds, and `middle` the middle of what it describes in seconds.
+    `time` is the stamp in microseconds, and `middle` the middle of what it describes, in seconds.
     """
 
     sensor: IntArray
@@ -34,7 +32,7 @@ class Samples:
 
 
 class Sensors:
-    """Each array has one element per sensor, in the site file's order."""
+    """The site's radiometers. Each array has one element for each, in the site file's order."""
 
     def __init__(self, site: Site, crs: str, grid: Grid) -> None:
         sensors, loggers = site.sensors, {logger.id: logger for logger in site.loggers}
@@ -64,7 +62,7 @@ class Sensors:
         """Stations with all three components on one clock, and whether they are inputs alone."""
 
     def group(self, among: BoolArray) -> IntArray:
-        """These sensors as `stations`."""
+        """Group sensors into stations: rows of the indices of DNI, DHI and GHI, or -1 for none."""
         stations: list[list[int]] = []
         for k in np.flatnonzero(among & (self.quantity != "gti")).tolist():
             slot = COMPONENTS.index(self.quantity[k])
@@ -87,7 +85,7 @@ class Sensors:
         return index[index >= 0], np.flatnonzero(index >= 0)
 
     def flatten(self, readings: Sequence[Readings]) -> Samples:
-        """In order of time and sensor, however the readings arrived."""
+        """The readings as samples, in the order of time and sensor however they arrived."""
         parts: list[tuple[Array, Array, Array]] = [
             (np.empty(0, int), np.empty(0, np.int64), np.empty(0, np.float32))
         ]

@@ -1,6 +1,4 @@
-"""Where the sun is."""
-
-from __future__ import annotations
+"""The sun's position, from pvlib."""
 
 import math
 from dataclasses import dataclass
@@ -21,19 +19,20 @@ _MARGIN = 2 * HOUR
 
 @dataclass(frozen=True)
 class Sun:
-    """Degrees, with refraction. `extra` is the normal irradiance above the atmosphere, in W/m²."""
+    """The sun's apparent position in degrees, and the extraterrestrial DNI in W/m²."""
 
     azimuth: float
     elevation: float
-    extra: float
+    dni_extra: float
 
     @property
-    def rise(self) -> float:
-        """The sine of the elevation, and 0 at night."""
+    def cos_zenith(self) -> float:
+        """The cosine of the solar zenith angle, and 0 at night."""
         return max(math.sin(math.radians(self.elevation)), 0.0)
 
     @property
     def vector(self) -> FloatArray:
+        """The unit vector towards the sun, as east, north and up."""
         return unit_vector(self.azimuth, self.elevation)
 
     @property
@@ -45,31 +44,32 @@ class Sun:
 
 @lru_cache(8)
 def _track(place: Place, day: int) -> tuple[FloatArray, FloatArray, float]:
-    """A UTC day at once, which costs pvlib as much as ten single positions."""
+    """The sun's path over a whole UTC day, which costs pvlib as much as ten single positions."""
     seconds = np.arange(day * DAY - _MARGIN, (day + 1) * DAY + _MARGIN, _STEP)
     times = pd.to_datetime(seconds, unit="s", utc=True)
     sun = pvlib.solarposition.get_solarposition(
         times, place.latitude, place.longitude, place.altitude
     )
     vectors = unit_vector(sun.azimuth.to_numpy(), sun.apparent_elevation.to_numpy())
-    extra = pvlib.irradiance.get_extra_radiation(times[len(times) // 2].day_of_year)
-    return seconds.astype(float), vectors, float(extra)
+    dni_extra = pvlib.irradiance.get_extra_radiation(times[len(times) // 2].day_of_year)
+    return seconds.astype(float), vectors, float(dni_extra)
 
 
 @lru_cache(64)
 def sun_at(place: Place, seconds: float) -> Sun:
-    times, vectors, extra = _track(place, int(seconds // DAY))
+    """The sun at a place, at a time in seconds since 1970."""
+    times, vectors, dni_extra = _track(place, int(seconds // DAY))
     east, north, up = (float(np.interp(seconds, times, part)) for part in vectors)
     azimuth = math.degrees(math.atan2(east, north)) % 360
-    return Sun(azimuth, math.degrees(math.atan2(up, math.hypot(east, north))), extra)
+    return Sun(azimuth, math.degrees(math.atan2(up, math.hypot(east, north))), dni_extra)
 
 
-def sun_heights(place: Place, tick: int, seconds: FloatArray) -> FloatArray:
-    """The sine of the elevation at times within two hours of `tick`; negative at night."""
+def cos_zenith_at(place: Place, tick: int, seconds: FloatArray) -> FloatArray:
+    """The cosine of the solar zenith angle, negative at night, within two hours of `tick`."""
     times, vectors, _ = _track(place, tick // DAY)
     return np.interp(seconds, times, vectors[2])
 
 
-def sun_drift(place: Place, time: int) -> FloatArray:
-    """The change of the sun's slope in a second, over the coming ten minutes."""
+def sun_slope_rate(place: Place, time: int) -> FloatArray:
+    """The change of the sun's slope in a second, averaged over the coming ten minutes."""
     return (sun_at(place, time + 600).slope - sun_at(place, time).slope) / 600

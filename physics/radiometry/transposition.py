@@ -1,28 +1,43 @@
 """Irradiance on horizontal and tilted planes, and the split of GHI into DNI and DHI."""
 
-from __future__ import annotations
-
 import math
 
+import cv2
 import numpy as np
 import pvlib
 
 from ...schemas.arrays import FloatArray
 from ...schemas.site import Plane, Transposition
+from ..geometry.grid import Grid
 from ..geometry.pose import unit_vector
 from .clearsky import ClearSky
 from .sun import Sun
 
-_LOWEST_RISE = math.sin(math.radians(5))
+_COS_85 = math.sin(math.radians(5))
+
+
+CIRCUMSOLAR_PATCH = 200.0
+"""About the metres of a low cloud layer that lie within 5° of the sun."""
+
+
+LEAST_COS_ZENITH = 0.02
+"""The floor of the cosine of the zenith angle, wherever GHI minus DHI is divided by it."""
+
+
+MOST_BEAM = 1.1
+"""The most DNI that is derived from GHI, as a share of the clear sky's.
+
+More is light from cloud edges.
+"""
 
 
 def global_horizontal(dni: FloatArray, dhi: FloatArray, sun: Sun) -> FloatArray:
     """GHI in W/m² (Kuhn et al. 2017, Eq. 18)."""
-    return dni * sun.rise + dhi
+    return dni * sun.cos_zenith + dhi
 
 
-def incidence(plane: Plane, sun: Sun) -> float:
-    """The cosine of the angle of incidence, and 0 with the sun behind the plane."""
+def aoi_projection(plane: Plane, sun: Sun) -> float:
+    """The cosine of the beam's angle of incidence on a plane, and 0 with the sun behind it."""
     return max(float(unit_vector(plane.azimuth, 90 - plane.tilt) @ sun.vector), 0.0)
 
 
@@ -33,10 +48,10 @@ def skartveit_olseth(dni: FloatArray, dhi: FloatArray, plane: Plane, sun: Sun) -
     zenith, and the rest from the whole sky. The sun counts as at least 5° high.
     """
     cos_tilt = math.cos(math.radians(plane.tilt))
-    solar = np.clip(dni / sun.extra, 0, 1)
+    solar = np.clip(dni / sun.dni_extra, 0, 1)
     zenith = np.maximum(0.3 - 2 * solar, 0)
     return dhi * (
-        solar * incidence(plane, sun) / max(sun.rise, _LOWEST_RISE)
+        solar * aoi_projection(plane, sun) / max(sun.cos_zenith, _COS_85)
         + zenith * max(cos_tilt, 0)
         + (1 - solar - zenith) * (1 + cos_tilt) / 2
     )
@@ -48,16 +63,16 @@ def ma_iqbal(dni: FloatArray, dhi: FloatArray, plane: Plane, sun: Sun) -> FloatA
     A share of DHI that equals the clearness index comes from the sun's direction, and the rest
     from the whole sky. The sun counts as at least 5° high.
     """
-    rise = max(sun.rise, _LOWEST_RISE)
-    solar = np.clip(global_horizontal(dni, dhi, sun) / (sun.extra * rise), 0, 1)
+    cos_zenith = max(sun.cos_zenith, _COS_85)
+    solar = np.clip(global_horizontal(dni, dhi, sun) / (sun.dni_extra * cos_zenith), 0, 1)
     even = (1 + math.cos(math.radians(plane.tilt))) / 2
-    return dhi * (solar * incidence(plane, sun) / rise + (1 - solar) * even)
+    return dhi * (solar * aoi_projection(plane, sun) / cos_zenith + (1 - solar) * even)
 
 
 def sky_diffuse(
     dni: FloatArray, dhi: FloatArray, plane: Plane, sun: Sun, model: Transposition
 ) -> FloatArray:
-    """Sky diffuse irradiance on a plane in W/m², by a model's name."""
+    """The sky diffuse irradiance on a plane in W/m², by the transposition model of this name."""
     if model == "skartveit-olseth":
         return skartveit_olseth(dni, dhi, plane, sun)
     dhi = np.maximum(dhi, 1e-3)
@@ -69,9 +84,36 @@ def sky_diffuse(
         dni,
         global_horizontal(dni, dhi, sun),
         dhi,
-        dni_extra=sun.extra,
+        dni_extra=sun.dni_extra,
         model=model,
     )
+
+
+def diffuse_by_cell(
+    dni: FloatArray, dhi: FloatArray, plane: Plane, sun: Sun, model: Transposition, grid: Grid
+) -> FloatArray:
+    """The sky diffuse irradiance on a plane in W/m², from each cell's own DNI and DHI.
+
+    This is how Kuhn et al. 2017 transpose their maps.
+    """
+    return sky_diffuse(dni, dhi, plane, sun, model)
+
+
+def diffuse_by_patch(
+    dni: FloatArray, dhi: FloatArray, plane: Plane, sun: Sun, model: Transposition, grid: Grid
+) -> FloatArray:
+    """The sky diffuse irradiance on a plane in W/m², from maps of DNI and DHI on `grid`.
+
+    The sky around the sun does not switch at a shadow's edge, so the model is applied to patches of
+    `CIRCUMSOLAR_PATCH` metres, and scaled to each cell's DHI.
+    """
+    side = min(math.ceil(2 * grid.half / CIRCUMSOLAR_PATCH), grid.cells)
+    beam, diffuse = (
+        cv2.resize(image, (side, side), interpolation=cv2.INTER_AREA).ravel()
+        for image in (dni, dhi)
+    )
+    share = sky_diffuse(beam, diffuse, plane, sun, model) / np.maximum(diffuse, 1e-3)
+    return dhi * cv2.resize(share.astype(np.float32).reshape(side, -1), grid.shape)
 
 
 def global_tilted(
@@ -79,7 +121,7 @@ def global_tilted(
 ) -> FloatArray:
     """GTI in W/m²: the beam, the `sky` diffuse part, and light from level ground."""
     ground = albedo * (1 - math.cos(math.radians(plane.tilt))) / 2
-    return dni * incidence(plane, sun) + sky + ghi * ground
+    return dni * aoi_projection(plane, sun) + sky + ghi * ground
 
 
 def decompose(ghi: FloatArray, sun: Sun, clear: ClearSky) -> tuple[FloatArray, FloatArray]:
@@ -90,7 +132,7 @@ def decompose(ghi: FloatArray, sun: Sun, clear: ClearSky) -> tuple[FloatArray, F
     """
     ghi = np.maximum(ghi, 0)
     # pvlib asks for a day, only to look up the irradiance above the atmosphere.
-    scale = float(pvlib.irradiance.get_extra_radiation(1)) / sun.extra
+    scale = float(pvlib.irradiance.get_extra_radiation(1)) / sun.dni_extra
     dni = pvlib.irradiance.erbs(ghi * scale, 90 - sun.elevation, 1)["dni"] / scale
-    dni = np.minimum(dni, 1.1 * clear.dni)
-    return dni, ghi - dni * sun.rise
+    dni = np.minimum(dni, MOST_BEAM * clear.dni)
+    return dni, ghi - dni * sun.cos_zenith

@@ -1,13 +1,11 @@
-"""Cloud shadow motion from three maps in a row (Kuhn et al. 2018, §3).
+"""Cloud shadow motion from three maps in a row, after Kuhn et al. 2018 (§3).
 
-Both methods match two difference images. The maps themselves would match best at no shift at
-all, because of their seams and filled cells.
+Two difference images are matched. The maps themselves would match best at no shift at all, because
+of their seams and their filled cells.
 """
 
-from __future__ import annotations
-
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -16,89 +14,101 @@ from ...schemas.arrays import Array, BoolArray, FloatArray
 from ..results import Motion
 
 FASTEST = 38.0
-"""Metres per second that are searched."""
+"""The highest speed that is searched, in m/s."""
 FINEST = 100
-"""Cells a side. A larger map is shrunk: the fit is to a small fraction of a cell anyway."""
+"""A map with more cells a side is shrunk, since the fit is to a small fraction of a cell anyway."""
 MEMORY = 45.0
 """Seconds over which correlation adds up, so that one poor pair does not pick the peak."""
 LEAST_CHANGE = 0.004
 """The RMS change of transmittance below which nothing is moving but noise."""
 LEAST_QUALITY = 0.3
-KUHN_CHANGE = 0.1
-"""The paper's binary threshold is not published. This is a tenth of the mean brightness."""
+"""The least correlation of a motion that is reported."""
 
 
-def kuhn_shift(earlier: FloatArray, later: FloatArray, reach: int) -> tuple[int, int, float] | None:
-    """The published method: whole cells east and south, and the correlation.
-
-    Takes two difference images, in shares of the mean brightness. Unlike the paper it uses the
-    whole map, and so is not limited to 17.5 m/s.
-    """
-    first, second = ((np.abs(d) > KUHN_CHANGE).astype(np.float32) for d in (earlier, later))
-    if min(first.mean(), second.mean()) < 0.002:
-        return None
-    surface = _correlate(first - first.mean(), second - second.mean(), reach)
-    row, column = np.unravel_index(surface.argmax(), surface.shape)
-    return int(column) - reach, int(row) - reach, float(surface[row, column])
+_FINE, _BROAD = 0.7, (13, 13)
+"""Cells: the Gaussian and the box whose difference is the band-pass filter."""
 
 
 def velocity(east: float, south: float, metres: float, seconds: float) -> tuple[float, float]:
-    """(u, v) for a shift in cells of this many metres (Kuhn et al. 2018, Eq. 5)."""
+    """The velocity (u, v) in m/s of a shift in cells (Kuhn et al. 2018, Eq. 5)."""
     return east * metres / seconds, -south * metres / seconds
 
 
 @dataclass(frozen=True)
-class Tracker:
-    """The last map, shrunk; the last difference image and its `span` in seconds; past matches."""
+class MotionState:
+    """The last map and the last difference image, which spans `interval` seconds.
+
+    `surface` is the cross-correlation of the recent difference images, summed with fading weights.
+    """
 
     time: int
     image: FloatArray
     difference: FloatArray | None = None
-    span: int = 0
+    interval: int = 0
     surface: FloatArray | None = None
 
 
-def track(
-    last: Tracker | None, time: int, image: FloatArray, resolution: float, published: bool
-) -> tuple[Tracker, Motion | None]:
-    """Take in a map, with NaN where nothing was seen. None means that the motion is unknown."""
-    if not published and len(image) > FINEST:
+def track_shadows(
+    last: MotionState | None, time: int, image: FloatArray, resolution: float
+) -> tuple[MotionState, Motion | None]:
+    """Add a map of cells `resolution` metres wide, and measure the shadows' motion if it can be.
+
+    The map is NaN where nothing was seen. Unlike the paper, this sums the correlation over recent
+    ticks and refines its peak to a fraction of a cell.
+    """
+    if len(image) > FINEST:
         size = len(image) // math.ceil(len(image) / FINEST)
         resolution *= len(image) / size
         image = cv2.resize(image, (size, size), interpolation=cv2.INTER_AREA)
-    if last is None:
-        return Tracker(time, image), None
-    span, difference = time - last.time, image - last.image
-    if last.difference is None or last.span != span:
-        return Tracker(time, image, difference, span), None
-
-    reach = min(math.ceil(FASTEST * span / resolution), len(image) * 2 // 5)
-    found: tuple[float, float, float] | None
-    if published:
-        earlier, later = (np.nan_to_num(d) for d in (last.difference, difference))
-        found, surface = kuhn_shift(earlier, later, reach), None
-    else:
-        # A flicker of the whole image is no motion, and fine detail is mostly noise.
-        earlier, later = (_band_pass(d) for d in (last.difference, difference))
-        surface = _correlate(earlier, later, reach)
-        if last.surface is not None:
-            surface += np.float32(math.exp(-span / MEMORY)) * last.surface
-        seen = np.isfinite(last.difference), np.isfinite(difference)
-        found = _refine(earlier, later, seen, surface, reach)
-    state = Tracker(time, image, difference, span, surface)
-    if found is None or found[2] < LEAST_QUALITY:
+    state, pair, reach = difference_images(last, time, image, resolution)
+    if not (last and pair):
         return state, None
-    return state, Motion(*velocity(found[0], found[1], resolution, span), found[2])
+    # A flicker of the whole image is no motion, and fine detail is mostly noise.
+    earlier, later = map(_band_pass, pair)
+    surface = cross_correlate(earlier, later, reach)
+    if last.surface is not None:
+        surface += np.float32(math.exp(-state.interval / MEMORY)) * last.surface
+    shift = _refine(earlier, later, (np.isfinite(pair[0]), np.isfinite(pair[1])), surface, reach)
+    return replace(state, surface=surface), to_motion(shift, resolution, state.interval)
+
+
+def difference_images(
+    last: MotionState | None, time: int, image: FloatArray, resolution: float
+) -> tuple[MotionState, list[FloatArray], int]:
+    """Add a map, and give the new state, the last two difference images and the cells to search.
+
+    The differences are those of Kuhn et al. 2018 (Eq. 3 and 4). There are none unless the last
+    three maps were evenly spaced in time.
+    """
+    if last is None:
+        return MotionState(time, image), [], 0
+    interval, difference = time - last.time, image - last.image
+    pair = (
+        []
+        if last.difference is None or last.interval != interval
+        else [last.difference, difference]
+    )
+    reach = min(math.ceil(FASTEST * interval / resolution), len(image) * 2 // 5)
+    return MotionState(time, image, difference, interval), pair, reach
+
+
+def to_motion(
+    shift: tuple[float, float, float] | None, metres: float, seconds: float
+) -> Motion | None:
+    """The motion for a shift in cells east and south, unless its correlation is too poor."""
+    if shift is None or shift[2] < LEAST_QUALITY:
+        return None
+    return Motion(*velocity(shift[0], shift[1], metres, seconds), shift[2])
 
 
 def _band_pass(difference: FloatArray) -> FloatArray:
     seen = np.isfinite(difference)
     filled = np.where(seen, difference, np.float32(0))
-    return (cv2.GaussianBlur(filled, (3, 3), 0.7) - cv2.blur(filled, (13, 13))) * seen
+    return (cv2.GaussianBlur(filled, (3, 3), _FINE) - cv2.blur(filled, _BROAD)) * seen
 
 
-def _correlate(first: FloatArray, second: FloatArray, reach: int) -> FloatArray:
-    """Normalised correlation for shifts up to `reach`, with no shift in the middle."""
+def cross_correlate(first: FloatArray, second: FloatArray, reach: int) -> FloatArray:
+    """The normalised cross-correlation for shifts up to `reach` cells, with zero in the middle."""
     side = cv2.getOptimalDFTSize(len(first) + reach)
     one, other = (
         cv2.dft(cv2.copyMakeBorder(image, 0, side - len(first), 0, side - len(first), 0))
@@ -119,7 +129,7 @@ def _refine(
     surface: FloatArray,
     reach: int,
 ) -> tuple[float, float, float] | None:
-    """From the surface's peak to a fraction of a cell, by least squares on the gradients."""
+    """Refine the correlation's peak to a fraction of a cell, by least squares on the gradients."""
     row, column = np.unravel_index(surface.argmax(), surface.shape)
     peak = np.array([column, row], float) - reach
     if np.abs(peak).max() == reach or min(map(_spread, (earlier, later))) < LEAST_CHANGE:

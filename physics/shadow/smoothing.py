@@ -1,37 +1,49 @@
 """Takes the noise out of a transmittance map, and fills its gaps, without blurring its edges."""
 
-from __future__ import annotations
-
 import cv2
 import numpy as np
 
 from ...schemas.arrays import BoolArray, FloatArray
-from ..compiled import compiled
-from ..quantiles import quantile
-from .filling import spread
-from .levels import T_RANGE
+from ..numerics.compiled import compiled
+from ..numerics.filling import fill_smoothly
+from ..numerics.quantiles import quantile
+from .illumination import T_RANGE
 
 DEAD_ZONE = 0.03
 """A transmittance this near to 0 or 1 is taken for it. The pull fades out over twice as much."""
 MOST_FROM_THE_PAST = 0.7
+"""The largest share of a cell's value that may come from the last map."""
 
 
-def smooth(
-    raw: FloatArray, seen: BoolArray, carried: FloatArray | None, noise: FloatArray
+_TIME_WINDOW, _SPACE_WINDOW, _DETAIL = 7, 5, 1.4
+"""Cells: the windows of the two filters, and the width of the Gaussian that parts signal from
+noise.
+"""
+
+
+def wiener_filter(
+    raw: FloatArray, seen: BoolArray, advected: FloatArray | None, noise: FloatArray
 ) -> FloatArray:
-    """Two local Wiener filters: towards the last map, `carried` along by the wind, then in space.
+    """Filter a transmittance map in time and then in space, and fill the cells not `seen`.
 
-    Each takes away as much of a difference as noise can account for. `noise` gives the pattern
-    of that noise over the grid; its strength is measured on the image.
+    `advected` is the last map, moved on by the wind. Each of two local Wiener filters takes away as
+    much of a difference as noise can account for. `noise` gives the pattern of that noise over the
+    grid, and its strength is measured on the image.
     """
-    image = spread(raw, seen) if carried is None else carried + spread(raw - carried, seen)
+    image = (
+        fill_smoothly(raw, seen)
+        if advected is None
+        else advected + fill_smoothly(raw - advected, seen)
+    )
     some, detail = np.s_[::5, ::5], _detail(image)
     scatter = np.abs(detail[some] / noise[some])[seen[some]]
     strength = 1.48 * quantile(scatter, 0.5) if scatter.size else 0.0
-    if carried is not None:
-        _take_noise(image, image - carried, noise, 2**0.5 * strength, 7, MOST_FROM_THE_PAST)
+    if advected is not None:
+        _take_noise(
+            image, image - advected, noise, 2**0.5 * strength, _TIME_WINDOW, MOST_FROM_THE_PAST
+        )
         detail = _detail(image)
-    _take_noise(image, detail, noise, strength, 5, 1.0)
+    _take_noise(image, detail, noise, strength, _SPACE_WINDOW, 1.0)
     return image.clip(*T_RANGE, out=image)
 
 
@@ -43,7 +55,7 @@ def _take_noise(
     window: int,
     most: float,
 ) -> None:
-    """From `image`, the part of a difference that noise accounts for in a `window` of cells."""
+    """Subtract in place the part of a difference that noise accounts for in a `window` of cells."""
     even = np.full(window, 1 / window, np.float32)
     local = cv2.sepFilter2D(difference * difference, -1, even, even)
     flat = difference.ravel(), local.ravel(), noise.ravel()
@@ -65,13 +77,13 @@ def _subtract(
 
 
 def _detail(image: FloatArray) -> FloatArray:
-    blurred = cv2.GaussianBlur(image, (7, 7), 1.4)
+    blurred = cv2.GaussianBlur(image, (7, 7), _DETAIL)
     return np.subtract(image, blurred, out=blurred)
 
 
 @compiled
 def snap(share: FloatArray) -> FloatArray:
-    """Most cells are in full sun or full shadow, so noise around those two is taken away."""
+    """Pull transmittances near 0 and 1 onto them, since most cells are in full shadow or sun."""
     values, snapped = share.ravel(), np.empty(share.size, np.float32)
     zero, one, steep, zone = np.array([0, 1, 1.5, DEAD_ZONE], np.float32)
     for k in range(len(values)):

@@ -3,7 +3,7 @@
 It holds the clear sky's red-to-blue ratio by air mass, pixel zenith angle (PZA) and sun pixel angle
 (SPA). The published one has Linke turbidity for a fourth axis, and takes cloudless days. Here each
 frame's own clear pixels give an offset in place of the turbidity, so any gap between clouds adds to
-it. A residual for each part of the picture takes up dirt and colour shading.
+it. A residual for each part of the image takes up dirt and colour shading.
 """
 
 from __future__ import annotations
@@ -17,13 +17,13 @@ import numpy as np
 
 from ...schemas.arrays import Array, BoolArray, FloatArray
 from ...schemas.library import CameraLibrary
-from ..quantiles import quantile
-from .blueness import shrink
+from ..numerics.quantiles import quantile
+from ..numerics.resizing import shrink
 from .dome import Dome
-from .means import shrunk, updated
+from .running_means import shrunk, updated
 
 CELL = 4
-"""Pixels of the picture, along each side of a cell."""
+"""A cell of the library is this many pixels of the image a side."""
 _AIR_MASSES = 1.15, 1.4, 1.9, 2.8, 5.0
 _PZA_BINS, _SPA_BINS = 12, 24
 _SHAPE = len(_AIR_MASSES) + 1, _PZA_BINS, _SPA_BINS
@@ -35,9 +35,15 @@ _CLOUD_FROM, _STEEPNESS, _MOST_ODDS = 0.25, 8.0, 1.5
 """The share of the contrast at which the library's log odds are 0, their slope, and their limit."""
 
 
+_NEXT_AIR_MASS, _KNOWN = 0.05, 0.3
+"""The weight of the neighbouring bin of air mass, and the confidence from which a bin is
+relied on.
+"""
+
+
 @dataclass(frozen=True)
 class SkyCells:
-    """A frame in cells: its log red-to-blue `ratio`, and each cell's place in the library."""
+    """A frame in cells, each with the logarithm of its red-to-blue `ratio` and its library bin."""
 
     ratio: FloatArray
     air_mass: int
@@ -45,12 +51,12 @@ class SkyCells:
     spa: FloatArray
 
     @classmethod
-    def of(cls, picture: Array, dome: Dome, spa: FloatArray, sun_rise: float) -> SkyCells:
-        """Bins are narrower near the horizon and the sun, where the sky changes fastest."""
-        red, _, blue = cv2.split(cv2.log(shrink(picture.astype(np.float32), CELL) + 1))
+    def of(cls, image: Array, dome: Dome, spa: FloatArray, cos_zenith: float) -> SkyCells:
+        """The cells of an RGB image. Bins are narrower near the horizon and near the sun."""
+        red, _, blue = cv2.split(cv2.log(shrink(image.astype(np.float32), CELL) + 1))
         low = 1 - np.sqrt(np.clip(shrink(dome.rays[2], CELL), 0, 1))
         away = np.sqrt(shrink(spa, CELL) / np.float32(math.pi))
-        air_mass = bisect.bisect(_AIR_MASSES, 1 / max(sun_rise, 0.01))
+        air_mass = bisect.bisect(_AIR_MASSES, 1 / max(cos_zenith, 0.01))
         return cls(red - blue, air_mass, np.sqrt(low) * (_PZA_BINS - 1), away * (_SPA_BINS - 1))
 
 
@@ -58,7 +64,10 @@ def clear_ratio(library: CameraLibrary, cells: SkyCells) -> tuple[FloatArray, Fl
     """Each cell's log red-to-blue ratio under a clear sky, and from 0 to 1 how well it is known."""
     if not (table := library.clear_sky):
         return np.zeros_like(cells.ratio), np.zeros_like(cells.ratio)
-    near = 0.05 ** np.abs(np.arange(_SHAPE[0]) - cells.air_mass)[:, None, None] * table.weight
+    near = (
+        _NEXT_AIR_MASS ** np.abs(np.arange(_SHAPE[0]) - cells.air_mass)[:, None, None]
+        * table.weight
+    )
     total, weight = (
         cv2.remap(part.sum(axis=0).astype(np.float32), cells.spa, cells.pza, cv2.INTER_LINEAR)
         for part in (near * table.value, near)
@@ -68,7 +77,7 @@ def clear_ratio(library: CameraLibrary, cells: SkyCells) -> tuple[FloatArray, Fl
 
 
 def _offset(departure: FloatArray, known: FloatArray, clear: BoolArray) -> float:
-    some = departure[clear & (known > 0.3)]
+    some = departure[clear & (known > _KNOWN)]
     found = quantile(some, 0.5) if some.size >= _LEAST_CLEAR else 0
     return min(max(found, -_MOST_OFFSET), _MOST_OFFSET)
 
@@ -88,10 +97,13 @@ def cloud_odds(
     return np.clip(odds, -_MOST_ODDS, _MOST_ODDS) * known * telling
 
 
-def learn_clear_sky(
-    library: CameraLibrary, cells: SkyCells, clear: BoolArray, worth: float
+def update_clear_sky(
+    library: CameraLibrary, cells: SkyCells, clear: BoolArray, frame_weight: float
 ) -> CameraLibrary:
-    """From a frame's `clear` cells. A bin with four of them, and each cell, counts as `worth`."""
+    """Add a frame's `clear` cells to the library.
+
+    A bin with four of them gets the `frame_weight`.
+    """
     if clear.sum() < _LEAST_CLEAR:
         return library
     expected, known = clear_ratio(library, cells)
@@ -104,6 +116,8 @@ def learn_clear_sky(
         np.bincount(at, values, math.prod(_SHAPE)).reshape(_SHAPE)
         for values in (None, (cells.ratio - residual)[clear])
     )
-    table = updated(library.clear_sky, total / np.maximum(count, 1), worth * (count / 4).clip(0, 1))
-    own = updated(library.residual, residual + departure, worth * clear * (known > 0.3))
+    table = updated(
+        library.clear_sky, total / np.maximum(count, 1), frame_weight * (count / 4).clip(0, 1)
+    )
+    own = updated(library.residual, residual + departure, frame_weight * clear * (known > _KNOWN))
     return replace(library, clear_sky=table, residual=own)

@@ -1,4 +1,4 @@
-"""A sky camera's frames at the working size, and the direction of each of their pixels."""
+"""The sky dome as one camera sees it: frames at the working size, and each pixel's direction."""
 
 from __future__ import annotations
 
@@ -14,22 +14,23 @@ from ..geometry.lenses import Lens
 from ..geometry.pose import Pose
 
 SIDE = 384
-"""Pixels across the picture. Half a degree each, which is the width of the sun."""
+"""The working size in pixels. Each is about half a degree wide, as the sun is."""
 LOWEST = 10.0
-"""Degrees of elevation. Below it a frame shows more haze than cloud (Chauvin et al., Table 3)."""
-FLAT_ZENITH = 90 - LOWEST
-"""Degrees from the zenith to the edge of the flattened sky. Nouri (§3) stops at 78°."""
+"""Below this many degrees of elevation, a frame shows mostly haze (Chauvin et al. 2015, Table 3).
+"""
+RECTIFIED_ZENITH = 90 - LOWEST
+"""The degrees from the zenith to the edge of the rectified sky. Nouri (§3) stops at 78°."""
 
 
 def solid_angles(rays: FloatArray) -> FloatArray:
-    """Of each pixel, in steradians, from unit rays of shape (rows, columns, 3)."""
+    """Each pixel's solid angle in steradians, from unit rays of shape (rows, columns, 3)."""
     down, right = np.gradient(rays, axis=(0, 1))
     return np.linalg.norm(np.cross(right, down), axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
 class Dome:
-    """The *picture* is the square around the lens's hemisphere, `SIDE` pixels wide.
+    """A sky camera's geometry. Its image is the square around the lens's hemisphere, `SIDE` wide.
 
     `mask` is true where a frame is usable, and may be of any size.
     """
@@ -40,7 +41,7 @@ class Dome:
 
     @cached_property
     def _square(self) -> tuple[FloatArray, float]:
-        """The top left corner and the side, in the calibration's pixels."""
+        """The image's top left corner and its side, in the lens's pixels."""
         size = np.array([self.lens.width, self.lens.height])
         pixels = (np.moveaxis(np.indices((256, 256)), 0, -1) + 0.5) * size / 256 - 0.5
         seen = pixels[self.lens.unproject(pixels)[..., 2] > -0.03]
@@ -48,17 +49,19 @@ class Dome:
         side = float((high - low + size / 256).max())
         return (low + high - side) / 2, side
 
-    def to_calibration(self, pixels: FloatArray) -> FloatArray:
+    def to_lens_pixels(self, pixels: FloatArray) -> FloatArray:
+        """Convert (column, row) in the image to the pixels that the lens was calibrated in."""
         corner, side = self._square
         return corner + (pixels + 0.5) * side / SIDE
 
-    def from_calibration(self, pixels: FloatArray) -> FloatArray:
+    def from_lens_pixels(self, pixels: FloatArray) -> FloatArray:
+        """Convert (column, row) in the pixels that the lens was calibrated in to the image's."""
         corner, side = self._square
         return (pixels - corner) * SIDE / side - 0.5
 
     @property
     def scale(self) -> float:
-        """The picture's pixels to each of the calibration's."""
+        """The image's pixels for each of the lens's."""
         return SIDE / self._square[1]
 
     def reduction(self, width: int) -> int:
@@ -66,8 +69,11 @@ class Dome:
         spare = self._square[1] * width / self.lens.width / (0.85 * SIDE)
         return 2 ** min(max(math.floor(math.log2(spare)), 0), 3)
 
-    def picture(self, image: Array, scale: float) -> Array:
-        """Of an image with `scale` pixels to each of the calibration's."""
+    def resize(self, image: Array, scale: float) -> Array:
+        """Crop and scale a frame to the working size.
+
+        It has `scale` pixels for each of the lens's.
+        """
         corner, side = self._square
         step = side / SIDE * scale
         if step > 1.3:
@@ -79,12 +85,12 @@ class Dome:
 
     @property
     def pixel_area(self) -> float:
-        """As a share of the frame."""
+        """The share of the whole frame that one pixel of the image covers."""
         return (self._square[1] / SIDE) ** 2 / (self.lens.width * self.lens.height)
 
     def directions(self, pixels: FloatArray) -> FloatArray:
-        """East, north and up, of the picture's (column, row)."""
-        return self.lens.unproject(self.to_calibration(pixels)) @ self.pose.axes
+        """The unit vectors (east, north, up) that these (column, row) of the image look along."""
+        return self.lens.unproject(self.to_lens_pixels(pixels)) @ self.pose.axes
 
     @cached_property
     def _all_directions(self) -> FloatArray:
@@ -93,26 +99,30 @@ class Dome:
 
     @cached_property
     def rays(self) -> FloatArray:
-        """Shape (3, rows, columns): east, north and up. Outside the lens they point down."""
+        """Each pixel's east, north and up, with shape (3, rows, columns).
+
+        Outside the lens it is down.
+        """
         world = self._all_directions.copy()
         world[np.isnan(world).any(axis=-1)] = 0, 0, -1
         return np.ascontiguousarray(np.moveaxis(world, -1, 0), np.float32)
 
     @cached_property
     def solid_angle(self) -> FloatArray:
+        """Each pixel's solid angle, in steradians."""
         return np.nan_to_num(solid_angles(self._all_directions)).astype(np.float32)
 
     @cached_property
     def open(self) -> BoolArray:
-        """Above the horizon, within the frame, and not masked."""
+        """Which pixels lie above the horizon, within the frame, and outside the masked parts."""
         lens = self.lens
         mask = np.ones((lens.height, lens.width), bool) if self.mask is None else self.mask
-        free = self.picture(mask.astype(np.uint8) * 255, mask.shape[1] / lens.width) > 230
+        free = self.resize(mask.astype(np.uint8) * 255, mask.shape[1] / lens.width) > 230
         return free & (self.rays[2] > 0) & (self.solid_angle > 0)
 
     @cached_property
     def high(self) -> BoolArray:
-        """The open pixels above `LOWEST`."""
+        """Which of the open pixels lie more than `LOWEST` degrees above the horizon."""
         return self.open & (self.rays[2] > math.sin(math.radians(LOWEST)))
 
     @cached_property
@@ -121,38 +131,41 @@ class Dome:
         return self.angles_to(self.pose.axes[2])
 
     def pixel_of(self, direction: FloatArray) -> FloatArray:
-        """The picture's (column, row) that sees this east, north and up. NaN if none does."""
-        return self.from_calibration(self.lens.project(self.pose.axes @ direction))
+        """The image's (column, row) that looks along this east, north and up, or else NaN."""
+        return self.from_lens_pixels(self.lens.project(self.pose.axes @ direction))
 
-    def is_blank(self, picture: Array) -> bool:
-        """Whether nearly all of its sky is black, or white."""
-        some = picture[::6, ::6][self.high[::6, ::6]]
+    def is_blank(self, image: Array) -> bool:
+        """Whether nearly all of the image's sky is black, or white."""
+        some = image[::6, ::6][self.high[::6, ::6]]
         low, high = np.quantile(some, [0.05, 0.95]) if some.size else (0, 0)
         return bool(high < 8 or low > 245)
 
     def angles_to(self, direction: FloatArray) -> FloatArray:
-        """In radians. To the sun, it is Chauvin's SPA (Eq. 7)."""
+        """Each pixel's angle from a unit vector, in radians.
+
+        From the sun, it is the sun pixel angle SPA (Chauvin et al. 2015, Eq. 7).
+        """
         cosine = direction.astype(np.float32) @ self.rays.reshape(3, -1)
         return np.arccos(np.clip(cosine, -1, 1, out=cosine)).reshape(SIDE, SIDE)
 
     @cached_property
-    def _flat(self) -> FloatArray:
-        reach = math.tan(math.radians(FLAT_ZENITH))
+    def _rectified_pixels(self) -> FloatArray:
+        reach = math.tan(math.radians(RECTIFIED_ZENITH))
         south, east = ((np.indices((SIDE, SIDE)) + 0.5) * 2 / SIDE - 1) * reach
         rays = np.dstack([east, -south, np.ones_like(east)]) @ self.pose.axes.T
-        pixels = self.from_calibration(self.lens.project(rays))
+        pixels = self.from_lens_pixels(self.lens.project(rays))
         return np.nan_to_num(pixels, nan=-9).astype(np.float32)
 
-    def flatten(self, picture: Array, smooth: bool = True) -> Array:
-        """A level plane above the camera, as on a map: Nouri's orthogonal image."""
+    def rectify(self, image: Array, smooth: bool = True) -> Array:
+        """Project an image onto a level plane above the camera, with north up and east right."""
         return cv2.remap(
-            picture, self._flat, None, cv2.INTER_LINEAR if smooth else cv2.INTER_NEAREST
+            image, self._rectified_pixels, None, cv2.INTER_LINEAR if smooth else cv2.INTER_NEAREST
         )
 
 
 @lru_cache(16)
-def turned(dome: Dome, rotation: tuple[float, ...]) -> Dome:
-    """With its pose turned by a rotation vector, in degrees about east, north and up."""
+def rotated(dome: Dome, rotation: tuple[float, ...]) -> Dome:
+    """The dome with its pose turned by a rotation vector, in degrees about east, north and up."""
     if not any(rotation):
         return dome
     axes = dome.pose.axes @ cv2.Rodrigues(np.radians(rotation))[0].T

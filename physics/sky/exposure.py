@@ -1,27 +1,31 @@
-"""What a frame says of its own exposure."""
-
-from __future__ import annotations
+"""Reads what a sky frame's header says about its exposure."""
 
 from dataclasses import dataclass
 
-from ..images import exif_light, header_value
+from ..images import exif_exposure, header_value
 
 
 @dataclass(frozen=True)
 class Exposure:
-    """`lux` is the camera's own reading. `light` is seconds times ISO over the f-number squared."""
+    """The illuminance in `lux` that the camera measured, or else its exposure `setting`.
+
+    The setting is the time in seconds, times ISO, over the f-number squared.
+    """
 
     lux: float | None = None
-    light: float | None = None
+    setting: float | None = None
 
     @property
     def kind(self) -> str:
-        """A sensitivity holds for one kind alone."""
-        return "lux" if self.lux else "exif" if self.light else "fixed"
+        """What tells the exposure: `lux`, `exif`, or nothing if `fixed`.
+
+        Each needs its own `k_sens`.
+        """
+        return "lux" if self.lux else "exif" if self.setting else "fixed"
 
 
 def read_exposure(data: bytes) -> Exposure:
-    """From a Mobotix header, whose `LXR` is in tenths of a lux, or else from EXIF."""
+    """Read a Mobotix header's `LXR`, which is in tenths of a lux, or else EXIF's settings."""
     if tenths := header_value(data, b"LXR"):
         return Exposure(lux=tenths / 10)
-    return Exposure(light=exif_light(data))
+    return Exposure(setting=exif_exposure(data))

@@ -1,6 +1,4 @@
-"""What in a sky camera's frames is not sky: the horizon, masts and printed text."""
-
-from __future__ import annotations
+"""Finds what is not sky in a camera's frames: the horizon, masts and printed text."""
 
 from collections.abc import Iterable
 
@@ -11,12 +9,14 @@ from ...schemas.arrays import Array, BoolArray
 
 LEAST_FRAMES = 3
 _ODD = 0.12
-"""Relative. Cloud differs from its surroundings by as much, but not in frame after frame."""
+"""An obstacle differs from its surroundings by this share. Cloud does too, but not in every frame.
+"""
 _DARK, _MOSTLY = 0.45, 0.75
+"""A pixel below this share of the median is dark. An obstacle shows in this share of the frames."""
 
 
 def open_sky(images: Iterable[Array], above_horizon: BoolArray) -> BoolArray:
-    """From RGB frames of different skies, all of the size of `above_horizon`."""
+    """Which pixels show sky, from RGB frames of different skies at the size of `above_horizon`."""
     side = max(above_horizon.shape)
     votes, count = np.zeros((2, *above_horizon.shape), np.float32), 0
     for image in images:

@@ -1,6 +1,4 @@
-"""A sky camera's white level and colour cast, learnt from its frames and taken out of them."""
-
-from __future__ import annotations
+"""Estimates a sky camera's white level and colour cast from its frames, and corrects for them."""
 
 import math
 import statistics
@@ -12,76 +10,89 @@ import numpy as np
 from ...schemas.arrays import Array, BoolArray, FloatArray
 from ...schemas.library import RunningMean
 from .dome import Dome
-from .means import shrunk, updated
+from .running_means import shrunk, updated
 
 WHITE_LEVELS_KEPT = 15
+"""The white level is judged from this many of the latest frames that were saturated."""
 LOWEST_WHITE, _PILE, _BELOW_PILE = 100, 4, 16
-"""Codes: the least that white can be, and the two spans whose pixels are compared to find it."""
+"""In codes: the lowest possible white, and the two spans of the histogram that are compared."""
 _RINGS = 5
+"""The colour cast is kept for this many rings around the optical axis."""
 _CLOUD = np.array([-0.015, 0.03], np.float32)
 """The logs of red and of blue over green, of cloud in a camera without a cast."""
 _MOST_CAST = 0.2
+"""The largest cast that is corrected, as the logarithm of a colour ratio."""
 _GREY = 2
 """Codes by which a frame without colour may still differ between its channels."""
 
 
-def brightest_channel(picture: Array) -> Array:
-    red, green, blue = cv2.split(picture)
+_PILE_PIXELS, _PILE_RATIO = 9, 2.5
+"""A pile needs this many pixels, and this many times as many for each code as lie just below it."""
+
+
+def brightest_channel(image: Array) -> Array:
+    red, green, blue = cv2.split(image)
     return cv2.max(cv2.max(red, green), blue)
 
 
-def is_grey(picture: Array, sky: BoolArray) -> bool:
-    some = picture[::8, ::8][sky[::8, ::8]]
+def is_grey(image: Array, sky: BoolArray) -> bool:
+    some = image[::8, ::8][sky[::8, ::8]]
     return bool(some.size and np.ptp(some, axis=1).max() <= _GREY)
 
 
-def clipping_level(picture: Array, within: BoolArray) -> int | None:
-    """The code at which an RGB picture is burnt out `within` a region, if it is.
+def clipping_level(image: Array, within: BoolArray) -> int | None:
+    """The code at which an RGB image saturates `within` a region, or None if it does not.
 
-    Burnt-out pixels pile up at the top of the histogram, where a bright cloud's thin out.
+    Saturated pixels pile up at the top of the histogram, where a bright cloud's pixels thin out.
     """
-    level = cv2.morphologyEx(brightest_channel(picture), cv2.MORPH_OPEN, np.ones((3, 3), np.uint8))
+    level = cv2.morphologyEx(brightest_channel(image), cv2.MORPH_OPEN, np.ones((3, 3), np.uint8))
     counts = np.bincount(level[within], minlength=256)
     top = int(np.flatnonzero(counts).max(initial=0))
     if top < LOWEST_WHITE:
         return None
     pile, below = counts[top + 1 - _PILE : top + 1], counts[top + 1 - _BELOW_PILE : top + 1 - _PILE]
-    piled = pile.sum() >= 9 and pile.mean() > 2.5 * below.mean()
+    piled = pile.sum() >= _PILE_PIXELS and pile.mean() > _PILE_RATIO * below.mean()
     falls_off = counts[: top - _BELOW_PILE].sum() > 0.1 * counts.sum()  # Unlike an even overcast.
     return top + 1 - _PILE + int(pile.argmax()) if piled and falls_off else None
 
 
 def white_level(levels: tuple[int, ...]) -> int | None:
-    """From the latest clipping levels. A false one is too low, so the upper half decides."""
+    """The white level from the latest clipping levels.
+
+    A false one is too low, so the upper half counts.
+    """
     return statistics.median_high(sorted(levels)[len(levels) // 2 :]) if levels else None
 
 
 @lru_cache(16)
 def _rings(dome: Dome) -> Array:
-    """From 0 on the optical axis to 255 at 90°, in steps of equal area."""
+    """Each pixel's ring, from 0 on the optical axis to 255 at 90°, in steps of equal area."""
     return (255 * np.minimum(dome.off_axis / np.float32(math.pi / 2), 1) ** 2).astype(np.uint8)
 
 
-def learn_cast(
-    cast: RunningMean | None, picture: Array, dome: Dome, cloud: FloatArray, worth: float
+def update_cast(
+    cast: RunningMean | None, image: Array, dome: Dome, cloud: FloatArray, frame_weight: float
 ) -> RunningMean:
-    """From the pixels that are surely thick cloud, which is grey. `cloud` weighs each of them.
+    """Update the colour cast from thick cloud, which is grey. `cloud` weights each pixel as such.
 
-    A ring that is a tenth covered counts as `worth`.
+    A ring that is a tenth covered gets the `frame_weight`.
     """
     some = np.s_[::4, ::4]
     ring, weight = (_rings(dome)[some].ravel().astype(int) * _RINGS) >> 8, cloud[some].ravel()
-    red, green, blue = np.log(picture[some].reshape(-1, 3).T + np.float32(1))
+    red, green, blue = np.log(image[some].reshape(-1, 3).T + np.float32(1))
     mass = np.bincount(ring, weight, _RINGS)
     sums = np.transpose(
         [np.bincount(ring, weight * (part - green), _RINGS) for part in (red, blue)]
     )
-    counted = worth * np.minimum(mass * _RINGS / (0.1 * len(ring)), 1)
+    counted = frame_weight * np.minimum(mass * _RINGS / (0.1 * len(ring)), 1)
     return updated(cast, sums / (mass[:, None] + 1e-6) - _CLOUD, counted[:, None].repeat(2, 1))
 
 
 def cast_by_ring(cast: RunningMean | None) -> FloatArray:
-    """Shape (256, 2). A ring that has seen little cloud goes with the others."""
+    """The logarithms of red and of blue over green that the camera adds, with shape (256, 2).
+
+    A ring that has seen little cloud goes with the others.
+    """
     if cast is None:
         return np.zeros((256, 2), np.float32)
     overall = (cast.value * cast.weight).sum(axis=0) / (cast.weight.sum(axis=0) + 1)
@@ -92,21 +103,23 @@ def cast_by_ring(cast: RunningMean | None) -> FloatArray:
 
 
 def cloud_ratio(cast: RunningMean | None, dome: Dome) -> FloatArray:
-    """The log of red over blue that cloud has in each pixel."""
+    """The logarithm of red over blue that cloud has in each pixel of this camera."""
     red, blue = (cast_by_ring(cast) + _CLOUD).T
     return cv2.LUT(_rings(dome), red - blue)
 
 
-def balanced(picture: Array, dome: Dome, white: int | None, cast: RunningMean | None) -> Array:
-    """With white at 255 and cloud grey. What was burnt out stays white."""
+def white_balance(image: Array, dome: Dome, white: int | None, cast: RunningMean | None) -> Array:
+    """The image with its white at 255 and its clouds grey. What was saturated stays white."""
     if white:
-        picture = cv2.convertScaleAbs(picture, alpha=255 / white)
+        image = cv2.convertScaleAbs(image, alpha=255 / white)
     if cast is None:
-        return picture
-    red, green, blue = cv2.split(picture)
-    unburnt = cv2.LUT(green, 1 - (np.arange(256, dtype=np.float32) / 255) ** 12)
+        return image
+    red, green, blue = cv2.split(image)
+    unsaturated = cv2.LUT(green, 1 - (np.arange(256, dtype=np.float32) / 255) ** 12)
     red, blue = (
-        cv2.multiply(part, 1 + unburnt * cv2.LUT(_rings(dome), np.expm1(-tint)), dtype=cv2.CV_8U)
+        cv2.multiply(
+            part, 1 + unsaturated * cv2.LUT(_rings(dome), np.expm1(-tint)), dtype=cv2.CV_8U
+        )
         for part, tint in zip((red, blue), cast_by_ring(cast).T, strict=True)
     )
     return cv2.merge([red, green, blue])

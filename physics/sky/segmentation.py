@@ -1,12 +1,10 @@
 """Cloud segmentation by a small U-Net (Ronneberger et al. 2015), trained on simulated skies alone.
 
-The network looks at the picture at half size. For each part of it, it gives the weights of a linear
+The network looks at the image at half size. For each part of it, it gives the weights of a linear
 rule on brightness and colour, which is then applied to every pixel. So it judges by texture, shape
-and the whole sky's colours, and its edges are as sharp as the picture's.
+and the whole sky's colours, and its edges are as sharp as the image's.
 `python -m sunfield.simulation.training.train` makes its weights.
 """
-
-from __future__ import annotations
 
 import threading
 from dataclasses import dataclass
@@ -17,8 +15,8 @@ import cv2
 import numpy as np
 
 from ...schemas.arrays import Array, BoolArray, FloatArray
-from ..quantiles import quantile
-from .blueness import opacity
+from ..numerics.quantiles import quantile
+from .blueness import blueness_loss
 from .dome import LOWEST
 from .response import brightest_channel, is_grey
 
@@ -30,59 +28,60 @@ _RUNNING = threading.Lock()
 
 @dataclass(frozen=True)
 class Segmentation:
-    """`log_odds` of cloud, and its `opacity` from 0 to 1, are of each pixel of the picture.
+    """The `log_odds` of cloud and its `opacity` from 0 to 1, for each pixel of an image.
 
-    `sun` is a coarser image: the share of the clear sky's DNI that arrives, if the sun is there.
-    `lost` and `sure` are as `lost_blue` gives them.
+    `sun` is a coarser image of the transmittance that the sun would have in each place. `lost` is
+    each pixel's loss of blue, and `confidence` how much its colour tells.
     """
 
     log_odds: FloatArray
     opacity: FloatArray
     sun: FloatArray
     lost: FloatArray
-    sure: FloatArray
+    confidence: FloatArray
 
 
-def colour_features(picture: Array, sky: BoolArray) -> list[FloatArray]:
-    """Of RGB codes: the logs of green over its median in the `sky`, and of red and blue over green.
+def colour_features(image: Array, sky: BoolArray) -> list[FloatArray]:
+    """The logarithms of green over its median in the `sky`, and of red and of blue over green.
 
     They stay the same when all codes are scaled.
     """
-    step = len(picture) // 48
-    some = picture[::step, ::step, 1][sky[::step, ::step]]
+    step = len(image) // 48
+    some = image[::step, ::step, 1][sky[::step, ::step]]
     median = max(quantile(some, 0.5), 1) if some.size else 1
     table = np.log(np.arange(256, dtype=np.float32) / np.float32(median) + np.float32(0.1))
-    red, green, blue = (cv2.LUT(part, table) for part in cv2.split(picture))
+    red, green, blue = (cv2.LUT(part, table) for part in cv2.split(image))
     return [2 * green, 5 * (red - green), 5 * (blue - green)]
 
 
-def _top(picture: Array, sky: BoolArray) -> tuple[Array, int]:
+def _top(image: Array, sky: BoolArray) -> tuple[Array, int]:
     """Each pixel's highest code, and the highest of those that is more than a speck."""
-    brightest = brightest_channel(picture) * sky
+    brightest = brightest_channel(image) * sky
     return brightest, max(int(cv2.medianBlur(brightest, 3).max()), 1)
 
 
 def lost_blue(
-    picture: Array, sky: BoolArray, rays: FloatArray, spa: FloatArray
+    image: Array, sky: BoolArray, rays: FloatArray, spa: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """The share of the clear sky's blueness that each pixel has lost, by this picture alone,
-    and from 0 to 1 how well colour tells.
+    """The share of the clear sky's blueness that each pixel has lost, by this image alone.
 
-    `rays` are (3, rows, columns) of east, north and up, and `spa` is the angle from the sun.
+    The second array says, from 0 to 1, how well the pixel's colour tells that.
     """
-    lost, sure = opacity(picture, rays, spa, sky & (rays[2] > _LOWEST))
-    return np.clip(lost, -0.5, 1.5), sure * (not is_grey(picture, sky))
+    lost, confidence = blueness_loss(image, rays, spa, sky & (rays[2] > _LOWEST))
+    return np.clip(lost, -0.5, 1.5), confidence * (not is_grey(image, sky))
 
 
 def halved(image: Array) -> Array:
     return cv2.resize(image, (NETWORK_SIDE, NETWORK_SIDE), interpolation=cv2.INTER_AREA)
 
 
-def network_input(picture: Array, lost: FloatArray, sky: BoolArray, up: FloatArray) -> FloatArray:
-    """Shape (8, rows, columns): the colour features, the `lost` blue, texture, nearness to the
-    brightest code, the cosine `up` of the zenith angle, and `sky` itself. All are 0 outside it.
+def network_input(image: Array, lost: FloatArray, sky: BoolArray, up: FloatArray) -> FloatArray:
+    """The network's input, of shape (8, rows, columns), which is 0 outside the `sky`.
+
+    Its channels are the colour features, the `lost` blue, texture, nearness to the brightest code,
+    the cosine `up` of the zenith angle, and `sky` itself.
     """
-    (brightest, top), colours = _top(picture, sky), colour_features(picture, sky)
+    (brightest, top), colours = _top(image, sky), colour_features(image, sky)
     table = np.minimum(np.arange(256, dtype=np.float32) / top, 1) ** 12
     red = colours[0] + np.float32(0.4) * colours[1]
     texture = cv2.sqrt(cv2.absdiff(red, cv2.blur(red, (5, 5))) * np.float32(16))
@@ -100,17 +99,17 @@ def logistic(log_odds: FloatArray) -> FloatArray:
     return 1 / (1 + np.exp(-np.clip(log_odds, -30, 30)))
 
 
-def segment(picture: Array, sky: BoolArray, rays: FloatArray, spa: FloatArray) -> Segmentation:
-    """Of a square RGB picture, in which `sky` is usable.
+def segment(image: Array, sky: BoolArray, rays: FloatArray, spa: FloatArray) -> Segmentation:
+    """Run the network on a square RGB image, in which `sky` marks the usable pixels.
 
-    `rays` are (3, rows, columns) of east, north and up, and `spa` is the angle from the sun.
+    `rays` holds each pixel's east, north and up with shape (3, rows, columns).
     """
-    (lost, sure), up = lost_blue(picture, sky, rays, spa), np.maximum(halved(rays[2]), 0)
-    given = network_input(halved(picture), halved(lost), halved(sky * np.uint8(255)) > 250, up)
+    (lost, confidence), up = lost_blue(image, sky, rays, spa), np.maximum(halved(rays[2]), 0)
+    given = network_input(halved(image), halved(lost), halved(sky * np.uint8(255)) > 250, up)
     with _RUNNING:
         _network().setInput(given[None])
         found = _network().forward()[0].copy()
-    features = *colour_features(picture, sky), 2 * lost - 1
+    features = *colour_features(image, sky), 2 * lost - 1
 
     def applied(rule: FloatArray) -> FloatArray:
         total, *weights = (cv2.resize(part, sky.shape) for part in rule)
@@ -119,5 +118,5 @@ def segment(picture: Array, sky: BoolArray, rays: FloatArray, spa: FloatArray) -
         return total
 
     return Segmentation(
-        applied(found[:5]), logistic(applied(found[5:10])), logistic(found[10]), lost, sure
+        applied(found[:5]), logistic(applied(found[5:10])), logistic(found[10]), lost, confidence
     )

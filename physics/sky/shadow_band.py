@@ -1,6 +1,4 @@
-"""A shadow band: the strip of sky that it hides, and the sun's glint on it."""
-
-from __future__ import annotations
+"""Sky cameras with a shadow band: the strip of sky that it hides, and the sun's glint on it."""
 
 import math
 
@@ -9,17 +7,27 @@ import numpy as np
 
 from ...schemas.arrays import Array, BoolArray, FloatArray
 from ..images import LINEAR
-from ..quantiles import quantile
-from ..shadow.filling import spread
+from ..numerics.filling import fill_smoothly
+from ..numerics.quantiles import quantile
 from .blueness import CLIPPED
 from .dome import SIDE, Dome
 
 _GLINT = math.radians(6)
+"""The glint lies within this many radians of the sun."""
+
+
+_DARK, _PEAK = 0.2, 0.75
+"""The quantile of the band's profile that is its own light, and the share of the peak above which a
+point belongs to the glint.
+"""
 
 
 def band_mask(dome: Dome, sun: FloatArray, width: float) -> BoolArray:
-    """The picture's pixels under a band so many of the lens's pixels wide, for this `sun`."""
-    centre = dome.from_calibration(np.array(dome.lens.centre))
+    """Which pixels lie under a band that points towards the `sun`, a unit vector.
+
+    The band's `width` is in the lens's pixels.
+    """
+    centre = dome.from_lens_pixels(np.array(dome.lens.centre))
     level = np.array([sun[0], sun[1], math.hypot(sun[0], sun[1])])  # At 45°, which any lens sees.
     way = np.nan_to_num(dome.pixel_of(level) - centre)
     end = centre + way * SIDE / max(float(np.linalg.norm(way)), 1e-6)
@@ -28,25 +36,27 @@ def band_mask(dome: Dome, sun: FloatArray, width: float) -> BoolArray:
     return cv2.line(np.zeros((SIDE, SIDE), np.uint8), *ends, 1, thickness) > 0
 
 
-def without_band(picture: Array, dome: Dome, band: BoolArray) -> Array:
-    """With the sky on either side carried across the band."""
-    filled = cv2.merge([spread(part, dome.open & ~band) for part in cv2.split(picture)])
-    return np.where(band[..., None], cv2.convertScaleAbs(filled), picture)
+def without_band(image: Array, dome: Dome, band: BoolArray) -> Array:
+    """The image with the sky on either side interpolated across the band."""
+    filled = cv2.merge([fill_smoothly(part, dome.open & ~band) for part in cv2.split(image)])
+    return np.where(band[..., None], cv2.convertScaleAbs(filled), image)
 
 
-def glint(picture: Array, band: BoolArray, spa: FloatArray) -> float:
-    """The peak of the sun's glint above the band's own light, in units of white. NaN if unseen.
+def glint(image: Array, band: BoolArray, spa: FloatArray) -> float:
+    """The peak of the sun's glint above the band's own light, in units of white, or NaN if unseen.
 
-    The picture's white is 255. A Gaussian whose peak is A times white has ln A times as much light
-    in its burnt-out middle as in its skirt, which gives the peak of one that is burnt out.
+    The image's white is 255. A Gaussian whose peak is A times white has ln A times as much light in
+    its saturated middle as in its skirt, which gives the peak of a glint that is saturated.
     """
-    green, near = cv2.blur(picture[..., 1], (5, 5)), band & (spa < _GLINT)
+    green, near = cv2.blur(image[..., 1], (5, 5)), band & (spa < _GLINT)
     if not near.any():
         return math.nan
     dark = LINEAR[int(quantile(green[band & (spa < 8 * _GLINT)], 0.1))]
     light = (LINEAR[green[near]] - dark) / (1 - min(dark, 0.5))
-    burnt = green[near] >= CLIPPED
-    return max(float(light.max()), 0) * math.exp(min(burnt.sum() / (light[~burnt].sum() + 1), 2))
+    saturated = green[near] >= CLIPPED
+    return max(float(light.max()), 0) * math.exp(
+        min(saturated.sum() / (light[~saturated].sum() + 1), 2)
+    )
 
 
 def find_glint(
@@ -77,8 +87,8 @@ def find_glint(
     across = np.linspace(-0.2, 0.2, 9)[:, None, None] * width * way[::-1] * [1, -1]
     strip = along(green, centre + across + steps[:, None] * way)
     profile = cv2.blur(strip.mean(axis=0, keepdims=True), (5, 1))[0]
-    dark, peak = quantile(profile, 0.2), int(profile.argmax())
-    bright = np.flatnonzero(profile > dark + 0.75 * (profile[peak] - dark))
+    dark, peak = quantile(profile, _DARK), int(profile.argmax())
+    bright = np.flatnonzero(profile > dark + _PEAK * (profile[peak] - dark))
     whole = bright.size and bright[-1] - bright[0] < bright.size and bright[-1] < len(steps) - 1
     if not (whole and bright[0] > 0 and profile[peak] > 2 * dark + 10 and bright.size < 24):
         return None

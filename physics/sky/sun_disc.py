@@ -1,6 +1,4 @@
-"""The clouds' transmittance at a sky camera, from its view of the sun's disc or of its glint."""
-
-from __future__ import annotations
+"""Measures the clouds' transmittance at a sky camera, from the sun's disc or from its glint."""
 
 import math
 import statistics
@@ -15,80 +13,98 @@ from .segmentation import Segmentation
 from .shadow_band import glint
 
 AT_SUN, AROUND_SUN = math.radians(4), math.radians(15)
+"""The radii within which a pixel belongs to the sun, and to its surroundings."""
 FULL_GLINT, _LEAST_GLINT = 2.0, 0.3
-"""In units of white. The first is a clear sun's glint unless a camera shows less, and was read off
-frames of ARM's Total Sky Imager. A glint under the second, in a clear sky, is a fault."""
+"""In units of white.
+
+The first is a clear sun's glint unless a camera shows less, and was read off frames of ARM's Total
+Sky Imager. A glint under the second, in a clear sky, is a fault.
+"""
 _AUREOLE = 0.15
-"""Of a clear sun's glint: what bright cloud around a hidden sun gives, and how much it varies."""
-_DIMMED, _BURNT = 0.9, 0.94
-"""Of white. A sun that does not reach the first has lost all but a thousandth of its beam."""
+"""The share of a clear sun's glint that bright cloud around a hidden sun gives."""
+_DIMMED, _SATURATED = 0.9, 0.94
+"""Shares of white.
+
+A sun below the first has lost its beam, and a pixel above the second is saturated.
+"""
 _HIDDEN, _PLAIN = 0.08, 0.9
 """What the network gives at most for a hidden sun, and at least for a clear one, as a rule."""
 _SHRINKS, _GLARE_POWER = 0.9, 2.5
 """The share of its radius that a clear sun keeps as the exposure changes, and the power of the
 angle with which a lens's glare falls."""
 _SHRINKS_AT_MOST = 0.7
-"""Of that radius. With no cloud in sight, it takes so small a sun to show a veil."""
+"""With no cloud in sight, the sun must shrink to this share of its radius to show a veil."""
 _REACH, _RADII_KEPT = 48, 9
+"""The largest radius that is measured, in pixels, and how many of a clear sun's radii are kept."""
+
+
+_NO_CLOUD, _FEW_CLOUDS, _GLINT_GAIN, _UNMASKED = 0.01, 0.3, 0.2, 0.7
+"""The cloud fractions around a sun that is surely clear and one that may be, the gain with which a
+clear glint is followed, and the share of the sun's pixels that the mask must leave.
+"""
 
 
 @dataclass(frozen=True)
 class ClearSun:
-    """How a clear sun has lately looked: its burnt-out `radii` in pixels, or its `glint` on a
-    shadow band in units of white.
+    """How a clear sun has lately looked in one camera.
+
+    `radii` are those of its saturated patch, in pixels. `glint` is its brightness on a shadow band,
+    in units of white.
     """
 
     radii: tuple[float, ...] = ()
     glint: float = FULL_GLINT
 
 
-def read_sun(
+def sun_transmittance(
     known: ClearSun,
-    picture: Array,
+    image: Array,
     usable: BoolArray,
     sky: BoolArray,
     spa: FloatArray,
-    found: Segmentation,
+    segmentation: Segmentation,
     band: BoolArray | None,
-    burns_out: bool,
+    saturates: bool,
 ) -> tuple[ClearSun, float]:
-    """`known` with this frame taken in, and DNI as a share of the clear sky's, or NaN if unseen.
+    """Update how a clear sun looks, and give DNI as a share of the clear sky's, or NaN if unseen.
 
-    The RGB picture's white is 255, and `burns_out` is false if the sun is known not to reach it.
-    `usable` is the camera's mask, and `sky` the part of it that was segmented. `spa` is the angle
-    from the sun.
+    The RGB image's white is 255, and `saturates` is false if the sun is known not to reach it.
+    `usable` is the camera's mask, `sky` the part of it that was segmented, and `band` the pixels
+    under a shadow band. The method is our own.
     """
-    around = found.log_odds[sky & (spa < AROUND_SUN * (1 if band is None else 2))]
+    around = segmentation.log_odds[sky & (spa < AROUND_SUN * (1 if band is None else 2))]
     cloud = float((around > 0).mean()) if around.size else 1
     if band is not None:
-        peak = glint(picture, band, spa)
-        if cloud < 0.01 and peak > _LEAST_GLINT:
-            known = replace(known, glint=known.glint + 0.2 * (min(peak, FULL_GLINT) - known.glint))
+        peak = glint(image, band, spa)
+        if cloud < _NO_CLOUD and peak > _LEAST_GLINT:
+            known = replace(
+                known, glint=known.glint + _GLINT_GAIN * (min(peak, FULL_GLINT) - known.glint)
+            )
         return known, float(np.clip((peak / known.glint - _AUREOLE) / (1 - 2 * _AUREOLE), 0, 1))
     near = spa < AT_SUN
-    if not near.any() or usable[near].mean() < 0.7:
+    if not near.any() or usable[near].mean() < _UNMASKED:
         return known, math.nan
-    if not burns_out and brightest_channel(picture)[near & usable].max() < _DIMMED * 255:
+    if not saturates and brightest_channel(image)[near & usable].max() < _DIMMED * 255:
         return known, 0.0
-    by_network = cv2.resize(found.sun, spa.shape)[spa < AT_SUN / 2].max(initial=0)
-    through = min(max(float(by_network - _HIDDEN) / (_PLAIN - _HIDDEN), 0), 1)
-    radius = burnt_radius(picture, spa)
-    if through > 0.9 and cloud < 0.3 and radius:
+    by_network = cv2.resize(segmentation.sun, spa.shape)[spa < AT_SUN / 2].max(initial=0)
+    transmittance = min(max(float(by_network - _HIDDEN) / (_PLAIN - _HIDDEN), 0), 1)
+    radius = saturated_radius(image, spa)
+    if transmittance > 0.9 and cloud < _FEW_CLOUDS and radius:
         known = replace(known, radii=(*known.radii, radius)[-_RADII_KEPT:])
-    plain = cloud < 0.01 and through > 0.5
+    plain = cloud < _NO_CLOUD and transmittance > 0.5
     if known.radii:  # Cloud can add to the lens's glare, but cannot darken it.
         share = (radius + 0.5) / (_SHRINKS * statistics.median(known.radii))
         if share < (_SHRINKS_AT_MOST if plain else 1):
-            return known, min(through, share**_GLARE_POWER)
-    return known, 1.0 if plain else through
+            return known, min(transmittance, share**_GLARE_POWER)
+    return known, 1.0 if plain else transmittance
 
 
-def burnt_radius(picture: Array, spa: FloatArray) -> float:
-    """In pixels, of the largest burnt-out circle about the sun. The picture's white is 255."""
+def saturated_radius(image: Array, spa: FloatArray) -> float:
+    """The radius in pixels of the largest saturated circle around the sun, for a white of 255."""
     row, column = np.unravel_index(spa.argmin(), spa.shape)
     part = np.s_[max(row - _REACH, 0) : row + _REACH, max(column - _REACH, 0) : column + _REACH]
-    burnt = (picture[part][..., 1] >= _BURNT * 255).view(np.uint8)
+    saturated = (image[part][..., 1] >= _SATURATED * 255).view(np.uint8)
     # Some sensors turn the sun's very middle black.
-    outlines = cv2.findContours(burnt, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_NONE)[0]
-    depth = cv2.distanceTransform(cv2.drawContours(burnt, outlines, -1, 1, -1), cv2.DIST_L2, 5)
+    outlines = cv2.findContours(saturated, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_NONE)[0]
+    depth = cv2.distanceTransform(cv2.drawContours(saturated, outlines, -1, 1, -1), cv2.DIST_L2, 5)
     return float(min(depth[spa[part] < AT_SUN / 2].max(initial=0), _REACH))

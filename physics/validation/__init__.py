@@ -1,1 +1,1 @@
-"""Products held against measurements."""
+"""Verifies the products against measurements, and against baseline models."""

@@ -1,8 +1,8 @@
-"""Each source against each sensor, minute by minute, and the hours' scores.
+"""Compares each source's maps with each sensor, minute by minute, and scores each hour.
 
-As in Kuhn et al. 2017 (§4), a minute is the mean of its maps, both ends included, against the
-mean of its readings, and a minute that lacks a map is left out. For a logger slower than that,
-its own interval takes the minute's place.
+As in Kuhn et al. 2017 (§4), the mean of a minute's maps, both ends included, is compared with the
+mean of its readings, and a minute that lacks a map is left out. For a slower logger, its own
+interval takes the minute's place.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from ...schemas.clock import HOUR, MICRO, Day
 from ...schemas.tables import SPATIAL_AVERAGE, rows
 from ..model import SiteModel
 from ..radiometry.conditions import Screened
-from ..sky.rivals import RIVALS
+from .baselines import BASELINES
 from .scores import scores, sums_of
 
 LEAST_READINGS = 0.8
@@ -28,8 +28,11 @@ LEAST_READINGS = 0.8
 
 @dataclass(frozen=True)
 class ValidationState:
-    """By sensor: the `end` of its open interval, and there the total and count of its readings
-    (`observed`) and of each source's values (`products`). `sums` are those of the open `hour`.
+    """The sums of the minute and the hour that are not over yet.
+
+    For each sensor, `end` is when its open interval ends. `observed` holds the total and the count
+    of its readings in that interval, and `products` those of each source's values. `sums` holds
+    each source's error sums for the `hour` that starts at that second.
     """
 
     end: IntArray
@@ -50,7 +53,10 @@ def compare(
     values: Mapping[str, FloatArray],
     screened: Screened,
 ) -> tuple[ValidationState, list[pa.RecordBatch], list[pa.RecordBatch]]:
-    """Take in each source's value for each sensor. Gives rows of `comparisons` and `metrics`."""
+    """Add a tick's `values` of each source at each sensor, and give any rows that are complete.
+
+    The result is the new state, the rows of `comparisons`, and the rows of `metrics`.
+    """
     sensors, samples, period = model.sensors, screened.samples, model.site.maps.period
     hour, metrics = (time - 1) // HOUR * HOUR, []
     sums = dict(state.sums)
@@ -87,7 +93,7 @@ def compare(
         slow_inputs = source == "network" and sensors.period[sensors.is_input].min() > period
         direct = (width == period) | (slow_inputs & (sensors.period > period))
         # So are a sky camera's few frames, which would miss most of a minute's passing shadows.
-        direct |= (source in ("sky", *RIVALS)) & (sensors.period <= period)
+        direct |= (source in ("sky", *BASELINES)) & (sensors.period <= period)
         pair = np.where(direct, now, mean), np.where(direct, fresh, measured)
         # The hour that a day's very first tick ends is the day before's.
         if (
@@ -104,9 +110,9 @@ def compare(
 
 
 def _maps_due(model: SiteModel, source: str, width: IntArray) -> IntArray:
-    """In an interval of `width` seconds: one at each tick, unless the cameras are slower."""
+    """How many maps an interval of `width` seconds needs: one a tick, or fewer for slow cameras."""
     period = model.site.maps.period
-    kind = "sky" if source in RIVALS else source
+    kind = "sky" if source in BASELINES else source
     cameras = [camera.period for camera in model.site.cameras if camera.kind == kind]
     if cameras and min(cameras) > period:
         return np.maximum(width // min(cameras), 1).astype(np.int64)
@@ -133,7 +139,7 @@ def _averaged(model: SiteModel) -> dict[str, Array]:
 
 
 def _with_averages(model: SiteModel, product: FloatArray, truth: FloatArray) -> FloatArray:
-    """Shape (2, sensors + bands): the deviation of the average, not the average deviation."""
+    """Append each band's spatial average to the pairs, which gives shape (2, sensors + bands)."""
     pairs, known = np.stack([product, truth]), np.isfinite(product + truth)
     averages = [
         pairs[:, members & known].mean(axis=1) if (members & known).any() else np.full(2, np.nan)

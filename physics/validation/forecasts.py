@@ -1,10 +1,9 @@
-"""Nowcasts against what then happened, at the sensors and in the shadow maps.
+"""Verifies nowcasts against what then happened, at the sensors and in the shadow maps.
 
-Smart persistence holds a target's own clear-sky index, as measured when the nowcast was issued. A
-*ramp* is a fall below that measurement by the first of `[nowcasts] drops`, at any lead so far.
+The reference is smart persistence, which keeps a target's own clear-sky index as it was measured
+when the nowcast was issued. A ramp is a fall below that measurement by the first of
+`[nowcasts] drops`, at any lead so far.
 """
-
-from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -21,11 +20,12 @@ from .scores import scores, sums_of
 
 
 @dataclass(frozen=True)
-class Issued:
-    """A nowcast that is not over. Arrays have shape (leads, targets), or (leads, probes).
+class IssuedNowcast:
+    """A nowcast whose horizon has not passed. Its arrays have shape (leads, targets), in W/m².
 
-    `plain` is the half width before an area's own factor. `start` is what was observed at `time`,
-    and `lowest` the least since.
+    `low` and `high` bound its interval, and `half_width` is that of DNI before an area's own
+    factor. `warned` tells whether it predicted a ramp. `start` is what was observed at `time`, and
+    `lowest` the least since. The last three arrays have shape (leads, probes).
     """
 
     time: int
@@ -33,7 +33,7 @@ class Issued:
     value: FloatArray
     low: FloatArray
     high: FloatArray
-    plain: FloatArray
+    half_width: FloatArray
     persistence: FloatArray
     warned: BoolArray
     start: FloatArray
@@ -44,24 +44,30 @@ class Issued:
 
 
 @dataclass(frozen=True)
-class Scoring:
-    """`sums` has shape (leads, targets, sums) for each source, and is of the open `hour`."""
+class VerificationState:
+    """The `pending` nowcasts, and each source's error sums for the open `hour`.
 
-    pending: tuple[Issued, ...] = ()
+    The sums have shape (leads, targets, sums).
+    """
+
+    pending: tuple[IssuedNowcast, ...] = ()
     hour: int = 0
     sums: dict[str, FloatArray] = field(default_factory=dict)
 
 
-def due(pending: Sequence[Issued], settings: Nowcasts, time: int) -> dict[int, int]:
-    """The nowcasts that have a lead valid at `time`: that lead's index, by their own."""
+def due(pending: Sequence[IssuedNowcast], settings: Nowcasts, time: int) -> dict[int, int]:
+    """For each pending nowcast that has a lead valid at `time`, its index and that lead's index."""
     ages = (time - issued.time for issued in pending)
     return {k: age // settings.step for k, age in enumerate(ages) if age in settings.leads}
 
 
-def score(
-    state: Scoring, settings: Nowcasts, targets: Targets, time: int, observed: FloatArray
-) -> tuple[Scoring, list[pa.RecordBatch], list[pa.RecordBatch]]:
-    """Take in each target's `observed` value. Gives rows of `comparisons` and `metrics`."""
+def verify(
+    state: VerificationState, settings: Nowcasts, targets: Targets, time: int, observed: FloatArray
+) -> tuple[VerificationState, list[pa.RecordBatch], list[pa.RecordBatch]]:
+    """Compare the nowcasts that are due with each target's `observed` value.
+
+    The result is the new state, the rows of `comparisons`, and the rows of `metrics`.
+    """
     hour, metrics, sums = (time - 1) // HOUR * HOUR, [], dict(state.sums)
     if hour != state.hour:
         metrics, sums = close_hour(state, settings, targets), {}
@@ -90,10 +96,13 @@ def score(
                 _rows("comparisons", settings, targets, time, source, lead, target, columns)
             )
     kept = tuple(issued for issued in pending if time - issued.time < settings.horizon)
-    return Scoring(kept, hour, sums), batches, metrics
+    return VerificationState(kept, hour, sums), batches, metrics
 
 
-def close_hour(state: Scoring, settings: Nowcasts, targets: Targets) -> list[pa.RecordBatch]:
+def close_hour(
+    state: VerificationState, settings: Nowcasts, targets: Targets
+) -> list[pa.RecordBatch]:
+    """The open hour's rows of `metrics`, stamped with its start."""
     batches = []
     for source, sums in sorted(state.sums.items()):
         lead, target = np.nonzero(sums[..., 0])

@@ -1,12 +1,10 @@
-"""Error statistics that can be added up (Kuhn et al. 2017, Eq. 20 to 23).
+"""Error statistics that are built from sums, so that any periods can be merged exactly.
 
-*Sums* have shape (..., 5): the count, and the sums of the measurements, the errors, their absolute
-values and their squares. The error is product minus measurement. A nowcast's have five more: the
-squares of persistence's errors, and the counts of hits of the interval, ramps, ramps that were
-warned of, and false alarms.
+The sums have shape (..., 5): the count, and the sums of the measurements, of the errors, of their
+absolute values and of their squares. The error is product minus measurement. A nowcast has five
+more: the squared errors of persistence, and the counts of hits of the interval, of ramps, of ramps
+that were warned of, and of false alarms.
 """
-
-from __future__ import annotations
 
 from collections.abc import Mapping
 
@@ -18,9 +16,9 @@ COUNTS = ("ramps", "ramps_warned", "false_alarms")
 
 
 def sums_of(value: FloatArray, observed: FloatArray, **forecast: Array) -> FloatArray:
-    """The sums of each single pair. A pair with a NaN counts for nothing.
+    """The error sums of each single pair of a value and an observation. A NaN counts for nothing.
 
-    `forecast` holds a nowcast's other columns of `comparisons`, if it is one.
+    For a nowcast, `forecast` holds its other columns of `comparisons`.
     """
     error = value.astype(float) - observed
     terms = [np.ones_like(error), observed, error, np.abs(error), error**2]
@@ -33,7 +31,11 @@ def sums_of(value: FloatArray, observed: FloatArray, **forecast: Array) -> Float
 
 
 def scores(sums: FloatArray) -> dict[str, Array]:
-    """The columns of `metrics`, for sums with a count above 0. One pair has no `std`."""
+    """RMSE, MAE, standard deviation and bias from error sums (Kuhn et al. 2017, Eq. 20 to 23).
+
+    A nowcast's sums also give its skill over persistence (Nouri, Eq. 2.2 to 2.5). The keys are the
+    columns of `metrics`. Each count must be above 0, and a single pair has no `std`.
+    """
     n, observed, error, absolute, squares, *more = np.moveaxis(sums, -1, 0)
     variance = np.maximum(squares - error**2 / n, 0) / np.where(n > 1, n - 1, np.nan)
     found = {
@@ -53,7 +55,7 @@ def scores(sums: FloatArray) -> dict[str, Array]:
 
 
 def sums_behind(columns: Mapping[str, Array]) -> FloatArray:
-    """The inverse of `scores`, so that hours can be merged exactly."""
+    """The error sums that these columns of `metrics` were made from."""
     n = columns["n"].astype(float)
     means = [1, columns["mean_observed"], columns["bias"], columns["mae"], columns["rmse"] ** 2]
     counts = []

@@ -1,7 +1,5 @@
 """The report's comparisons with the sensors: series, and the papers' tables."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """A day's pictures, each held once. The page colours the grey ones, and reads values off them."""
 
-from __future__ import annotations
-
 import base64
 from typing import Any
 

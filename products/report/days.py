@@ -1,7 +1,5 @@
 """Which days OUT holds, and what the calendar says of each."""
 
-from __future__ import annotations
-
 import contextlib
 from dataclasses import dataclass
 from datetime import datetime
@@ -10,7 +8,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from ...connectors.storage import Store
+from ...connectors.storage.store import Store
 from ...schemas.clock import DAY, Day, Span, to_datetime
 from ...schemas.errors import SunfieldError
 from ...schemas.site import Place
@@ -22,7 +20,7 @@ _TELLING = ("ticks", "samples", "rejects")
 
 @dataclass(frozen=True)
 class SiteDay:
-    """`span` is the part of the day that was asked for."""
+    """One day of one site in the report. `span` is the part of it that was asked for."""
 
     store: Store
     place: Place
@@ -31,12 +29,12 @@ class SiteDay:
 
     @property
     def period(self) -> dict[str, Any]:
-        """As the readers' arguments."""
+        """The day's site, start and end, as the arguments that the table readers take."""
         start, end = to_datetime(self.span.start), to_datetime(self.span.end)
         return {"site": self.place.id, "start": start, "end": end}
 
     def rows(self, table: str, span: Span | None = None, **options: Any) -> pd.DataFrame:
-        """With `time` in seconds. If there are none, it has no columns either."""
+        """The day's rows of a table, with `time` in seconds. Without rows it has no columns."""
         parts = list(scan(self.store.location, table, span or self.span, self.place.id, **options))
         if not parts:
             return pd.DataFrame()
@@ -55,7 +53,7 @@ def find_sites(store: Store, site: str | None) -> list[Place]:
 
 
 def find_days(store: Store, place: Place, span: Span) -> dict[str, SiteDay]:
-    """By date, from the files' names."""
+    """A site's days that have products, in order, going by the files' names."""
     near, days = Span(span.start - DAY, span.end), set()
     for table in _TELLING:
         for _, paths in list_files(store, table, near, place.id):
@@ -73,7 +71,10 @@ def find_days(store: Store, place: Place, span: Span) -> dict[str, SiteDay]:
 
 
 def summarise_day(day: SiteDay) -> dict[str, Any]:
-    """`sunshine` is the day's GHI over the clear sky's, and None if no sensor tells it."""
+    """What the calendar shows of a day.
+
+    `sunshine` is the day's GHI over the clear sky's, and None if no sensor tells it.
+    """
     ticks = day.rows("ticks", columns=["time", "ghi", "clear_ghi", "frames", "rejects"])
     if ticks.empty:
         return {"date": str(day.day), "sunshine": None, "lit": False, "rejects": 0}

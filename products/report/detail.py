@@ -1,7 +1,5 @@
 """How much of each day a page holds, so that it stays under about 100 MB for any period."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 

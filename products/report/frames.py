@@ -1,7 +1,5 @@
 """What the time slider shows: maps, sky images, nowcasts and motion at some of a day's ticks."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -12,9 +10,9 @@ import shapely
 
 from ...schemas.arrays import IntArray
 from ...schemas.clock import MICRO, Span
+from ..features import list_features, on_ground
+from ..map_stack import Stack, find_stacks
 from ..metrics import telling_leads
-from ..places import list_places, on_ground
-from ..tiles import Stack, find_stacks
 from .album import Album
 from .days import SiteDay
 from .detail import Detail
@@ -132,7 +130,7 @@ def _add_motion(frames: list[Frame], rows: pd.DataFrame) -> None:
 def _places(day: SiteDay) -> list[dict[str, Any]]:
     """In metres east and north: instruments `at` a point, and areas as `rings`."""
     found = []
-    for row in list_places(day.store.location, day.place.id, day.day).itertuples():
+    for row in list_features(day.store.location, day.place.id, day.day).itertuples():
         shape, role = on_ground(row.geometry, day.place), row.role if row.kind == "sensor" else None
         place = {"id": row.id, "kind": row.kind, "role": role}
         if row.kind == "area":

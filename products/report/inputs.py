@@ -1,14 +1,12 @@
 """The report's account of a day's input: what arrived, what was rejected, and what went wrong."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...schemas.findings import heading
-from ..places import list_places
+from ..features import list_features
 from .days import SiteDay
 from .detail import Detail
 
@@ -47,7 +45,7 @@ def _availability(day: SiteDay, ticks: pd.DataFrame, most: int) -> dict[str, Any
     step = next((s for s in _BINS if np.ptp(ticks.time) / s < most), _BINS[-1])
     start = int(ticks.time.iloc[0]) // step * step
     ticks = ticks.assign(bin=(ticks.time - start) // step)
-    known, rows = list_places(day.store.location, day.place.id, day.day), []
+    known, rows = list_features(day.store.location, day.place.id, day.day), []
     for column in ("cameras", "loggers"):
         pairs = ticks[["bin", column]].explode(column).dropna()
         silent = known.id[known.kind.isin(["shadow", "sky"])] if column == "cameras" else ()

@@ -1,7 +1,5 @@
 """Puts the page together: its scripts, the calendar's data, and each day's."""
 
-from __future__ import annotations
-
 import base64
 import gzip
 import json
@@ -16,7 +14,7 @@ import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 
-from ...connectors.storage import Store
+from ...connectors.storage.store import Store
 from ...schemas.errors import SunfieldError, UsageError
 from ...schemas.site import Place
 from ..tables import Moment, to_span
@@ -38,7 +36,11 @@ def write_report(
     end: Moment = None,
     progress: Callable[[float], None] | None = None,
 ) -> str:
-    """Write the page to a file or a bucket, by default as OUT/report.html. Gives where it is."""
+    """Write the HTML report of what is under `out`, and return where it is.
+
+    `to` is a file or a bucket's URL, by default OUT/report.html. `progress` is called with the
+    share that is done.
+    """
     store, span = Store(out), to_span(start, end)
     sites = {place: find_days(store, place, span) for place in find_sites(store, site)}
     sites = {place: days for place, days in sites.items() if days}
@@ -74,13 +76,13 @@ def site_entry(place: Place, days: list[dict[str, Any]]) -> dict[str, Any]:
 
 
 def pack_day(day: SiteDay, detail: Detail) -> bytes:
-    """As gzipped JSON, which the page unpacks only when the day is opened."""
+    """A day's data as gzipped JSON, which the page unpacks only when the day is opened."""
     data = day_frames(day, detail) | day_accuracy(day, detail) | day_inputs(day, detail)
     return gzip.compress(to_json(data).encode(), 5, mtime=0)
 
 
 def to_json(data: Any) -> str:
-    """With no character that could end a script."""
+    """Encode data as JSON with no character that could end a script."""
     return json.dumps(_plain(data), separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
 
 

@@ -1,7 +1,5 @@
 """`sunfield report --watch`: serves the page on this machine, and keeps it up to date."""
 
-from __future__ import annotations
-
 import contextlib
 import threading
 from collections.abc import Iterator
@@ -12,8 +10,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
-from ...connectors.ledger import digest
-from ...connectors.storage import Store
+from ...connectors.output.ledger import digest
+from ...connectors.storage.store import Store
 from ...schemas.clock import DAY, Span, to_datetime
 from ...schemas.errors import SunfieldError, UsageError
 from ...schemas.tables import TABLES, site_folder
@@ -109,7 +107,7 @@ def watching(
     start: Moment = None,
     end: Moment = None,
 ) -> Iterator[str]:
-    """Serves until the block ends, and gives the address. OUT need not exist yet."""
+    """Serve the report until the block ends, and give its address. OUT need not exist yet."""
     handler = partial(_Handler, _Follower(Store(out), site, to_span(start, end)))
     try:
         server = ThreadingHTTPServer(("127.0.0.1", port), handler)

@@ -18,8 +18,10 @@ _WHITE_BALANCE = np.array([0.97, 1, 1.04], np.float32)[:, None, None]
 
 @dataclass(frozen=True)
 class Lens:
-    """`rays` has shape (3, rows, columns). `offset` is each pixel's (x, y) from the centre, where
-    the rim is at 1. `up` is the rays' third part as a user's rough calibration would have it.
+    """`rays` has shape (3, rows, columns).
+
+    `offset` is each pixel's (x, y) from the centre, where the rim is at 1. `up` is the rays' third
+    part as a user's rough calibration would have it.
     """
 
     rays: FloatArray
@@ -88,8 +90,9 @@ def _smears(rng: np.random.Generator, like: Array) -> FloatArray:
 
 
 def _glare(rng: np.random.Generator, lens: Lens, sky: Sky, apart: FloatArray) -> FloatArray:
-    """What the lens and its dome make of an unshaded sun of irradiance 1, which is `apart`
-    radians from each pixel: a halo, rays, lit dust and ghosts.
+    """The halo, rays, lit dust and ghosts that a lens and its dome make of an unshaded sun.
+
+    The sun has irradiance 1, and is `apart` radians from each pixel.
     """
     x, y = lens.offset
     sun_x, sun_y = (float(part.flat[apart.argmin()]) for part in (x, y))

@@ -3,8 +3,6 @@
 A field is `TEXELS` wide and repeats. Lengths are in units of the cloud base's height.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import cv2

@@ -1,7 +1,5 @@
 """Pictures with their truth, to train and test the segmentation network on."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -19,10 +17,10 @@ _CAMERAS = 3
 
 @dataclass(frozen=True)
 class Example:
-    """`cloud` is each pixel's cloudy share, `opacity` the share of light that cloud stops, and `up`
-    the cosine of its zenith angle, all from 0 to 255. `transmittance` is at the sun.
+    """A simulated frame with its truth.
 
-    `lost` is what the blueness alone says. All images are `NETWORK_SIDE` wide.
+    `cloud` is each pixel's cloudy share, `opacity` the share of light that cloud stops, and `up`
+    the cosine of its zenith angle, all from 0 to 255. `transmittance` is at the sun.
     """
 
     shot: Shot
@@ -51,7 +49,7 @@ def examples(seed: int) -> Iterator[Example]:
         yield Example(shot, lost, up, cloud, opacity, sky.transmittance)
 
 
-def is_usual(example: Example) -> bool:
+def is_typical(example: Example) -> bool:
     """Whether its clear sky is plainly blue and its cloud about grey, as in most real frames."""
     red, _, blue = np.log(example.shot.picture[::3, ::3].transpose(2, 0, 1) + 1.0)
     high, cloud = (example.shot.is_sky & (example.up > 60))[::3, ::3], example.cloud[::3, ::3]

@@ -1,7 +1,5 @@
 """The segmentation network in PyTorch, and its loss. physics/sky/segmentation.py runs it."""
 
-from __future__ import annotations
-
 import itertools
 
 import torch

@@ -4,8 +4,6 @@ Radiance is per steradian, as a share of the sun's irradiance above the atmosphe
 have shape (3, rows, columns). The aim is the range of real skies, and not any one of them.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import cv2

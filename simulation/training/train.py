@@ -4,8 +4,6 @@ pip install ".[train]"
 python -m sunfield.simulation.training.train physics/sky/segmentation.onnx
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -14,14 +12,14 @@ import cv2
 import numpy as np
 import torch
 
+from ...physics.numerics.threads import use_one_thread
 from ...physics.sky.segmentation import NETWORK_SIDE, network_input
-from ...physics.threads import use_one_thread
 from ...schemas.arrays import FloatArray
-from .examples import Example, examples, is_usual
+from .examples import Example, examples, is_typical
 from .network import INPUTS, UNet, losses
 
 BATCH, LEARNING_RATE = 12, 4e-3
-USUAL = 2.5
+TYPICAL = 2.5
 """How many times as often an example with usual colours is drawn as any other."""
 
 
@@ -60,7 +58,7 @@ def _as_matrix(kernel: torch.Tensor) -> torch.Tensor:
 def train(network: UNet, pool: Sequence[Example], steps: int, seed: int) -> None:
     rng, recent = np.random.default_rng(seed), torch.zeros(3)
     network.to(memory_format=torch.channels_last).train()
-    odds = np.where([*map(is_usual, pool)], USUAL, 1)
+    odds = np.where([*map(is_typical, pool)], TYPICAL, 1)
     chances = odds / odds.sum()
     kernels = [p for p in network.parameters() if p.ndim == 4 and p.shape[-1] > 1]
     others = [p for p in network.parameters() if p.ndim != 4 or p.shape[-1] == 1]

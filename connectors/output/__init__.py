@@ -1,0 +1,1 @@
+"""Writes what goes under OUT: the Parquet tables, the library, and a run's own notes."""

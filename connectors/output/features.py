@@ -1,0 +1,64 @@
+"""Where a site's instruments and areas were on each day, as GeoJSON under OUT."""
+
+import json
+from typing import Any
+
+from ...physics.geometry.grid import ring_in_degrees
+from ...physics.model import SiteModel
+from ...schemas.clock import Day
+from ...schemas.errors import SunfieldError
+from ...schemas.tables import site_folder
+from ..storage.store import Store
+
+FEATURES_VERSION = 1
+Feature = dict[str, Any]
+
+
+def _path(site: str, date: object) -> str:
+    return f"{site_folder('places', site)}/date={date}/places.geojson"
+
+
+def write_features(out: Store, model: SiteModel, day: Day) -> str:
+    """Write where the site's instruments and areas were on `day`, and return the file's path."""
+
+    def feature(shape: str, coordinates: object, **properties: object) -> Feature:
+        geometry = {"type": shape, "coordinates": coordinates}
+        return {"type": "Feature", "properties": properties, "geometry": geometry}
+
+    site = model.site
+    features = [
+        feature(
+            "Point", [s.longitude, s.latitude], id=s.id, kind="sensor", quantity=s.band, role=s.role
+        )
+        for s in site.sensors
+    ]
+    features += [
+        feature("Point", [one.longitude, one.latitude], id=one.name, kind=one.kind)
+        for one in site.recorders
+    ]
+    for name, polygons in model.areas.items():
+        corners = [
+            [ring_in_degrees(model.crs, ring).round(9).tolist() for ring in polygon]
+            for polygon in polygons
+        ]
+        features.append(feature("MultiPolygon", corners, id=name, kind="area"))
+    document = {"type": "FeatureCollection", "version": FEATURES_VERSION, "features": features}
+    out.write(path := _path(site.site.id, day), json.dumps(document).encode())
+    return path
+
+
+def read_features(out: Store, site: str, day: Day | None = None) -> list[Feature]:
+    """Read the features of `day`, or else the latest. There are none if OUT has no such file."""
+    data = out.read_if_there(path := _path(site, day)) if day else None
+    for folder in () if data else out.list(site_folder("places", site))[::-1]:
+        if data := out.read_if_there(path := _path(site, folder.name.removeprefix("date="))):
+            break
+    if not data:
+        return []
+    try:
+        document = json.loads(data)
+        if (version := document["version"]) > FEATURES_VERSION:
+            raise SunfieldError(f"{path} has version {version}. Upgrade sunfield to read it.")
+        return list(document["features"])
+    except (ValueError, KeyError, TypeError):
+        raise SunfieldError(f"{out}/{path} is damaged. Delete it, or replay its day.") from None

@@ -1,0 +1,142 @@
+"""A site's library under OUT: a folder for each day, with its references and an index."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from datetime import date, timedelta
+
+from ...physics.loop.harvest import HarvestState, close_slot, harvest
+from ...physics.loop.step import Library
+from ...physics.loop.tick import Tick
+from ...physics.methods import METHODS
+from ...physics.model import SiteModel
+from ...physics.radiometry.clearsky import Turbidity
+from ...physics.shadow.reference_selection import Reference
+from ...physics.shadow.references import ReferenceLibrary
+from ...physics.sky.cloud_detection import pool_libraries
+from ...physics.sky.sensitivity import pool_samples
+from ...schemas import snapshot
+from ...schemas.clock import Day
+from ...schemas.library import (
+    LIBRARY_DAYS,
+    LIBRARY_VERSION,
+    DayIndex,
+    ReferenceImage,
+    ReferenceInfo,
+    Transmittances,
+)
+from ...schemas.tables import site_folder
+from ..storage.store import Store
+
+_INDEX = "index.npz"
+
+
+class LibraryStore:
+    """Reads and writes one site's library under OUT.
+
+    The two methods read brightness differently, so each has a library of its own.
+    """
+
+    def __init__(self, out: Store, model: SiteModel) -> None:
+        self._out, self._model = out, model
+        self._root = f"{site_folder('library', model.site.site.id)}/method={model.method}"
+
+    def _folder(self, day: date) -> str:
+        return f"{self._root}/date={day}"
+
+    def _path(self, label: ReferenceInfo) -> str:
+        day = Day.of(label.time, self._model.site.site.longitude)
+        return f"{self._folder(day.date)}/{label.time}-{label.kind}.npz"
+
+    def index(self, day: date) -> DayIndex | None:
+        data = self._out.read_if_there(f"{self._folder(day)}/{_INDEX}")
+        return snapshot.loads(data, DayIndex, LIBRARY_VERSION) if data else None
+
+    def holds(self, day: Day, fingerprint: str) -> bool:
+        """Whether the day is there, whole, and was made from input with this `fingerprint`."""
+        index = self.index(day.date)
+        if index is None or index.fingerprint != fingerprint:
+            return False
+        return self._whole(day.date, index).references == index.references
+
+    def _whole(self, day: date, index: DayIndex) -> DayIndex:
+        """The index without the references whose files were deleted."""
+        there = {entry.path for entry in self._out.list(self._folder(day))}
+        kept = tuple(label for label in index.references if self._path(label) in there)
+        return replace(index, references=kept)
+
+    def add(self, label: ReferenceInfo, image: ReferenceImage) -> None:
+        self._out.write(self._path(label), snapshot.dumps(image, LIBRARY_VERSION))
+
+    def publish(self, day: Day, index: DayIndex) -> None:
+        """Make a day's references known, once they are all added, and drop any others."""
+        folder = self._folder(day.date)
+        self._out.write(f"{folder}/{_INDEX}", snapshot.dumps(index, LIBRARY_VERSION))
+        wanted = {f"{folder}/{_INDEX}", *map(self._path, index.references)}
+        for entry in self._out.list(folder):
+            if entry.path not in wanted and entry.name.endswith(".npz"):
+                self._out.delete(entry.path)
+
+    def before(self, day: Day) -> list[DayIndex]:
+        """The indexes that a day may use, oldest first."""
+        earlier = (day.date - timedelta(days=ago) for ago in range(LIBRARY_DAYS, 0, -1))
+        there = {entry.path for entry in self._out.list(self._root)}
+        dates = (date for date in earlier if self._folder(date) in there)
+        return [self._whole(date, index) for date in dates if (index := self.index(date))]
+
+    def open(self, indexes: list[DayIndex]) -> Library:
+        def load(label: ReferenceInfo) -> ReferenceImage:
+            return snapshot.loads(
+                self._out.read(self._path(label)), ReferenceImage, LIBRARY_VERSION
+            )
+
+        model = self._model
+        labels = [label for index in indexes for label in index.references]
+        references = ReferenceLibrary(
+            model.mosaic, model.site.site, labels, load, METHODS[model.method].single_reference
+        )
+        known = [Turbidity(i.turbidity, i.turbidity_time) for i in indexes if i.turbidity]
+        keys = {key for index in indexes for key in index.sky}
+        sky = {key: pool_samples(i.sky[key] for i in indexes if key in i.sky) for key in keys}
+        measured = sum((index.transmittances for index in indexes), Transmittances())
+        cameras = {
+            name: pool_libraries(i.cameras[name] for i in indexes if name in i.cameras)
+            for name in model.domes
+        }
+        return Library(references, known[-1] if known else None, sky, measured, cameras)
+
+
+@dataclass
+class DayHarvest:
+    """A day on its way into the library. `labels` are those of its closed slots."""
+
+    library: LibraryStore
+    model: SiteModel
+    day: Day
+    state: HarvestState
+    labels: tuple[ReferenceInfo, ...] = ()
+
+    @property
+    def can_yield(self) -> bool:
+        """Whether the site has anything to learn from: a camera, or DNI or DHI for turbidity."""
+        return bool(self.model.cameras or (self.model.sensors.stations[:, :2] >= 0).any())
+
+    def add(self, tick: Tick) -> None:
+        if self.can_yield:
+            self.state, found = harvest(self.model, self.state, tick)
+            self.labels += self._store(found)
+
+    def publish(self, fingerprint: str) -> DayIndex:
+        """Write the day to the library as if it ended here. Call it again after more ticks."""
+        labels = self.labels + self._store(close_slot(self.model, self.state))
+        found = self.state.turbidity
+        index = DayIndex(fingerprint, labels, *((found.value, found.measured) if found else ()))
+        index = replace(index, sky=self.state.sky, transmittances=self.state.transmittances)
+        index = replace(index, cameras={k: h.library for k, h in self.state.histories.items()})
+        self.library.publish(self.day, index)
+        return index
+
+    def _store(self, references: list[Reference]) -> tuple[ReferenceInfo, ...]:
+        for label, image in references:
+            self.library.add(label, image)
+        return tuple(label for label, _ in references)

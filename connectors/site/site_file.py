@@ -1,0 +1,141 @@
+"""Reads a site file, and the files that it names, into a SiteModel."""
+
+import difflib
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from ...physics.geometry.grid import Grid, Terrain, ground_crs
+from ...physics.geometry.lenses import Lens, lens_from_table
+from ...physics.model import SiteModel
+from ...schemas.errors import UsageError
+from ...schemas.site import Method, Site
+from ..text import read_text
+from .camera_files import read_lens_file, read_mask
+from .geodata import read_polygons, read_terrain
+
+
+def read_site(path: Path) -> Site:
+    """Read and validate a site file alone. Raises UsageError, whose message names the key."""
+    text = read_text(path)
+    try:
+        raw = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        number = str(error).partition("at line ")[2].partition(",")[0]
+        line = f": {text.split(chr(10))[int(number) - 1].strip()}" if number.isdigit() else ""
+        raise UsageError(f"{path}: not valid TOML. {error}{line}") from None
+    try:
+        return Site.model_validate(raw)
+    except ValidationError as error:
+        # A misspelt key is both unknown and missing, and "unknown" is the one to report.
+        first = min(error.errors(), key=_rank)
+        raise UsageError(f"{path}: {_describe(first, raw)}") from None
+
+
+def load_site(path: str | Path, method: Method = "default") -> SiteModel:
+    """Read a site file with the lenses, masks, terrain and polygons that it names."""
+    path = Path(path)
+    site = read_site(path)
+    place = site.site
+    crs = ground_crs(place.latitude, place.longitude)
+    grid = Grid(round(site.maps.size / site.maps.resolution), site.maps.resolution)
+
+    @contextmanager
+    def named(key: str, name: str) -> Iterator[Path]:
+        try:
+            yield path.parent / name.replace("\\", "/")
+        except UsageError as error:
+            raise UsageError(f"{path}: {key}: {error}") from None
+
+    lenses, masks = dict[str, Lens](), {}
+    for camera in site.cameras:
+        if isinstance(camera.lens, str):
+            with named(f'camera "{camera.id}": lens', camera.lens) as file:
+                lenses[camera.id] = read_lens_file(file)
+        else:
+            lenses[camera.id] = lens_from_table(camera.lens)
+        width = lenses[camera.id].width
+        if camera.shadow_band and not 0.01 * width <= camera.shadow_band <= 0.3 * width:
+            raise UsageError(
+                f"{path}: camera \"{camera.id}\": shadow_band is the band's width in the lens's "
+                f"pixels, from {0.01 * width:g} to {0.3 * width:g}, not {camera.shadow_band:g}"
+            )
+        if camera.mask:
+            with named(f'camera "{camera.id}": mask', camera.mask) as file:
+                mask = read_mask(file, lenses[camera.id])
+            masks[camera.id] = mask[:, ::-1].copy() if camera.mirrored else mask
+    wide = Grid(round(site.nowcasts.size / site.nowcasts.resolution), site.nowcasts.resolution)
+    terrain, wide_terrain, areas, exclusions = Terrain.level(grid), Terrain.level(wide), {}, {}
+    if place.terrain:
+        with named("[site]: terrain", place.terrain) as file:
+            terrain = read_terrain(file, crs, grid, place.altitude)
+            wide_terrain = read_terrain(file, crs, wide, place.altitude)
+    if place.areas:
+        with named("[site]: areas", place.areas) as file:
+            areas = read_polygons(file, crs, need_ids=True)
+            for name, polygons in areas.items():
+                if any(sensor.id == name for sensor in site.sensors):
+                    raise UsageError(f'"{name}" is also the id of a sensor. Rename one of them.')
+                if not grid.cover(polygons, touched=True).any():
+                    raise UsageError(
+                        f'"{name}" lies outside the maps. Raise [maps] size, '
+                        "or check that its corners are [longitude, latitude]."
+                    )
+    if place.exclude:
+        with named("[site]: exclude", place.exclude) as file:
+            exclusions = read_polygons(file, crs, need_ids=False)
+    excluded = grid.cover([p for group in exclusions.values() for p in group], touched=True)
+    files = lenses, masks, terrain, areas, excluded, wide_terrain
+    return SiteModel(site, method, *files, _unchecked(read_text(path)))
+
+
+def _unchecked(text: str) -> tuple[str, ...]:
+    """The keys of the lines that `sunfield init` has marked, each once."""
+    return tuple(dict.fromkeys(re.findall(r"^\s*(\w+)\s*=.*#\s*CHECK\b", text, re.MULTILINE)))
+
+
+def _rank(error: Mapping[str, Any]) -> int:
+    if error["type"] == "string_type" and isinstance(error["input"], dict | list):
+        return 2  # Of a key that may be text or a table, the table's own error says more.
+    return 0 if error["type"] == "extra_forbidden" else 1
+
+
+def _describe(error: Mapping[str, Any], raw: dict[str, Any]) -> str:
+    words: list[str] = []
+    value: Any = raw
+    model: Any = Site
+    *parents, last = error["loc"] or [None]
+    for step in parents if error["type"] in ("missing", "extra_forbidden") else error["loc"]:
+        if isinstance(step, int) and isinstance(value, list) and step < len(value):
+            value = value[step]
+            name = value.get("id") if isinstance(value, dict) else None
+            words[-1] = words[-1].strip("[]") + (f' "{name}"' if name else f" number {step + 1}")
+        elif isinstance(value, dict) and step in value:
+            words.append(step if words else f"[{step}]")
+            value, model = value[step], _keys(model).get(step)
+    if error["type"] == "missing":
+        problem = f"{last} is missing" if isinstance(last, str) else "too few numbers"
+    elif error["type"] == "extra_forbidden":
+        like = difflib.get_close_matches(str(last).lower(), list(_keys(model)), 1)
+        problem = f"{last} is not a known key" + (f". Did you mean {like[0]}?" if like else "")
+    elif error["type"] == "value_error":
+        problem = str(error["ctx"]["error"])
+    elif error["type"] == "tuple_type" and len(error["loc"]) == 1:
+        problem = f"write it with double brackets, as [[{last}]]"
+    else:
+        problem = error["msg"].replace("Input should", "must")
+        if not isinstance(error["input"], dict):
+            problem += f", not {error['input']!r}"
+    return ": ".join([*words, problem])
+
+
+def _keys(kind: Any) -> dict[str, Any]:
+    """The keys that a table of this type may hold, and their types."""
+    if isinstance(kind, type) and issubclass(kind, BaseModel):
+        return {field.alias or name: field.annotation for name, field in kind.model_fields.items()}
+    return {key: value for part in get_args(kind) for key, value in _keys(part).items()}

@@ -1,0 +1,1 @@
+"""Local folders and buckets on S3 or Google Cloud Storage, behind one interface."""

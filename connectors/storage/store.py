@@ -1,0 +1,152 @@
+"""A folder, or a part of a bucket, whose files appear whole or not at all."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import os
+import time
+import uuid
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from pyarrow import fs
+
+from ...schemas.errors import Unavailable, UsageError
+from .buckets import list_gcs, open_bucket, upload
+
+_STAGING = ".staging"
+_ABANDONED_AFTER = 3600
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A file or folder. `path` is relative to its store, and `stamp` changes with its content."""
+
+    path: str
+    is_folder: bool
+    size: int
+    stamp: str
+    modified: float
+
+    @property
+    def name(self) -> str:
+        return self.path.rpartition("/")[2]
+
+
+class Store:
+    """OUT, or an archive. Paths are relative to it, with `/` between names."""
+
+    def __init__(self, location: str | Path) -> None:
+        self.in_bucket = "://" in str(location)
+        if self.in_bucket:
+            self.location = str(location).rstrip("/")
+            self.filesystem, self.root = open_bucket(self.location)
+        else:
+            self.location = self.root = Path(location).expanduser().absolute().as_posix()
+            self.filesystem = fs.LocalFileSystem()
+
+    def __str__(self) -> str:
+        return self.location
+
+    @contextlib.contextmanager
+    def _asking(self) -> Iterator[None]:
+        """A bucket's failure says nothing of the file, so it must not pass for a bad file."""
+        try:
+            yield
+        except OSError as error:
+            if not self.in_bucket or isinstance(error, FileNotFoundError):
+                raise
+            raise Unavailable(f"{self}: {error}") from None
+
+    def locate(self, path: str) -> str:
+        """The path as `filesystem` knows it."""
+        return f"{self.root}/{path}" if path else self.root
+
+    def entry(self, path: str) -> Entry | None:
+        with self._asking():
+            info = self.filesystem.get_file_info(self.locate(path))
+        return None if info.type == fs.FileType.NotFound else _entry(path, info)
+
+    def is_folder(self) -> bool:
+        return (found := self.entry("")) is not None and found.is_folder
+
+    def exists(self, path: str) -> bool:
+        return self.entry(path) is not None
+
+    def holds_all(self, paths: Iterable[str]) -> bool:
+        """Whether all these files exist, with a request for each folder and not for each file."""
+        wanted = set(paths)
+        folders = {path.rpartition("/")[0] for path in wanted}
+        return wanted <= {entry.path for folder in folders for entry in self.list(folder)}
+
+    def list(self, folder: str = "") -> list[Entry]:
+        """What a folder holds, by name. Nothing if it does not exist."""
+        with self._asking():
+            if isinstance(self.filesystem, fs.GcsFileSystem):
+                found = list_gcs(self.locate(folder))
+            else:
+                found = self.filesystem.get_file_info(fs.FileSelector(self.locate(folder), True))
+        return [
+            _entry(f"{folder}/{info.base_name}" if folder else info.base_name, info)
+            for info in sorted(found, key=lambda info: info.base_name)
+        ]
+
+    def read(self, path: str, offset: int = 0, size: int | None = None) -> bytes:
+        if not self.in_bucket and not offset and size is None:
+            with io.FileIO(self.locate(path)) as local:  # In half of Arrow's time.
+                return local.readall()
+        with self._asking(), self.filesystem.open_input_file(self.locate(path)) as file:
+            left = file.size() - offset
+            return (
+                file.read_at(min(left, left if size is None else size), offset) if left > 0 else b""
+            )
+
+    def read_if_there(self, path: str) -> bytes | None:
+        try:
+            return self.read(path)
+        except FileNotFoundError:
+            return None
+
+    def write(self, path: str, data: bytes | memoryview) -> None:
+        """Replace a file in one step, so that no reader and no crash meets half of it."""
+        if self.in_bucket:
+            with self._asking():
+                upload(self.filesystem, self.locate(path), data)
+            return
+        target, staged = Path(self.locate(path)), Path(self.root, _STAGING, uuid.uuid4().hex)
+        for folder in (target.parent, staged.parent):
+            folder.mkdir(parents=True, exist_ok=True)
+        with staged.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        staged.replace(target)
+
+    def delete(self, path: str) -> None:
+        with contextlib.suppress(FileNotFoundError), self._asking():
+            self.filesystem.delete_file(self.locate(path))
+
+    def sweep(self) -> None:
+        """Remove what killed writers left behind."""
+        for staged in () if self.in_bucket else Path(self.root, _STAGING).glob("*"):
+            with contextlib.suppress(FileNotFoundError):
+                if time.time() - staged.stat().st_mtime > _ABANDONED_AFTER:
+                    staged.unlink()
+
+
+def _entry(path: str, info: fs.FileInfo) -> Entry:
+    is_folder, stamp = info.type == fs.FileType.Directory, f"{info.size}-{info.mtime_ns}"
+    return Entry(path, is_folder, info.size or 0, stamp, (info.mtime_ns or 0) / 1e9)
+
+
+def prepare_out(out: Store) -> None:
+    """Find out before any work is done whether OUT can be written to."""
+    trial = f"{_STAGING}/{uuid.uuid4().hex}"
+    try:
+        out.sweep()
+        out.write(trial, b"")
+        out.delete(trial)
+    except OSError as error:
+        raise UsageError(f"--out: cannot write to {out}: {error.strerror or error}") from None

@@ -1,0 +1,161 @@
+"""The harvest, which collects what a day adds to the library, from that day's input alone."""
+
+from __future__ import annotations
+
+import math
+import statistics
+from dataclasses import dataclass, field, replace
+
+from ...schemas.arrays import FloatArray
+from ...schemas.flags import LOW_SUN_BELOW, SHADED_BELOW
+from ...schemas.library import SensitivitySamples, Transmittances
+from ..clouds.heights import cloud_bases, height_at_sun
+from ..clouds.rectification import LONGEST_GAP, RectifiedFrame, rectify
+from ..clouds.transmittance import add_transmittance
+from ..methods import METHODS
+from ..model import SiteModel
+from ..radiometry.clearsky import Turbidity
+from ..radiometry.conditions import Conditions, RadiometryState, measure_conditions
+from ..shadow.reference_selection import CANDIDATE_EVERY, SLOT, Candidate, Reference
+from ..sky.cloud_detection import CameraHistory
+from .sky_frames import analyse_frame
+from .tick import AcceptedFrames, CameraState, Tick, accept_frames
+
+HARVEST_VERSION = 3
+_SKY_VALID_FOR = 60
+"""For this many seconds, what the sky cameras saw also describes the light on the ground."""
+
+
+@dataclass(frozen=True)
+class HarvestState:
+    """What a day has gathered for the library so far.
+
+    `candidates` are those for a reference image in the open slot, and `turbidities` holds one
+    measured value for each slot. The sky was last analysed at `sky_time`, when `sky_sunshine` was 1
+    for no cloud, 0 for overcast, and otherwise between. While a cloud hides the sun, the
+    `rectified` frames wait for the next ones, which give its height.
+    """
+
+    radiometry: RadiometryState
+    cameras: dict[str, CameraState] = field(default_factory=dict)
+    candidates: tuple[Candidate, ...] = ()
+    turbidities: dict[str, float] = field(default_factory=dict)
+    sky: dict[str, SensitivitySamples] = field(default_factory=dict)
+    sky_time: int = 0
+    sky_sunshine: float | None = None
+    rectified: dict[str, RectifiedFrame] = field(default_factory=dict)
+    transmittances: Transmittances = field(default_factory=Transmittances)
+    histories: dict[str, CameraHistory] = field(default_factory=dict)
+
+    @classmethod
+    def fresh(cls, model: SiteModel, time: int) -> HarvestState:
+        return cls(RadiometryState.fresh(model.site, time))
+
+    def wants_frames(self, time: int, kind: str) -> bool:
+        """Whether this kind of camera's frames at `time` are needed. Most need not be decoded."""
+        if kind == "sky" and self.rectified and time - self.sky_time <= LONGEST_GAP:
+            return True
+        if kind == "css":
+            return False
+        last = (
+            self.sky_time if kind == "sky" else self.candidates[-1].time if self.candidates else 0
+        )
+        return time // CANDIDATE_EVERY > last // CANDIDATE_EVERY
+
+    @property
+    def turbidity(self) -> Turbidity | None:
+        """The day's median turbidity.
+
+        Its last value is from a low sun, where the model is at its worst.
+        """
+        if not self.turbidities:
+            return None
+        value = statistics.median(self.turbidities.values())
+        return Turbidity(value, self.radiometry.turbidity.measured)
+
+
+def harvest(
+    model: SiteModel, state: HarvestState, tick: Tick
+) -> tuple[HarvestState, list[Reference]]:
+    """Add one tick, and give the reference images of a slot that has ended with it."""
+    time, found = tick.time, []
+    radiometry, read, now = measure_conditions(
+        state.radiometry, model.site, model.sensors, time, tick.readings
+    )
+    state = replace(state, radiometry=radiometry)
+    if now.turbidity.measured == time:
+        latest = {str(time // SLOT): now.turbidity.value}
+        state = replace(state, turbidities=state.turbidities | latest)
+    if state.candidates and time // SLOT > state.candidates[0].time // SLOT:
+        found, state = close_slot(model, state), replace(state, candidates=())
+    wanted = [
+        o for o in tick.observations if state.wants_frames(time, model.cameras[o.camera].kind)
+    ]
+    accepted = accept_frames(state.cameras, model, replace(tick, observations=tuple(wanted)))
+    state = replace(state, cameras=accepted.cameras)
+    if accepted.sky:
+        state = _measure_transmittance(
+            model, state, accepted, cloud_bases(model, tick.readings), now
+        )
+    if accepted.sky and time // CANDIDATE_EVERY > state.sky_time // CANDIDATE_EVERY:
+        state = _analyse_sky(model, state, accepted, read.at_tick, now)
+    if accepted.signals:
+        sky = state.sky_sunshine if time - state.sky_time <= _SKY_VALID_FOR else None
+        candidate = Candidate.of(
+            model.mosaic.join(accepted.signals), now, sky, METHODS[model.method].sky_cameras_decide
+        )
+        state = replace(state, candidates=(*state.candidates, candidate))
+    return state, found
+
+
+def _measure_transmittance(
+    model: SiteModel,
+    state: HarvestState,
+    accepted: AcceptedFrames,
+    bases: list[float],
+    now: Conditions,
+) -> HarvestState:
+    """Note the transmittance of a cloud before the sun, with its height (Nouri, §5.3)."""
+    dni = float(min(filter(math.isfinite, now.stations.dni), default=math.inf))
+    if now.sun.elevation < LOW_SUN_BELOW or dni >= SHADED_BELOW * now.clear.dni:
+        return replace(state, rectified={})
+    height, rectified = min(bases, default=math.nan), dict[str, RectifiedFrame]()
+    if not bases and len(accepted.sky) > 1:
+        for name, frame in accepted.sky.items():
+            rectified[name] = rectify(model.domes[name], frame, now.sun, state.rectified.get(name))
+        if not any(frame.interval for frame in rectified.values()):
+            return replace(state, rectified=rectified)
+        height = height_at_sun(model, rectified, now.sun)
+    known = state.transmittances
+    if height > 0:
+        known = add_transmittance(known, height, dni / now.clear.dni)
+    return replace(state, rectified={}, transmittances=known)
+
+
+def _analyse_sky(
+    model: SiteModel,
+    state: HarvestState,
+    accepted: AcceptedFrames,
+    readings: FloatArray,
+    now: Conditions,
+) -> HarvestState:
+    frames = [
+        analyse_frame(model, observation, readings, None, state.histories.get(name))
+        for name, observation in accepted.sky.items()
+        if not observation.blank
+    ]
+    state = replace(
+        state, histories=state.histories | {f.observation.camera: f.history for f in frames}
+    )
+    method, sky, sunshine = METHODS[model.method], dict(state.sky), None
+    for frame in frames:
+        sky[frame.key] = method.collect_sample(sky.get(frame.key, SensitivitySamples()), frame, now)
+    if frames:
+        sunny, overcast = all(f.sunny for f in frames), all(f.overcast for f in frames)
+        sunshine = 1.0 if sunny else 0.0 if overcast else 0.5
+    return replace(state, sky=sky, sky_time=now.time, sky_sunshine=sunshine)
+
+
+def close_slot(model: SiteModel, state: HarvestState) -> list[Reference]:
+    """The reference images of the open slot. Call it after a day's last tick too."""
+    return METHODS[model.method].select_references(model.mosaic, state.candidates)

@@ -1,0 +1,117 @@
+"""The radiometers' part of the step, which makes the `network` source without any camera."""
+
+import math
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from ...schemas.arrays import BoolArray, FloatArray
+from ...schemas.flags import CellFlag
+from ..geometry.grid import Grid
+from ..model import SiteModel
+from ..network.index_series import IndexSeries
+from ..network.kriging import advect_readings, has_maps, krige
+from ..network.motion import network_motion
+from ..radiometry.clearsky import ineichen
+from ..radiometry.conditions import Conditions, Screened
+from ..radiometry.sensors import SAME_STATION
+from ..radiometry.transposition import MOST_BEAM, decompose
+from ..results import Irradiance, Motion
+
+MOTION_EVERY, MOTION_LASTS = 60, 1800
+"""The seconds between two searches for the motion, and for which the last one found is used."""
+FINEST_CELLS = 128
+"""A finer grid is kriged at this size and enlarged: no network resolves more."""
+
+
+@dataclass(frozen=True)
+class NetworkState:
+    """The stations' recent `history`, and the last motion that was found, as `wind` at `wind_time`.
+
+    The last search was at `sought`. Times are in seconds.
+    """
+
+    history: IndexSeries | None = None
+    wind: Motion | None = None
+    wind_time: int = 0
+    sought: int = 0
+
+    def recent_wind(self, time: int) -> Motion | None:
+        return self.wind if time - self.wind_time <= MOTION_LASTS else None
+
+
+def network_step(
+    state: NetworkState, model: SiteModel, screened: Screened, now: Conditions
+) -> tuple[NetworkState, Irradiance | None, list[Motion | None]]:
+    """The new state, the irradiance, and the motion if one was searched for at this tick.
+
+    The irradiance is a map if the site has enough pyranometers, and otherwise a value at each
+    sensor.
+    """
+    sensors, stations = model.sensors, now.stations
+    clear = ineichen(now.station_sun, model.site.site.altitude, now.turbidity.value)
+    if clear.ghi < 1:
+        return state, None, []
+    motions: list[Motion | None] = []
+    history = state.history
+    if has_maps(model):
+        history = _extend_history(history, model, screened, now, clear.ghi)
+        state = NetworkState(history, state.wind, state.wind_time, state.sought)
+        if now.time // MOTION_EVERY > state.sought // MOTION_EVERY:
+            motions.append(found := network_motion(history, stations.position))
+            wind = (found, now.time) if found else (state.wind, state.wind_time)
+            state = NetworkState(history, *wind, now.time)
+
+    known = np.isfinite(stations.ghi)
+    if not known.any() and math.isnan(now.dni):
+        return state, None, motions
+    grid = Grid(cells := min(model.grid.cells, FINEST_CELLS), 2 * model.grid.half / cells)
+    points = grid.centres().reshape(-1, 2) if history else sensors.position
+    if known.sum() <= 1 and math.isfinite(now.dni):
+        dhi = now.dhi if math.isfinite(now.dhi) else clear.dhi
+        parts = np.full(len(points), now.dni), np.full(len(points), dhi)
+    else:
+        recent = state.recent_wind(now.time)
+        history = history or IndexSeries.empty(len(known), 1)
+        readings = advect_readings(
+            history, now.time, stations.position, stations.ghi / clear.ghi, recent
+        )
+        ghi = krige(readings, points) * clear.ghi
+        if now.has_dhi:
+            dni = np.clip((ghi - now.dhi) / now.station_sun.cos_zenith, 0, MOST_BEAM * clear.dni)
+            parts = dni, ghi - dni * now.station_sun.cos_zenith
+        else:
+            parts = decompose(ghi, now.station_sun, clear)
+    return state, _to_irradiance(model, grid, parts, known), motions
+
+
+def _extend_history(
+    history: IndexSeries | None, model: SiteModel, screened: Screened, now: Conditions, clear: float
+) -> IndexSeries:
+    sensors, samples = model.sensors, screened.samples
+    pyranometers = sensors.stations[:, 2]
+    if history is None:
+        step = max(float(np.median(sensors.period[pyranometers[pyranometers >= 0]])), 1.0)
+        history = IndexSeries.empty(len(pyranometers), step)
+    station = np.full(sensors.count + 1, -1)
+    station[pyranometers] = np.arange(len(pyranometers))
+    used = screened.usable & (station[samples.sensor] >= 0)
+    index = np.maximum(samples.value[used], 0) / clear
+    return history.extend(now.time, station[samples.sensor[used]], samples.middle[used], index)
+
+
+def _to_irradiance(
+    model: SiteModel, grid: Grid, parts: tuple[FloatArray, FloatArray], known: BoolArray
+) -> Irradiance:
+    sensors = model.sensors
+    dni, dhi = (part.astype(np.float32) for part in parts)
+    working = sensors.station_sensor[known]
+    if has_maps(model):
+        dni, dhi = (cv2.resize(part.reshape(grid.shape), model.grid.shape) for part in (dni, dhi))
+        measured = sensors.cell[working][sensors.cell[working] >= 0]
+    else:
+        measured = np.flatnonzero((sensors.distance[working] < SAME_STATION).any(axis=0))
+    flags = np.full(dni.shape, CellFlag.INTERPOLATED, np.uint8)
+    flags.flat[measured] = 0
+    return Irradiance(dni, dhi, flags)

@@ -1,0 +1,121 @@
+"""The first stage of the loop, which reduces a frame to something small.
+
+It keeps no state, so it can be spread over any number of workers.
+"""
+
+import math
+import zlib
+from dataclasses import dataclass, replace
+from enum import StrEnum
+
+import numpy as np
+
+from ...schemas.arrays import Array
+from ...schemas.clock import MICRO, Day, nearest_tick
+from ...schemas.errors import BadInput
+from ...schemas.inputs import Cause, Frame, Reject
+from ...schemas.site import SpeedSensor
+from ..css.cosine_fit import Edge, measure_edge
+from ..images import decode, header_time, size_of
+from ..methods import METHODS
+from ..model import SiteModel
+from ..observation import Observation
+from ..radiometry.sun import sun_at
+from ..shadow.kuhn import PLANCK_WEIGHTS
+from ..sky.exposure import read_exposure
+
+SATURATED = 0.97
+"""The linear brightness above which a cell is saturated."""
+BLACK = 2e-4
+"""The linear brightness below which a whole frame is black."""
+_DIGESTED = 4000
+"""The checksum is of about this many cells, which noise alone makes differ between any two frames.
+"""
+
+
+class Skip(StrEnum):
+    """Why a frame is counted in `ticks` but never opened."""
+
+    NIGHT = "night"
+    SURPLUS = "surplus"
+
+
+@dataclass(frozen=True)
+class SkyAtNight:
+    """A skipped frame that still gets a row of `sky`."""
+
+    camera: str
+
+
+Skipped = Skip | SkyAtNight
+
+
+def reason_to_skip(model: SiteModel, camera: str, time: int) -> Skipped | None:
+    """Why a camera's frame of this true `time` need not be read, or None if it must be."""
+    site, period = model.site, model.recorders[camera].period
+    if camera not in model.cameras:
+        return None
+    tick = nearest_tick(time, site.maps.period)
+    of_sky = model.cameras[camera].kind == "sky"
+    if sun_at(site.site, tick).elevation < (site.sky if of_sky else site.shadow).min_elevation:
+        return SkyAtNight(camera) if of_sky else Skip.NIGHT
+    # A camera faster than the ticks: only its frames next to the tick are wanted.
+    return Skip.SURPLUS if period < site.maps.period and abs(time / MICRO - tick) > period else None
+
+
+def observe(model: SiteModel, frame: Frame) -> Observation | Edge | Reject:
+    """Decode a frame to an observation, or a speed sensor's burst to an edge, or else reject it.
+
+    The frame bears its camera's stamp, and the result bears the true time.
+    """
+    recorder, stamp = model.recorders[frame.camera], frame.time
+    frame = replace(frame, time=recorder.true_time(stamp))
+    model = model.on(
+        Day.of(nearest_tick(frame.time, model.site.maps.period), model.site.site.longitude)
+    )
+    if isinstance(recorder, SpeedSensor):
+        return measure_edge(recorder, frame)
+    taken = header_time(frame.data)
+    offset = None if taken is None else (taken - stamp) / MICRO
+    try:
+        size = size_of(frame.data, model.lenses[frame.camera])
+        facts = frame.camera, frame.time, frame.origin, *size
+        if frame.camera not in model.domes:
+            return Observation(*facts, *_observe_ground(model, frame), offset)
+        image, blank = _observe_sky(model, frame, size[0])
+    except BadInput as error:
+        return Reject(frame.time, frame.origin, error.cause, error.reason)
+    digest = frame.time if blank else zlib.crc32(image.data)  # Blank frames are all alike.
+    return Observation(*facts, image, digest, offset, read_exposure(frame.data), blank)
+
+
+def _observe_ground(model: SiteModel, frame: Frame) -> tuple[Array, int]:
+    """A frame's pixels averaged into cells, in linear light, and their checksum.
+
+    The default reads the JPEG's grey channel alone, which takes two thirds of the time.
+    """
+    camera = model.cameras[frame.camera]
+    image = decode(frame.data, None, METHODS[model.method].colour, camera=camera)
+    height, width, channels = image.shape
+    cells = model.mosaic.sampler(frame.camera, width, height).average(image)
+    signal = np.array(PLANCK_WEIGHTS, np.float32) @ cells if channels == 3 else cells[0]
+    brightest = signal.max(initial=0)
+    blank = brightest < BLACK or (brightest > SATURATED and signal.min() > SATURATED)
+    if signal.size and camera.bracket == 1 and blank:
+        raise BadInput(Cause.BLANK, "the ground is all black or all white")
+    some = signal[:: signal.size // _DIGESTED + 1]
+    digest = zlib.crc32(some.tobytes() if camera.bracket == 1 else frame.data)
+    if brightest > SATURATED:
+        signal[signal > SATURATED] = np.nan
+    return signal, digest
+
+
+def _observe_sky(model: SiteModel, frame: Frame, width: int) -> tuple[Array, bool]:
+    """A sky frame's image at the working size, and whether it is blank."""
+    dome, camera = model.domes[frame.camera], model.cameras[frame.camera]
+    by = dome.reduction(width)
+    if camera.mirrored:  # A last column that is only partly filled would shift the flipped image.
+        by = math.gcd(by, width)
+    image = decode(frame.data, None, True, by, camera)
+    resized = dome.resize(image, width / dome.lens.width / by)
+    return resized, dome.is_blank(resized)

@@ -1,0 +1,189 @@
+"""Advects each cloud layer's transmittance field, and smooths it as it becomes uncertain.
+
+A raster here holds three moments of each cell, with shape (rows, columns, 3): the expected
+transmittance, its expected square, and from 0 to 1 whether an instrument has observed its cloud.
+Smoothing and mixing these gives the moments of the smoothed and mixed forecast, so its variance
+comes at no further cost.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import cv2
+import numpy as np
+
+from ...schemas.arrays import FloatArray
+from ..clouds.growth import GROWTH_LEAD
+from ..geometry.grid import Grid
+
+BLUR, BLUR_BY_SPEED, BLUR_UNTRACKED = 0.1, 0.01, 4.0
+"""Metres that a second of lead adds to the blur: always, for each m/s, and with no known motion."""
+LIFETIME = 10000.0
+"""The time constant, in seconds, with which the pattern fades into the mean transmittance."""
+VARIANCE_GROWTH = 6e-5
+"""The variance that each second adds to a half-shaded cell, as the mean itself changes."""
+
+
+_HALVED_FROM, _FEWEST_CELLS = 2.4, 24
+"""A grid is halved once the blur spans this many of its cells, but not below this many cells a
+side.
+"""
+_GROWTH_POWER, _LEAST_SPEED = 0.8, 3
+"""Growth rises with this power of the lead.
+
+Upwind of what was seen, the pattern fades as if it moved at least this many m/s.
+"""
+
+
+@dataclass(frozen=True)
+class Anomaly:
+    """Moments of transmittance minus their mean, on a `grid` in metres that is centred on `middle`.
+
+    The `values` have already been smoothed by `blur` metres. `border` is OpenCV's rule for what
+    lies beyond them. An anomaly that `grows` is 0 at first, reaches its values at `GROWTH_LEAD`,
+    and then goes on ever more slowly.
+    """
+
+    values: FloatArray
+    grid: Grid
+    middle: tuple[float, float] = (0.0, 0.0)
+    blur: float = 0.0
+    border: int = cv2.BORDER_CONSTANT
+    grows: bool = False
+
+    def blurred(self, metres: float) -> Anomaly:
+        """The anomaly under a Gaussian blur of so many metres in all, perhaps on a coarser grid."""
+        values, grid, blur = self.values, self.grid, self.blur
+        while (
+            metres > _HALVED_FROM * grid.resolution
+            and grid.cells % 2 == 0
+            and grid.cells > _FEWEST_CELLS
+        ):
+            grid = Grid(grid.cells // 2, 2 * grid.resolution)
+            values = cv2.resize(values, grid.shape, interpolation=cv2.INTER_AREA)
+            blur = math.hypot(blur, grid.resolution / 4)
+        if (more := math.sqrt(max(metres**2 - blur**2, 0)) / grid.resolution) > 0.5:
+            values, blur = cv2.GaussianBlur(values, (0, 0), more), metres
+        return replace(self, values=values, grid=grid, blur=blur)
+
+    def on(self, grid: Grid, shift: FloatArray | float = 0.0) -> FloatArray:
+        """Its values on another grid, after a `shift` of so many metres east and north."""
+        return grid.resample(self.values, self.grid, np.add(self.middle, shift), self.border)
+
+
+@dataclass(frozen=True)
+class TransmittanceField:
+    """One cloud layer's shadows on level ground: their `mean` moments plus the `anomalies`.
+
+    `velocity` is in m/s towards east and north, and None if it is unknown. `smoothing` is the blur
+    that the layer's own changes call for, in metres for each second of lead.
+    """
+
+    anomalies: tuple[Anomaly, ...]
+    mean: FloatArray
+    velocity: FloatArray | None
+    smoothing: float = 0.0
+
+    def blur(self, lead: float) -> float:
+        """The width of the Gaussian smoothing at this lead in seconds, in metres."""
+        if self.velocity is None:
+            return BLUR_UNTRACKED * lead
+        return max(BLUR + BLUR_BY_SPEED * math.hypot(*self.velocity), self.smoothing) * lead
+
+
+def extrapolate(
+    fields: Sequence[TransmittanceField], leads: Sequence[int], grid: Grid
+) -> Iterator[FloatArray]:
+    """Yield the moments of transmittance under all layers, at each lead in seconds.
+
+    Each layer moves with its own velocity, is smoothed as much as its recent changes call for, and
+    fades into its mean. A result covers the square of `grid`, in as few cells as show its detail.
+    """
+    return advect_and_smooth(fields, leads, grid, TransmittanceField.blur, LIFETIME)
+
+
+def advect_and_smooth(
+    fields: Sequence[TransmittanceField],
+    leads: Sequence[int],
+    grid: Grid,
+    smoothing: Callable[[TransmittanceField, float], float],
+    lifetime: float,
+) -> Iterator[FloatArray]:
+    """Yield the product of the layers' advected moments at each lead, over the square of `grid`.
+
+    `smoothing` gives a layer's blur in metres at a lead. The pattern fades into its mean with the
+    time constant `lifetime`, in seconds.
+    """
+    anomalies = [field.anomalies for field in fields]
+    for lead in leads:
+        blurs = [smoothing(field, lead) for field in fields]
+        anomalies = [
+            tuple(s.blurred(b) for s in own) for own, b in zip(anomalies, blurs, strict=True)
+        ]
+        finest = min(
+            (max(s.grid.resolution, s.blur) / 2 for own in anomalies for s in own), default=1e9
+        )
+        cells = min(grid.cells, math.ceil(2 * grid.half / finest))
+        coarse = Grid(cells, 2 * grid.half / cells)
+        total = np.ones((*coarse.shape, 3), np.float32)
+        for field, own in zip(fields, anomalies, strict=True):
+            shift = 0.0 if field.velocity is None else field.velocity * lead
+            fade = math.exp(-lead / lifetime)
+            pattern = np.zeros_like(total)
+            for anomaly in own:
+                pattern += anomaly.on(coarse, shift) * (
+                    (lead / GROWTH_LEAD) ** _GROWTH_POWER if anomaly.grows else 1
+                )
+            mix = np.column_stack([np.diag([fade, fade, 1]), field.mean])
+            total *= _possible(cv2.transform(pattern, mix), any(anomaly.grows for anomaly in own))
+        total[..., 1] += VARIANCE_GROWTH * lead * np.square(4 * total[..., 0] * (1 - total[..., 0]))
+        yield total
+
+
+def _possible(found: FloatArray, grown: bool) -> FloatArray:
+    """Clip the moments to what is possible, since growth may take a transmittance beyond 0 or 1."""
+    if not grown:
+        return np.maximum(found, 0)
+    mean, square, seen = cv2.split(found)
+    kept = np.clip(mean, 0, 1)
+    return cv2.merge([kept, np.clip(square + kept - mean, kept**2, kept), seen])
+
+
+def extend_upwind(
+    anomaly: Anomaly, weight: FloatArray, velocity: FloatArray | None, decorrelation_time: float
+) -> Anomaly:
+    """Extend an anomaly upwind, into a square four times as wide, where nothing has been observed.
+
+    What is coming is taken to be like the nearest that was observed, fading over the seconds of
+    `decorrelation_time`. The anomaly is already multiplied by its `weight`.
+    """
+    wide, small = (Grid(anomaly.grid.cells // n, 4 * anomaly.grid.resolution) for n in (1, 4))
+    both = cv2.resize(
+        cv2.merge([anomaly.values, weight]), small.shape, interpolation=cv2.INTER_AREA
+    )
+    both = wide.resample(both, small)
+    speed = 0.0 if velocity is None else math.hypot(*velocity)
+    way = np.zeros(2) if velocity is None else -velocity / max(speed, 0.1)
+    for doubling in range(round(math.log2(wide.cells))):
+        metres = wide.resolution * 2 ** max(doubling - 1, 0)
+        further = cv2.blur(wide.resample(both, wide, way * metres), (2 * doubling + 1,) * 2)
+        fade = math.exp(-metres / max(speed, _LEAST_SPEED) / decorrelation_time)
+        free = cv2.merge([1 - both[..., 3]] * 4)
+        both += cv2.transform(further, np.diag([fade, fade, 0, 1])) * free
+    return Anomaly(both[..., :3].copy(), wide)
+
+
+def moments(
+    transmittance: FloatArray, variance: FloatArray | float, seen: FloatArray | float = 1.0
+) -> FloatArray:
+    """Stack a transmittance, its expected square, and how far it was observed, as the last axis."""
+    known = np.broadcast_to(np.float32(seen), transmittance.shape).copy()
+    return cv2.merge([transmittance, transmittance**2 + variance, known])
+
+
+def weighted_anomaly(found: FloatArray, expected: FloatArray, weight: FloatArray) -> FloatArray:
+    """The moments that were `found` minus the `expected` ones, times each cell's `weight`."""
+    return cv2.multiply(found - expected, cv2.merge([weight] * 3))

@@ -1,0 +1,120 @@
+"""Smart persistence, and the recent statistics of the stations' clear-sky index that damp it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...schemas.arrays import FloatArray
+from ..model import SiteModel
+from ..radiometry.clearsky import ineichen
+from ..radiometry.conditions import Conditions
+from ..results import Irradiance
+from .advection import moments
+from .blending import GROUND_MEAN_MEMORY
+
+LAG = 60
+"""The seconds over which the change of the clear-sky index is measured."""
+
+
+STEADY = 0.015
+"""The standard deviation of the clear-sky index below which the sky counts as steady."""
+
+
+_PRIOR_CHANGE, _PRIOR_VARIANCE, _LEAST_DAMPING = 0.002, 0.005, 300
+"""Floors on the change and the variance, which keep the decorrelation time finite under an even
+sky, and the least time in seconds over which persistence is damped.
+"""
+
+
+@dataclass(frozen=True)
+class StationStatistics:
+    """The mean and mean square of the clear-sky index of `dni` and of `ghi`, at the input stations.
+
+    They cover the `duration` in seconds up to `time`. `change` is the mean square of the change of
+    GHI's index within `LAG`. It is measured against `lagged_index`, which is from `lagged_time`.
+    """
+
+    time: int = 0
+    duration: float = 0.0
+    dni: tuple[float, ...] = (1.0, 1.0)
+    ghi: tuple[float, ...] = (1.0, 1.0)
+    change: float = 0.0
+    lagged_time: int = 0
+    lagged_index: FloatArray | None = None
+
+    @property
+    def decorrelation_time(self) -> float:
+        """The seconds in which the autocorrelation of the index falls by a factor of e."""
+        lost = (self.change + _PRIOR_CHANGE) / (2 * variance(self.ghi) + _PRIOR_VARIANCE)
+        return -LAG / math.log(1 - min(lost, 0.9))
+
+    def add(self, model: SiteModel, irradiance: Irradiance, now: Conditions) -> StationStatistics:
+        """The statistics with one tick of the network's `irradiance` added."""
+        gap = min(now.time - self.time, GROUND_MEAN_MEMORY) if self.duration else 1
+        duration = self.duration * math.exp(-gap / GROUND_MEAN_MEMORY) + gap
+        at = model.sensors.station_sensor
+        at = model.sensors.cell[at] if irradiance.dni.ndim == 2 else at
+        irradiance = Irradiance(
+            irradiance.dni.ravel()[at], irradiance.dhi.ravel()[at], irradiance.flags
+        )
+        dni, ghi = (
+            clear_sky_index(model, irradiance, now, of).astype(float) for of in (False, True)
+        )
+
+        def follow(past: tuple[float, ...], index: FloatArray) -> tuple[float, ...]:
+            present = np.array([index.mean(), np.square(index).mean()])
+            return tuple((past + (present - past) * gap / duration).tolist())
+
+        updated = replace(self, time=now.time, duration=duration)
+        updated = replace(updated, dni=follow(self.dni, dni), ghi=follow(self.ghi, ghi))
+        if (lag := now.time - self.lagged_time) < LAG:
+            return updated
+        if self.lagged_index is not None and lag < GROUND_MEAN_MEMORY:
+            change = float(np.square(ghi - self.lagged_index).mean()) * LAG / lag
+            updated = replace(
+                updated, change=self.change + (change - self.change) * lag / max(duration, lag)
+            )
+        return replace(updated, lagged_time=now.time, lagged_index=ghi)
+
+
+def variance(moments: tuple[float, ...]) -> float:
+    """The variance, from a mean and a mean square."""
+    return max(moments[1] - moments[0] ** 2, 0)
+
+
+def clear_sky_index(
+    model: SiteModel, irradiance: Irradiance, now: Conditions, of_ghi: bool
+) -> FloatArray:
+    """The network's DNI, or with `of_ghi` its GHI, over the clear sky's when it was measured."""
+    clear = ineichen(now.station_sun, model.site.site.altitude, now.turbidity.value)
+    if of_ghi:
+        return (irradiance.dni * now.station_sun.cos_zenith + irradiance.dhi) / np.float32(
+            max(clear.ghi, 1)
+        )
+    return irradiance.dni / np.float32(max(clear.dni, 1))
+
+
+def smart_persistence(
+    model: SiteModel, irradiance: Irradiance, statistics: StationStatistics, now: Conditions
+) -> Iterator[FloatArray]:
+    """Yield the moments at each lead for a clear-sky index that stays as it is now.
+
+    If the index has lately varied, it is damped towards its recent mean.
+    """
+    index = clear_sky_index(model, irradiance, now, now.decomposed).reshape(1, -1)
+    if model.cameras or irradiance.dni.ndim == 2:
+        clear = ineichen(now.station_sun, model.site.site.altitude, now.turbidity.value)
+        mean = now.ghi / max(clear.ghi, 1) if now.decomposed else now.dni / max(clear.dni, 1)
+        index = np.full((1, 1), mean if math.isfinite(mean) else index.mean(), np.float32)
+    past = statistics.ghi if now.decomposed else statistics.dni
+    for lead in model.site.nowcasts.leads:
+        kept = (
+            math.exp(-lead / max(statistics.decorrelation_time, _LEAST_DAMPING))
+            if variance(past) > STEADY**2
+            else 1
+        )
+        yield moments(kept * index + (1 - kept) * past[0], variance(past) * (1 - kept**2), 0)

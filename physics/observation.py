@@ -1,0 +1,29 @@
+"""What is kept of a frame once it has been decoded."""
+
+from dataclasses import dataclass
+
+from ..schemas.arrays import Array
+from .sky.exposure import Exposure
+
+
+@dataclass(frozen=True)
+class Observation:
+    """A shadow camera's part of the orthoimage, or a sky camera's image at the working size.
+
+    For a shadow camera, `signal` holds the linear brightness, from 0 to 1, of each cell that it
+    sees, with NaN where that is saturated. For a sky camera it holds RGB codes of shape (384, 384,
+    3), and `blank` tells that they are all black or all white. `time` is in microseconds, and
+    `width` and `height` are the frame's own. `digest` is a checksum that shows a repeated frame.
+    `clock_offset` is how many seconds the time in the frame's header is ahead of its stamp.
+    """
+
+    camera: str
+    time: int
+    origin: str
+    width: int
+    height: int
+    signal: Array
+    digest: int
+    clock_offset: float | None
+    exposure: Exposure = Exposure()  # noqa: RUF009  It is frozen.
+    blank: bool = False

@@ -1,0 +1,179 @@
+"""Fits a model of the clear sky's radiance to a frame's clear pixels (Chauvin et al. 2015).
+
+Angles are in radians. The fit is to linear light, whereas the paper takes its camera's codes to be
+linear.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import leastsq
+
+from ...schemas.arrays import Array, BoolArray, FloatArray
+from ...schemas.site import ClearSkyFormula
+from ..images import LINEAR, to_codes
+from .dome import Dome
+
+Coefficients = tuple[float, ...]
+"""The model's coefficients ln K, a1, a2, b1, b2, b3 and b4."""
+
+LEAST_CELLS = 40
+"""A fit needs this many cells of the intensity map."""
+WORST_FIT = 0.2
+"""A mean relative error beyond which what was fitted was no clear sky."""
+_NEAREST = np.radians(1.0)
+
+
+_STRIDE = 6
+"""Only every so many pixels are used, each way."""
+
+
+def gradation(c: Coefficients, cos_zenith: FloatArray) -> FloatArray:
+    """The factor by which a clear sky brightens towards the horizon (Eq. 4)."""
+    return 1 + c[1] * np.exp(c[2] / cos_zenith)
+
+
+def perez_scattering(c: Coefficients, spa: FloatArray) -> FloatArray:
+    """The factor by which a clear sky brightens towards the sun, in Perez's formula (Eq. 5)."""
+    return 1 + c[3] * np.exp(c[4] * spa) + c[5] * np.cos(spa) ** 2
+
+
+def chauvin_scattering(c: Coefficients, spa: FloatArray) -> FloatArray:
+    """The factor by which a clear sky brightens towards the sun, in Chauvin's formula (Eq. 16)."""
+    return 1 + c[3] * spa ** c[4] + c[5] * np.cos(spa + c[6]) ** 2
+
+
+def _perez_slopes(c: Coefficients, spa: FloatArray) -> list[FloatArray]:
+    halo = np.exp(c[4] * spa)
+    return [halo, c[3] * spa * halo, np.cos(spa) ** 2, 0 * spa]
+
+
+def _chauvin_slopes(c: Coefficients, spa: FloatArray) -> list[FloatArray]:
+    halo, turned = spa ** c[4], spa + c[6]
+    return [halo, c[3] * halo * np.log(spa), np.cos(turned) ** 2, -c[5] * np.sin(2 * turned)]
+
+
+@dataclass(frozen=True)
+class _Formula:
+    """A scattering function with its derivatives. The `prior` is about the CIE's clear sky."""
+
+    scattering: Callable[[Coefficients, FloatArray], FloatArray]
+    slopes: Callable[[Coefficients, FloatArray], list[FloatArray]]
+    prior: Coefficients
+    spread: Coefficients
+
+
+_FORMULAS = {
+    "chauvin": _Formula(
+        chauvin_scattering,
+        _chauvin_slopes,
+        (0, -1, -0.32, 1, -1.2, 0.5, 0),
+        (1e3, 0.3, 0.3, 3, 0.5, 1, 0.5),
+    ),
+    "perez": _Formula(
+        perez_scattering,
+        _perez_slopes,
+        (0, -1, -0.32, 10, -3, 0.45, 0),
+        (1e3, 0.3, 0.3, 30, 3, 1, 0.5),
+    ),
+}
+
+
+def clear_radiance(
+    formula: ClearSkyFormula, c: Coefficients, cos_zenith: FloatArray, spa: FloatArray
+) -> FloatArray:
+    """The clear sky's radiance by Eq. 14 or 17, in linear light for each steradian."""
+    scattering = _FORMULAS[formula].scattering(c, np.maximum(spa, float(_NEAREST)))
+    return float(np.exp(c[0])) * gradation(c, np.maximum(cos_zenith, 0.02)) * scattering
+
+
+def intensity_map(cos_zenith: FloatArray, spa: FloatArray, *values: FloatArray) -> FloatArray:
+    """Average the pixels in cells of 1° of zenith angle by 1° of angle from the sun (§5.1).
+
+    The result has a row of means for `cos_zenith`, one for `spa`, and one for each of `values`.
+    """
+    cell = np.degrees(np.arccos(cos_zenith)).astype(int) * 181 + np.degrees(spa).astype(int)
+    count = np.bincount(cell)
+    there = np.flatnonzero(count)
+    return (
+        np.array([np.bincount(cell, v)[there] for v in (cos_zenith, spa, *values)]) / count[there]
+    )
+
+
+def fit_clear_sky(
+    formula: ClearSkyFormula,
+    cos_zenith: FloatArray,
+    spa: FloatArray,
+    radiance: FloatArray,
+    last: Coefficients | None = None,
+) -> Coefficients | None:
+    """Fit the coefficients to one channel's radiance, by least squares of the relative error.
+
+    The fit starts from the `last` frame's coefficients, and gives None if it fails.
+    """
+    if radiance.size < LEAST_CELLS:
+        return None
+    model, spa, observed = _FORMULAS[formula], np.maximum(spa, _NEAREST), np.log(radiance + 1e-9)
+    precision = 0.1 / np.array(model.spread)
+
+    def parts(c: Coefficients) -> tuple[FloatArray, FloatArray]:
+        both = gradation(c, cos_zenith), model.scattering(c, spa)
+        return np.clip(both[0], 1e-4, 1e9), np.clip(both[1], 1e-4, 1e9)
+
+    def residuals(c: Coefficients) -> FloatArray:
+        prior = precision * np.subtract(c, model.prior)
+        return np.concatenate([c[0] + np.log(np.multiply(*parts(c))) - observed, prior])
+
+    def slopes(c: Coefficients) -> FloatArray:
+        up, around = parts(c)
+        lift = np.exp(c[2] / cos_zenith) / up
+        own = [np.ones_like(up), lift, c[1] * lift / cos_zenith]
+        return np.hstack([[*own, *(s / around for s in model.slopes(c, spa))], np.diag(precision)])
+
+    with np.errstate(all="ignore"):
+        start = list(last or model.prior)
+        start[0] -= residuals(tuple(start))[:-7].mean()  # The exposure may have changed.
+        steps = 6 if last else 30
+        found = leastsq(residuals, start, (), slopes, True, True, ftol=3e-3, maxfev=steps)[0]
+        error = np.abs(residuals(found)[:-7]).mean()
+    return tuple(found.tolist()) if error < WORST_FIT and found[2] < 0 else None
+
+
+@dataclass(frozen=True)
+class ClearSkyImage:
+    """The red and the blue channel's coefficients, and their mean `error` in codes."""
+
+    red: Coefficients
+    blue: Coefficients
+    error: float
+
+
+def fit_clear_sky_image(
+    image: Array,
+    dome: Dome,
+    spa: FloatArray,
+    clear: BoolArray,
+    formula: ClearSkyFormula,
+    last: ClearSkyImage | None = None,
+    stride: int = _STRIDE,
+) -> ClearSkyImage | None:
+    """Fit the red and the blue of an image's `clear` pixels, or give None if either fit fails.
+
+    Each pixel's light is first divided by its solid angle (Eq. 12). The fit's error is the mean
+    absolute one, in codes (Eq. 20).
+    """
+    some = np.s_[::stride, ::stride]
+    chosen = clear[some] & dome.high[some]
+    codes = image[some][chosen].T[::2]
+    where, size = (dome.rays[2][some][chosen], spa[some][chosen]), dome.solid_angle[some][chosen]
+    cos_zenith, angle, *channels = intensity_map(*where, *LINEAR[codes] / size)
+    starts = (last.red, last.blue) if last else (None, None)
+    red, blue = (
+        fit_clear_sky(formula, cos_zenith, angle, *pair)
+        for pair in zip(channels, starts, strict=True)
+    )
+    if not (red and blue):
+        return None
+    fitted = np.array([to_codes(clear_radiance(formula, c, *where) * size) for c in (red, blue)])
+    return ClearSkyImage(red, blue, float(np.abs(fitted - codes).mean()))

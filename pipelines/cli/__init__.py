@@ -1,0 +1,1 @@
+"""The `sunfield` command. `app` defines it, and the other modules do its subcommands' work."""

@@ -1,0 +1,5 @@
+"""Runs the command as `python -m sunfield.pipelines.cli`."""
+
+from .app import main
+
+main()

@@ -1,0 +1,156 @@
+"""The commands that read what is under OUT."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ...schemas.errors import SunfieldError, UsageError
+from ..process import stop_on_signals
+from . import options
+
+_site = click.option("--site", help="Only the site with this id.")
+_csv = click.option("--csv", is_flag=True, help="Print CSV in place of a table.")
+
+
+@click.command()
+@click.argument("out")
+@options.start
+@options.end
+@_site
+@_csv
+@click.option(
+    "--of",
+    type=click.Choice(["irradiance", "motion", "events"]),
+    default="irradiance",
+    help="Or each motion against the reference's, or the shading events that each detects.",
+)
+@click.option("--reference", default="shadow", show_default=True, help="For --of motion.")
+def metrics(
+    out: str,
+    start: datetime | None,
+    end: datetime | None,
+    site: str | None,
+    csv: bool,
+    of: str,
+    reference: str,
+) -> None:
+    """Show how the products compare with the sensors, over any period."""
+    from ...products.metrics import summarise
+    from ...products.motions import compare_motion, detection_rates
+    from .terminal import show_metrics, show_table
+
+    options.period(start, end)
+    if of == "motion":
+        scores = compare_motion(out, reference, site=site, start=start, end=end)
+        title = f"minus {reference}, in m/s and degrees"
+        lacking = f"motion beside one of {reference}"
+    elif of == "events":
+        scores = detection_rates(out, site=site, start=start, end=end)
+        title, lacking = "shading events, and the share of them with a vector", "shading event"
+    else:
+        scores = summarise(out, site=site, start=start, end=end)
+        title, lacking = "", "product beside a sensor's reading"
+    if scores.empty:
+        raise SunfieldError(f"{out} holds no {lacking} for this period")
+    if csv:
+        click.echo(scores.to_csv(index=False, lineterminator="\n"), nl=False)
+    elif title:
+        show_table(title, scores)
+    else:
+        show_metrics(scores)
+
+
+@click.command()
+@click.argument("out")
+@click.argument("files", metavar="FORECAST...", type=options.PATH, nargs=-1, required=True)
+@_site
+@click.option("--source", default="shadow", show_default=True, help="The maps taken for true.")
+@click.option("--quantity", type=click.Choice(["dni", "ghi"]), default="dni", show_default=True)
+@click.option("--variable", help="Its name in the files.  [default: the quantity]")
+@click.option("--crs", help="Of x and y, if the files tell none.  [default: the site's own]")
+@_csv
+def benchmark(out: str, files: tuple[Path, ...], csv: bool, **given: Any) -> None:
+    """Score anyone's nowcasts, in NetCDF, Parquet or CSV, against the maps under OUT."""
+    from ...products.benchmark import benchmark
+    from .terminal import show_table, warn
+
+    scores = benchmark(out, files, **given)
+    if csv:
+        click.echo(scores.to_csv(index=False, lineterminator="\n"), nl=False)
+    else:
+        shown = scores.drop(columns=["mean_observed", "std"]).rename(
+            columns={"rmse_persistence": "held"}
+        )
+        show_table("forecast minus map, in W/m². held is the RMSE of persistence", shown)
+    if left := scores.attrs["unscored"]:
+        warn(f"left out {left:,} forecast(s) with no map at their issue or their valid time")
+
+
+@click.command()
+@click.argument("out")
+@click.argument("file")
+@click.option(
+    "--table",
+    type=click.Choice(["maps", "nowcasts", "areas", "instruments"]),
+    default="maps",
+    show_default=True,
+)
+@click.option("--source", help="[default: the best that there is]")
+@options.start
+@options.end
+@click.option("--time", type=options.Time(), help="Only this tick.")
+@click.option("--lead", type=int, help="Only so many seconds ahead.")
+@click.option("--area", help="Only the box around the area with this id.")
+@_site
+def export(out: str, file: str, **given: Any) -> None:
+    """Write maps or nowcasts as NetCDF, Zarr or GeoTIFF, or shapes as GeoParquet.
+
+    FILE ends in .nc, .zarr, .tif or .parquet. Unless --time and --lead single out one map, each
+    GeoTIFF gets them in its name. A .parquet holds the tiles' footprints, areas or instruments.
+    """
+    from ...products.export import export
+
+    options.period(given["start"], given["end"])
+    count, path = export(out, file, **given), Path(file)
+    what = "shape(s)" if path.suffix.lower().endswith("parquet") else "time(s)"
+    one = given["time"] and (given["table"] == "maps" or given["lead"] is not None)
+    if path.suffix.lower().startswith(".tif") and not one:
+        path = path.with_stem(f"{path.stem}_*")
+    click.echo(f"wrote {count:,} {what} to {path}")
+
+
+@click.command()
+@click.argument("out")
+@click.option("--to", metavar="FILE", help="[default: OUT/report.html]")
+@options.start
+@options.end
+@_site
+@click.option("--watch", is_flag=True, help="Serve it on this machine, and follow a stream.")
+@click.option("--port", type=click.IntRange(0, 65535), default=8050, show_default=True)
+def report(
+    out: str,
+    to: str | None,
+    start: datetime | None,
+    end: datetime | None,
+    site: str | None,
+    watch: bool,
+    port: int,
+) -> None:
+    """Write one HTML page of maps, nowcasts and accuracy, which needs no network."""
+    from ...products.report.page import write_report
+    from ...products.report.watch import watching
+    from .terminal import progress_bar
+
+    options.period(start, end)
+    if not watch:
+        with progress_bar("Drawing") as progress:
+            path = write_report(out, to, site=site, start=start, end=end, progress=progress)
+        click.echo(f"wrote {path}")
+    elif to:
+        raise UsageError("--watch writes no file, so leave out --to")
+    else:
+        with stop_on_signals() as stop, watching(out, port, site=site, start=start, end=end) as url:
+            click.echo(f"watching {out} at {url}. Ctrl-C ends it.")
+            stop.wait()

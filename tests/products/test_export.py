@@ -1,0 +1,97 @@
+"""Exports, opened with the tools that their readers use."""
+
+import geopandas
+import numpy as np
+import pytest
+import rasterio
+import rasterio.warp
+import xarray as xr
+from click.testing import CliRunner
+
+from sunfield.connectors.site.site_file import read_site
+from sunfield.pipelines.cli.app import cli
+from sunfield.products import open_maps, open_nowcasts, rasters, read_table
+from sunfield.products.export import export
+from sunfield.schemas.errors import SunfieldError
+
+DATE, TIME = "2024-04-18", "2024-04-18T10:03:00Z"
+
+
+@pytest.mark.parametrize("name", ["all.nc", "all.zarr"])
+@pytest.mark.parametrize(("table", "opener"), [("maps", open_maps), ("nowcasts", open_nowcasts)])
+def test_netcdf_and_zarr_hold_the_dataset(out, tmp_path, monkeypatch, name, table, opener):
+    monkeypatch.setattr(rasters, "_CELLS_AT_ONCE", 25_000)
+    expected = opener(out, start=DATE, area="field")
+    export(out, tmp_path / name, table=table)
+    count = export(out, tmp_path / name, table=table, start=DATE, area="field")
+    assert count == expected.sizes["time"]
+    with xr.open_dataset(tmp_path / name, decode_timedelta=False) as found:
+        xr.testing.assert_equal(found, expected)
+        assert (found.dni.attrs, found.Conventions) == (expected.dni.attrs, "CF-1.11")
+        assert found.crs.crs_wkt == expected.crs.crs_wkt
+    assert [path.name for path in tmp_path.iterdir()] == [name]
+
+
+@pytest.mark.parametrize("options", [[], ["--area", "field"], ["--table=nowcasts", "--lead=120"]])
+def test_a_geotiff_puts_a_sensor_on_the_cell_that_points_reports(site, out, tmp_path, options):
+    path, ahead = tmp_path / "map.tif", "--lead=120" in options
+    done = CliRunner().invoke(cli, ["export", str(out), str(path), "--time", TIME, *options])
+    assert done.output == f"wrote 1 time(s) to {path}\n"
+    source, lead = ("fused", 120) if ahead else ("shadow", 0)
+    points = read_table(out, "points", start=TIME, end="2024-04-18T10:03:01Z")
+    points = points[(points.source == source) & (points.lead == lead)]
+    values = points.set_index(["point", "quantity"]).value
+    sensors = [s for s in read_site(site).sensors if s.id in ("mast-dni", "p3", "p5", "p9")]
+    with rasterio.open(path) as tiff:
+        assert tiff.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
+        assert (tiff.tags()["time"], tiff.units[0]) == (TIME, "W m-2")
+        degrees = [s.longitude for s in sensors], [s.latitude for s in sensors]
+        spots = zip(*rasterio.warp.transform("EPSG:4326", tiff.crs, *degrees), strict=True)
+        for sensor, cell in zip(sensors, tiff.sample(spots), strict=True):
+            found = dict(zip(tiff.descriptions, cell, strict=True))
+            for band in ("dni", "ghi", "gti_panel"):
+                assert found[band] == values[sensor.id, band]
+    assert np.ptp([values[sensor.id, "dni"] for sensor in sensors]) > 100
+
+
+def test_several_maps_get_a_geotiff_each(out, tmp_path):
+    export(out, tmp_path / "m.tif", start=TIME, end="2024-04-18T10:03:20Z")
+    export(out, tmp_path / "n.tif", table="nowcasts", time=TIME)
+    assert {path.stem for path in tmp_path.iterdir()} == {
+        "m_20240418T100300Z",
+        "m_20240418T100315Z",
+        *(f"n_{lead:04d}s" for lead in range(0, 301, 60)),
+    }
+
+
+def test_footprints_areas_and_instruments_as_geoparquet(out, tmp_path):
+    def exported(table):
+        export(out, tmp_path / "shapes.parquet", table=table)
+        return geopandas.read_parquet(tmp_path / "shapes.parquet").to_crs(
+            open_maps(out).crs.crs_wkt
+        )
+
+    np.testing.assert_allclose(exported("nowcasts").total_bounds, [-1000, -1000, 1000, 1000])
+    field = exported("areas").set_index("id").geometry["field"]
+    np.testing.assert_allclose(field.bounds, [-300, -250, 300, 200], atol=0.01)
+    east = exported("instruments").set_index("id").loc["east-dni"]
+    assert (east.role, round(east.geometry.x), round(east.geometry.y)) == ("validation", 310, 90)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "words"),
+    [
+        ("maps.csv", {}, "ends in .nc, .zarr, .tif or .parquet"),
+        ("maps.nc", {"table": "areas"}, "must end in .parquet"),
+        ("maps.nc", {"source": "sky"}, "no maps of the source sky"),
+        ("maps.nc", {"table": "nowcasts", "lead": 2}, "only 0, 60, 120"),
+        ("nowhere/maps.nc", {}, "cannot write"),
+        ("mine.zarr", {}, "is no Zarr store"),
+    ],
+)
+def test_a_refused_export_leaves_all_as_it_was(out, tmp_path, name, options, words):
+    (tmp_path / "mine.zarr").mkdir()
+    (tmp_path / "mine.zarr/thesis.txt").touch()
+    with pytest.raises(SunfieldError, match=words):
+        export(out, tmp_path / name, **options)
+    assert [path.name for path in tmp_path.rglob("*")] == ["mine.zarr", "thesis.txt"]

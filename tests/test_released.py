@@ -1,0 +1,108 @@
+"""Programs that were written against a release keep working, through schemas/renamed.toml.
+
+tests/released lists each release's public names. A `*` marks an argument that is keyword-only.
+"""
+
+import importlib
+import inspect
+import pickle
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from sunfield.physics.clouds.layers import Layer
+from sunfield.physics.geometry.grid import Grid
+from sunfield.physics.shadow.kuhn import kuhn_track_shadows
+from sunfield.physics.shadow.motion import track_shadows
+from sunfield.simulation.weather import Weather
+
+from sites import ROOT
+
+RELEASED = [
+    pytest.param(module, names.split("\n")[:-1], id=f"{path.stem}-{module}")
+    for path in sorted(ROOT.glob("tests/released/*.txt"))
+    for module, names in re.findall(r"^\[(.+)\]\n([^\[]*)", path.read_text("utf-8"), re.MULTILINE)
+]
+
+
+def arguments_of(function):
+    """The arguments that a function takes, in order, and the old name of each renamed one."""
+    function, renamed = getattr(function, "__func__", function), {}
+    if inspect.isclass(function) and hasattr(function.__init__, "__wrapped__"):
+        function = function.__init__
+    while inspect.isfunction(function) and "renamed.py" in function.__code__.co_filename:
+        held = inspect.getclosurevars(function).nonlocals
+        if "entry" in held:  # It chooses between two functions, by an argument that both lack.
+            names, _ = arguments_of(held["present"]("to"))
+            names.insert(held["entry"]["position"], held["entry"]["flag"])
+            return names, renamed
+        function, renamed = held["function"], renamed | held["renamed"]
+    parameters = inspect.signature(function).parameters.values()
+    return [
+        "*" * (p.kind is p.KEYWORD_ONLY) + p.name
+        for p in parameters
+        if p.name not in ("self", "cls") and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+    ], renamed
+
+
+@pytest.mark.parametrize(("module", "lines"), RELEASED)
+def test_every_released_name_is_there_and_takes_its_arguments(module, lines):
+    module = importlib.import_module(module)
+    for line in lines:
+        name, member, arguments = re.fullmatch(r"(\w+)(?:\.(\w+))?(?:\((.*)\))?", line).groups()
+        found = getattr(module, name)
+        if member and arguments is None:
+            fields = {field for kind in found.__mro__ for field in inspect.get_annotations(kind)}
+            assert member in fields or member in dir(found), line
+        elif arguments is not None:
+            present, renamed = arguments_of(getattr(found, member) if member else found)
+            old = [
+                star + renamed.get(argument, argument)
+                for star, argument in re.findall(r"(\*?)(\w+)", arguments)
+            ]
+            positional = [argument for argument in old if argument[0] != "*"]
+            assert present[: len(positional)] == positional, line
+            assert set(old) <= set(present), line
+
+
+def test_an_old_path_gives_the_same_module_and_class():
+    import sunfield.physics.step as old
+    from sunfield.physics.loop import step
+    from sunfield.physics.nowcast.advection import TransmittanceField
+    from sunfield.physics.nowcast.decks import Deck
+
+    assert old is step
+    assert Deck is TransmittanceField
+    assert pickle.loads(b"csunfield.physics.nowcast.decks\nDeck\n.") is TransmittanceField
+    with pytest.raises(ImportError):
+        from sunfield.physics.nowcast.decks import Dock  # noqa: F401
+
+
+def test_an_old_path_can_be_a_programs_first_import():
+    script = "from sunfield.connectors.site_file import *; print(load_site.__module__)"
+    printed = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert printed == "sunfield.connectors.site.site_file\n"
+
+
+def test_old_fields_are_taken_and_read():
+    layer = Layer(0, 1000, drift=(0.01, 0), origin="stereo")
+    assert layer == Layer(0, 1000, flow=(0.01, 0), height_source="stereo")
+    assert (layer.drift, layer.origin) == ((0.01, 0), "stereo")
+    assert layer.sound(60, 900, origin="stereo") == Layer.sound(layer, 60, 900, "stereo") != layer
+
+
+def test_an_old_flag_still_chooses_the_published_method():
+    from sunfield.physics.shadow.motion import track
+
+    def motion(method, *flag, **keyword):
+        state, weather = None, Weather(0, 0.4, wind=(6.2, 2.4))
+        for time in (0, 15, 30):
+            image = np.float32(0.2 + weather.transmittance(time, Grid(200, 5).centres()))
+            state, found = method(state, time, image, 5, *flag, **keyword)
+        return found
+
+    assert motion(track, False) == motion(track_shadows) != motion(kuhn_track_shadows)
+    assert motion(track, True) == motion(track, published=True) == motion(kuhn_track_shadows)

@@ -1,0 +1,271 @@
+"""What users store must stay readable. tests/stored holds a sample of each format's versions.
+
+Add to those samples when a format gets a new version, and never change the ones that are there.
+"""
+
+import dataclasses
+import gzip
+import io
+import json
+import math
+import shutil
+from importlib import resources
+from pathlib import Path
+
+import fastavro
+import numpy as np
+import pytest
+
+from sunfield.connectors.archive.opening import open_archive
+from sunfield.connectors.archive.playback import Playback
+from sunfield.connectors.feeding.sent import Sent
+from sunfield.connectors.live.checkpoint import (
+    CHECKPOINT_VERSION,
+    Checkpoint,
+    load_checkpoint,
+    shape_of,
+)
+from sunfield.connectors.live.gate import Gate
+from sunfield.connectors.live.reader import Position
+from sunfield.connectors.loggers.files import LoggerReader
+from sunfield.connectors.output.library import LibraryStore
+from sunfield.connectors.site.site_file import load_site
+from sunfield.connectors.storage.store import Store
+from sunfield.physics.clouds.rectification import SKY_GRID
+from sunfield.physics.loop.harvest import HARVEST_VERSION, HarvestState
+from sunfield.physics.loop.observe import observe
+from sunfield.physics.loop.step import STATE_VERSION, State, step
+from sunfield.physics.loop.tick import Tick
+from sunfield.physics.sky.cloud_detection import CameraHistory
+from sunfield.physics.sky.sensitivity import fit_sensitivity
+from sunfield.products import open_maps
+from sunfield.products.metrics import summarise
+from sunfield.products.report.page import write_report
+from sunfield.products.tables import read_map, read_table
+from sunfield.schemas import messages, snapshot
+from sunfield.schemas.clock import Day, Span, to_datetime
+from sunfield.schemas.errors import BadInput, SunfieldError
+from sunfield.schemas.inputs import Frame, Readings, Reject
+from sunfield.schemas.library import LIBRARY_VERSION, DayIndex
+from sunfield.schemas.site import Nowcasts
+from sunfield.schemas.tables import TABLES
+from sunfield.simulation.site import PLACE, START
+
+V1, V2, V3 = (Path(__file__).parent / "stored" / name for name in ("v1", "v2", "v3"))
+DAY = Day.of(START, PLACE.longitude)
+FRAME = Frame("cam1", START * 10**6, b"\xff\xd8 not really a picture", "cam1/110000.jpg")
+REJECT = Reject(START * 10**6, "cam1/110015.jpg", "empty", "the file is empty")
+READINGS = Readings("log", ("a", "é"), np.array([5, 10**15]), np.float32([[1.5, np.nan], [-2, 8]]))
+
+
+@pytest.mark.parametrize(
+    ("name", "item"), [("frame", FRAME), ("readings", READINGS), ("reject", REJECT)]
+)
+def test_version_1_messages(name, item):
+    stored = (V1 / f"{name}.avro").read_bytes()
+    assert messages.encode("demo", item) == stored
+    site, decoded = messages.decode(stored)
+    assert site == "demo"
+    np.testing.assert_equal(vars(decoded), vars(item))
+
+
+def test_a_message_follows_the_published_schema():
+    schema = json.loads((resources.files("sunfield.schemas") / "avro/frame.v1.avsc").read_text())
+    record = fastavro.schemaless_reader(io.BytesIO(messages.encode("demo", FRAME)[10:]), schema)
+    assert record == vars(FRAME) | {"site": "demo", "time": to_datetime(START)}
+
+
+def test_bad_messages_say_what_is_wrong():
+    whole = messages.encode("demo", READINGS)
+    bad = {b"{}": "unreadable", whole[:2] + bytes(8) + whole[10:]: "unknown-schema"}
+    for message, cause in (bad | {whole[:k]: "garbled" for k in range(10, len(whole))}).items():
+        with pytest.raises(BadInput) as caught:
+            messages.decode(message)
+        assert caught.value.cause == cause
+
+
+def test_version_1_tables():
+    assert all(len(read_table(V1 / "out", table)) for table in TABLES)
+    ahead = read_map(V1 / "out", to_datetime(START + 120), "fused", lead=60).bands
+    assert (ahead["dni_low"] < ahead["dni_high"]).all()
+    dni = read_map(V1 / "out", to_datetime(START + 120)).bands["dni"]
+    assert (dni.shape, int(dni.sum())) == ((20, 20), 272162)
+    assert summarise(V1 / "out").query("point == 'mast-dni' and source == 'shadow'").n.item() == 4
+
+
+def test_version_1_tables_as_datasets_and_in_a_report(tmp_path):
+    assert open_maps(V1 / "out").dni.sel(time="2024-04-18T10:02:00").sum() == 272162
+    mast = read_table(V1 / "out", "samples").query("sensor == 'mast-dni'")
+    assert mast.latitude.iloc[0] == pytest.approx(38.19856, abs=1e-5)
+    assert 'id="day-0"' in Path(write_report(V1 / "out", tmp_path / "page.html")).read_text("utf-8")
+
+
+def test_version_1_site_file_library_and_state():
+    model = load_site(V1 / "site.toml")
+    store = LibraryStore(Store(V1 / "out"), model)
+    library = store.open(store.before(DAY))
+    references = library.references.at(START)
+    assert all(references.sunny.whole + references.shaded.whole)
+    assert np.median(references.sunny.signal) == pytest.approx(4e-4, rel=0.3)
+    assert library.turbidity.value == pytest.approx(2.8, abs=0.2)
+
+    state = State.from_bytes((V1 / "state.npz").read_bytes())
+    assert state.shadow.estimator.illumination.time == START + 120
+    _, products = step(model, library, state, Tick(START + 3615))
+    assert {batch["source"][0].as_py() for batch in products.rows["metrics"]} == {
+        "network",
+        "shadow",
+    }
+
+
+def test_version_1_of_a_sky_cameras_library_and_state():
+    index = snapshot.loads((V1 / "sky/index.npz").read_bytes(), DayIndex, LIBRARY_VERSION)
+    assert fit_sensitivity(index.sky["sky/lux"], 600).k_sens == pytest.approx(0.003, rel=0.2)
+    sky = State.from_bytes((V1 / "sky/state.npz").read_bytes()).sky
+    assert len(sky.cameras["sky"].clear.red) == 7
+    assert sky.cameras["sky"].detections[0].offset < 1
+    assert sky.samples["sky/lux"].last.time == START + 120
+
+
+def test_version_1_of_a_nowcasts_state():
+    state = State.from_bytes(gzip.decompress((V1 / "nowcast/state.npz.gz").read_bytes())).nowcast
+    assert state.clouds.layers[0].height == pytest.approx(1200, rel=0.1)
+    assert state.clouds.layer_clouds[0].composite.opacity.shape == SKY_GRID.shape
+    assert state.histories["fused"].errors.factors().shape == (2, 6)
+    assert {issued.source for issued in state.scoring.pending} == {
+        "fused",
+        "network",
+        "shadow",
+        "sky",
+    }
+
+
+def test_version_1_of_what_a_stream_and_a_feeder_keep():
+    model, saved = load_site(V1 / "site.toml"), load_checkpoint(Store(V1 / "out"), "demo")
+    assert (saved.tick, saved.shape) == (START + 120, shape_of(model))
+    assert State.from_bytes(saved.state).shadow.estimator.illumination.time == saved.tick
+    assert snapshot.loads(saved.harvest, HarvestState, HARVEST_VERSION).turbidity is None
+    position = Position.from_bytes(saved.position, 15)
+    assert position.offsets == {"sunfield.demo.frames/0": 37}
+    assert Gate(model.site, position.gate).pop(math.inf).tick.held[0].offset == 36
+
+    sent = Sent.from_bytes((V1 / "feed.json").read_bytes())
+    assert list(sent.has("camera cam1", FRAME.time + np.array([0, 1]))) == [True, False]
+    assert sent.has_reject(REJECT)
+    result = messages.decode_result((V1 / "result.avro").read_bytes())
+    assert (result["time"], result["motion"][0]["source"]) == (START * 10**6, "shadow")
+
+
+def test_a_version_1_state_goes_on_with_the_next_sky_frames(sky_site):
+    state = State.from_bytes(gzip.decompress((V1 / "nowcast/state.npz.gz").read_bytes()))
+    model = load_site(sky_site)
+    settings = Nowcasts.model_validate_json(state.nowcast.settings.partition(" ")[0])
+    model = dataclasses.replace(model, site=model.site.model_copy(update={"nowcasts": settings}))
+    archive, library = open_archive(sky_site, model.site, None), LibraryStore(Store(V1), model)
+    for file in sorted(archive.frames(model.cameras["sky"], Span(START + 150, START + 181))):
+        tick = Tick.of(file.time // 10**6, [observe(model, archive.read(file))], [])
+        state, products = step(model, library.open([]), state, tick)
+    assert products.rows["sky"][0]["white_level"][0].as_py() == 255
+    assert state.nowcast.clouds.layers[0].height_source == "shadow-speed"  # It was carried over.
+    assert len(products.nowcasts["fused"]) == 2
+
+
+def test_version_2_site_file_library_and_checkpoint():
+    """The checkpoint is without its cloud layers, which have a sample of their own."""
+    model = load_site(V2 / "site.toml")
+    camera, store = model.cameras["sky"], LibraryStore(Store(V2 / "out"), model)
+    assert (camera.mirrored, camera.shadow_band, camera.clock_offset) == (True, 36, -1.5)
+    learnt = store.open(store.before(Day.of(START + 86400, PLACE.longitude))).cameras
+    assert [CameraHistory(library).white for library in learnt.values()] == [160, 255]
+    assert learnt["sky2"].clear_sky.value[learnt["sky2"].clear_sky.weight > 0].mean() < -0.1
+
+    data = gzip.decompress((V2 / "checkpoint.npz.gz").read_bytes())
+    saved = snapshot.loads(data, Checkpoint, CHECKPOINT_VERSION)
+    assert saved.shape == shape_of(model)
+    assert "out of step" in saved.summary.findings[0]
+    state = State.from_bytes(saved.state)
+    assert state.nowcast.clouds.pairs[0].alignment.clock_offset == pytest.approx(20, abs=2)
+    assert state.sky.cameras["sky"].history.changes.frames == 7
+    harvest = snapshot.loads(saved.harvest, HarvestState, HARVEST_VERSION)
+    assert harvest.histories["sky2"].white == 255
+
+
+def test_version_2_of_a_nowcasts_state():
+    """Its images were made coarse, to keep the sample small."""
+    state = State.from_bytes(gzip.decompress((V2 / "nowcast/state.npz.gz").read_bytes())).nowcast
+    assert state.clouds.cameras["sky"].rectified.coarse_difference.shape == (128, 128)
+    errors = state.clouds.layer_clouds[0].growth.errors
+    assert (errors.shape, errors.min() > 0) == ((6,), True)
+    blend = state.sources.blends["sky"]
+    assert 200 < blend.compared < 241
+    assert 0 < abs(blend.excess) < blend.compared
+
+
+def test_version_3_holds_the_earlier_samples_under_the_new_field_names():
+    def read(path, kind, version):
+        data = path.read_bytes()
+        return snapshot.loads(
+            gzip.decompress(data) if path.suffix == ".gz" else data, kind, version
+        )
+
+    old, new = (read(v / "checkpoint.npz.gz", Checkpoint, CHECKPOINT_VERSION) for v in (V2, V3))
+    assert old.state != new.state
+    assert State.from_bytes(old.state).to_bytes() == State.from_bytes(new.state).to_bytes()
+    assert snapshot.loads(new.harvest, HarvestState, HARVEST_VERSION).histories["sky2"].white == 255
+    position = Position.from_bytes(new.position, 15)
+    assert position == Position.from_bytes(load_checkpoint(Store(V1 / "out"), "demo").position, 15)
+    assert position.gate.ticks[0].held[0].partition == "sunfield.demo.frames/0"
+
+    old, new = (read(v / "nowcast/state.npz.gz", State, STATE_VERSION) for v in (V2, V3))
+    assert old.to_bytes() == new.to_bytes()
+    old, new = (read(v / "index.npz", DayIndex, LIBRARY_VERSION) for v in (V1 / "sky", V3))
+    assert (old.fingerprint, old.sky) == (new.fingerprint, new.sky)
+    assert new.sky["sky/lux"].shaded[0].dni_extra == pytest.approx(1350, abs=15)
+
+
+def test_tables_of_both_versions_are_read_as_one(tmp_path):
+    shutil.copytree(V1 / "out", tmp_path, dirs_exist_ok=True)
+    for path in V2.glob("out/*/*/*/*.parquet"):
+        shutil.copy(path, tmp_path / path.relative_to(V2 / "out").with_stem("20240418T100001Z"))
+    old, new, both = (read_table(out, "sky") for out in (V1 / "out", V2 / "out", tmp_path))
+    assert len(both) == len(old) + len(new)
+    assert both.transmittance.count() == len(new) == 14
+    assert "out of step" in read_table(tmp_path, "ticks").findings.explode().dropna().iloc[-1]
+
+
+def test_a_snapshot_from_a_later_release_is_refused():
+    with pytest.raises(SunfieldError, match="Upgrade sunfield"):
+        snapshot.loads(snapshot.dumps(DayIndex(), 2), DayIndex, 1)
+
+
+@pytest.mark.parametrize(("kind", "with_library"), [("", True), ("", False), ("sky_", True)])
+def test_step_is_pure_and_its_state_survives_as_bytes(request, kind, with_library):
+    site, out = (request.getfixturevalue(kind + name) for name in ("site", "out"))
+    model = load_site(site)
+    archive, store = open_archive(site, model.site, None), LibraryStore(Store(out), model)
+    library = store.open(store.before(DAY) if with_library else [])
+    blocks = [
+        block
+        for logger in model.site.loggers
+        for file in archive.logger_files(logger)
+        for block in LoggerReader(archive.store, model.site, logger).survey(file)
+    ]
+    state, sizes = State.fresh(model, library, START), []
+    for tick in Playback(model, archive, DAY, blocks).ticks(
+        START + (150 if kind else 480), threads=2
+    ):
+        saved = state.to_bytes()
+        following, products = step(model, library, state, tick)
+        assert state.to_bytes() == saved
+        # Arrival order makes no difference either.
+        shuffled = dataclasses.replace(
+            tick, observations=tick.observations[::-1], readings=tick.readings[::-1]
+        )
+        resumed, again = step(model, library, State.from_bytes(saved), shuffled)
+        assert resumed.to_bytes() == following.to_bytes()
+        assert again.rows == products.rows
+        np.testing.assert_equal((again.maps, again.nowcasts), (products.maps, products.nowcasts))
+        state = following
+        sizes.append(len(saved))
+    if not kind:  # By now, nowcasts end as fast as they begin.
+        assert sizes[-1] < 1.05 * sizes[20]
