@@ -28,7 +28,7 @@ from .sky.sensitivity import Sensitivity, collect_sample, fit_sensitivity
 
 @dataclass(frozen=True)
 class Methods:
-    """One function for each step in which the papers and we differ, and six settings.
+    """One function for each step in which the papers and we differ, and seven settings.
 
     With `colour`, a shadow camera's brightness is weighted from red, green and blue, and otherwise
     it is the JPEG's grey channel. With `single_reference`, one reference image is used and not a
@@ -36,7 +36,8 @@ class Methods:
     a reference image is sunny. With `sky_feedback`, sky cameras refine their own pose, estimate the
     turbidity and split GHI for the nowcasts. With `remembers_clouds`, a layer's clouds are carried
     on from earlier frames, and a new layer must be seen twice. With `periodic_sky`, the cloud
-    pattern repeats beyond what the cameras see.
+    pattern repeats beyond what the cameras see. With `corrects_cameras`, shadow cameras' frames are
+    corrected for the flaws of their installation.
     """
 
     select_references: Callable[..., list[Reference]] = select_references
@@ -55,6 +56,7 @@ class Methods:
     sky_feedback: bool = True
     remembers_clouds: bool = True
     periodic_sky: bool = False
+    corrects_cameras: bool = True
 
 
 METHODS: dict[Method, Methods] = {
@@ -76,5 +78,6 @@ METHODS: dict[Method, Methods] = {
         sky_feedback=False,
         remembers_clouds=False,
         periodic_sky=True,
+        corrects_cameras=False,
     ),
 }

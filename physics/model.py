@@ -13,12 +13,14 @@ from ..schemas.site import Camera, Instrument, Method, Site, Transposition
 from .geometry.footprint import footprint
 from .geometry.grid import Grid, Polygon, Terrain, ground_crs, to_ground
 from .geometry.lenses import Lens
+from .geometry.margin import PaddedGrid, margin_footprint
 from .geometry.pose import Pose
 from .radiometry.sensors import Sensors
 from .shadow.mosaic import Mosaic
+from .shadow.padded_mosaic import PaddedMosaic
 from .sky.dome import Dome
 
-METHODS_REVISION = 2
+METHODS_REVISION = 3
 """Raised when a release changes results, so that a replay works finished days out again."""
 
 
@@ -123,6 +125,18 @@ class SiteModel:
             if camera.kind == "shadow"
         }
         return Mosaic(self.grid, footprints)
+
+    @cached_property
+    def padded(self) -> PaddedMosaic:
+        """The mosaic with a margin around the maps, for cameras that have turned."""
+        margins = {
+            name: margin_footprint(
+                inner, self.pose(self.cameras[name]), self.terrain, self.masks.get(name)
+            )
+            for name, inner in self.mosaic.footprints.items()
+        }
+        grid = Grid(PaddedGrid(self.grid).side, self.grid.resolution)
+        return PaddedMosaic(self.mosaic, Mosaic(grid, margins), self.terrain)
 
     @cached_property
     def domes(self) -> dict[str, Dome]:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..schemas.arrays import Array
+from ..schemas.arrays import Array, FloatArray
 from .sky.exposure import Exposure
 
 
@@ -27,3 +27,7 @@ class Observation:
     clock_offset: float | None
     exposure: Exposure = Exposure()  # noqa: RUF009  It is frozen.
     blank: bool = False
+    margin: FloatArray | None = None
+    """A shadow camera's signal in the margin around the maps."""
+    thumbnail: FloatArray | None = None
+    """A shadow camera's whole frame in linear light, shrunk to a few pixels."""

@@ -13,7 +13,9 @@ class CellFlag(IntFlag):
     EXCLUDED = 4
     """A camera looks here, but at a mirror, a glint or a fixed shadow."""
     WEAK_REFERENCE = 8
-    """A reference image was missing, incomplete, or from another sun position."""
+    """A reference image was missing, incomplete, from another sun position, or unlike the
+    frames.
+    """
     MODELLED_DHI = 16
     """No sensor measured DHI."""
     DECOMPOSED = 32
@@ -85,3 +87,16 @@ SHADED_BELOW = 0.9
 
 LOW_SUN_BELOW = 10.0
 """Degrees. Kuhn et al. 2017 (§4.1) validate above this elevation."""
+
+
+WEAK_FALLBACKS = (
+    "sunny-reference",
+    "shaded-reference",
+    "camera-unregistered",
+    "camera-turned-far",
+    "camera-soiled",
+    "pose-uncertain",
+    "albedo-unlearnt",
+    "corrected-under-thin-cloud",
+)
+"""How those `fallbacks` of a tick begin for which its shadow map is flagged `WEAK_REFERENCE`."""

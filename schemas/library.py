@@ -8,7 +8,7 @@ from operator import add
 
 from .arrays import Array, FloatArray
 
-LIBRARY_VERSION = 3
+LIBRARY_VERSION = 4
 LIBRARY_DAYS = 60
 """How far back references are taken from (Kuhn et al. 2017, §3.1)."""
 
@@ -53,6 +53,8 @@ class ReferenceImage:
 
     cells: dict[str, Array]
     values: dict[str, FloatArray]
+    margin: ReferenceImage | None = None
+    """The same for the margin around the maps, on its own grid."""
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,10 @@ from .flags import SkyFlag
 _COUNTED = ("frames", "frames_night", "frames_surplus", "frames_sky", "bursts", "samples")
 
 
+FALLBACK = "fallback:"
+"""A count whose name starts like this is of the ticks that took that fallback."""
+
+
 @dataclass
 class Summary:
     """The counts and messages of a replay, a feed or a stream.
@@ -44,6 +48,8 @@ class Summary:
             self.count(name, rows["ticks"][0][name][0].as_py())
         if found := rows["ticks"][0]["findings"][0].as_py():
             self.findings = latest([*self.findings, *found])
+        for fallback in rows["ticks"][0]["fallbacks"][0].as_py():
+            self.count(f"{FALLBACK}{fallback}")
         for batch in rows["rejects"]:
             self.count_rejects(batch)
         for batch in rows["sky"]:

@@ -98,6 +98,12 @@ _COLUMNS: dict[str, list[pa.Field]] = {
         *_numbers(_W, "dhi"),
         *_numbers("1", "transmittance", "white_level"),
     ],
+    "health": [
+        *_texts("camera"),
+        *_numbers("degree", "shift", "azimuth_error", "elevation_error", "roll_error"),
+        *_numbers("s", "clock_offset"),
+        *_numbers("1", "gain", "soiling", "changed_fraction", "match"),
+    ],
     "sky_tiles": [
         *_texts("camera"),
         *_numbers("1", "west", "north", "resolution", kind=pa.float64()),

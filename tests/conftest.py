@@ -89,3 +89,21 @@ def own_sky(sky_site, tmp_path):
     keep_tables(path, lambda table: '"shadow"' not in table and '"network"' not in table)
     path.write_text(path.read_text().replace("horizon = 300", "horizon = 0"))
     return path
+
+
+@pytest.fixture(scope="session")
+def flawed_site(site, once):
+    """`site` with the flaws of installed cameras, and without nowcasts. Leave it as it is."""
+    from flaws import add_flaws
+
+    def write(folder):
+        add_flaws(shutil.copytree(site.parent, folder, dirs_exist_ok=True) / "site.toml")
+
+    return once("flawed", write) / "site.toml"
+
+
+@pytest.fixture(scope="session")
+def flawed_out(flawed_site, once):
+    from sunfield.pipelines.replay import replay
+
+    return once("flawed-out", lambda folder: replay(flawed_site, folder, workers=1))

@@ -16,6 +16,7 @@ import fastavro
 import numpy as np
 import pytest
 
+from sunfield.connectors.archive import Archive
 from sunfield.connectors.archive.opening import open_archive
 from sunfield.connectors.archive.playback import Playback
 from sunfield.connectors.feeding.sent import Sent
@@ -46,12 +47,12 @@ from sunfield.schemas import messages, snapshot
 from sunfield.schemas.clock import Day, Span, to_datetime
 from sunfield.schemas.errors import BadInput, SunfieldError
 from sunfield.schemas.inputs import Frame, Readings, Reject
-from sunfield.schemas.library import LIBRARY_VERSION, DayIndex
+from sunfield.schemas.library import LIBRARY_VERSION, DayIndex, ReferenceImage
 from sunfield.schemas.site import Nowcasts
 from sunfield.schemas.tables import TABLES
 from sunfield.simulation.site import PLACE, START
 
-V1, V2, V3 = (Path(__file__).parent / "stored" / name for name in ("v1", "v2", "v3"))
+V1, V2, V3, V4 = (Path(__file__).parent / "stored" / f"v{k}" for k in range(1, 5))
 DAY = Day.of(START, PLACE.longitude)
 FRAME = Frame("cam1", START * 10**6, b"\xff\xd8 not really a picture", "cam1/110000.jpg")
 REJECT = Reject(START * 10**6, "cam1/110015.jpg", "empty", "the file is empty")
@@ -85,7 +86,7 @@ def test_bad_messages_say_what_is_wrong():
 
 
 def test_version_1_tables():
-    assert all(len(read_table(V1 / "out", table)) for table in TABLES)
+    assert {table for table in TABLES if not len(read_table(V1 / "out", table))} == {"health"}
     ahead = read_map(V1 / "out", to_datetime(START + 120), "fused", lead=60).bands
     assert (ahead["dni_low"] < ahead["dni_high"]).all()
     dni = read_map(V1 / "out", to_datetime(START + 120)).bands["dni"]
@@ -223,6 +224,30 @@ def test_version_3_holds_the_earlier_samples_under_the_new_field_names():
     assert new.sky["sky/lux"].shaded[0].dni_extra == pytest.approx(1350, abs=15)
 
 
+def test_version_4_has_the_shadow_cameras_corrections_margins_and_health():
+    state = State.from_bytes(gzip.decompress((V4 / "state.npz.gz").read_bytes())).corrections
+    assert (state.automatic, state.clock_offsets.tolist()) == (True, [0, 30, 0, 0])
+    assert state.radiometry.pattern.factor.min() < 0.7
+    data = gzip.decompress((V4 / "harvest.npz.gz").read_bytes())
+    assert snapshot.loads(data, HarvestState, HARVEST_VERSION).candidates[0].margin.size > 500
+    image = snapshot.loads((V4 / "sunny.npz").read_bytes(), ReferenceImage, LIBRARY_VERSION)
+    assert set(image.margin.values) == set(image.values) == {"cam1", "cam2", "cam3", "cam4"}
+    assert read_table(V4 / "out", "health").clock_offset.max() == 30
+
+
+def test_a_version_1_state_and_library_go_on_with_the_next_shadow_frames(site):
+    model = load_site(V1 / "site.toml")
+    store, archive = LibraryStore(Store(V1 / "out"), model), Archive(Store(site.parent), model.site)
+    state = State.from_bytes((V1 / "state.npz").read_bytes())
+    state = dataclasses.replace(state, cameras={})  # Its frames were half as large.
+    frames = [
+        f for c in model.site.cameras for f in archive.frames(c, Span(START + 135, START + 136))
+    ]
+    tick = Tick.of(START + 135, [observe(model, archive.read(file)) for file in frames], [])
+    _, products = step(model, store.open(store.before(DAY)), state, tick)
+    assert products.maps["shadow"]["dni"].max() > 800
+
+
 def test_tables_of_both_versions_are_read_as_one(tmp_path):
     shutil.copytree(V1 / "out", tmp_path, dirs_exist_ok=True)
     for path in V2.glob("out/*/*/*/*.parquet"):
@@ -238,7 +263,9 @@ def test_a_snapshot_from_a_later_release_is_refused():
         snapshot.loads(snapshot.dumps(DayIndex(), 2), DayIndex, 1)
 
 
-@pytest.mark.parametrize(("kind", "with_library"), [("", True), ("", False), ("sky_", True)])
+@pytest.mark.parametrize(
+    ("kind", "with_library"), [("", True), ("", False), ("sky_", True), ("flawed_", True)]
+)
 def test_step_is_pure_and_its_state_survives_as_bytes(request, kind, with_library):
     site, out = (request.getfixturevalue(kind + name) for name in ("site", "out"))
     model = load_site(site)

@@ -132,6 +132,39 @@ def _area(sides: FloatArray) -> FloatArray:
     return np.abs(sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0])
 
 
+def in_frame(
+    lens: Lens,
+    pose: Pose,
+    terrain: Terrain,
+    ground: FloatArray,
+    size: FloatArray,
+    mask: Array | None,
+) -> tuple[IntArray, FloatArray, FloatArray]:
+    """Which cells lie whole in a camera's frame and in its `mask`'s white part.
+
+    The cells' centres on the `ground` have shape (n, 3), and their `size` east and north (n, 2).
+    The result is the indices of those that do, with their `centres` and `sides` as in a footprint.
+    """
+    centres, frame = lens.project(pose.rays_to(ground)), np.array([lens.width, lens.height])
+    seen = np.flatnonzero(((centres >= 0) & (centres <= frame - 1)).all(1))
+    ground, centres = ground[seen], centres[seen]
+
+    def pixel(step: FloatArray) -> FloatArray:
+        return lens.project(pose.rays_to(terrain.lift(ground[:, :2] + step)))
+
+    steps = (size[seen] * axis / 2 for axis in np.eye(2))
+    sides = np.nan_to_num(np.stack([pixel(s) - pixel(-s) for s in steps], axis=1))
+    good = np.ones(len(seen), bool)
+    for signs in ((0, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)):
+        corner = centres + np.array(signs) / 2 @ sides
+        good &= ((corner >= -0.5) & (corner < frame - 0.5)).all(1)
+        if mask is not None:
+            limit = np.array(mask.shape[::-1])
+            column, row = lens.to_image(corner, *limit).round().clip(0, limit - 1).astype(int).T
+            good &= mask[row, column] > 0
+    return seen[good], centres[good], sides[good]
+
+
 def footprint(
     lens: Lens,
     pose: Pose,
@@ -145,31 +178,16 @@ def footprint(
     Cells that are `excluded` are left out. `era` tells a camera from another that stood in the very
     same place.
     """
-    grid = terrain.grid
-    ground = terrain.lift(grid.centres().reshape(-1, 2))
-    centres = lens.project(pose.rays_to(ground))
-    size = np.array([lens.width, lens.height])
-    cells = np.flatnonzero(((centres >= 0) & (centres <= size - 1)).all(1) & ~excluded.ravel())
-    ground, centres = ground[cells], centres[cells]
-
-    def pixel(step: FloatArray) -> FloatArray:
-        return lens.project(pose.rays_to(terrain.lift(ground[:, :2] + step)))
-
-    sides = np.stack([pixel(s) - pixel(-s) for s in np.eye(2) * grid.resolution / 2], axis=1)
-    sides = np.nan_to_num(sides)
+    grid, cells = terrain.grid, np.flatnonzero(~excluded)
+    ground = terrain.lift(grid.centres().reshape(-1, 2)[cells])
+    size = np.full((len(cells), 2), grid.resolution)
+    seen, centres, sides = in_frame(lens, pose, terrain, ground, size, mask)
+    cells, ground = cells[seen], ground[seen]
     thinnest = _area(sides) / (np.linalg.norm(sides, axis=(1, 2)) + 1e-9)
     good = (thinnest * LONGEST_PIXEL > grid.resolution) & terrain.in_sight(pose.position, ground)
-    for signs in ((0, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)):
-        corner = centres + np.array(signs) / 2 @ sides
-        good &= ((corner >= -0.5) & (corner < size - 0.5)).all(1)
-        if mask is not None:
-            limit = np.array(mask.shape[::-1])
-            column, row = lens.to_image(corner, *limit).round().clip(0, limit - 1).astype(int).T
-            good &= mask[row, column] > 0
 
-    cells = cells[good]
     placement = np.round([*vars(pose).values(), terrain.heights.mean()], 3) + 0.0
     identity = repr((tuple(vars(grid).values()), placement.tolist(), lens)).encode() + era.encode()
     key = hashlib.sha256(identity).hexdigest()[:16]
     distance = np.linalg.norm(ground[good] - pose.position, axis=1)
-    return Footprint(lens, pose.position, cells, centres[good], sides[good], distance, key)
+    return Footprint(lens, pose.position, cells[good], centres[good], sides[good], distance, key)

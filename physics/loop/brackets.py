@@ -43,8 +43,10 @@ def merge_brackets(
             )
             middle, spare = frames[(size - 1) // 2], spare + size - 1
             if name not in model.domes:
+                signal = _fuse([observation.signal for observation in frames])
+                darkest = frames[0]
                 middle = replace(
-                    middle, signal=_fuse([observation.signal for observation in frames])
+                    middle, signal=signal, margin=darkest.margin, thumbnail=darkest.thumbnail
                 )
             merged.append(middle)
     return merged, rejects, spare

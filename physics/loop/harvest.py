@@ -16,12 +16,19 @@ from ..methods import METHODS
 from ..model import SiteModel
 from ..radiometry.clearsky import Turbidity
 from ..radiometry.conditions import Conditions, RadiometryState, measure_conditions
-from ..shadow.reference_selection import CANDIDATE_EVERY, SLOT, Candidate, Reference
+from ..shadow.reference_selection import (
+    CANDIDATE_EVERY,
+    SLOT,
+    Candidate,
+    Reference,
+    add_margin,
+    align_candidates,
+)
 from ..sky.cloud_detection import CameraHistory
 from .sky_frames import analyse_frame
 from .tick import AcceptedFrames, CameraState, Tick, accept_frames
 
-HARVEST_VERSION = 3
+HARVEST_VERSION = 4
 _SKY_VALID_FOR = 60
 """For this many seconds, what the sky cameras saw also describes the light on the ground."""
 
@@ -104,6 +111,8 @@ def harvest(
         candidate = Candidate.of(
             model.mosaic.join(accepted.signals), now, sky, METHODS[model.method].sky_cameras_decide
         )
+        margins = {name: o.margin for name, o in accepted.ground.items() if o.margin is not None}
+        candidate = replace(candidate, margin=model.padded.margin.join(margins))
         state = replace(state, candidates=(*state.candidates, candidate))
     return state, found
 
@@ -158,4 +167,10 @@ def _analyse_sky(
 
 def close_slot(model: SiteModel, state: HarvestState) -> list[Reference]:
     """The reference images of the open slot. Call it after a day's last tick too."""
-    return METHODS[model.method].select_references(model.mosaic, state.candidates)
+    if not state.candidates:
+        return []
+    if not (method := METHODS[model.method]).corrects_cameras:
+        return method.select_references(model.mosaic, state.candidates)
+    candidates = align_candidates(model.padded, state.candidates)
+    found = method.select_references(model.mosaic, candidates)
+    return [add_margin(model.padded, reference, candidates) for reference in found]

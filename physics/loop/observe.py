@@ -22,6 +22,7 @@ from ..model import SiteModel
 from ..observation import Observation
 from ..radiometry.sun import sun_at
 from ..shadow.kuhn import PLANCK_WEIGHTS
+from ..shadow.veil import thumbnail
 from ..sky.exposure import read_exposure
 
 SATURATED = 0.97
@@ -81,7 +82,8 @@ def observe(model: SiteModel, frame: Frame) -> Observation | Edge | Reject:
         size = size_of(frame.data, model.lenses[frame.camera])
         facts = frame.camera, frame.time, frame.origin, *size
         if frame.camera not in model.domes:
-            return Observation(*facts, *_observe_ground(model, frame), offset)
+            signal, digest, margin, thumbnail = _observe_ground(model, frame)
+            return Observation(*facts, signal, digest, offset, margin=margin, thumbnail=thumbnail)
         image, blank = _observe_sky(model, frame, size[0])
     except BadInput as error:
         return Reject(frame.time, frame.origin, error.cause, error.reason)
@@ -89,16 +91,19 @@ def observe(model: SiteModel, frame: Frame) -> Observation | Edge | Reject:
     return Observation(*facts, image, digest, offset, read_exposure(frame.data), blank)
 
 
-def _observe_ground(model: SiteModel, frame: Frame) -> tuple[Array, int]:
-    """A frame's pixels averaged into cells, in linear light, and their checksum.
+def _observe_ground(model: SiteModel, frame: Frame) -> tuple[Array, int, Array, Array]:
+    """A frame's pixels averaged into cells, their checksum, the margin's cells, and a thumbnail.
 
     The default reads the JPEG's grey channel alone, which takes two thirds of the time.
     """
     camera = model.cameras[frame.camera]
     image = decode(frame.data, None, METHODS[model.method].colour, camera=camera)
     height, width, channels = image.shape
-    cells = model.mosaic.sampler(frame.camera, width, height).average(image)
-    signal = np.array(PLANCK_WEIGHTS, np.float32) @ cells if channels == 3 else cells[0]
+    signal, margin = (
+        np.array(PLANCK_WEIGHTS, np.float32) @ cells if channels == 3 else cells[0]
+        for mosaic in (model.mosaic, model.padded.margin)
+        for cells in [mosaic.sampler(frame.camera, width, height).average(image)]
+    )
     brightest = signal.max(initial=0)
     blank = brightest < BLACK or (brightest > SATURATED and signal.min() > SATURATED)
     if signal.size and camera.bracket == 1 and blank:
@@ -107,7 +112,8 @@ def _observe_ground(model: SiteModel, frame: Frame) -> tuple[Array, int]:
     digest = zlib.crc32(some.tobytes() if camera.bracket == 1 else frame.data)
     if brightest > SATURATED:
         signal[signal > SATURATED] = np.nan
-    return signal, digest
+    margin[margin > SATURATED] = np.nan
+    return signal, digest, margin, thumbnail(image)
 
 
 def _observe_sky(model: SiteModel, frame: Frame, width: int) -> tuple[Array, bool]:

@@ -16,9 +16,10 @@ from ...schemas.tables import rows
 from ..methods import METHODS
 from ..model import SiteModel
 from ..observation import Observation
-from ..radiometry.clearsky import climatological_turbidity, ineichen, posterior_turbidity
+from ..radiometry.clearsky import ClearSky, climatological_turbidity, ineichen, posterior_turbidity
 from ..radiometry.conditions import Conditions
 from ..sky.analysis import COLLOCATED, SkyAnalysis, distances
+from ..sky.blue_sky import Ratios, add_ratio, diffuse_index, diffuse_scale
 from ..sky.clear_sky_image import ClearSkyImage
 from ..sky.cloud_detection import CameraHistory
 from ..sky.consistency import Consistency, check_consistency, consistency_findings
@@ -59,6 +60,8 @@ class SkyCameraState:
     rotation: tuple[float, ...] = ()
     turbidity: float | None = None
     consistency: Consistency = field(default_factory=Consistency)
+    ratios: Ratios = ()
+    """Of GHI to the DHI that the blue sky gave, while the sun may have been hidden."""
 
 
 @dataclass(frozen=True)
@@ -143,7 +146,10 @@ def sky_step(
         turbidity = _turbidity(model, frame, memory.turbidity) if method.sky_feedback else None
         prior = climatological_turbidity(place, now.time // DAY)
         clear_sky = ineichen(frame.sun, place.altitude, turbidity or prior)
-        values, flags = sky_irradiance(model, frame, sensitivity, clear_sky)
+        ratios, dhi = memory.ratios, math.nan
+        if method.sky_feedback and sensitivity.k_sens is None and frame.collocated:
+            ratios, dhi = _by_blue_sky(ratios, frame, clear_sky, now.time)
+        values, flags = sky_irradiance(model, frame, sensitivity, clear_sky, dhi)
         consistency = check_consistency(memory.consistency, model, frame, readings, now)
         mismatch, findings = consistency_findings(consistency, model, camera)
         clear = frame.mask.clear
@@ -166,7 +172,7 @@ def sky_step(
         )
         ghi = (float(now.time), frame.ghi) if frame.collocated else ()
         cameras[camera] = SkyCameraState(
-            clear, detections, ghi, frame.history, rotation, turbidity, consistency
+            clear, detections, ghi, frame.history, rotation, turbidity, consistency, ratios
         )
         made.analyses[camera] = frame
         made.findings.extend(findings)
@@ -193,6 +199,19 @@ def _sensitivity(
     if frame.observation.exposure.kind == "fixed" and not shows_fixed_exposure(samples):
         return Sensitivity()
     return METHODS[model.method].fit_sensitivity(samples, model.site.site.altitude)
+
+
+def _by_blue_sky(
+    known: Ratios, frame: SkyAnalysis, clear: ClearSky, time: int
+) -> tuple[Ratios, float]:
+    """Update the `known` ratios, and give the frame's DHI in W/m² by the blue sky, or else NaN."""
+    if frame.dome is None or frame.history.grey or frame.sun.elevation < LOW_SUN_BELOW:
+        return known, math.nan
+    spa = frame.dome.angles_to(frame.sun.vector)
+    dhi = clear.dhi * diffuse_index(frame.observation.signal, frame.mask, frame.dome, spa)
+    if frame.simultaneous:
+        known = add_ratio(known, time, frame.ghi / dhi)
+    return known, dhi * diffuse_scale(known)
 
 
 def _turbidity(model: SiteModel, frame: SkyAnalysis, last: float | None) -> float | None:

@@ -94,11 +94,16 @@ def analyse_frame(
 
 
 def sky_irradiance(
-    model: SiteModel, frame: SkyAnalysis, sensitivity: Sensitivity, clear: ClearSky
+    model: SiteModel,
+    frame: SkyAnalysis,
+    sensitivity: Sensitivity,
+    clear: ClearSky,
+    by_blue_sky: float = math.nan,
 ) -> tuple[dict[str, float], SkyFlag]:
     """A frame's irradiance in W/m² by the columns of `sky`, and the flags for what it lacked.
 
-    What cannot be known is NaN, or is left out.
+    `by_blue_sky` is DHI by the brightness of the clear sky between the clouds, for a camera without
+    a `sensitivity`. What cannot be known is NaN, or is left out.
     """
     sums, sun, planes, k_sens = frame.sums, frame.sun, model.site.planes, sensitivity.k_sens
     ghi = frame.ghi if frame.collocated else math.nan
@@ -109,7 +114,9 @@ def sky_irradiance(
         shape = projected_diffuse(sums, 1e9, 0, cosines)  # Saturation has no scale to go by.
         if math.isnan(ghi) or shape[0] <= 0:
             return {"ghi": ghi}, flags
-        diffuse = dhi_from_transmittance(frame, clear) * shape / shape[0]
+        broken = math.isfinite(by_blue_sky) and not (frame.sunny or frame.sun_hidden)
+        dhi = min(by_blue_sky, ghi) if broken else dhi_from_transmittance(frame, clear)
+        diffuse = dhi * shape / shape[0]
     else:
         flags |= SkyFlag.NO_GLARE * (sensitivity.k_glare is None)
         dni = dni_from_closure(ghi, k_sens * (sums.far[0] + sums.near[0]), sun)

@@ -27,6 +27,7 @@ from ..radiometry.conditions import Conditions, RadiometryState, Screened, measu
 from ..radiometry.sensors import Samples, Sensors
 from ..radiometry.shading_events import EventState, detect_events
 from ..results import Bands, Irradiance, motion_row
+from ..shadow.corrections import Corrections
 from ..shadow.estimator import ShadowState
 from ..shadow.references import ReferenceLibrary, References
 from ..sky.decomposition import split_by_cameras
@@ -38,11 +39,11 @@ from .network import NetworkState, network_step
 from .nowcast import NowcastState, nowcast_step, open_metrics
 from .observe import Skip, SkyAtNight
 from .previews import preview_rows
-from .shadow import shadow_step
+from .shadow import ShadowProducts, installed_shadow_step
 from .sky import SkyState, sky_step
 from .tick import AcceptedFrames, CameraState, Tick, accept_frames
 
-STATE_VERSION = 3
+STATE_VERSION = 4
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,7 @@ class State:
     nowcast: NowcastState = field(default_factory=NowcastState)
     css: CssState = field(default_factory=CssState)
     events: EventState | None = None
+    corrections: Corrections | None = None
 
     @classmethod
     def fresh(cls, model: SiteModel, library: Library, time: int) -> State:
@@ -107,18 +109,19 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
         state.radiometry, site, model.sensors, time, tick.readings
     )
     accepted = accept_frames(state.cameras, model, tick)
-    shadow, network, references, motion = state.shadow, state.network, None, None
+    shadow, corrections, network = state.shadow, state.corrections, state.network
+    of_shadows = ShadowProducts()
     mapped: dict[str, Irradiance | None] = {}
     motions: list[pa.RecordBatch] = []
     fallbacks = _radiometer_fallbacks(now)
 
     if accepted.signals:
-        references = library.references.at(time)
-        shadow, mapped["shadow"], motion, taken = shadow_step(
-            shadow, model, accepted.signals, references, now
+        shadow, corrections, of_shadows = installed_shadow_step(
+            shadow, corrections, model, library.references, accepted.ground, now
         )
-        fallbacks += taken
-        motions.append(motion_row(time, "shadow", motion))
+        mapped["shadow"], fallbacks = of_shadows.irradiance, fallbacks + of_shadows.fallbacks
+        motions.append(motion_row(time, "shadow", of_shadows.motion))
+    motion, references = of_shadows.motion, of_shadows.references
     if now.station_sun.elevation > 0 and len(now.stations.cell):
         network, mapped["network"], network_motions = network_step(network, model, screened, now)
         motions += [motion_row(time, "network", one) for one in network_motions]
@@ -145,7 +148,7 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
     nowcast, forecast = nowcast_step(
         state.nowcast, model, library.transmittances, of_sky, ground, screened, bases, split
     )
-    findings = [*of_sky.findings, *unchecked_findings(model.unchecked)]
+    findings = [*of_shadows.findings, *of_sky.findings, *unchecked_findings(model.unchecked)]
     findings += pair_findings(model, nowcast.clouds.pairs) if of_sky.analyses else []
     sources = {
         source: to_bands(
@@ -166,6 +169,7 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
         "points": points,
         "motion": motions,
         "events": ended,
+        "health": of_shadows.health,
         "sky": of_sky.rows,
         "sky_tiles": of_sky.tiles,
         "previews": preview_rows(model, time, accepted.signals, of_sky.analyses),
@@ -179,7 +183,16 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
         tables[table] = [*tables.get(table, ()), *batches]
     maps = {source: bands for source, bands in sources.items() if bands["flags"].ndim == 2}
     following = State(
-        radiometry, validation, accepted.cameras, shadow, network, sky, nowcast, css, events
+        radiometry,
+        validation,
+        accepted.cameras,
+        shadow,
+        network,
+        sky,
+        nowcast,
+        css,
+        events,
+        corrections,
     )
     return following, Products(time, maps, tables, forecast.nowcasts)
 

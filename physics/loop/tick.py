@@ -75,6 +75,8 @@ class AcceptedFrames:
     rejects: list[Reject]
     surplus: int
     sky: dict[str, Observation]
+    ground: dict[str, Observation] = field(default_factory=dict)
+    """The observations that `signals` are from."""
 
 
 def accept_frames(
@@ -101,7 +103,8 @@ def accept_frames(
             chosen[observation.camera] = observation
     signals = {name: chosen[name].signal for name in sorted(chosen.keys() - model.domes.keys())}
     sky = {name: chosen[name] for name in sorted(chosen.keys() & model.domes.keys())}
-    return AcceptedFrames(states, signals, rejects, surplus, sky)
+    ground = {name: chosen[name] for name in signals}
+    return AcceptedFrames(states, signals, rejects, surplus, sky, ground)
 
 
 def _check_frame(

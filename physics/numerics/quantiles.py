@@ -1,8 +1,8 @@
-"""A quantile of a small array, without the 50 µs that NumPy's spends on its arguments."""
+"""Quantiles and modes of small arrays, without the 50 µs that NumPy spends on its arguments."""
 
 import numpy as np
 
-from ...schemas.arrays import Array
+from ...schemas.arrays import Array, FloatArray
 
 
 def quantile(values: Array, share: float) -> float:
@@ -10,3 +10,14 @@ def quantile(values: Array, share: float) -> float:
     below, beyond = divmod(share * (values.size - 1), 1)
     ordered = np.sort(values, axis=None)[int(below) : int(below) + 2].tolist()
     return float(ordered[0] + beyond * (ordered[-1] - ordered[0]))
+
+
+def mode(values: FloatArray, width: float) -> tuple[FloatArray, FloatArray]:
+    """The commonest finite value in each row, and the share of them within `width` of it."""
+    found, shares = np.zeros((2, len(values)))
+    for k, row in enumerate(np.sort(values)):
+        if (row := row[: np.isfinite(row).sum()]).size >= 20:
+            ends = row.searchsorted(row + 2 * width)
+            first = (ends - np.arange(len(row))).argmax()
+            found[k], shares[k] = row[first : ends[first]].mean(), (ends[first] - first) / len(row)
+    return found, shares

@@ -62,10 +62,11 @@ def shadow_map(
     signals: Signals,
     references: References,
     now: Conditions,
+    evened: bool = False,
 ) -> ShadowResult:
     """One tick's irradiance map and the shadows' motion, either of which may be None."""
     found = estimate_irradiance(
-        state.estimator, model.mosaic, model.mosaic.join(signals), references, now
+        state.estimator, model.mosaic, model.mosaic.join(signals), references, now, evened
     )
     return (replace(state, estimator=found[0]), *found[1:]) if found else (state, None, None)
 
@@ -76,14 +77,18 @@ def estimate_irradiance(
     signal: FloatArray,
     references: References,
     now: Conditions,
+    evened: bool = False,
 ) -> tuple[EstimatorState, Irradiance, Motion | None] | None:
     """Estimate DNI, DHI and the motion from one tick's `signal` on the mosaic.
 
-    The result starts with the new state, and is None if no cell is usable.
+    If it is `evened`, the cameras' gains are already equal. The result starts with the new state,
+    and is None if no cell is usable.
     """
     brdf, bounds = _brdf(last, mosaic, signal, references, now)
     relative = signal / brdf.beam
-    brightness = mosaic.average(relative, gains=relative_exposure(mosaic, relative))
+    brightness = mosaic.average(
+        relative, gains=None if evened else relative_exposure(mosaic, relative)
+    )
     cameras = sum(_has_any(signal[part][::16]) for part in mosaic.slices.values())
     east, north, _ = now.sun.vector.tolist()
     facing = cv2.addWeighted(mosaic.view_direction[0], east, mosaic.view_direction[1], north, 0)

@@ -129,6 +129,7 @@ def kuhn_shadow_map(
     signals: Signals,
     references: References,
     now: Conditions,
+    evened: bool = False,
 ) -> ShadowResult:
     """One tick's irradiance map and the shadows' motion, either of which may be None.
 
@@ -136,7 +137,7 @@ def kuhn_shadow_map(
     """
     mosaic, signal = model.mosaic, model.mosaic.join(signals)
     if not all(references.sunny.whole[k] for k in mosaic.numbers(signals)):
-        return shadow_map(state, model, signals, references, now)
+        return shadow_map(state, model, signals, references, now, evened)
     irradiance = kuhn_irradiance(mosaic, signal, references, now, model.site.shadow)
     image = mosaic.average(signal / (np.nanmean(signal) if irradiance else 1))
     tracker, motion = kuhn_track_shadows(state.tracker, now.time, image, mosaic.grid.resolution)

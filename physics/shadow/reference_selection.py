@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -17,9 +17,12 @@ import numpy as np
 from ...schemas.arrays import FloatArray
 from ...schemas.library import Kind, ReferenceImage, ReferenceInfo
 from ..numerics.filling import weighted_mean
+from ..numerics.quantiles import quantile
 from ..radiometry.conditions import Conditions
 from .exposure import relative_exposure
 from .mosaic import Mosaic
+from .padded_mosaic import PaddedMosaic
+from .registration import template, turns_since
 
 CANDIDATE_EVERY, SLOT = 150, 600
 """The seconds between two candidates, and the seconds of one slot."""
@@ -38,6 +41,8 @@ _AS_BRIGHTEST, _AS_DARKEST, _BOUNDS_MEET, _SHADED = 0.94, 1.1, 0.35, 0.7
 A cell counts as at its brightest or its darkest within the first two ratios. It was in full shadow
 if its two BRDFs differ by less than the third, and its brightness fell below the fourth.
 """
+_AUTOMATIC = 0.35
+"""Cameras whose log gains part by this much within a slot have an automatic exposure."""
 Reference = tuple[ReferenceInfo, ReferenceImage]
 
 
@@ -57,6 +62,8 @@ class Candidate:
     dhi: float
     sunshine: float
     measured: bool
+    margin: FloatArray | None = None
+    """The signal in the margin around the maps."""
 
     @classmethod
     def of(
@@ -98,6 +105,8 @@ def select_references(mosaic: Mosaic, candidates: Sequence[Candidate]) -> list[R
         return make_reference(
             mosaic, kind, candidates, ghi, weighted_mean(as_sunlit, np.float32(1))
         )
+    if _exposure_varies(mosaic, candidates):
+        return []
     top, bottom = np.fmax.reduce(as_sunlit), np.fmin.reduce(as_shaded)
     brightest = weighted_mean(as_sunlit, as_sunlit > _AS_BRIGHTEST * top)
     found = make_reference(mosaic, Kind.BRIGHTEST, candidates, ghi, brightest)
@@ -109,6 +118,13 @@ def select_references(mosaic: Mosaic, candidates: Sequence[Candidate]) -> list[R
             mosaic, Kind.DARKEST, candidates, dhi, weighted_mean(as_shaded, full)
         )
     return found
+
+
+def _exposure_varies(mosaic: Mosaic, candidates: Sequence[Candidate]) -> bool:
+    """Whether the cameras' gains changed against each other, so that no levels compare."""
+    first = np.where(candidates[0].signal > 0, candidates[0].signal, np.nan)
+    gains = [relative_exposure(mosaic, one.signal / first) for one in candidates[1:]]
+    return bool(np.ptp(np.log(gains), axis=1).max() > _AUTOMATIC)
 
 
 def spans_slot(candidates: Sequence[Candidate]) -> bool:
@@ -183,3 +199,47 @@ def make_reference(
     cells = {name: mosaic.packed_cells[name] for name in seen}
     values = {name: image[mosaic.slices[name]].astype(np.float16) for name in seen}
     return [(info, ReferenceImage(cells, values))]
+
+
+def add_margin(
+    padded: PaddedMosaic, reference: Reference, candidates: Sequence[Candidate]
+) -> Reference:
+    """Extend an evenly lit reference into the margin, by the mean of its slot's candidates."""
+    (label, image), margin, values = reference, padded.margin, {}
+    if label.kind == Kind.BRIGHTEST or (label.kind == Kind.DARKEST and label.measured):
+        return reference
+    for camera, own in image.values.items():
+        scaled = []
+        for one in candidates:
+            signal = one.signal[padded.mosaic.slices[camera]][::7]
+            ratio = own[::7] / np.where(signal > 0, signal, np.nan)
+            if one.margin is not None and (known := ratio[np.isfinite(ratio)]).size:
+                scaled.append(one.margin[margin.slices[camera]] * quantile(known, 0.5))
+        if scaled:
+            mean = weighted_mean(np.stack(scaled), np.float32(1))
+            values[camera] = np.minimum(mean, 6e4).astype(np.float16)
+    cells = {camera: margin.packed_cells[camera] for camera in values}
+    return label, replace(image, margin=ReferenceImage(cells, values))
+
+
+def align_candidates(padded: PaddedMosaic, candidates: Sequence[Candidate]) -> list[Candidate]:
+    """Register a slot's candidates with the first of them, as a mount shakes in the wind."""
+    mosaic, margin = padded.mosaic, padded.margin
+    wide = [
+        padded.join(
+            {name: one.signal[part] for name, part in mosaic.slices.items()},
+            {
+                name: one.margin[part]
+                for name, part in margin.slices.items()
+                if one.margin is not None
+            },
+        )
+        for one in candidates
+    ]
+    textures = [template(padded, k, wide[0], 1) for k in range(len(mosaic.counts)) if len(wide) > 1]
+    aligned, outer = list(candidates[:1]), np.ones(padded.size, bool)
+    outer[padded.inner] = False
+    for one, values in zip(candidates[1:], wide[1:], strict=True):
+        values = padded.turned_back(values, turns_since(padded, values, textures, np.zeros(3)))
+        aligned.append(replace(one, signal=values[padded.inner], margin=values[outer]))
+    return aligned

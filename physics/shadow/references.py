@@ -76,6 +76,8 @@ class ReferenceLibrary:
         single: bool,
     ) -> None:
         self._mosaic, self._place, self._labels, self._single = mosaic, place, labels, single
+        self._slices, self._fetch = mosaic.slices, load
+        self.contents = place, labels, load, single
         self._load = lru_cache(3 * _BLENDED)(lambda k: self._on_mosaic(labels[k], load(labels[k])))
         self._for_slot = lru_cache(1)(self._choose)
         self._suns = np.array([unit_vector(r.azimuth, r.elevation) for r in labels]).reshape(-1, 3)
@@ -91,18 +93,7 @@ class ReferenceLibrary:
         return self._for_slot(time // RENEW_EVERY)
 
     def _on_mosaic(self, label: ReferenceInfo, image: ReferenceImage) -> FloatArray:
-        """A stored image on today's mosaic, whose cells differ if a mask has changed."""
-        parts = {}
-        for camera, key in label.cameras.items():
-            footprint = self._mosaic.footprints.get(camera)
-            if footprint is not None and footprint.key == key:
-                values, bits = image.values[camera].astype(np.float32), image.cells[camera]
-                if not np.array_equal(bits, self._mosaic.packed_cells[camera]):
-                    grid = np.full(self._mosaic.grid.cells**2, np.nan, np.float32)
-                    grid[np.flatnonzero(np.unpackbits(bits))] = values
-                    values = grid[footprint.cells]
-                parts[camera] = values / 1000
-        return self._mosaic.join(parts)
+        return self._mosaic.join(on_mosaic(self._mosaic, label, image))
 
     def _choose(self, slot: int) -> References:
         time = slot * RENEW_EVERY + RENEW_EVERY // 2
@@ -112,7 +103,7 @@ class ReferenceLibrary:
         )
 
     def _side(self, time: int, even: Kind, pieced: Kind, tolerance: float) -> BlendedReference:
-        mosaic, labels, sun = self._mosaic, self._labels, sun_at(self._place, time)
+        labels, sun = self._labels, sun_at(self._place, time)
         angle = np.degrees(np.arccos(np.clip(self._suns @ sun.vector, -1, 1)))
         age = time - self._times
         cost = (angle / tolerance) ** 2 + (age / _AGE_LIKE_TOLERANCE) ** 2
@@ -120,9 +111,10 @@ class ReferenceLibrary:
         ranked = np.flatnonzero((self._kinds == even) | (self._kinds == pieced))
         ranked = ranked[np.argsort(cost[ranked], kind="stable")]
 
-        signal, share, ghi = np.full((3, mosaic.size), np.nan, np.float32)
+        size = max((part.stop for part in self._slices.values()), default=0)
+        signal, share, ghi = np.full((3, size), np.nan, np.float32)
         whole, near, firsts = [], [], []
-        for camera, part in mosaic.slices.items():
+        for camera, part in self._slices.items():
             own = ranked[self._shows[camera][ranked]][: 1 if self._single else _BLENDED].tolist()
             whole.append(bool(own) and self._kinds[own[0]] == even)
             if whole[-1]:
@@ -142,6 +134,21 @@ class ReferenceLibrary:
             ghi[part] = labels[own[0]].ghi
         best = labels[min(firsts, key=cost.__getitem__)] if firsts else None
         return BlendedReference(signal, share, ghi, tuple(whole), tuple(near), best)
+
+
+def on_mosaic(mosaic: Mosaic, label: ReferenceInfo, image: ReferenceImage) -> dict[str, FloatArray]:
+    """A stored image by camera on today's cells, which differ from its own if a mask changed."""
+    parts = dict[str, FloatArray]()
+    for camera, key in label.cameras.items():
+        footprint = mosaic.footprints.get(camera)
+        if footprint is not None and footprint.key == key and camera in image.values:
+            values, bits = image.values[camera].astype(np.float32), image.cells[camera]
+            if not np.array_equal(bits, mosaic.packed_cells[camera]):
+                grid = np.full(mosaic.grid.cells**2, np.nan, np.float32)
+                grid[np.flatnonzero(np.unpackbits(bits))] = values
+                values = grid[footprint.cells]
+            parts[camera] = values / 1000
+    return parts
 
 
 def _resolve_kinds(labels: Sequence[ReferenceInfo]) -> Array:

@@ -25,6 +25,8 @@ WORST_FIT = 0.2
 _NEAREST = np.radians(1.0)
 
 
+CIE_CLEAR_SKY = (0, -1, -0.32, 10, -3, 0.45, 0)
+"""The coefficients of Perez's formula that give about the CIE's standard clear sky."""
 _STRIDE = 6
 """Only every so many pixels are used, each way."""
 
@@ -74,7 +76,7 @@ _FORMULAS = {
     "perez": _Formula(
         perez_scattering,
         _perez_slopes,
-        (0, -1, -0.32, 10, -3, 0.45, 0),
+        CIE_CLEAR_SKY,
         (1e3, 0.3, 0.3, 30, 3, 1, 0.5),
     ),
 }

@@ -22,9 +22,9 @@ _csv = click.option("--csv", is_flag=True, help="Print CSV in place of a table."
 @_csv
 @click.option(
     "--of",
-    type=click.Choice(["irradiance", "motion", "events"]),
+    type=click.Choice(["irradiance", "motion", "events", "health"]),
     default="irradiance",
-    help="Or each motion against the reference's, or the shading events that each detects.",
+    help="Or each motion against the reference's, the shading events, or the cameras' health.",
 )
 @click.option("--reference", default="shadow", show_default=True, help="For --of motion.")
 def metrics(
@@ -37,6 +37,7 @@ def metrics(
     reference: str,
 ) -> None:
     """Show how the products compare with the sensors, over any period."""
+    from ...products.health import summarise_health
     from ...products.metrics import summarise
     from ...products.motions import compare_motion, detection_rates
     from .terminal import show_metrics, show_table
@@ -49,6 +50,9 @@ def metrics(
     elif of == "events":
         scores = detection_rates(out, site=site, start=start, end=end)
         title, lacking = "shading events, and the share of them with a vector", "shading event"
+    elif of == "health":
+        scores = summarise_health(out, site=site, start=start, end=end)
+        title, lacking = "the cameras' health, by the hour", "camera's frame"
     else:
         scores = summarise(out, site=site, start=start, end=end)
         title, lacking = "", "product beside a sensor's reading"

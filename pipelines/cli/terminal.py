@@ -17,6 +17,8 @@ from rich.table import Table
 from rich.text import Text
 
 from ...schemas.clock import to_datetime
+from ...schemas.flags import WEAK_FALLBACKS
+from ...schemas.summary import FALLBACK
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -134,11 +136,20 @@ def show_summary(summary: Summary, out: object) -> None:
 
 
 def show_rejects(summary: Summary) -> None:
-    """On standard error: skipped frames, cameras that have lost the sun, and rejected inputs."""
+    """On standard error: skipped frames, flagged maps, findings and rejected inputs."""
     skips = {"night": "at night or with a low sun", "surplus": "between ticks"}
     for name, why in skips.items():
         if number := summary.counts.get(f"frames_{name}"):
             say(f"skipped {number:,} frame(s) {why}", error=True)
+    weak = [
+        f"{number:,} {name.removeprefix(FALLBACK)}"
+        for name, number in sorted(summary.counts.items())
+        if name.startswith(FALLBACK) and name.removeprefix(FALLBACK).startswith(WEAK_FALLBACKS)
+    ]
+    if weak:
+        say(
+            f"shadow maps flagged weak_reference, in ticks by reason: {', '.join(weak)}", error=True
+        )
     for finding in summary.findings:
         say(finding, error=True)
     if summary.rejects:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ...schemas.findings import heading
 from ..features import list_features
+from ..health import summarise_health
 from .days import SiteDay
 from .detail import Detail
 
@@ -25,6 +26,8 @@ def day_inputs(day: SiteDay, detail: Detail) -> dict[str, Any]:
         found["counts"] = {"ticks": len(ticks)} | {
             name: int(ticks[name].sum()) for name in kinds if name in ticks
         }
+    health = summarise_health(day.store.location, **day.period)
+    found["health"] = health.assign(hour=[hour.timestamp() for hour in health.hour]).round(2)
     if len(rejects):
         found["causes"] = rejects.cause.value_counts().reset_index()
         found["rejects"] = rejects[["time", "origin", "cause", "reason"]].head(detail.rejects)

@@ -7,13 +7,19 @@ import cv2
 import numpy as np
 import pytest
 
+from sunfield.physics.geometry.pose import Pose
+from sunfield.physics.images import LINEAR, decode, to_codes
 from sunfield.physics.radiometry.sun import sun_at
+from sunfield.physics.sky.blue_sky import diffuse_index
+from sunfield.physics.sky.cloud_mask import mask_single_image
+from sunfield.physics.sky.dome import Dome
 from sunfield.pipelines.replay import replay
 from sunfield.products.tables import read_table
 from sunfield.schemas.clock import to_datetime
 from sunfield.schemas.flags import SkyFlag
 from sunfield.simulation.site import PLACE, START
-from sunfield.simulation.sky import CLOUD_BASE, Traits
+from sunfield.simulation.sky import CLOUD_BASE, SkyCamera, Traits
+from sunfield.simulation.weather import Weather
 
 from sites import SKY_ONLY, assert_same_rows, keep_tables
 
@@ -205,3 +211,22 @@ def test_any_pictures_through_any_lens_give_a_row_each(tmp_path, seed):
     assert len(rows) == 5
     shares = rows[["cloud_fraction", "thick_fraction", "transmittance"]]
     assert (shares.isna() | ((shares >= 0) & (shares <= 1))).all(axis=None)
+
+
+def test_the_blue_sky_gives_dhi_whatever_the_exposure():
+    camera, sun = (
+        SkyCamera(400, Pose(0, 0, 0, 0, 90, 0), Traits(header=False)),
+        sun_at(PLACE, START),
+    )
+    dome, indices = Dome(camera.lens, camera.pose, None), {}
+    for cover in (0, 0.5):
+        frame = camera.photograph(Weather(START, cover), START, sun, np.random.default_rng(0))
+        image, spa = dome.resize(decode(frame, None, True), 1), dome.angles_to(sun.vector)
+        mask = mask_single_image(image, dome, spa)
+        indices[cover], darker = (
+            diffuse_index(np.uint8(to_codes(LINEAR[image] * gain).round()), mask, dome, spa)
+            for gain in (1, 0.4)
+        )
+        assert darker == pytest.approx(indices[cover], rel=0.02)
+    assert indices[0] == pytest.approx(1, abs=0.1)
+    assert indices[0.5] > 1.1 * indices[0]

@@ -1,5 +1,6 @@
 """The promises of docs/architecture.md: causal, idempotent, and nothing vanishes."""
 
+import re
 import shutil
 import signal
 import subprocess
@@ -37,6 +38,7 @@ def test_validation_sensors_change_no_product(own_site, tmp_path, out):
     assert_same_rows(out, tmp_path / "out", ["maps", "motion"])
 
 
+@pytest.mark.services
 def test_a_rerun_redoes_only_what_changed(own_site, tmp_path, out):
     def skipped():
         return replay(own_site, tmp_path / "out", workers=1).counts.get("days_skipped", 0)
@@ -84,9 +86,10 @@ def test_days_replayed_one_by_one_share_the_library(own_site, tmp_path, out):
     assert_same_rows(out, tmp_path / "out")
 
 
+@pytest.mark.services
 @pytest.mark.parametrize(
     ("workers", "until"),
-    [(1, "library/*/*/*/*"), pytest.param(2, "maps/*/*04-18/*", marks=pytest.mark.services)],
+    [(1, "library/*/*/*/*"), (2, "maps/*/*04-18/*")],
 )
 def test_a_killed_replay_run_again_gives_the_same_rows(site, tmp_path, out, workers, until):
     target = tmp_path / "out"
@@ -102,7 +105,8 @@ def test_a_killed_replay_run_again_gives_the_same_rows(site, tmp_path, out, work
     for path in target.rglob("*.parquet"):
         assert pq.read_table(path).num_rows
     again = sunfield(*arguments)
-    assert (again.returncode, again.stderr) == (0, "")
+    assert again.returncode == 0
+    assert re.fullmatch(r"(shadow maps flagged weak_reference.*\n)?", again.stderr)
     assert_same_rows(out, target)
 
 

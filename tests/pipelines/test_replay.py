@@ -104,7 +104,7 @@ def test_other_tools_read_the_tables(out):
     total = sum(int(tile.sum()) for tile in expected.dni)
     files = f"{out}/maps/**/*.parquet"
     query = "select sum(list_sum(dni)), min(site) from read_parquet(?, hive_partitioning = true)"
-    assert duckdb.execute(query, [files]).fetchone() == (total, "demo")
+    assert duckdb.execute(query, [files]).fetchall() == [(total, "demo")]
     assert pl.read_parquet(files)["dni"].list.sum().sum() == total
     assert len(pd.read_parquet(out / "samples")) == 3 * 481 * 18
     footer = pq.read_schema(next((out / "maps").rglob("*.parquet"))).metadata

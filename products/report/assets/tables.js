@@ -63,6 +63,12 @@ function drawInputs(day) {
   $("counts").textContent = [...counts.map(([name, count]) => `${number(count)} ${words[name]}`), `${number(rejected)} rejected`].join(", ");
   drawAvailability(day.availability);
   $("rejects").replaceChildren(
+    table("The cameras' health", day.health, [
+      ["camera", "camera"], ["from, UTC", (row) => clock(row.hour)], ["shift, °", "shift", 2],
+      ["azimuth error, °", "azimuth_error", 2], ["elevation error, °", "elevation_error", 2], ["roll error, °", "roll_error", 2],
+      ["lowest gain", "gain_low", 2], ["highest gain", "gain_high", 2], ["clock ahead, s", "clock_offset", 0],
+      ["soiling, %", percent("soiling"), 0], ["ground changed, %", percent("changed_fraction"), 0],
+    ], "whole"),
     table("What ticks did without", day.fallbacks, [["fall-back", "name"], ["ticks", "ticks", 0]]),
     table("Rejects by cause", day.causes, [["cause", "cause"], ["inputs", "count", 0]]),
     table(rejected > day.rejects.length ? `The first ${day.rejects.length} rejects` : "Rejects", day.rejects, [

@@ -29,6 +29,7 @@ def run(monkeypatch, capsys, tmp_path):
     return command
 
 
+@pytest.mark.services
 def test_the_demo_draws_its_picture_and_spares_other_files(run, tmp_path):
     status, text, _ = run("demo", "--minutes", "5")
     shadow = next(line for line in text.split("\n") if line.startswith("  shadow"))

@@ -17,6 +17,7 @@ from sunfield.schemas.messages import decode_result
 from sunfield.simulation.site import START
 from sunfield.simulation.sky import Traits
 
+from flaws import add_flaws
 from rig import wait_until
 from sites import (
     COARSE_NOWCASTS,
@@ -117,6 +118,15 @@ def test_a_speed_sensor_and_a_camera_that_was_replaced(rig, tmp_path):
     rig.feed()
     assert rig.drain_without_beam().counts["bursts"] == 5  # Those that end after the first feed.
     assert_same_rows(tmp_path / "replayed", rig.out)
+
+
+def test_cameras_with_flaws_and_a_stop_in_between(rig, flawed_out):
+    add_flaws(rig.site)
+    rig.feed(window=Span(end=START + 200))
+    rig.drain_without_beam()
+    rig.feed()
+    rig.drain_without_beam()
+    assert_same_rows(flawed_out, rig.out)
 
 
 def test_replay_on_flink(on_flink, out):

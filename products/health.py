@@ -1,0 +1,42 @@
+"""Each camera's health by the hour: its shift, pose, gain, clock and soiling."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from .tables import Moment, read_table
+
+_MEDIANS = (
+    "shift",
+    "azimuth_error",
+    "elevation_error",
+    "roll_error",
+    "clock_offset",
+    "soiling",
+    "changed_fraction",
+    "match",
+)
+
+
+def summarise_health(
+    out: str | Path, *, site: str | None = None, start: Moment = None, end: Moment = None
+) -> pd.DataFrame:
+    """Each camera's health in each UTC `hour`: the `health` table's medians, and its gains.
+
+    A sky camera's `shift` is how far the sun was from its place, and its `clock_offset` is that of
+    the `sky` table.
+    """
+    period: dict[str, Any] = {"site": site, "start": start, "end": end}
+    sky = read_table(out, "sky", **period).rename(columns={"sun_offset": "shift"})
+    columns = ["site", "camera", "time", "gain", *_MEDIANS]
+    tables = [read_table(out, "health", **period), sky]
+    rows = [table.reindex(columns=columns) for table in tables if len(table)]
+    if not rows:
+        return pd.DataFrame(columns=["site", "camera", "hour", *_MEDIANS, "gain_low", "gain_high"])
+    joined = pd.concat(rows).astype(dict.fromkeys(columns[3:], float))
+    hours = joined.assign(hour=joined.time.dt.floor("h")).groupby(
+        ["site", "camera", "hour"], observed=True
+    )
+    medians = {name: (name, "median") for name in _MEDIANS}
+    return hours.agg(**medians, gain_low=("gain", "min"), gain_high=("gain", "max")).reset_index()

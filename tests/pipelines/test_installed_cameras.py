@@ -1,0 +1,76 @@
+"""Shadow cameras that have sagged, are dusty and out of step, and choose their own exposure."""
+
+import numpy as np
+import pytest
+
+from sunfield.pipelines.cli.terminal import show_rejects
+from sunfield.pipelines.replay import replay
+from sunfield.products.health import summarise_health
+from sunfield.products.tables import read_map, read_table
+from sunfield.schemas.clock import Span, to_datetime
+from sunfield.schemas.flags import CellFlag
+from sunfield.simulation.scoring import score
+from sunfield.simulation.site import START
+
+from flaws import AHEAD, DUST, FAST, SAG, SURVEY, WET, add_flaws
+from sites import SMALL
+
+LATE = to_datetime(START + 300)
+
+
+def test_the_maps_mend_themselves_within_minutes(flawed_out):
+    found = score(SMALL, flawed_out, "shadow")
+    assert found["dni"] < 16
+    assert found["motion"] < 0.5
+    last = SMALL.ticks[-1]
+    dni, truth = read_map(flawed_out, to_datetime(last)).bands["dni"], SMALL.truth(last)["dni"]
+    assert np.sqrt(np.mean((dni - truth) ** 2)) < 0.11 * truth.mean()
+
+
+def test_each_flaw_is_measured_and_blamed_on_its_camera(flawed_out):
+    health = summarise_health(flawed_out, start=LATE).set_index("camera")
+    for name, own in health.iterrows():
+        assert own["shift"] == pytest.approx(np.linalg.norm(SAG.get(name, 0)), abs=0.08), name
+        assert own.clock_offset == AHEAD * (name == FAST)
+        assert own.soiling == pytest.approx(DUST, rel=0.6)  # It reads low under a curve.
+        assert (own.changed_fraction > 0.1) == (name == WET)
+    assert health.elevation_error["cam1"] == pytest.approx(SAG["cam1"][0], abs=0.12)
+    for name, error in SURVEY.items():
+        assert health.azimuth_error[name] == pytest.approx(-error, abs=0.1)
+    assert (health.gain_high / health.gain_low).max() > 1.3
+
+    said = "\n".join(read_table(flawed_out, "ticks", start=LATE).findings.explode().dropna())
+    for words in (
+        '"cam1" has turned',
+        '"cam2" is out of step: its clock is +30 s',
+        '"cam3" sees changed ground',
+        '"cam4" is askew',
+        '"cam4" is soiled',
+        "exposure is automatic",
+    ):
+        assert words in said
+    flags = read_map(flawed_out, LATE).bands["flags"].astype(int)
+    assert 0.1 < np.mean(flags & CellFlag.INTERPOLATED > 0) < 0.3  # The late camera's part.
+
+
+def test_flawless_cameras_are_left_alone(out):
+    health = read_table(out, "health", start=to_datetime(START))
+    assert len(health) == 4 * 9
+    assert health["shift"].median() < 0.03
+    assert health.match.min() > 0.35
+    assert not health[["clock_offset", "soiling", "changed_fraction"]].any(axis=None)
+    assert read_table(out, "ticks").findings.explode().isna().all()
+
+
+@pytest.mark.services
+def test_maps_that_cannot_be_mended_are_flagged_and_the_summary_says_why(
+    own_site, tmp_path, capsys
+):
+    window = Span(START, START + 181)
+    show_rejects(replay(add_flaws(own_site, 5), tmp_path / "out", workers=1, window=window))
+    said = capsys.readouterr().err
+    assert "flagged weak_reference" in said
+    assert "camera-turned-far" in said or "camera-unregistered" in said
+    for time in range(START + 60, START + 181, 15):
+        flags = read_map(tmp_path / "out", to_datetime(time)).bands["flags"].astype(int)
+        assert (flags & CellFlag.WEAK_REFERENCE).all()
