@@ -45,7 +45,7 @@ def installed_shadow_step(
     now: Conditions,
 ) -> tuple[ShadowState, Corrections | None, ShadowProducts]:
     """Correct the shadow cameras' `frames` for the flaws of their installation, and map them."""
-    if not METHODS[model.method].corrects_cameras:
+    if not (METHODS[model.method].corrects_cameras and model.mosaic.size):
         signals, references = (
             {name: frame.signal for name, frame in frames.items()},
             library.at(now.time),

@@ -51,7 +51,7 @@ def brdf_from_references(mosaic: Mosaic, references: References) -> Brdf:
     beam = sunny.signal * (1 - sunny.diffuse_share * np.nan_to_num(ratio, nan=1))
     beam /= 1 - sunny.diffuse_share
     beam[~(beam > FIXED_SHADOW * sunny.signal * np.nan_to_num(ratio, nan=0))] = np.nan
-    known = all(shaded.whole) or np.isfinite(ratio).mean() > _KNOWN_SHARE
+    known = all(shaded.whole) or np.isfinite(ratio).sum() > _KNOWN_SHARE * ratio.size
     return brdf_on_grid(mosaic, beam, ratio * sunny.signal / beam if known else None)
 
 

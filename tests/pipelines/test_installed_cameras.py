@@ -1,5 +1,7 @@
 """Shadow cameras that have sagged, are dusty and out of step, and choose their own exposure."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -13,7 +15,7 @@ from sunfield.simulation.scoring import score
 from sunfield.simulation.site import START
 
 from flaws import AHEAD, DUST, FAST, SAG, SURVEY, WET, add_flaws
-from sites import SMALL
+from sites import SMALL, keep_tables
 
 LATE = to_datetime(START + 300)
 
@@ -74,3 +76,11 @@ def test_maps_that_cannot_be_mended_are_flagged_and_the_summary_says_why(
     for time in range(START + 60, START + 181, 15):
         flags = read_map(tmp_path / "out", to_datetime(time)).bands["flags"].astype(int)
         assert (flags & CellFlag.WEAK_REFERENCE).all()
+
+
+def test_a_camera_that_sees_none_of_the_maps_gives_no_map(own_site, tmp_path):
+    keep_tables(own_site, lambda table: not re.search('"cam[234]"', table))
+    text = own_site.read_text().replace("elevation = -38", "elevation = 80")
+    own_site.write_text(text.replace("horizon = 300", "horizon = 0"))
+    summary = replay(own_site, tmp_path / "out", workers=1, window=Span(START, START + 1))
+    assert summary.counts["fallback:no-usable-cell"] == 1
