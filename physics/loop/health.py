@@ -33,6 +33,8 @@ MOST_TURN, MOST_VEIL, MOST_DISPLACEMENT, MOST_UNLEARNT = 1.2, 0.15, 0.03, 0.15
 error of where the map's edge lies as a share of its distance, and the share of changed ground that
 is not yet learnt. They were chosen on synthetic scenes.
 """
+LOST = 0.25
+"""A camera whose texture matches less than this no longer shows its references' ground."""
 _ANGLES = ("azimuth", "elevation", "roll")
 
 Health = dict[str, float]
@@ -101,7 +103,7 @@ def health_findings(
 
 
 def _flaws(camera: Camera, own: Health, least_turn: float) -> Iterator[str]:
-    if own["match"] < LEAST_MATCH:
+    if own["match"] < LOST:
         yield (
             "does not match its references: it has turned by degrees, its view is blocked, or "
             "snow has fallen. Look at its frames. If it was moved, give it a new `start`."
@@ -150,7 +152,7 @@ def untrusted(library: AlignedReferences, state: Corrections, working: Sequence[
         changed = float(np.mean(np.abs(np.log(radiometry.pattern.factor[some])) > 2 * CHANGED))
     flawed = changed > MUCH_CHANGED or state.automatic or state.clock_offsets.any()
     reasons = {
-        "camera-unregistered": (state.matches[working] < LEAST_MATCH).any(),
+        "camera-unregistered": (state.matches[working] < LOST).any(),
         "camera-turned-far": (
             np.linalg.norm((state.poses + state.turns)[working], axis=1) > MOST_TURN
         ).any(),

@@ -21,7 +21,7 @@ THUMBNAIL, _SPREAD, _FINER = (16, 12), 0.1, 6
 """A thumbnail's columns and rows, the blur as a share of the frame's width, and how many times
 finer the blurred light is read.
 """
-LEAST_VEIL = 0.04
+LEAST_VEIL = 0.05
 """A smaller share of scattered light cannot be told from haze. One camera alone needs twice it."""
 _COMMON, _OWN, _LEVEL, _HAZE = 0.07, 0.02, 0.25, 0.3
 """The expected size of the veil that all cameras share, and of each one's own; of the error of full

@@ -133,23 +133,21 @@ def show_summary(summary: Summary, out: object) -> None:
         f"{count('days')} day(s){again}: {count('frames') + count('frames_sky'):,} frames and "
         f"{count('samples'):,} readings gave {made} in {out}"
     )
-
-
-def show_rejects(summary: Summary) -> None:
-    """On standard error: skipped frames, flagged maps, findings and rejected inputs."""
-    skips = {"night": "at night or with a low sun", "surplus": "between ticks"}
-    for name, why in skips.items():
-        if number := summary.counts.get(f"frames_{name}"):
-            say(f"skipped {number:,} frame(s) {why}", error=True)
     weak = [
         f"{number:,} {name.removeprefix(FALLBACK)}"
         for name, number in sorted(summary.counts.items())
         if name.startswith(FALLBACK) and name.removeprefix(FALLBACK).startswith(WEAK_FALLBACKS)
     ]
     if weak:
-        say(
-            f"shadow maps flagged weak_reference, in ticks by reason: {', '.join(weak)}", error=True
-        )
+        say(f"shadow maps flagged weak_reference, in ticks by reason: {', '.join(weak)}")
+
+
+def show_rejects(summary: Summary) -> None:
+    """On standard error: skipped frames, findings and rejected inputs."""
+    skips = {"night": "at night or with a low sun", "surplus": "between ticks"}
+    for name, why in skips.items():
+        if number := summary.counts.get(f"frames_{name}"):
+            say(f"skipped {number:,} frame(s) {why}", error=True)
     for finding in summary.findings:
         say(finding, error=True)
     if summary.rejects:

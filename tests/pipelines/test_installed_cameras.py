@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from sunfield.pipelines.cli.terminal import show_rejects
+from sunfield.pipelines.cli.terminal import show_summary
 from sunfield.pipelines.replay import replay
 from sunfield.products.health import summarise_health
 from sunfield.products.tables import read_map, read_table
@@ -69,8 +69,8 @@ def test_maps_that_cannot_be_mended_are_flagged_and_the_summary_says_why(
     own_site, tmp_path, capsys
 ):
     window = Span(START, START + 181)
-    show_rejects(replay(add_flaws(own_site, 5), tmp_path / "out", workers=1, window=window))
-    said = capsys.readouterr().err
+    show_summary(replay(add_flaws(own_site, 5), tmp_path / "out", workers=1, window=window), "out")
+    said = capsys.readouterr().out
     assert "flagged weak_reference" in said
     assert "camera-turned-far" in said or "camera-unregistered" in said
     for time in range(START + 60, START + 181, 15):

@@ -1,6 +1,5 @@
 """The promises of docs/architecture.md: causal, idempotent, and nothing vanishes."""
 
-import re
 import shutil
 import signal
 import subprocess
@@ -105,8 +104,7 @@ def test_a_killed_replay_run_again_gives_the_same_rows(site, tmp_path, out, work
     for path in target.rglob("*.parquet"):
         assert pq.read_table(path).num_rows
     again = sunfield(*arguments)
-    assert again.returncode == 0
-    assert re.fullmatch(r"(shadow maps flagged weak_reference.*\n)?", again.stderr)
+    assert (again.returncode, again.stderr) == (0, "")
     assert_same_rows(out, target)
 
 
