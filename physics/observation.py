@@ -1,5 +1,6 @@
 """What is kept of a frame once it has been decoded."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from ..schemas.arrays import Array, FloatArray
@@ -31,3 +32,8 @@ class Observation:
     """A shadow camera's signal in the margin around the maps."""
     thumbnail: FloatArray | None = None
     """A shadow camera's whole frame in linear light, shrunk to a few pixels."""
+
+
+def margins_of(frames: Mapping[str, Observation]) -> dict[str, FloatArray]:
+    """The signal in the margin around the maps, for each camera whose frame has one."""
+    return {name: frame.margin for name, frame in frames.items() if frame.margin is not None}

@@ -14,6 +14,7 @@ from ..clouds.rectification import LONGEST_GAP, RectifiedFrame, rectify
 from ..clouds.transmittance import add_transmittance
 from ..methods import METHODS
 from ..model import SiteModel
+from ..observation import margins_of
 from ..radiometry.clearsky import Turbidity
 from ..radiometry.conditions import Conditions, RadiometryState, measure_conditions
 from ..shadow.reference_selection import (
@@ -111,8 +112,8 @@ def harvest(
         candidate = Candidate.of(
             model.mosaic.join(accepted.signals), now, sky, METHODS[model.method].sky_cameras_decide
         )
-        margins = {name: o.margin for name, o in accepted.ground.items() if o.margin is not None}
-        candidate = replace(candidate, margin=model.padded.margin.join(margins))
+        if margins := margins_of(accepted.ground):
+            candidate = replace(candidate, margin=model.padded.margin.join(margins))
         state = replace(state, candidates=(*state.candidates, candidate))
     return state, found
 

@@ -78,11 +78,7 @@ def camera_health(
 
 def health_rows(model: SiteModel, time: int, health: dict[str, Health]) -> list[pa.RecordBatch]:
     """A row of `health` for each of these cameras."""
-    if not health:
-        return []
-    columns = {
-        name: [own.get(name) for own in health.values()] for name in next(iter(health.values()))
-    }
+    columns = {name: [own[name] for own in health.values()] for name in next(iter(health.values()))}
     names = [model.cameras[camera].name for camera in health]
     return [rows("health", time=[time * MICRO] * len(names), camera=names, **columns)]
 

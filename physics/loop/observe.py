@@ -22,6 +22,7 @@ from ..model import SiteModel
 from ..observation import Observation
 from ..radiometry.sun import sun_at
 from ..shadow.kuhn import PLANCK_WEIGHTS
+from ..shadow.mosaic import Mosaic
 from ..shadow.veil import thumbnail
 from ..sky.exposure import read_exposure
 
@@ -82,8 +83,8 @@ def observe(model: SiteModel, frame: Frame) -> Observation | Edge | Reject:
         size = size_of(frame.data, model.lenses[frame.camera])
         facts = frame.camera, frame.time, frame.origin, *size
         if frame.camera not in model.domes:
-            signal, digest, margin, thumbnail = _observe_ground(model, frame)
-            return Observation(*facts, signal, digest, offset, margin=margin, thumbnail=thumbnail)
+            signal, digest, margin, small = _observe_ground(model, frame)
+            return Observation(*facts, signal, digest, offset, margin=margin, thumbnail=small)
         image, blank = _observe_sky(model, frame, size[0])
     except BadInput as error:
         return Reject(frame.time, frame.origin, error.cause, error.reason)
@@ -91,19 +92,23 @@ def observe(model: SiteModel, frame: Frame) -> Observation | Edge | Reject:
     return Observation(*facts, image, digest, offset, read_exposure(frame.data), blank)
 
 
-def _observe_ground(model: SiteModel, frame: Frame) -> tuple[Array, int, Array, Array]:
+def _observe_ground(
+    model: SiteModel, frame: Frame
+) -> tuple[Array, int, Array | None, Array | None]:
     """A frame's pixels averaged into cells, their checksum, the margin's cells, and a thumbnail.
 
-    The default reads the JPEG's grey channel alone, which takes two thirds of the time.
+    The default reads the JPEG's grey channel alone, which takes two thirds of the time. The last
+    two results serve only to correct the camera, and are None for a method that does not.
     """
-    camera = model.cameras[frame.camera]
-    image = decode(frame.data, None, METHODS[model.method].colour, camera=camera)
+    camera, method = model.cameras[frame.camera], METHODS[model.method]
+    image = decode(frame.data, None, method.colour, camera=camera)
     height, width, channels = image.shape
-    signal, margin = (
-        np.array(PLANCK_WEIGHTS, np.float32) @ cells if channels == 3 else cells[0]
-        for mosaic in (model.mosaic, model.padded.margin)
-        for cells in [mosaic.sampler(frame.camera, width, height).average(image)]
-    )
+
+    def read(mosaic: Mosaic) -> Array:
+        cells = mosaic.sampler(frame.camera, width, height).average(image)
+        return np.array(PLANCK_WEIGHTS, np.float32) @ cells if channels == 3 else cells[0]
+
+    signal = read(model.mosaic)
     brightest = signal.max(initial=0)
     blank = brightest < BLACK or (brightest > SATURATED and signal.min() > SATURATED)
     if signal.size and camera.bracket == 1 and blank:
@@ -112,6 +117,9 @@ def _observe_ground(model: SiteModel, frame: Frame) -> tuple[Array, int, Array, 
     digest = zlib.crc32(some.tobytes() if camera.bracket == 1 else frame.data)
     if brightest > SATURATED:
         signal[signal > SATURATED] = np.nan
+    if not method.corrects_cameras:
+        return signal, digest, None, None
+    margin = read(model.padded.margin)
     margin[margin > SATURATED] = np.nan
     return signal, digest, margin, thumbnail(image)
 

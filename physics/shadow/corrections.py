@@ -17,7 +17,7 @@ import numpy as np
 from ...schemas.arrays import BoolArray, FloatArray
 from ..numerics.least_squares import NormalEquations
 from ..numerics.quantiles import mode
-from ..observation import Observation
+from ..observation import Observation, margins_of
 from ..radiometry.conditions import Conditions
 from ..results import Motion
 from .aligned_references import AlignedReferences, corrected_references, exposures_differ
@@ -133,8 +133,7 @@ def correct_frames(
     """Correct one tick's `frames`, by camera. `wind` is the shadows' last known motion."""
     padded, mosaic = library.padded, library.padded.mosaic
     last = last or Corrections.none(len(mosaic.counts))
-    margins = {name: frame.margin for name, frame in frames.items() if frame.margin is not None}
-    wide = padded.join({name: frame.signal for name, frame in frames.items()}, margins)
+    wide = padded.join({name: frame.signal for name, frame in frames.items()}, margins_of(frames))
     state = _register(
         replace(last, time=now.time, ticks=last.ticks + 1), library, wide, mosaic.numbers(frames)
     )
@@ -188,10 +187,8 @@ def _register(
 
 def _refit(state: Corrections, padded: PaddedMosaic, overlaps: PoseEstimate) -> Corrections:
     """Take up the regressions' latest poses, veils and response curves."""
-    poses, radiometry = (
-        refined_poses(overlaps, state.motion, state.poses, least_turns(padded)),
-        state.radiometry,
-    )
+    poses = refined_poses(overlaps, state.motion, state.poses, least_turns(padded))
+    radiometry = state.radiometry
     if radiometry.pattern and poses is not state.poses:
         moved = radiometry.pattern.taken(
             padded.size + 1, padded.inner, padded.sources(poses - state.poses)
