@@ -23,6 +23,7 @@ Transposition = Literal[
     "perez-driesse", "perez", "skartveit-olseth", "haydavies", "reindl", "klucher", "isotropic"
 ]
 Method = Literal["default", "paper"]
+NowcastSource = Literal["shadow", "sky", "network", "fused"]
 ClearSkyFormula = Literal["chauvin", "perez"]
 
 
@@ -111,6 +112,10 @@ class Nowcasts(GridTable):
     drops: tuple[Positive, ...] = Field((200, 400), min_length=1, max_length=8)
     heights: Literal["matching", "carving"] = "matching"
     default_height: float = Field(2000, ge=200, le=14000)
+    sources: tuple[NowcastSource, ...] = ("shadow", "sky", "network", "fused")
+    """Those whose maps are written. All are computed, and scored at the points."""
+    coarsen: bool = False
+    """Whether later leads are written with larger cells."""
 
     @property
     def leads(self) -> range:

@@ -100,7 +100,7 @@ def nowcast_step(
     heights at this tick, in metres.
     """
     settings, time, targets = model.site.nowcasts, now.time, targets_of(model)
-    key = f"{settings.model_dump_json()} {targets.names.tolist()}"
+    key = f"{settings.model_dump_json(exclude={'sources', 'coarsen'})} {targets.names.tolist()}"
     if key != state.settings:
         state = NowcastState(key)
     made: Rows = defaultdict(list)
