@@ -60,7 +60,7 @@ class Stretch:
 
     def archive(self, days: Sequence[int]) -> Path:
         """With so many ticks on each day."""
-        folder = self._scratch / "-".join(map(str, days))
+        folder = self._scratch / f"{len(days)}-days-{hash(tuple(days))}"
         if not folder.exists():
             for number, ticks in enumerate(days):
                 for done in range(0, ticks, self.ticks):

@@ -5,17 +5,19 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..connectors.output.ledger import Ledger
 from ..schemas.errors import Unavailable
+from ..schemas.summary import STALE
 
 
 @dataclass(frozen=True)
 class ReplayStatus:
     """`done` of so many `days` are written, which is a `share` of the work.
 
-    The rate and the time left leave out the days that were skipped, and are None at first.
+    The rate and the time left leave out the days that were skipped, and are None at first. `stale`
+    counts the days that are to be computed, by the reason.
     """
 
     done: int
@@ -23,6 +25,7 @@ class ReplayStatus:
     share: float
     days_an_hour: float | None
     seconds_left: float | None
+    stale: dict[str, int] = field(default_factory=dict)
 
 
 def status_of(notes: Iterable[Mapping[str, float]], seconds: float) -> ReplayStatus | None:
@@ -35,7 +38,8 @@ def status_of(notes: Iterable[Mapping[str, float]], seconds: float) -> ReplaySta
     share, speed = min((total["worked"] + total["skipped"]) / planned, 1), total["worked"] / planned
     days, speed = total["planned_days"], speed / max(seconds, 1e-3)
     rates = (3600 * speed * days, (1 - share) / speed) if speed else (None, None)
-    return ReplayStatus(total["days"], days, share, *rates)
+    stale = {key.removeprefix(STALE): n for key, n in total.items() if key.startswith(STALE)}
+    return ReplayStatus(total["days"], days, share, rates[0], rates[1], stale)
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """The replay graph: an archive in, Parquet out."""
 
+import math
 import uuid
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -9,11 +10,14 @@ import apache_beam as beam
 
 from ..connectors.archive.opening import open_archive
 from ..connectors.output.ledger import Ledger
+from ..connectors.output.ownership import check_claim, claim
 from ..connectors.site.site_file import load_site
 from ..connectors.storage.store import Store, prepare_out
+from ..physics.geometry.grid import ground_crs, to_ground
+from ..products.catalogue import stored_place
 from ..schemas.clock import Span
 from ..schemas.errors import SunfieldError, UsageError
-from ..schemas.site import Method
+from ..schemas.site import Method, Place
 from ..schemas.summary import Summary
 from ..transforms.days import ReplayDays
 from ..transforms.job import Job
@@ -23,6 +27,8 @@ from .runner import local_cores, make_pipeline, names_a_runner
 
 _MOST_THREADS = 4
 """The step takes a quarter to two thirds of the time, so more decoders would only wait."""
+_SAME_SITE = 50_000
+"""Metres by which a site's origin may move. Any further, and it is taken for another site."""
 
 
 def replay(
@@ -37,11 +43,13 @@ def replay(
     beam_options: Sequence[str] = (),
     progress: Callable[[float], None] | None = None,
     status: Callable[[ReplayStatus], None] | None = None,
+    dry_run: bool = False,
 ) -> Summary:
     """Turn the archives of one site file, or of several, into tables under `out`.
 
     With several, `{site}` in `archive` stands for each one's id. `progress` hears how far it is,
-    from 0 to 1, and `status` hears more.
+    from 0 to 1, and `status` hears more. Days whose results are current are skipped. With
+    `dry_run` nothing is computed, and `status` hears which days are stale.
 
     Raises UsageError for a bad site file or argument, and SunfieldError if no input was usable.
     """
@@ -60,6 +68,10 @@ def replay(
     ]
     target, cores, remote = Store(out), local_cores(), names_a_runner(beam_options)
     prepare_out(target)
+    for model in models:
+        _check_place(target, model.site.site)
+    for model in () if dry_run else models:
+        claim(target, model.site.site.id, model.fingerprint)
     if not workers:
         workers = 1 if remote else min(sum(one.count_days(cores) for one in archives), cores)
     # A core for each worker's step, and the others for decoding. A bucket's delays need threads.
@@ -75,6 +87,8 @@ def replay(
             run,
             samples_only,
             watched_at,
+            claimed=not dry_run,
+            dry_run=dry_run,
         ).pack()
         for model, store in zip(models, (one.store for one in archives), strict=True)
     ]
@@ -94,12 +108,29 @@ def replay(
             where = pipeline | "Where" >> beam.Create([(target.location, ids[0], run)])
             _ = where | beam.Map(_sum_up, beam.pvalue.AsIter(summaries))
         summary = Summary(**ledger.get(f"runs/{run}"))
+    if dry_run:
+        return summary
+    for model in models:
+        check_claim(target, model.site.site.id, model.fingerprint)
     if progress:
         progress(1.0)
 
     if not any(map(summary.counts.get, ("frames", "frames_sky", "bursts", "samples"))):
         raise NothingToProcess(", ".join(str(one.store) for one in archives), window, summary)
     return summary
+
+
+def _check_place(out: Store, place: Place) -> None:
+    """Refuse to write over the tables of another site that has the same id."""
+    if (stored := stored_place(out, place.id)) is None:
+        return
+    crs = ground_crs(stored.latitude, stored.longitude)
+    if (apart := math.hypot(*to_ground(crs, place.latitude, place.longitude))) > _SAME_SITE:
+        raise UsageError(
+            f'{out} holds a site "{place.id}" at latitude {stored.latitude}, longitude '
+            f"{stored.longitude}, which is {apart / 1000:,.0f} km from this one. Give it another "
+            "id or --out. If those results are wrong, delete them first."
+        )
 
 
 class NothingToProcess(SunfieldError):

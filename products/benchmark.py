@@ -20,8 +20,9 @@ from ..physics.validation.scores import scores, sums_of
 from ..schemas.arrays import FloatArray, IntArray
 from ..schemas.clock import DAY, Span, to_datetime
 from ..schemas.errors import SunfieldError, UsageError
+from .catalogue import describe
 from .forecast_files import Forecast, ForecastPoints, ReadOptions, read_forecasts
-from .tables import describe, read_map, read_table, scan
+from .tables import read_map, read_table, scan
 
 CELLS = "cells"
 """The `area` of the rows that hold every cell of the maps against the forecast's nearest."""

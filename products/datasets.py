@@ -1,13 +1,9 @@
 """Maps and nowcasts as lazy xarray Datasets that follow the CF conventions."""
 
-import math
-from collections import defaultdict
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyproj
 import shapely
 import xarray as xr
@@ -28,7 +24,6 @@ _NAMES = {
     "dni_low": ("lower end of the 68.3 % interval of DNI", None),
     "dni_high": ("upper end of the 68.3 % interval of DNI", None),
 }
-_CELLS_AT_ONCE = 32_000_000
 
 
 class _Band(BackendArray):
@@ -64,7 +59,7 @@ def open_maps(
 
     It covers `start` up to, but without, `end`, and its times are UTC without a zone. `source` is
     by default the first of shadow, sky and network that has maps. `area` crops the maps to the box
-    around a sensor, an area or a shape. Opening reads only the files' footers. Values are read when
+    around a sensor, an area or a shape. Opening reads only an index. Values are read when
     they are used, and then only the wanted tiles of the wanted bands.
     """
     return to_dataset(find_stack(out, "maps", source, site, to_span(start, end)), area)
@@ -88,44 +83,8 @@ def open_nowcasts(
     return to_dataset(find_stack(out, "nowcasts", source, site, to_span(start, end)), area)
 
 
-def read_series(
-    out: str | Path,
-    at: Where,
-    source: str | None = None,
-    *,
-    table: str = "maps",
-    bands: Sequence[str] | str | None = None,
-    site: str | None = None,
-    start: Moment = None,
-    end: Moment = None,
-) -> pd.DataFrame:
-    """Read the irradiance at a point, or its mean over a polygon, as a table in W/m².
-
-    The index is the UTC `time`, and for nowcasts also the `lead` in seconds. `at` is the id of a
-    sensor or an area, (latitude, longitude), or a shape in degrees. A point gets its cell. A
-    polygon gets the cells whose centres it holds, or if there are none, those that it touches.
-    """
-    stack = find_stack(out, table, source, site, to_span(start, end))
-    known = [band for band in stack.bands if band != "flags"]
-    bands = [bands] if isinstance(bands, str) else list(bands or known)
-    if unknown := [band for band in bands if band not in known]:
-        raise UsageError(f'there is no band "{unknown[0]}", only {", ".join(known)}')
-    inside = _cells(stack, at)
-    rows, columns = (np.flatnonzero(inside.any(axis=axis)) for axis in (1, 0))
-    inside, leads = inside[np.ix_(rows, columns)], np.arange(len(stack.leads))
-    parts = math.ceil(len(stack.times) * len(leads) * inside.size * len(bands) / _CELLS_AT_ONCE)
-    some = defaultdict(list)
-    for times in np.array_split(np.arange(len(stack.times)), parts):
-        for band, cells in stack.read_bands(bands, times, leads, rows, columns).items():
-            some[band].append(cells[..., inside].mean(-1, float).ravel())
-    means = {band: np.concatenate(values) for band, values in some.items()}
-    index = pd.to_datetime(stack.times, unit="us", utc=True).rename("time")
-    if table == "nowcasts":
-        index = pd.MultiIndex.from_product([index, stack.leads], names=["time", "lead"])
-    return pd.DataFrame(means, index)
-
-
-def _cells(stack: Stack, where: Where) -> BoolArray:
+def cells_at(stack: Stack, where: Where) -> BoolArray:
+    """Which cells of the maps a point or a shape has. Raises UsageError if it has none."""
     day = Day.of(stack.times[-1] // MICRO, stack.place.longitude)
     shape, (y, x) = find_shape(stack.out, stack.place, where, day), stack.layout.axes
     (west, north), step = stack.layout.corner, stack.layout.resolution
@@ -173,7 +132,7 @@ def to_dataset(stack: Stack, area: Where = None) -> xr.Dataset:
     }
     data = xr.Dataset(bands, coordinates, about)
     if area is not None:
-        rows, columns = np.nonzero(_cells(stack, area))
+        rows, columns = np.nonzero(cells_at(stack, area))
         data = data.isel(
             y=slice(rows.min(), rows.max() + 1), x=slice(columns.min(), columns.max() + 1)
         )

@@ -1,22 +1,34 @@
 """`sunfield export`: what to write, in which format, and that it appears whole or not at all."""
 
+import math
 import shutil
 import tempfile
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
+import pandas as pd
 import xarray as xr
 
-from ..schemas.clock import Span
-from ..schemas.errors import UsageError
+from ..schemas.clock import Span, to_datetime
+from ..schemas.errors import SunfieldError, UsageError
+from ..schemas.tables import TILED
+from . import resampling
+from .catalogue import check_table
 from .datasets import to_dataset
 from .features import Where
+from .flat_files import write_rows
 from .geoparquet import export_features, write_footprints
 from .map_stack import find_stack
 from .rasters import write_geotiff, write_netcdf, write_zarr
-from .tables import Moment, to_span
+from .selection import Selection, field_of
+from .series import read_series
+from .tables import Moment, read_parts, to_span
 
 SHAPES = ("areas", "instruments")
 _GEOPARQUET = (".parquet", ".geoparquet")
+_FLAT = (".csv", ".parquet")
 _IN_ZARR = (".zgroup", "zarr.json")
 _RASTERS = {".nc": write_netcdf, ".zarr": write_zarr, ".tif": write_geotiff, ".tiff": write_geotiff}
 
@@ -33,38 +45,122 @@ def export(
     time: Moment = None,
     lead: int | None = None,
     area: Where = None,
+    at: Where = None,
+    columns: Sequence[str] | None = None,
+    filters: Mapping[str, Any] | None = None,
+    resample: str | float | None = None,
+    rows: bool = False,
 ) -> int:
-    """Write one source's `maps` or `nowcasts`, and give the number of its times.
+    """Write maps, shapes or rows, in the format of the name's ending, and give their number.
 
-    The name's ending chooses the format. A GeoTIFF holds one map, so unless `time` and a nowcast's
-    `lead` single one out, each gets a file with those in its name. GeoParquet holds the tiles'
-    footprints, or the site's `areas` or `instruments`, and then the number is that of its rows.
+    One source's `maps` or `nowcasts` go to NetCDF, Zarr or GeoTIFF, and the number is that of their
+    times. A GeoTIFF holds one map, so unless `time` and a nowcast's `lead` single one out, each
+    gets a file with those in its name. GeoParquet holds the tiles' footprints, or the site's
+    `areas` or `instruments`.
+
+    A flat table, or the series `at` a point or shape, goes to CSV or Parquet. `columns` and
+    `filters` choose from it, and `resample` gives means over intervals such as `10min`. With
+    `rows`, a Parquet file of `areas` holds that table and not the shapes.
     """
     path, kind = Path(file).expanduser(), Path(file).suffix.lower()
-    if "://" in str(file) or kind not in (*_RASTERS, *_GEOPARQUET):
-        raise UsageError(f"{file}: must be a local name that ends in .nc, .zarr, .tif or .parquet")
-    if table in SHAPES and kind not in _GEOPARQUET:
-        raise UsageError(f"{file}: {table} are shapes, so the name must end in .parquet")
+    if "://" in str(file) or kind not in (*_RASTERS, *_GEOPARQUET, *_FLAT):
+        raise UsageError(
+            f"{file}: must be a local name that ends in .nc, .zarr, .tif, .csv or .parquet"
+        )
     if time is not None and (start, end) != (None, None):
         raise UsageError("give either --time, or --start and --end")
+    span = to_span(start, end) if time is None else Span(t := to_span(time, None).start, t + 1e-3)
+    if writes_rows(file, table, rows or any((at, columns, filters, resample))):
+        if kind not in _FLAT:
+            raise UsageError(f"{file}: rows and series go to a name that ends in .csv or .parquet")
+        if area is not None:
+            raise UsageError("--area crops maps. For an area's series, give --at.")
+        seconds = None if resample is None else resampling.to_seconds(resample)
+        named = {k: v for k, v in (("source", source), ("lead", lead)) if v is not None}
+        if at is None:
+            parts = _rows(out, table, span, site, columns, named | dict(filters or {}), seconds)
+        elif filters:
+            raise UsageError(
+                "--where goes with a table's rows. A series takes --source and --lead."
+            )
+        else:
+            parts = _series(out, at, table, span, site, columns, named, seconds)
+        with _staging(path) as staged:
+            if not (count := write_rows(parts, staged)):
+                raise SunfieldError(f"{out} holds no such rows of {table} for this period")
+        return count
+
+    if table in SHAPES and kind not in _GEOPARQUET:
+        raise UsageError(f"{file}: {table} are shapes, so the name must end in .parquet")
     if lead is not None and table != "nowcasts":
         raise UsageError("--lead goes with --table nowcasts")
-    span = to_span(start, end) if time is None else Span(t := to_span(time, None).start, t + 1e-3)
+    with _staging(path) as staged:
+        if table in SHAPES:
+            return export_features(out, site, table == "areas", staged)
+        if kind in _GEOPARQUET:
+            return write_footprints(find_stack(out, table, source, site, span), staged)
+        data = to_dataset(find_stack(out, table, source, site, span), area)
+        return _write_rasters(_at_lead(data, lead), staged, time is None, lead is None)
+
+
+def writes_rows(file: str | Path, table: str, asked_for: bool) -> bool:
+    """Whether an export holds rows, and not maps or shapes. Options may have `asked_for` them."""
+    is_csv = Path(file).suffix.lower() == ".csv"
+    return table != "instruments" and (asked_for or is_csv or table not in (*TILED, *SHAPES))
+
+
+@contextmanager
+def _staging(path: Path) -> Iterator[Path]:
+    """A path to write to. When the block ends, it and its siblings go to the folder of `path`."""
     try:
         with tempfile.TemporaryDirectory(prefix=".export-", dir=path.parent) as scratch:
-            staged = Path(scratch, path.name).resolve()
-            if table in SHAPES:
-                count = export_features(out, site, table == "areas", staged)
-            elif kind in _GEOPARQUET:
-                count = write_footprints(find_stack(out, table, source, site, span), staged)
-            else:
-                data = to_dataset(find_stack(out, table, source, site, span), area)
-                count = _write_rasters(_at_lead(data, lead), staged, time is None, lead is None)
+            yield Path(scratch, path.name).resolve()
             for made in sorted(Path(scratch).iterdir()):
                 _publish(made, path.with_name(made.name))
     except OSError as error:
         raise UsageError(f"cannot write {path}: {error.strerror or error}") from None
-    return count
+
+
+def _rows(
+    out: str | Path,
+    table: str,
+    span: Span,
+    site: str | None,
+    columns: Sequence[str] | None,
+    filters: Mapping[str, Any],
+    seconds: int | None,
+) -> Iterable[pd.DataFrame]:
+    check_table(table)
+    if field_of(table, "width"):
+        cure = "Give --at for the series of a point or an area." * (table in TILED)
+        raise UsageError(f"{table} holds tiles, which are no rows for a flat file. {cure}".strip())
+    if seconds is None:
+        return read_parts(out, table, span, site, columns, filters)
+    if table not in resampling.AVERAGED:
+        raise UsageError(f"--resample: the rows of {table} cannot be averaged over time")
+    Selection.of(table, [name for name in columns or () if name != "n"], None)
+    means = resampling.resample(table, read_parts(out, table, span, site, None, filters), seconds)
+    kept = {"time", *resampling.LABELS, *(columns or ()), "n"}
+    return (part[[name for name in part if name in kept]] if columns else part for part in means)
+
+
+def _series(
+    out: str | Path,
+    at: Where,
+    table: str,
+    span: Span,
+    site: str | None,
+    bands: Sequence[str] | None,
+    named: dict[str, Any],
+    seconds: int | None,
+) -> Iterable[pd.DataFrame]:
+    start, end = (to_datetime(t) if math.isfinite(t) else None for t in (span.start, span.end))
+    bands = [name for name in bands or () if name not in ("time", "lead")]
+    series = read_series(
+        out, at, table=table, bands=bands, site=site, start=start, end=end, **named
+    )
+    parts = [series.reset_index()]
+    return parts if seconds is None else resampling.resample(table, parts, seconds)
 
 
 def _at_lead(data: xr.Dataset, lead: int | None) -> xr.Dataset:

@@ -25,6 +25,8 @@ _NAMED_BY = {
     "area": ("area",),
     "camera": ("sky", "shadow"),
 }
+LOCATING = ("east", "north", *_NAMED_BY)
+"""The columns that tell where a row's subject is."""
 
 
 def list_features(out: str | Path, site: str, day: Day | None = None) -> pd.DataFrame:

@@ -13,9 +13,9 @@ import shapely
 from ..connectors.storage.store import Store
 from ..physics.geometry.grid import ring_in_degrees
 from ..schemas.errors import SunfieldError
+from .catalogue import only_site
 from .features import list_features
 from .map_stack import Stack
-from .tables import only_site
 
 
 def write_footprints(stack: Stack, path: Path) -> int:

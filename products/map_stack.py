@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
-from itertools import compress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,13 +14,26 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ..connectors.storage.store import Store
+from ..connectors.output.file_names import is_compacted
+from ..connectors.output.parquet_files import FileGone, opened
+from ..connectors.output.tile_index import (
+    Content,
+    MapFormat,
+    RowGroup,
+    Tile,
+    TileIndex,
+    label_columns,
+    row_groups,
+    survey,
+    times_and_leads,
+)
+from ..connectors.storage.store import Entry, Store
 from ..schemas.arrays import Array, FloatArray, IntArray
 from ..schemas.clock import MICRO, Span, to_datetime
 from ..schemas.errors import SunfieldError, UsageError
 from ..schemas.site import Place
 from ..schemas.tables import TILED
-from .tables import list_files, only_site, opened, place_in
+from .catalogue import files_in, list_dates, list_sites, only_site, place_in, until_settled
 
 PREFERRED = {
     "maps": ("shadow", "sky", "network"),
@@ -29,15 +41,16 @@ PREFERRED = {
 }
 NO_FLAGS = 255
 """The `flags` of a cell that has no map. No map carries all eight bits."""
-_PLACE = ("west", "north", "resolution", "width", "height")
 _AT_ONCE = 8
-"""Files that are read together, which hides a bucket's delays."""
+"""Files that are read together, which hides a bucket's delays. A disk gets a quarter of that."""
 
-Tile = tuple[float, float, float, int, int]
-"""The values of the columns `_PLACE`."""
-_Moment = tuple[tuple[int, int], tuple[int, int]]
-"""A time and a lead, and their indices among those that are wanted."""
-_Box = tuple[slice, slice] | tuple[IntArray, ...]
+
+_Box = tuple[slice | IntArray, slice | IntArray]
+"""Rows and columns."""
+
+
+class NoMaps(SunfieldError):
+    """The period has no maps or nowcasts of the source."""
 
 
 @dataclass(frozen=True)
@@ -70,27 +83,21 @@ class Layout:
         return north - (np.arange(rows) + 0.5) * step, west + (np.arange(columns) + 0.5) * step
 
 
-class _Kind(NamedTuple):
-    """What one file has of one source, apart from its times. The last two are its footer's."""
+class _Wanted(NamedTuple):
+    """Times, leads, rows and columns, each in rising order, and the arrays that get their cells."""
 
-    layout: Layout
-    leads: frozenset[int]
-    bands: tuple[str, ...]
-    crs: bytes
-    flags: bytes
-
-
-class _Content(NamedTuple):
-    path: str
     times: IntArray
-    kind: _Kind
+    leads: IntArray
+    rows: IntArray
+    columns: IntArray
+    found: dict[str, Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Stack:
     """One source's maps. `times` are in microseconds, and `files` has the path for each.
 
-    The only lead of `maps` is 0.
+    The only lead of `maps` is 0. A lead that is stored with larger cells is read on the `layout`.
     """
 
     out: str
@@ -111,128 +118,128 @@ class Stack:
 
     def read_bands(self, bands: Sequence[str], *wanted: IntArray) -> dict[str, Array]:
         """Read several bands at the same indices, opening each file once."""
-        times, leads, rows, columns = wanted
-        shape, by_file = [len(indices) for indices in wanted], defaultdict[str, list[_Moment]](list)
+        (times, leads, rows, columns), orders = zip(*map(_rising, wanted), strict=True)
+        shape = len(times), len(leads), len(rows), len(columns)
         found = {
             band: np.full(shape, np.uint8(NO_FLAGS) if band == "flags" else np.float32(np.nan))
             for band in bands
         }
+        store, by_file = Store(self.out), defaultdict[str, list[int]](list)
         for at, index in enumerate(times.tolist() if math.prod(shape) else ()):
-            by_file[self.files[index]] += [
-                ((int(self.times[index]), lead), (at, k))
-                for k, lead in enumerate(self.leads[leads].tolist())
-            ]
-        boxes = {tile: self._overlap(tile, rows, columns) for tile in self.layout.tiles}
-        fill = partial(self._fill, Store(self.out), found, boxes)
-        with ThreadPoolExecutor(_AT_ONCE) as pool:
-            list(pool.map(fill, by_file, by_file.values()))
+            by_file[self.files[index]].append(at)
+        asked = _Wanted(self.times[times], self.leads[leads], rows, columns, found)
+        with _pool(store) as pool:
+            list(pool.map(partial(self._fill_from, store, asked), by_file, by_file.values()))
+        for axis, order in enumerate(orders):
+            if order is not None:
+                found = {band: cells.take(order, axis) for band, cells in found.items()}
         return found
 
-    def _overlap(self, tile: Tile, rows: IntArray, columns: IntArray) -> tuple[_Box, _Box] | None:
+    def _fill_from(self, store: Store, wanted: _Wanted, path: str, at: list[int]) -> None:
+        """Read the wanted times with the indices `at` from a file, or from where they have gone."""
+        times = wanted.times[at]
+
+        def elsewhere() -> None:
+            folder = path.rpartition("/")[0]
+            span = Span(times[0] / MICRO, times[-1] / MICRO + 1)
+            for one in _contents(store, self.table, self.place.id, span, folder):
+                if one.source == self.source:
+                    self._fill(store, wanted, one.path, np.intersect1d(one.times, times))
+
+        try:
+            self._fill(store, wanted, path, times)
+        except FileGone:
+            until_settled(elsewhere)
+
+    def _fill(self, store: Store, wanted: _Wanted, path: str, times: IntArray) -> None:
+        """A stream may have added to a small file, so its footer is read anew."""
+        entry = store.entry(path) if is_compacted(path) else None
+        footer, groups = _compacted_footer(store.location, entry) if entry else (None, None)
+        with opened(store, path, footer) as file:
+            names = file.schema_arrow.names
+            bands = [band for band in wanted.found if band in names]
+            for group in (groups or row_groups(file.metadata, path)) if bands else ():
+                first, last = times.searchsorted([group.first, group.last + 1])
+                if group.source != self.source or first == last:
+                    continue
+                coarser = self.table == "nowcasts" and group.tile[2] > self.layout.resolution
+                if group.tile not in self.layout.tiles and not coarser:
+                    raise SunfieldError(f"{path} has changed its grid since it was opened")
+                if boxes := self._overlap(group.tile, wanted):
+                    columns = [*label_columns(names), *bands]
+                    part = file.read_row_group(group.number, columns, use_threads=False)
+                    _copy(part, group.tile, boxes, wanted, times[first:last])
+
+    def _overlap(self, tile: Tile, wanted: _Wanted) -> tuple[_Box, _Box] | None:
         """Where the wanted cells are in the tile, and among the wanted."""
         (west, north), step = self.layout.corner, self.layout.resolution
-        down = rows - round((north - tile[1]) / step)
-        across = columns - round((tile[0] - west) / step)
-        in_rows = np.flatnonzero((down >= 0) & (down < tile[4]))
-        in_columns = np.flatnonzero((across >= 0) & (across < tile[3]))
-        if not in_rows.size or not in_columns.size:
+        factor = round(tile[2] / step)
+        down = (wanted.rows - round((north - tile[1]) / step)) // factor
+        across = (wanted.columns - round((tile[0] - west) / step)) // factor
+        rows, columns = (
+            slice(*down.searchsorted([0, tile[4]])),
+            slice(*across.searchsorted([0, tile[3]])),
+        )
+        if rows.start == rows.stop or columns.start == columns.stop:
             return None
-        return _box(down[in_rows], across[in_columns]), _box(in_rows, in_columns)
-
-    def _fill(
-        self,
-        store: Store,
-        found: dict[str, Array],
-        boxes: dict[Tile, tuple[_Box, _Box] | None],
-        path: str,
-        moments: Sequence[_Moment],
-    ) -> None:
-        """A stream may have added to the file, so its footer is read anew."""
-        with opened(store, path) as file:
-            names = file.schema_arrow.names
-            bands = [band for band in found if band in names]
-            for group, source, tile in _groups(file, path) if bands else ():
-                if source == self.source and tile not in boxes:
-                    raise SunfieldError(f"{path} has changed its grid since it was opened")
-                if source != self.source or not (box := boxes[tile]):
-                    continue
-                part = file.read_row_group(group, [*_labels(names), *bands], use_threads=False)
-                own = list(zip(*(labels.tolist() for labels in _moments(part)), strict=True))
-                for band in bands:
-                    column = part[band]  # Combining copies even a single chunk.
-                    cells = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-                    whole = compress(own, cells.is_valid().to_pylist())
-                    maps = cells.flatten().to_numpy().reshape(-1, tile[4], tile[3])
-                    by_moment = dict(zip(whole, maps, strict=True))
-                    for moment, place in moments:
-                        if moment in by_moment:
-                            found[band][place][box[1]] = by_moment[moment][box[0]]
+        return (_as_slice(down[rows]), _as_slice(across[columns])), (rows, columns)
 
 
-def _box(rows: IntArray, columns: IntArray) -> _Box:
-    """Slices where they will do, as they copy much faster."""
-    if (np.diff(rows) == 1).all() and (np.diff(columns) == 1).all():
-        return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
-    return np.ix_(rows, columns)
+def _pool(store: Store) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_AT_ONCE if store.in_bucket else _AT_ONCE // 4)
 
 
-def _labels(names: Sequence[str]) -> list[str]:
-    return [name for name in ("time", "lead") if name in names]
+def _rising(indices: IntArray) -> tuple[IntArray, IntArray | None]:
+    """Indices in rising order, each once, and the way back to the given ones if those differ."""
+    if (np.diff(indices) > 0).all():
+        return indices, None
+    return np.unique(indices, return_inverse=True)
 
 
-def _moments(part: pa.Table) -> tuple[IntArray, IntArray]:
-    times = part["time"].cast(pa.int64()).to_numpy()
-    return times, part["lead"].to_numpy() if "lead" in part.column_names else 0 * times
+def _as_slice(indices: IntArray) -> slice | IntArray:
+    """A slice where it will do, as that copies much faster."""
+    return slice(indices[0], indices[-1] + 1) if (np.diff(indices) == 1).all() else indices
 
 
-def _groups(file: pq.ParquetFile, path: str) -> Iterator[tuple[int, str, Tile]]:
-    """Each row group holds one source at one place, which the footer tells."""
-    footer, names = file.metadata, file.schema_arrow.names
-    columns = [names.index(name) for name in ("source", *_PLACE)]
-    for number in range(footer.num_row_groups):
-        group = footer.row_group(number)
-        ranges = [group.column(k).statistics for k in columns]
-        values = [found.min for found in ranges if found and found.min == found.max]
-        if len(values) < len(columns):
-            raise SunfieldError(f"{path} was rewritten, and mixes tiles in a row group")
-        yield number, values[0], tuple(values[1:])
+def _copy(
+    part: pa.Table, tile: Tile, boxes: tuple[_Box, _Box], wanted: _Wanted, times: IntArray
+) -> None:
+    """Copy the wanted cells of a row group's tiles at these `times` to their places."""
+    (down, across), (rows, columns) = boxes
+    own_times, own_leads = times_and_leads(part)
+    at, ahead = wanted.times.searchsorted(own_times), wanted.leads.searchsorted(own_leads)
+    asked = np.isin(own_times, times) & np.isin(own_leads, wanted.leads)
+    for band in wanted.found.keys() & set(part.column_names):
+        column = part[band]  # Combining copies even a single chunk.
+        cells = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+        whole = cells.is_valid().to_numpy(zero_copy_only=False)
+        maps = cells.flatten().to_numpy().reshape(-1, tile[4], tile[3])
+        if (used := asked & whole).any():
+            picked = maps[_as_slice(np.flatnonzero(asked[whole]))][:, down][:, :, across]
+            wanted.found[band][at[used], ahead[used], rows, columns] = picked
 
 
-def _survey(store: Store, sources: Sequence[str], path: str) -> dict[str, _Content]:
-    found, tiles = {}, defaultdict[str, dict[int, Tile]](dict)
-    with opened(store, path) as file:
-        schema = file.schema_arrow
-        for number, source, tile in _groups(file, path):
-            tiles[source][number] = tile
-        footer = [schema.metadata[key] for key in (b"sunfield.crs", b"sunfield.flags")]
-        bands = tuple(field.name for field in schema if pa.types.is_list(field.type))
-        for source in filter(tiles.__contains__, sources):
-            own = tiles[source]  # All of its tiles have the same times and leads.
-            part = file.read_row_group(min(own), _labels(schema.names), use_threads=False)
-            times, leads = _moments(part)
-            kind = _Kind(Layout(frozenset(own.values())), frozenset(leads.tolist()), bands, *footer)
-            found[source] = _Content(path, np.unique(times), _one_copy(kind))
-    return found
-
-
-@lru_cache(64)
-def _one_copy(kind: _Kind) -> _Kind:
-    """A year has a hundred thousand files, and nearly all are alike."""
-    return kind
+@lru_cache(4)
+def _compacted_footer(out: str, entry: Entry) -> tuple[pq.FileMetaData, list[RowGroup]]:
+    """It may tell of thousands of row groups, which take longer to list than one takes to read."""
+    with opened(Store(out), entry.path) as file:
+        return file.metadata, list(row_groups(file.metadata, entry.path))
 
 
 def find_stack(
     out: str | Path, table: str, source: str | None, site: str | None, span: Span
 ) -> Stack:
-    """Find a source's maps in a period from the files' footers, by default the best source's."""
+    """Find a source's maps in a period, by default the best source's."""
     if table not in TILED:
         raise UsageError(f'the table must be {" or ".join(TILED)}, not "{table}"')
     store = Store(out)
-    site = only_site(store, table, site)
-    for name, file_of in _find(store, table, source, site, span):
-        return _stack(store, table, site, name, file_of)
-    of = f" of the source {source}" * bool(source)
-    raise SunfieldError(f"{out} holds no {table}{of} for this period")
+    if (sites := list_sites(store, table)) and site in (None, *sites):
+        name = only_site(store, table, site)
+        for contents in _find(store, table, source, name, span):
+            return _stack(store, table, name, contents)
+        of = f" of the source {source}" * bool(source)
+        raise NoMaps(f"{out} holds no {table}{of} for this period")
+    raise NoMaps(f"{store} holds no {table}" + f' of the site "{site}"' * bool(site))
 
 
 def find_stacks(out: str | Path, table: str, site: str, span: Span) -> list[Stack]:
@@ -241,47 +248,82 @@ def find_stacks(out: str | Path, table: str, site: str, span: Span) -> list[Stac
     If the grid changes within the period, they hold only the maps on the last grid.
     """
     store, found = Store(out), []
-    for name, file_of in _find(store, table, None, site, span):
-        last = file_of[max(file_of)].kind.layout
-        if last.is_one_grid:
-            alike = {time: one for time, one in file_of.items() if one.kind.layout == last}
-            found.append(_stack(store, table, site, name, alike))
+    for contents in _find(store, table, None, site, span):
+        last = max(contents, key=lambda one: one.times[-1]).format.tiles
+        if Layout(last).is_one_grid:
+            found.append(
+                _stack(store, table, site, [c for c in contents if c.format.tiles == last])
+            )
     return found
+
+
+def _contents(store: Store, table: str, site: str, span: Span, folder: str) -> list[Content]:
+    """What a date folder has in a period. Compacted files come first, so that others count."""
+    files = sorted(files_in(store, table, folder, span), key=lambda e: not is_compacted(e.name))
+    known = TileIndex(store, table, site).known(files)
+    if unknown := [entry.path for entry in files if entry.path not in known]:
+        with _pool(store) as pool:
+            known |= zip(unknown, pool.map(partial(survey, store), unknown), strict=True)
+    bounds = span.start * MICRO, span.end * MICRO
+    return [
+        one._replace(times=times)
+        for entry in files
+        for one in known[entry.path]
+        if (times := one.times[slice(*one.times.searchsorted(bounds))]).size
+    ]
 
 
 def _find(
     store: Store, table: str, source: str | None, site: str, span: Span
-) -> Iterator[tuple[str, dict[int, _Content]]]:
-    """Each source that has maps, and their files by time."""
-    sources = (source,) if source else PREFERRED[table]
-    paths = [path for _, some in list_files(store, table, span, site) for path in some]
-    with ThreadPoolExecutor(_AT_ONCE) as pool:
-        surveys = list(pool.map(partial(_survey, store, sources), paths))
-    for name in sources:
-        held = [survey[name] for survey in surveys if name in survey]
-        if file_of := {t: one for one in held for t in one.times.tolist() if t / MICRO in span}:
-            yield name, dict(sorted(file_of.items()))
+) -> Iterator[list[Content]]:
+    """For each source that has maps, what the files hold of it."""
+
+    def in_folder(folder: str) -> list[Content]:
+        return until_settled(partial(_contents, store, table, site, span, folder))
+
+    folders = [folder for _, folder in list_dates(store, table, span, site)]
+    with ThreadPoolExecutor(2 * _AT_ONCE) as pool:
+        found = [
+            one
+            for some in (pool.map if store.in_bucket else map)(in_folder, folders)
+            for one in some
+        ]
+    for name in (source,) if source else PREFERRED[table]:
+        if own := [one for one in found if one.source == name]:
+            yield own
 
 
-def _stack(store: Store, table: str, site: str, source: str, file_of: dict[int, _Content]) -> Stack:
-    kinds = list(dict.fromkeys(one.kind for one in file_of.values()))
-    first = kinds[0]
-    for time, (_, _, kind) in file_of.items():
-        if (kind.layout, kind.crs) != (first.layout, first.crs) or not kind.layout.is_one_grid:
+def _stack(store: Store, table: str, site: str, contents: list[Content]) -> Stack:
+    times = np.concatenate([one.times for one in contents])
+    holder = np.repeat(np.arange(len(contents)), [len(one.times) for one in contents])
+    if not (np.diff(times) > 0).all():  # Of two files with one time, the later counts.
+        times, index = np.unique(times[::-1], return_index=True)
+        holder = holder[::-1][index]
+    used, since = np.unique(holder, return_index=True)
+    formats: dict[MapFormat, int] = {}
+    for k in np.argsort(since):
+        formats.setdefault(contents[used[k]].format, int(times[since[k]]))
+    first = next(iter(formats))
+    for other, time in formats.items():
+        if (other.tiles, other.crs) != (first.tiles, first.crs) or not Layout(
+            other.tiles
+        ).is_one_grid:
             when = f"{to_datetime(time / MICRO):%Y-%m-%dT%H:%M:%SZ}"
             raise SunfieldError(f"the grid changes at {when}. Take a period before or after that.")
-    with opened(store, file_of[max(file_of)].path) as file:
-        place = place_in(file.schema_arrow.metadata, site)
+    last = contents[holder[-1]].format
+    footer = {b"sunfield.crs": last.crs.encode()} | (
+        {b"sunfield.site": last.place.encode()} if last.place else {}
+    )
     return Stack(
         store.location,
         table,
-        source,
-        place,
-        first.crs.decode(),
+        contents[0].source,
+        place_in(footer, site),
+        first.crs,
         json.loads(first.flags),
-        first.layout,
-        tuple(dict.fromkeys(band for kind in kinds for band in kind.bands)),
-        np.array([*file_of], np.int64),
-        np.array(sorted({lead for kind in kinds for lead in kind.leads}), np.int32),
-        tuple(one.path for one in file_of.values()),
+        Layout(first.tiles),
+        tuple(dict.fromkeys(band for one in formats for band in one.bands)),
+        times,
+        np.array(sorted({lead for one in formats for lead in one.leads}), np.int32),
+        tuple(np.array([one.path for one in contents], object)[holder]),
     )

@@ -1,28 +1,28 @@
 """Reads the tables under OUT."""
 
 import math
-import re
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from datetime import datetime
+from functools import partial
 from pathlib import Path
-from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.dataset as ds
-import pyarrow.parquet as pq
 
+from ..connectors.output.compaction import Origins, without_origins
+from ..connectors.output.file_names import is_compacted
+from ..connectors.output.parquet_files import check_version, reading
 from ..connectors.storage.store import Store
-from ..physics.geometry.grid import to_degrees
-from ..schemas.arrays import FloatArray
-from ..schemas.clock import HOUR, MICRO, Span, to_datetime
+from ..schemas.arrays import BoolArray, FloatArray
+from ..schemas.clock import MICRO, Span
 from ..schemas.errors import SunfieldError, UsageError
-from ..schemas.site import Place
-from ..schemas.tables import FORMAT_VERSION, TABLES, TILED, TIME, site_folder, table_schema
-from .features import add_degrees
+from ..schemas.tables import TILED, TIME, table_schema
+from .catalogue import check_table, files_in, list_dates, place_in, until_settled
+from .features import LOCATING, add_degrees
+from .selection import DEGREES, Filters, Selection, field_of
 
 Moment = datetime | str | None
 
@@ -48,115 +48,101 @@ def scan(
     columns: list[str] | None = None,
 ) -> Iterator[pa.Table]:
     """The rows whose `time` is in `span`, a site and date at a time, with a `site` column."""
+    return _scan(out, table, span, site, Selection(None if columns is None else (*columns,), where))
+
+
+def _scan(
+    out: str | Path, table: str, span: Span, site: str | None, asked: Selection
+) -> Iterator[pa.Table]:
     store, time = Store(out), ds.field("time")
-    wanted = ds.scalar(True) if where is None else where
+    wanted = ds.scalar(True) if asked.where is None else asked.where
     if math.isfinite(span.start):
         wanted &= time >= pa.scalar(round(span.start * MICRO), TIME)
     if math.isfinite(span.end):
         wanted &= time < pa.scalar(round(span.end * MICRO), TIME)
-    for name, files in list_files(store, table, span, site):
-        if (found := _read(store, files, wanted, columns)).num_rows:
-            yield found.append_column("site", pa.repeat(name, found.num_rows))
-
-
-def list_sites(store: Store, table: str) -> list[str]:
-    if table not in TABLES:
-        raise UsageError(f'no table is called "{table}". There are: {", ".join(TABLES)}')
-    if not store.is_folder():
-        raise UsageError(f"{store} is not a folder")
-    folders = (entry.name for entry in store.list(table) if entry.is_folder)
-    return [unquote(name.removeprefix("site=")) for name in folders if name.startswith("site=")]
-
-
-def only_site(store: Store, table: str, site: str | None) -> str:
-    """The id of the site to read: `site`, which may be left out if the table has no other."""
-    sites = list_sites(store, table)
-    if site is None and len(sites) > 1:
-        raise UsageError(f"{store} holds the sites {', '.join(sites)}. Name one with --site.")
-    if not sites or site not in (None, *sites):
-        raise SunfieldError(f"{store} holds no {table}" + f' of the site "{site}"' * bool(site))
-    return site or sites[0]
-
-
-def list_files(
-    store: Store, table: str, span: Span, site: str | None
-) -> Iterator[tuple[str, list[str]]]:
-    """For each site and date, the site's id and the files that may have rows in `span`."""
-    first, last = (
-        f"date={to_datetime(moment):%Y-%m-%d}" if math.isfinite(moment) else otherwise
-        for moment, otherwise in ((span.start, ""), (span.end, "~"))
-    )
-    for name in list_sites(store, table):
-        for date in store.list(site_folder(table, name)) if site in (None, name) else ():
-            if date.is_folder and first <= date.name <= last:
-                files = [e.path for e in store.list(date.path) if _may_hold(table, e.name, span)]
-                if files:
-                    yield name, files
-
-
-def _may_hold(table: str, name: str, span: Span) -> bool:
-    """A file is named after its span's start. Only some tables' rows are sure to lie within it."""
-    reach = {"nowcasts": 1, "maps": HOUR, "points": HOUR, "previews": HOUR}.get(table)
-    if not reach or not re.fullmatch(r"\d{8}T\d{6}Z\.parquet", name):
-        return name.endswith(".parquet")
-    start = datetime.fromisoformat(name.removesuffix(".parquet")).timestamp()
-    return span.overlaps(Span(start, start + reach))
-
-
-def describe(out: str | Path, table: str, site: str | None) -> tuple[Place, str]:
-    """A site's place and its ground CRS, from its latest file. One of several must be named."""
-    store = Store(out)
-    site = only_site(store, table, site)
-    for date in store.list(site_folder(table, site))[::-1]:
-        for entry in store.list(date.path)[::-1] if date.is_folder else ():
-            if entry.name.endswith(".parquet"):
-                with opened(store, entry.path) as file:
-                    footer = file.schema_arrow.metadata
-                return place_in(footer, site), footer[b"sunfield.crs"].decode()
-    raise SunfieldError(f'{out} holds no {table} of the site "{site}"')
-
-
-def place_in(footer: dict[bytes, bytes] | None, site: str) -> Place:
-    """The site's id and origin, from a Parquet file's footer.
-
-    The key `sunfield.site` is optional. Without it the CRS tells all but the altitude, which is 0.
-    """
-    footer = footer or {}
-    if b"sunfield.site" in footer:
-        return Place.model_validate_json(footer[b"sunfield.site"])
-    if not (crs := footer.get(b"sunfield.crs")):
-        raise SunfieldError(f'a file of the site "{site}" has no CRS, so sunfield did not write it')
-    latitude, longitude = to_degrees(crs.decode(), 0, 0)
-    return Place(id=site, latitude=latitude, longitude=longitude, altitude=0)
-
-
-@contextmanager
-def opened(store: Store, path: str) -> Iterator[pq.ParquetFile]:
-    """Open a Parquet file of a version that this release knows. Any error names the file."""
-    try:
-        with pq.ParquetFile(store.locate(path), filesystem=store.filesystem) as file:
-            _check_version(path, file.metadata.metadata)
-            yield file
-    except (pa.ArrowException, OSError) as error:
-        raise SunfieldError(f"cannot read {store}/{path}: {error}") from None
-
-
-def _check_version(path: str, footer: dict[bytes, bytes] | None) -> None:
-    if (version := int((footer or {}).get(b"sunfield.format_version", 0))) > FORMAT_VERSION:
-        raise SunfieldError(f"{path} has format version {version}. Upgrade sunfield to read it.")
+    named, asked = {*(asked.columns or ()), *asked.tests}, replace(asked, where=wanted)
+    planes, some = {name for name in named if name.startswith("gti_")}, False
+    for name, folder in list_dates(store, table, span, site):
+        if found := until_settled(partial(_read, store, table, folder, span, asked)):
+            planes, some = planes - set(found[1]), True
+            if found[0].num_rows:
+                yield found[0].append_column("site", pa.repeat(name, found[0].num_rows))
+    if planes and some:
+        raise UsageError(f'{table} has no column "{min(planes)}" in this period')
 
 
 def _read(
-    store: Store, files: list[str], wanted: ds.Expression, columns: list[str] | None
-) -> pa.Table:
-    try:
-        dataset = ds.dataset([store.locate(path) for path in files], filesystem=store.filesystem)
-        schemas = [fragment.physical_schema for fragment in dataset.get_fragments()]
-        for path, schema in zip(files, schemas, strict=True):
-            _check_version(path, schema.metadata)
-        return dataset.replace_schema(pa.unify_schemas(schemas)).to_table(columns, filter=wanted)
-    except (pa.ArrowException, OSError) as error:
-        raise SunfieldError(f"cannot read {store}: {error}") from None
+    store: Store, table: str, folder: str, span: Span, asked: Selection
+) -> tuple[pa.Table, list[str]] | None:
+    """A date folder's wanted rows, and the names of all the columns that its files have."""
+    if not (files := files_in(store, table, folder, span)):
+        return None
+    small = {entry.name for entry in files if not is_compacted(entry.name)}
+    with reading(store, folder):
+        form = ds.ParquetFileFormat()
+        fragments = [form.make_fragment(store.locate(e.path), store.filesystem) for e in files]
+    schemas = []
+    for entry, fragment in zip(files, fragments, strict=True):
+        with reading(store, entry.path):
+            fragment.ensure_complete_metadata()
+            schemas.append(fragment.physical_schema)
+        check_version(entry.path, schemas[-1].metadata)
+    with reading(store, folder):
+        schema = stored = without_origins(pa.unify_schemas(schemas))
+        columns = list(stored.names if asked.columns is None else asked.columns)
+        for name in dict.fromkeys([*table_schema(table).names, *columns, *asked.tests]):
+            if name not in stored.names and (field := field_of(table, name)):
+                schema = schema.append(field)
+        parts, whole = list[pa.Table](), []
+        for entry, fragment in zip(files, fragments, strict=True):
+            origins = (
+                small and is_compacted(entry.name) and Origins.of(fragment.metadata, entry.path)
+            )
+            if origins and not small.isdisjoint(origins.names):
+                parts += _counting(fragment, origins.counting(small), schema, columns, asked.where)
+            else:
+                whole.append(fragment)
+        dataset = ds.FileSystemDataset(whole, schema, form, store.filesystem)
+        parts.append(dataset.to_table(columns, filter=asked.where))
+    return pa.concat_tables(parts).replace_schema_metadata(stored.metadata), stored.names
+
+
+def _counting(
+    fragment: ds.ParquetFileFragment,
+    counts: BoolArray,
+    schema: pa.Schema,
+    columns: list[str],
+    where: ds.Expression,
+) -> Iterator[pa.Table]:
+    """The wanted rows of a compacted file, of those that no small file beside it has replaced."""
+    starts = np.cumsum([0, *(group.num_rows for group in fragment.row_groups)])
+    for part in fragment.split_by_row_group(where, schema):
+        number = part.row_groups[0].id
+        if (own := counts[starts[number] : starts[number + 1]]).any():
+            yield part.to_table(schema).filter(own).filter(where).select(columns)
+
+
+def read_parts(
+    out: str | Path,
+    table: str,
+    span: Span,
+    site: str | None = None,
+    columns: Sequence[str] | str | None = None,
+    filters: Filters = None,
+) -> Iterator[pd.DataFrame]:
+    """The rows that `read_table` gives, a site and date at a time, and always with their `time`."""
+    check_table(table)
+    asked = Selection.of(table, columns, filters)
+    given = list(asked.columns or ())
+    given = given if "time" in given or not given else ["time", *given]
+    located = table not in TILED and (not given or not set(DEGREES).isdisjoint(given))
+    needed = dict.fromkeys([*given, *LOCATING * located] if given else ())
+    stored = tuple(name for name in needed if field_of(table, name))
+    for part in _scan(out, table, span, site, replace(asked, columns=stored or None)):
+        rows = part.sort_by("time").to_pandas()
+        if located:
+            rows = add_degrees(out, place_in(part.schema.metadata, rows.site[0]), rows)
+        yield rows[given] if given else rows
 
 
 def read_table(
@@ -166,23 +152,29 @@ def read_table(
     site: str | None = None,
     start: Moment = None,
     end: Moment = None,
+    columns: Sequence[str] | str | None = None,
+    filters: Filters = None,
 ) -> pd.DataFrame:
     """Read a table's rows from `start` up to, but without, `end`, in time order.
 
     The rows of a table without tiles get the `latitude` and `longitude` of their sensor, camera or
     cloud, of the middle of their area, or else of the site. docs/tables.md describes every column.
+
+    Only the `columns` are read, and only the rows that pass the `filters`. These are a dict such as
+    `{"point": "field", "lead": [0, 60]}`, or a list such as `[("lead", "<=", 300)]`.
     """
-    frames = []
-    for part in scan(out, table, to_span(start, end), site):
-        rows = part.to_pandas()
-        if table not in TILED:
-            rows = add_degrees(out, place_in(part.schema.metadata, rows.site[0]), rows)
-        frames.append(rows)
-    if not frames:
-        more = {"site": "str"} | ({} if table in TILED else {"latitude": "f8", "longitude": "f8"})
+    frames = list(read_parts(out, table, to_span(start, end), site, columns, filters))
+    names = [columns] if isinstance(columns, str) else list(dict.fromkeys(columns or ()))
+    if frames:
+        rows = pd.concat(frames, ignore_index=True)
+        frames.clear()
+        if not rows.time.is_monotonic_increasing:
+            rows = rows.sort_values("time", kind="stable", ignore_index=True)
+    else:
+        more = {"site": "str"} | ({} if table in TILED else dict.fromkeys(DEGREES, "f8"))
         rows = table_schema(table).empty_table().to_pandas()
-        return rows.assign(**{name: pd.Series(dtype=kind) for name, kind in more.items()})
-    return pd.concat(frames).sort_values("time", kind="stable", ignore_index=True)
+        rows = rows.assign(**{name: pd.Series(dtype=kind) for name, kind in more.items()})
+    return rows.reindex(columns=names) if names else rows
 
 
 @dataclass(frozen=True)

@@ -116,6 +116,8 @@ class Nowcasts(GridTable):
     """Those whose maps are written. All are computed, and scored at the points."""
     coarsen: bool = False
     """Whether later leads are written with larger cells."""
+    precision: int = Field(1, ge=1, le=100)
+    """The W/m² that the written maps are multiples of."""
 
     @property
     def leads(self) -> range:

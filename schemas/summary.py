@@ -17,6 +17,8 @@ _COUNTED = ("frames", "frames_night", "frames_surplus", "frames_sky", "bursts", 
 
 FALLBACK = "fallback:"
 """A count whose name starts like this is of the ticks that took that fallback."""
+STALE = "stale:"
+"""A count whose name starts like this is of the days that a replay computes for that reason."""
 
 
 @dataclass

@@ -16,6 +16,8 @@ from .inputs import Reject
 from .site import Place
 
 FORMAT_VERSION = 1
+COMPACTED_VERSION = 2
+"""The format of a compacted file, of which a release that knows only 1 would read a part."""
 TIME = pa.timestamp("us", "UTC")
 _KEPT_ROWS = 2000
 SPATIAL_AVERAGE = "spatial-average"

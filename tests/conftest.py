@@ -56,6 +56,12 @@ def out(site, once):
 
 
 @pytest.fixture
+def own_out(out, tmp_path):
+    """A copy of `out` that a test may change."""
+    return shutil.copytree(out, tmp_path / "out")
+
+
+@pytest.fixture
 def own_site(site, tmp_path):
     """A copy of `site` that a test may change."""
     return shutil.copytree(site.parent, tmp_path / "archive") / "site.toml"

@@ -111,3 +111,9 @@ def assert_same_rows(one, other, tables=TABLES, span=None):
     for table in tables:
         same = all_rows(one, table, span) == all_rows(other, table, span)
         assert same, f"{table} differs"
+
+
+def stamps(out, tables=TABLES):
+    """When each of the tables' files was written."""
+    files = (path for table in tables for path in (out / table).rglob("*.parquet"))
+    return {path: path.stat().st_mtime_ns for path in files}

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import fastavro
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 
 from sunfield.connectors.archive import Archive
@@ -29,7 +30,10 @@ from sunfield.connectors.live.checkpoint import (
 from sunfield.connectors.live.gate import Gate
 from sunfield.connectors.live.reader import Position
 from sunfield.connectors.loggers.files import LoggerReader
+from sunfield.connectors.output.compaction import split
 from sunfield.connectors.output.library import LibraryStore
+from sunfield.connectors.output.retention import pruned_before
+from sunfield.connectors.output.tile_index import TileIndex
 from sunfield.connectors.site.site_file import load_site
 from sunfield.connectors.storage.store import Store
 from sunfield.physics.clouds.rectification import SKY_GRID
@@ -39,6 +43,8 @@ from sunfield.physics.loop.step import STATE_VERSION, State, step
 from sunfield.physics.loop.tick import Tick
 from sunfield.physics.sky.cloud_detection import CameraHistory
 from sunfield.physics.sky.sensitivity import fit_sensitivity
+from sunfield.pipelines.compact import compact
+from sunfield.pipelines.replay import replay
 from sunfield.products import open_maps
 from sunfield.products.metrics import summarise
 from sunfield.products.report.page import write_report
@@ -51,6 +57,8 @@ from sunfield.schemas.library import LIBRARY_VERSION, DayIndex, ReferenceImage
 from sunfield.schemas.site import Nowcasts
 from sunfield.schemas.tables import TABLES
 from sunfield.simulation.site import PLACE, START
+
+from sites import assert_same_rows
 
 V1, V2, V3, V4 = (Path(__file__).parent / "stored" / f"v{k}" for k in range(1, 5))
 DAY = Day.of(START, PLACE.longitude)
@@ -256,6 +264,34 @@ def test_tables_of_both_versions_are_read_as_one(tmp_path):
     assert len(both) == len(old) + len(new)
     assert both.transmittance.count() == len(new) == 14
     assert "out of step" in read_table(tmp_path, "ticks").findings.explode().dropna().iloc[-1]
+
+
+def test_compacted_tables_with_their_index_and_what_was_pruned(tmp_path):
+    """They are of the tables' version 2, and hold the rows of version 1."""
+    out = shutil.copytree(V1.with_name("compacted") / "out", tmp_path / "out")
+    tables = "maps", "points", "nowcasts"
+    assert_same_rows(V1 / "out", out, tables)
+    assert pruned_before(Store(out), "demo") == {"previews": DAY.date}
+    entries = Store(out).list("maps/site=demo/date=2024-04-18")
+    assert len(TileIndex(Store(out), "maps", "demo").known(entries)) == 1
+    assert open_maps(out).identical(open_maps(V1 / "out"))
+    for path in list(out.rglob("*.parquet")):
+        split(Store(out), path.parts[-4], path.relative_to(out).as_posix())
+    assert_same_rows(V1 / "out", out, tables)
+    assert {path.name for path in out.rglob("*.parquet")} == {
+        path.name for table in tables for path in (V1 / "out" / table).rglob("*.parquet")
+    }
+
+
+def test_version_1_tables_are_compacted_and_replayed_over(site, out, tmp_path):
+    old = shutil.copytree(V1 / "out", tmp_path / "out")
+    assert compact(old).merged == len(TABLES) - 1
+    assert_same_rows(V1 / "out", old)
+    for path in old.rglob("*.parquet"):
+        group = pq.read_metadata(path).row_group(0)
+        assert "BYTE_STREAM_SPLIT" not in repr(group.to_dict())
+    replay(site, old, workers=1)
+    assert_same_rows(out, old)
 
 
 def test_a_snapshot_from_a_later_release_is_refused():

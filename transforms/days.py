@@ -1,18 +1,21 @@
 """The two passes of a replay. Each takes one day at a time, and days never wait for each other."""
 
+import contextlib
 import gc
 import itertools
 import math
 import time
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 
 import apache_beam as beam
 
-from ..connectors.loggers.files import Block
-from ..connectors.output.ledger import digest
+from ..connectors.output.day_notes import DayNote, forget_day
+from ..connectors.output.ledger import Ledger
 from ..connectors.output.library import DayHarvest, LibraryStore
+from ..connectors.output.library_digests import LibraryDigests
+from ..connectors.output.ownership import TakenOver
 from ..connectors.output.parquet_sink import DaySink, LiveSink, file_span, in_window
+from ..connectors.storage.store import Store
 from ..physics.loop.harvest import HarvestState
 from ..physics.loop.step import Products, State, finish, sample_rows, step
 from ..physics.loop.tick import Tick
@@ -20,11 +23,11 @@ from ..physics.numerics.threads import use_one_thread
 from ..physics.radiometry.conditions import screen_ticks
 from ..physics.radiometry.quality import QualityState
 from ..schemas.clock import HOUR, Span
-from ..schemas.site import Sensor, Site
 from ..schemas.summary import Summary
 from ..schemas.tables import reject_rows
 from .job import DayInput, Job, Jobs, unpack
 from .plan import HARVEST_SHARE, Deal, Plan, PlanDays
+from .staleness import mixes_sites, sources_of, unchanged_files, why_stale, window_of
 
 _REPORT_EVERY = 2.0
 
@@ -49,10 +52,6 @@ class _Task:
         self._job.report(self._name, over=1, days=self._days, **{how: self._work})
 
 
-def _is_whole(item: DayInput, job: Job) -> bool:
-    return job.window.start <= item.day.reach.start and item.day.reach.end <= job.window.end
-
-
 def _begin_harvest(item: DayInput, job: Job) -> DayHarvest | None:
     """A harvest to begin with, or None if the library has the day already."""
     day, model = item.day, job.model.on(item.day)
@@ -62,19 +61,10 @@ def _begin_harvest(item: DayInput, job: Job) -> DayHarvest | None:
     return DayHarvest(library, model, day, HarvestState.fresh(model, day.start))
 
 
-def _publish(harvest: DayHarvest, fingerprint: str) -> None:
-    references = harvest.publish(fingerprint).references
+def _publish(harvest: DayHarvest, item: DayInput, job: Job) -> None:
+    references = harvest.publish(job.fingerprint(item)).references
+    LibraryDigests(job.out, job.model).of(item.day.date)  # Once, for the 60 days that will ask.
     beam.metrics.Metrics.counter("sunfield", "references").inc(len(references))
-
-
-def _inputs_only(item: DayInput, site: Site) -> DayInput:
-    """Without the loggers of validation sensors alone, which tell the library nothing."""
-
-    def is_input(block: Block) -> bool:
-        channels = site.sensors_of(block.file.logger)
-        return any(not isinstance(one, Sensor) or one.role == "input" for one in channels)
-
-    return replace(item, blocks=tuple(filter(is_input, item.blocks)))
 
 
 def harvest_day(item: DayInput, job: Job) -> None:
@@ -83,11 +73,11 @@ def harvest_day(item: DayInput, job: Job) -> None:
     task = _Task(item, job, harvest=True)
     if harvest := _begin_harvest(item, job):
         if harvest.can_yield:
-            playback = job.playback(_inputs_only(item, job.model.site))
+            playback = job.playback(job.inputs_only(item))
             ticks = playback.some_ticks(lambda *at: harvest.state.wants_frames(*at), job.threads)
             for tick in task.follow(ticks, len(playback.times)):
                 harvest.add(tick)
-        _publish(harvest, job.fingerprint(item))
+        _publish(harvest, item, job)
     task.end()
 
 
@@ -99,23 +89,52 @@ def compute_day(item: DayInput, job: Job, harvesting: bool = False) -> Summary:
     added to the library, from the same decoded frames.
     """
     use_one_thread()
-    day, model, out, task = item.day, job.model.on(item.day), job.out, _Task(item, job, False)
-    window, store = Span() if _is_whole(item, job) else job.window, LibraryStore(out, model)
-    indexes = store.before(day)
-    fingerprint, name = digest(job.fingerprint(item), indexes, window), f"days/{day}"
-
-    note = job.ledger.get(name)
-    if note.get("source") == fingerprint and out.holds_all(note["files"]):
+    day, note, task = item.day, DayNote.load(job.ledger, item.day), _Task(item, job, False)
+    sources = sources_of(item, job, LibraryDigests(job.out, job.model).before(day))
+    if note and not why_stale(item, job, note) and note.sources["library"] == sources["library"]:
         if harvesting:
             harvest_day(item, job)
-        summary = Summary(**note["summary"])
-        summary.count("days_skipped")
         task.end()
-        return summary
+        return _skipped(Summary(**note.summary))
 
-    playback, harvest = job.playback(item), _begin_harvest(item, job) if harvesting else None
-    job.ledger.drop(name)
-    library, sink, summary = store.open(indexes), DaySink(out, model, day, window), Summary()
+    model, window = job.model.on(day), window_of(item, job)
+    earlier = unchanged_files(item, job, note) if window == Span() else {}
+    sink = DaySink(job.out, model, day, window, earlier)
+    harvest = _begin_harvest(item, job) if harvesting else None
+    DayNote(begun=True).save(job.ledger, day)
+    try:
+        summary = _step_through(item, job, sink, harvest, task)
+        if harvest:
+            _publish(harvest, item, job)
+        checksums = [sink.checksums[path] for path in sink.written]
+        files = [*sink.written, *sink.places]
+        DayNote(sources, files, checksums, vars(summary)).save(job.ledger, day)
+    except TakenOver:  # Its last file may have come after the other replay's.
+        DayNote(begun=True).save(Ledger(Store(job.out_location), job.site), day)
+        raise
+    if harvesting:
+        _Task(item, job, harvest=True).end()
+    for counter, number in (summary.counts | {"rejects": sum(summary.rejects.values())}).items():
+        beam.metrics.Metrics.counter("sunfield", counter).inc(number)
+    if summary.counts["days"] and mixes_sites(item, job, note):
+        summary.findings.append(
+            f"{day}: the rows outside --start and --end are from another site file. "
+            "Replay the whole day to replace them."
+        )
+    task.end()
+    return summary
+
+
+def _skipped(summary: Summary) -> Summary:
+    return Summary.merge([summary, Summary({"days_skipped": 1})])
+
+
+def _step_through(
+    item: DayInput, job: Job, sink: DaySink, harvest: DayHarvest | None, task: _Task
+) -> Summary:
+    day, model, window = item.day, job.model.on(item.day), window_of(item, job)
+    playback, store, summary = job.playback(item), LibraryStore(job.out, model), Summary()
+    library = store.open(store.before(day))
     state, last = State.fresh(model, library, day.start), day.start
     slowest = max([model.site.maps.period, *(2 * logger.period for logger in model.site.loggers)])
     until = window.end + slowest
@@ -133,17 +152,7 @@ def compute_day(item: DayInput, job: Job, harvesting: bool = False) -> Summary:
                 summary.count_tick(products.rows, len(products.maps), len(products.nowcasts))
     sink.add(finish(model, state, last))
     sink.close()
-    if harvest:
-        _publish(harvest, job.fingerprint(item))
-    if harvesting:
-        _Task(item, job, harvest=True).end()
     summary.count("days", int(bool(summary.counts)))
-    job.ledger.put(
-        name, source=fingerprint, files=[*sink.written, *sink.places], summary=vars(summary)
-    )
-    for counter, number in (summary.counts | {"rejects": sum(summary.rejects.values())}).items():
-        beam.metrics.Metrics.counter("sunfield", counter).inc(number)
-    task.end()
     return summary
 
 
@@ -151,7 +160,10 @@ def screen_day(item: DayInput, job: Job) -> Summary:
     """Write a day's `samples` and its loggers' `rejects`, and leave all else as it is."""
     use_one_thread()
     day, model, summary = item.day, job.model.on(item.day), Summary()
-    playback, site = job.playback(item), model.site
+    playback, site, note = job.playback(item), model.site, DayNote.load(job.ledger, day)
+    now = job.sources(item)
+    if note and any(note.sources.get(name) != now[name] for name in now.keys() - {"frames"}):
+        forget_day(job.ledger, day)
     state, sink = QualityState.fresh(model.sensors.count), LiveSink(job.out, model, day, job.window)
     for _, span in itertools.groupby(playback.times, lambda time: file_span(site, time)):
         times = list(span)
@@ -176,30 +188,29 @@ def screen_day(item: DayInput, job: Job) -> Summary:
 
 
 def _harvests_as_it_goes(item: DayInput, job: Job, plan: Plan) -> bool:
-    return plan.last[item.site] == item.day.start and _is_whole(item, job)
+    return plan.last[item.site] == item.day.start and window_of(item, job) == Span()
 
 
 def _harvest(item: DayInput, jobs: Jobs, plan: Plan) -> int:
-    job = unpack(jobs[item.site])
-    if job.samples_only:
-        _Task(item, job, harvest=True).end()
-    else:
+    job, key = unpack(jobs[item.site]), (item.site, item.day.start)
+    if key not in plan.in_library and not job.dry_run:
         job.listings.keep_only(item.day, item.listings)
-        if not _harvests_as_it_goes(item, job, plan):
-            harvest_day(item, job)
+        if key in plan.current or not _harvests_as_it_goes(item, job, plan):
+            with contextlib.suppress(TakenOver):  # The command says so.
+                harvest_day(item, job)
     return item.day.start
 
 
 def _compute(
     item: DayInput, jobs: Jobs, plan: Plan, _harvested: Iterable[int]
 ) -> Iterator[Summary]:
-    job = unpack(jobs[item.site])
-    if not item.day.reach.overlaps(job.window):
-        return
-    if job.samples_only:
-        yield screen_day(item, job)
-    else:
-        yield compute_day(item, job, _harvests_as_it_goes(item, job, plan))
+    job, key = unpack(jobs[item.site]), (item.site, item.day.start)
+    if key in plan.current:
+        yield _skipped(plan.current[key])
+    elif item.day.reach.overlaps(job.window) and not job.dry_run:
+        harvesting = key not in plan.in_library and _harvests_as_it_goes(item, job, plan)
+        with contextlib.suppress(TakenOver):  # The command says so.
+            yield screen_day(item, job) if job.samples_only else compute_day(item, job, harvesting)
         gc.collect()  # A day's references hang in cycles, and would pile up by 6 MB a day.
 
 

@@ -4,17 +4,22 @@ import pickle
 import uuid
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from datetime import date
+from functools import cached_property, lru_cache
 
 from ..connectors.archive import Archive
 from ..connectors.archive.playback import Playback
 from ..connectors.loggers.files import Block
 from ..connectors.output.ledger import Ledger, digest
 from ..connectors.output.listings import Listing, Listings
+from ..connectors.output.ownership import ClaimedStore
+from ..connectors.output.retention import pruned_before
 from ..connectors.storage.store import Store
 from ..physics.model import SiteModel
 from ..schemas.clock import Day, Span
+from ..schemas.site import Sensor
+from .fingerprints import code_digest, site_digests
 
 _BYTES_LIKE_A_FRAME = 5000
 """Of a logger's file: about what takes as long to replay."""
@@ -41,6 +46,8 @@ class Job:
     """One site's part of the replay `run`. `threads` decode frames, on each worker.
 
     If the run is watched, word of its progress is left in the ledger of the site `watched_at`.
+    A job that has `claimed` its site writes nothing once a replay with other settings has done so.
+    With `dry_run` it only finds out which days are stale.
     """
 
     model: SiteModel
@@ -51,6 +58,8 @@ class Job:
     run: str
     samples_only: bool = False
     watched_at: str | None = None
+    claimed: bool = False
+    dry_run: bool = False
 
     @property
     def site(self) -> str:
@@ -60,9 +69,16 @@ class Job:
     def archive(self) -> Archive:
         return Archive(Store(self.archive_location), self.model.site)
 
-    @property
+    @cached_property
     def out(self) -> Store:
+        if self.claimed:
+            return ClaimedStore(self.out_location, self.site, self.model.fingerprint)
         return Store(self.out_location)
+
+    @cached_property
+    def pruned(self) -> dict[str, date]:
+        """For each table that was pruned before this replay, the first UTC date that it keeps."""
+        return pruned_before(self.out, self.site)
 
     @property
     def ledger(self) -> Ledger:
@@ -70,12 +86,32 @@ class Job:
 
     @property
     def listings(self) -> Listings:
-        return Listings(self.out, self.site, self.archive)
+        return Listings(Store(self.out_location), self.site, self.archive)
+
+    def sources(self, item: DayInput) -> dict[str, str]:
+        """Digests of the methods, the site and the day's input, by name. It reads no file."""
+        site, validation = site_digests(self.model, item.day)
+        blocks = sorted((b.file.logger, b.file.path, b.line, b.digest) for b in item.blocks)
+        return {
+            "methods": code_digest(),
+            "site": site,
+            "validation": validation,
+            "frames": digest(sorted(item.listings)),
+            "readings": digest(blocks),
+        }
 
     def fingerprint(self, item: DayInput) -> str:
-        """A digest of the day's input, the site and the method. It reads no file."""
-        blocks = sorted((b.file.logger, b.file.path, b.line, b.digest) for b in item.blocks)
-        return digest(self.model.fingerprint, sorted(item.listings), blocks)
+        """A digest of all that the day's part of the library depends on."""
+        return digest(self.sources(self.inputs_only(item)) | {"validation": ""})
+
+    def inputs_only(self, item: DayInput) -> DayInput:
+        """Without the loggers of validation sensors alone, which tell the library nothing."""
+
+        def is_input(block: Block) -> bool:
+            channels = self.model.site.sensors_of(block.file.logger)
+            return any(not isinstance(one, Sensor) or one.role == "input" for one in channels)
+
+        return replace(item, blocks=tuple(filter(is_input, item.blocks)))
 
     def playback(self, item: DayInput) -> Playback:
         frames = self.listings.load(item.day, item.listings)
@@ -84,10 +120,10 @@ class Job:
     def report(self, task: str, **note: float) -> None:
         if self.watched_at is not None:
             name = uuid.uuid5(uuid.NAMESPACE_URL, f"{self.site}/{task}").hex
-            Ledger(self.out, self.watched_at).put(f"runs/{self.run}-{name}", **note)
+            Ledger(Store(self.out_location), self.watched_at).put(f"runs/{self.run}-{name}", **note)
 
     def pack(self) -> tuple[str, bytes]:
-        return self.site, zlib.compress(pickle.dumps(self), 1)
+        return self.site, zlib.compress(pickle.dumps(replace(self)), 1)
 
 
 Jobs = Mapping[str, bytes]

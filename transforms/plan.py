@@ -1,24 +1,47 @@
-"""Shares a replay's days out among its workers."""
+"""Finds out which of a replay's days are stale, and shares those out among its workers."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from datetime import date
+from itertools import groupby
 from typing import NamedTuple
 
 import apache_beam as beam
 
-from .job import DayInput, Jobs, unpack
+from ..connectors.output.day_notes import DayNote
+from ..connectors.output.library_digests import LibraryDigests, join_digests, library_dates
+from ..connectors.storage.store import Store
+from ..schemas.clock import Day
+from ..schemas.summary import STALE, Summary
+from .job import DayInput, Job, Jobs, unpack
+from .staleness import LIBRARY, NEW, why_stale
 
 HARVEST_SHARE = 0.1
 """Of the work of computing a day."""
 
 
 class Task(NamedTuple):
-    """A day, and the work of computing it, which is 0 for one that only feeds the library."""
+    """A day, the work of computing it, and whether it is to be `computed` and `harvested`."""
 
     site: str
     start: int
     work: float
     computed: bool
+    harvested: bool = True
+
+
+class _Assessment(NamedTuple):
+    """A day on its own: why it is `stale`, if it is, and else what its note says.
+
+    `content` is the digest of its part of the library, and `library` that of all that it took.
+    """
+
+    task: Task
+    stale: str | None
+    content: str = ""
+    library: str = ""
+    summary: Summary | None = None
 
 
 @dataclass(frozen=True)
@@ -27,11 +50,14 @@ class Plan:
 
     `last` has each site's last day. No other day waits for its harvest, so it needs no pass of its
     own. `lanes` gives each day's worker in the harvest and in the computing, and is empty where the
-    runner shares out the work.
+    runner shares out the work. The `current` days need no computing, and have these summaries. The
+    days `in_library` need no harvest.
     """
 
     last: dict[str, int]
     lanes: dict[tuple[str, int], tuple[int, int]]
+    current: dict[tuple[str, int], Summary] = field(default_factory=dict)
+    in_library: frozenset[tuple[str, int]] = frozenset()
 
 
 def make_plan(tasks: Iterable[Task], workers: int) -> Plan:
@@ -41,23 +67,63 @@ def make_plan(tasks: Iterable[Task], workers: int) -> Plan:
     harvests, computes = [0.0] * workers, [0.0] * workers
     for task in ordered if workers else ():
         first, second = (loads.index(min(loads)) for loads in (harvests, computes))
-        harvests[first] += task.work * (task.start != last[task.site])
+        harvests[first] += task.work * (task.harvested and task.start != last[task.site])
         computes[second] += task.work * task.computed
         lanes[task.site, task.start] = first, second
-    return Plan(last, lanes)
+    in_library = frozenset((task.site, task.start) for task in ordered if not task.harvested)
+    return Plan(last, lanes, in_library=in_library)
 
 
-def _task(item: DayInput, jobs: Jobs) -> Task:
-    computed = item.day.reach.overlaps(unpack(jobs[item.site]).window)
-    return Task(item.site, item.day.start, item.work, computed)
+def _digests(job: Job) -> LibraryDigests:
+    return LibraryDigests(Store(job.out_location), job.model)
 
 
-def _plan(tasks: list[Task], jobs: Jobs, workers: int) -> Plan:
-    if tasks:
-        work = sum(task.work * (HARVEST_SHARE + task.computed) for task in tasks)
-        days = sum(task.computed for task in tasks)
-        unpack(jobs[min(tasks).site]).report("plan", planned=work, planned_days=days)
-    return make_plan(tasks, workers)
+def _assess(item: DayInput, jobs: Jobs) -> _Assessment:
+    job = unpack(jobs[item.site])
+    task = Task(item.site, item.day.start, item.work, item.day.reach.overlaps(job.window), False)
+    if job.samples_only:
+        return _Assessment(task, NEW)
+    held, note = _digests(job).of(item.day.date), DayNote.load(job.ledger, item.day)
+    task = task._replace(harvested=held.fingerprint != job.fingerprint(item))
+    stale = why_stale(item, job, note) if task.computed else None
+    if stale or not note or not task.computed:
+        return _Assessment(task, stale, held.content)
+    return _Assessment(task, None, held.content, note.sources["library"], Summary(**note.summary))
+
+
+def _with_library(days: list[_Assessment], job: Job) -> Iterator[_Assessment]:
+    """One site's days, of which those are stale too whose library has changed or is about to."""
+    digests, site = _digests(job), job.model.site
+    contents: dict[date, str] = {Day(day.task.start).date: day.content for day in days}
+    learns = bool(site.cameras) or any(s.quantity in ("dni", "dhi") for s in site.sensors)
+    changing = {Day(day.task.start).date for day in days if day.task.harvested and learns}
+    others = digests.dates() - contents.keys()
+    for day in days:
+        if day.summary:
+            dates = library_dates(Day(day.task.start))
+            contents |= {when: digests.of(when).content for when in others.intersection(dates)}
+            others.difference_update(dates)
+            library = join_digests([contents.get(when, "") for when in dates])
+            if library != day.library or not changing.isdisjoint(dates):
+                day = day._replace(stale=LIBRARY, summary=None)
+        yield day
+
+
+def _plan(assessed: list[_Assessment], jobs: Jobs, workers: int) -> Plan:
+    by_site = groupby(sorted(assessed, key=lambda day: day.task), lambda day: day.task.site)
+    days = [day for site, own in by_site for day in _with_library([*own], unpack(jobs[site]))]
+    note = Counter[str]()
+    for task, stale, *_, summary in days:
+        note.update(planned_days=task.computed, days=bool(summary))
+        note.update({f"{STALE}{stale}": 1} if stale and task.computed else {})
+        skipped = HARVEST_SHARE * (not task.harvested) + bool(summary)
+        work = {"planned": HARVEST_SHARE + task.computed, "skipped": skipped}
+        note.update({name: share * task.work for name, share in work.items()})
+    if days:
+        unpack(jobs[days[0].task.site]).report("plan", **note)
+    tasks = (day.task._replace(computed=day.task.computed and not day.summary) for day in days)
+    current = {(day.task.site, day.task.start): day.summary for day in days if day.summary}
+    return replace(make_plan(tasks, workers), current=current)
 
 
 class PlanDays(beam.PTransform):
@@ -68,7 +134,7 @@ class PlanDays(beam.PTransform):
         self._jobs, self._workers = jobs, workers
 
     def expand(self, days: beam.PCollection) -> beam.PCollection:
-        tasks = days | beam.Map(_task, self._jobs) | beam.combiners.ToList()
+        tasks = days | beam.Map(_assess, self._jobs) | beam.combiners.ToList()
         return tasks | beam.Map(_plan, self._jobs, self._workers)
 
 

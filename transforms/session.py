@@ -6,6 +6,7 @@ from ..connectors.kafka.group import Progress
 from ..connectors.kafka.publisher import Publisher
 from ..connectors.live.checkpoint import Checkpoint, save_checkpoint, shape_of
 from ..connectors.live.reader import Release
+from ..connectors.output.day_notes import forget_day
 from ..connectors.output.ledger import Ledger
 from ..connectors.output.library import DayHarvest, LibraryStore
 from ..connectors.output.parquet_sink import LiveSink, StraySink
@@ -45,7 +46,7 @@ class _OpenDay:
         else:
             self.state = State.fresh(model, self._library, start)
             self.harvest = DayHarvest(store, model, self.day, HarvestState.fresh(model, start))
-        Ledger(job.out, job.site).drop(f"days/{self.day}")  # Its files are no longer a replay's.
+        forget_day(Ledger(job.out, job.site), self.day)
 
     def step(self, tick: Tick) -> Products:
         self.state, products = step(self._model, self._library, self.state, tick)
@@ -119,6 +120,7 @@ class Session:
         if not self._today or tick.time not in self._today.day.span:
             if self._today:
                 self._today.settle()
+                self._today.sink.index()
             self._today = _OpenDay(self._job, tick.time)
             self._summary.count("days")
         self._summary.counts.setdefault("days", 1)

@@ -9,10 +9,12 @@ import apache_beam as beam
 
 from ..connectors.archive import Trail
 from ..connectors.loggers.files import Block, LoggerFile, LoggerReader
-from ..connectors.output.ledger import digest
+from ..connectors.output.ledger import Ledger, digest
 from ..connectors.output.listings import Listing
+from ..connectors.storage.store import Store
 from ..schemas.clock import DAY, Day, Span
 from ..schemas.library import LIBRARY_DAYS
+from .fingerprints import code_digest
 from .job import DayInput, Job, Jobs, unpack
 
 Source = tuple[str, Trail] | LoggerFile
@@ -56,13 +58,19 @@ def survey_file(file: LoggerFile, job: Job) -> list[Block]:
     logger = next(logger for logger in site.loggers if logger.id == file.logger)
     name = f"files/{uuid.uuid5(uuid.NAMESPACE_URL, repr((file.logger, file.path))).hex}"
     fingerprint = digest(
-        file, logger, site.sensors_of(logger.id), site.maps.period, site.site.longitude
+        code_digest(),
+        file,
+        logger,
+        site.sensors_of(logger.id),
+        site.maps.period,
+        site.site.longitude,
     )
-    note = job.ledger.get(name)
+    ledger = Ledger(Store(job.out_location), job.site)  # A survey is right whoever has the site.
+    note = ledger.get(name)
     if note.get("source") == fingerprint:
         return [Block(**b | {"file": file, "days": tuple(b["days"])}) for b in note["blocks"]]
     blocks = LoggerReader(job.archive.store, site, logger).survey(file)
-    job.ledger.put(name, source=fingerprint, blocks=[vars(b) | {"file": file.path} for b in blocks])
+    ledger.put(name, source=fingerprint, blocks=[vars(b) | {"file": file.path} for b in blocks])
     beam.metrics.Metrics.counter("sunfield", "logger_files_surveyed").inc()
     return blocks
 

@@ -85,7 +85,7 @@ def draft_site(store: Store, given: Mapping[str, float], timezone: str | None) -
         if any('"gti"' in table for table in draft.tables):
             plane = {"id": "panel", "tilt": 30, "azimuth": 180 * (place["latitude"] >= 0)}
             draft.add("[[plane]]", plane, {"tilt": "and the azimuth, of the tilted sensors"})
-        draft.add("[nowcasts]", {"sources": ("fused",), "coarsen": True}, {})
+        draft.add("[nowcasts]", {"sources": ("fused",), "coarsen": True, "precision": 16}, {})
         name = Draft().new_id(store.location.rpartition("/")[2], "site")
         draft.add("[site]", {"id": name if name[0].isalpha() else f"site-{name}", **place}, unknown)
         draft.tables.insert(0, draft.tables.pop())

@@ -1,34 +1,18 @@
-"""Notes under OUT: what replay has finished, and how running jobs are doing.
-
-All of it can be deleted: between runs, the only cost is doing finished work again.
-"""
+"""Small notes under OUT, such as what replay has finished and how running jobs are doing."""
 
 import hashlib
 import json
-from functools import cache
-from pathlib import Path
 from typing import Any
 
-from ... import connectors, physics, schemas
 from ...schemas.tables import site_folder
 from ..storage.store import Store
 
 LEDGER_VERSION = 1
 
 
-@cache
-def _code() -> str:
-    """Stands for the method: any change to the code that makes products makes them anew."""
-    code = hashlib.sha256()
-    for package in (schemas, physics, connectors):
-        for path in sorted(Path(package.__path__[0]).rglob("*.py")):
-            code.update(path.read_bytes())
-    return code.hexdigest()
-
-
 def digest(*parts: object) -> str:
     """A name for some work, from everything that it depends on."""
-    return hashlib.sha256(repr((_code(), parts)).encode()).hexdigest()[:32]
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
 
 
 class Ledger:
@@ -43,7 +27,7 @@ class Ledger:
             note = json.loads(self._out.read_if_there(f"{self._root}/{name}.json") or "{}")
         except ValueError:
             return {}
-        return note if note.pop("version", None) == LEDGER_VERSION else {}
+        return note if isinstance(note, dict) and note.pop("version", 0) == LEDGER_VERSION else {}
 
     def put(self, name: str, **note: Any) -> None:
         text = json.dumps({"version": LEDGER_VERSION, **note})

@@ -39,17 +39,17 @@ class LibraryStore:
 
     def __init__(self, out: Store, model: SiteModel) -> None:
         self._out, self._model = out, model
-        self._root = f"{site_folder('library', model.site.site.id)}/method={model.method}"
+        self.root = f"{site_folder('library', model.site.site.id)}/method={model.method}"
 
-    def _folder(self, day: date) -> str:
-        return f"{self._root}/date={day}"
+    def folder(self, day: date) -> str:
+        return f"{self.root}/date={day}"
 
-    def _path(self, label: ReferenceInfo) -> str:
+    def path(self, label: ReferenceInfo) -> str:
         day = Day.of(label.time, self._model.site.site.longitude)
-        return f"{self._folder(day.date)}/{label.time}-{label.kind}.npz"
+        return f"{self.folder(day.date)}/{label.time}-{label.kind}.npz"
 
     def index(self, day: date) -> DayIndex | None:
-        data = self._out.read_if_there(f"{self._folder(day)}/{_INDEX}")
+        data = self._out.read_if_there(f"{self.folder(day)}/{_INDEX}")
         return snapshot.loads(data, DayIndex, LIBRARY_VERSION) if data else None
 
     def holds(self, day: Day, fingerprint: str) -> bool:
@@ -61,18 +61,18 @@ class LibraryStore:
 
     def _whole(self, day: date, index: DayIndex) -> DayIndex:
         """The index without the references whose files were deleted."""
-        there = {entry.path for entry in self._out.list(self._folder(day))}
-        kept = tuple(label for label in index.references if self._path(label) in there)
+        there = {entry.path for entry in self._out.list(self.folder(day))}
+        kept = tuple(label for label in index.references if self.path(label) in there)
         return replace(index, references=kept)
 
     def add(self, label: ReferenceInfo, image: ReferenceImage) -> None:
-        self._out.write(self._path(label), snapshot.dumps(image, LIBRARY_VERSION))
+        self._out.write(self.path(label), snapshot.dumps(image, LIBRARY_VERSION))
 
     def publish(self, day: Day, index: DayIndex) -> None:
         """Make a day's references known, once they are all added, and drop any others."""
-        folder = self._folder(day.date)
+        folder = self.folder(day.date)
         self._out.write(f"{folder}/{_INDEX}", snapshot.dumps(index, LIBRARY_VERSION))
-        wanted = {f"{folder}/{_INDEX}", *map(self._path, index.references)}
+        wanted = {f"{folder}/{_INDEX}", *map(self.path, index.references)}
         for entry in self._out.list(folder):
             if entry.path not in wanted and entry.name.endswith(".npz"):
                 self._out.delete(entry.path)
@@ -80,15 +80,13 @@ class LibraryStore:
     def before(self, day: Day) -> list[DayIndex]:
         """The indexes that a day may use, oldest first."""
         earlier = (day.date - timedelta(days=ago) for ago in range(LIBRARY_DAYS, 0, -1))
-        there = {entry.path for entry in self._out.list(self._root)}
-        dates = (date for date in earlier if self._folder(date) in there)
+        there = {entry.path for entry in self._out.list(self.root)}
+        dates = (date for date in earlier if self.folder(date) in there)
         return [self._whole(date, index) for date in dates if (index := self.index(date))]
 
     def open(self, indexes: list[DayIndex]) -> Library:
         def load(label: ReferenceInfo) -> ReferenceImage:
-            return snapshot.loads(
-                self._out.read(self._path(label)), ReferenceImage, LIBRARY_VERSION
-            )
+            return snapshot.loads(self._out.read(self.path(label)), ReferenceImage, LIBRARY_VERSION)
 
         model = self._model
         labels = [label for index in indexes for label in index.references]

@@ -21,7 +21,7 @@ from .ledger import digest
 
 @dataclass(frozen=True, order=True)
 class Listing:
-    """So many `frames` of one folder and day. Its `name` changes with them, and with the code."""
+    """So many `frames` of one folder and day. Its `name` changes with them."""
 
     name: str
     frames: int

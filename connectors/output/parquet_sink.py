@@ -1,28 +1,42 @@
 """Writes products as Parquet, one file for each table and span of ticks."""
 
+import hashlib
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from datetime import UTC, datetime
-from functools import lru_cache
+from collections.abc import Iterable, Iterator, Mapping
+from datetime import date
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ...physics.geometry.grid import Grid
 from ...physics.loop.step import Products
 from ...physics.model import SiteModel
+from ...physics.nowcast.coarsening import coarsen, grid_at, round_to
 from ...physics.results import Bands
 from ...schemas.arrays import BoolArray
 from ...schemas.clock import DAY, HOUR, MICRO, Day, Span, to_datetime
 from ...schemas.inputs import Reject
 from ...schemas.site import Site
-from ...schemas.tables import TABLES, TILED, reject_rows, site_folder, table_schema
+from ...schemas.tables import TABLES, TILED, reject_rows, table_schema
 from ..storage.store import Store
+from .compaction import list_folder, origins_of, split
 from .features import write_features
-from .page_writer import encode_tiles
+from .file_names import (
+    STRAY,
+    compacted_path,
+    date_folder,
+    file_name,
+    is_compacted,
+    is_stray,
+    start_of,
+)
+from .parquet_files import encode, regroup
+from .retention import pruned_before
+from .tile_index import TileIndex
 from .tiling import map_tiles
 
-_NAME = "%Y%m%dT%H%M%SZ.parquet"
 _KEYS = {"samples": ("sensor",), "rejects": ("origin", "cause")}
 """What tells apart rows with one `time` that may be written at different moments."""
 _schema = lru_cache(2 * len(TABLES))(table_schema)
@@ -49,18 +63,36 @@ class DaySink:
     """The files of one site and day.
 
     A file is named after the first second of its span, so writing it again replaces it. Only rows
-    whose `time` lies in `window` are replaced: the other rows that are on disk stay.
+    whose `time` lies in `window` are replaced: the other rows that are on disk stay. A compacted
+    file is split up before any of its rows change, and dates that were pruned are not written.
+
+    `checksums` are those of the files in `written`. A file whose checksum is the one that it had
+    `earlier` is left as it is.
     """
 
-    _name = _NAME
+    _mark = ""
 
-    def __init__(self, out: Store, model: SiteModel, day: Day, window: Span) -> None:
+    def __init__(
+        self,
+        out: Store,
+        model: SiteModel,
+        day: Day,
+        window: Span,
+        earlier: Mapping[str, str] | None = None,
+    ) -> None:
         self._out, self._model, self._day, self._window = out, model, day, window
+        self._site, self._earlier = model.site.site.id, earlier or {}
         self._span: float | None = None
         self._rows: dict[str, list[pa.RecordBatch]] = defaultdict(list)
         self._maps: dict[str, dict[int, Bands]] = defaultdict(dict)
+        self._uncompacted: set[tuple[str, Day]] = set()
         self.written: list[str] = []
+        self.checksums: dict[str, str] = {}
         self.places: list[str] = []
+
+    @cached_property
+    def _pruned(self) -> dict[str, date]:
+        return pruned_before(self._out, self._site)
 
     def add(self, products: Products) -> None:
         """Products come in time order. A span's files are written when the next one begins."""
@@ -102,47 +134,77 @@ class DaySink:
         self._maps.clear()
 
     def close(self) -> None:
-        """Write what is pending, and take away this day's rows that an earlier run left."""
+        """Write what is pending, take away the rows that an earlier run left, and index the day."""
         self.flush()
         fresh = set(self.written)
         for table in TABLES:
-            for path in self._files_of_day(table):
-                if path not in fresh:
-                    self._replace(table, path, [])
+            for folder in self._folders(table):
+                for path in self._files_of_day(folder):
+                    if path not in fresh:
+                        self._replace(table, path, [])
+        self.index()
+
+    def index(self) -> None:
+        """Bring the index of the day's maps and nowcasts up to date."""
+        for table in TILED:
+            for folder in self._folders(table, self._day.span):
+                TileIndex(self._out, table, self._site).update(folder)
 
     def _schema(self, table: str) -> pa.Schema:
         return _schema(table, self._model.bands, self._model.crs, self._model.site.site)
 
-    def _folder(self, table: str, date: int) -> str:
-        site = site_folder(table, self._model.site.site.id)
-        return f"{site}/date={to_datetime(date * DAY):%Y-%m-%d}"
+    def _folders(self, table: str, span: Span | None = None) -> Iterator[str]:
+        """The date folders that a span touches. By default, all that may hold the day's rows."""
+        span = span or self._day.reach
+        for number in range(int(span.start) // DAY, (int(span.end) - 1) // DAY + 1):
+            yield date_folder(table, self._site, to_datetime(number * DAY).date())
 
-    def _files_of_day(self, table: str) -> Iterator[str]:
-        for date in range(self._day.start // DAY - 1, self._day.end // DAY + 1):
-            for entry in self._out.list(self._folder(table, date)):
-                try:
-                    start = datetime.strptime(entry.name, _NAME).replace(tzinfo=UTC).timestamp()
-                except ValueError:
-                    continue  # Not ours.
-                # A tick's readings may be stamped up to two hours before it, or one after.
-                near = Span(start - 2 * HOUR, start + 2 * HOUR).overlaps(self._window)
-                if near and start in self._day.span:
-                    yield entry.path
+    def _files_of_day(self, folder: str) -> Iterator[str]:
+        """The small files that may hold the day's rows in the window, compacted or not."""
+        names = set()
+        for entry in list_folder(self._out, folder):
+            if not is_compacted(entry.name):
+                names.add(entry.name)
+            elif Day(start_of(entry.name) or 0).span.overlaps(self._day.span):
+                names.update(origins_of(self._out, entry.path).names)
+        for name in sorted(names):
+            if (start := start_of(name)) is None or is_stray(name):
+                continue
+            # A tick's readings may be stamped up to two hours before it, or one after.
+            near = Span(start - 2 * HOUR, start + 2 * HOUR).overlaps(self._window)
+            if near and start in self._day.span:
+                yield f"{folder}/{name}"
 
     def _write_nowcasts(self, time: int, nowcasts: dict[str, list[Bands]]) -> None:
         """At once, in a file of their own: they are large, and soon out of date."""
-        leads, grid = self._model.site.nowcasts.leads, self._model.nowcast_terrain.grid
-        valid = [(time + lead) * MICRO for lead in leads]
-        labels = {"time": [time * MICRO] * len(leads), "lead": leads, "valid_time": valid}
         schema, tiles, made = self._schema("nowcasts"), [], dict[int, list[pa.Table]]()
         for source, maps in nowcasts.items():
+            if source not in self._model.site.nowcasts.sources:
+                continue
             if twins := made.get(id(maps[0])):  # `fused`, where there is nothing to fuse.
-                name = pa.repeat(source, len(maps))
-                tiles += [t.set_column(schema.names.index("source"), "source", name) for t in twins]
+                at = schema.names.index("source")
+                tiles += [t.set_column(at, "source", pa.repeat(source, len(t))) for t in twins]
             else:
-                made[id(maps[0])] = list(map_tiles(schema, grid, source, maps, **labels))
+                made[id(maps[0])] = list(self._nowcast_tiles(time, source, maps))
                 tiles += made[id(maps[0])]
         self._write_by_date("nowcasts", time, tiles)
+
+    def _nowcast_tiles(self, time: int, source: str, maps: list[Bands]) -> Iterator[pa.Table]:
+        settings, finest = self._model.site.nowcasts, self._model.nowcast_terrain.grid
+        by_grid = defaultdict[Grid, dict[int, Bands]](dict)
+        for lead, bands in zip(settings.leads, maps, strict=True):
+            grid = grid_at(finest, lead) if settings.coarsen else finest
+            by_grid[grid][lead] = round_to(coarsen(bands, grid), settings.precision)
+        for grid, by_lead in by_grid.items():
+            yield from map_tiles(
+                self._schema("nowcasts"),
+                grid,
+                source,
+                [*by_lead.values()],
+                time=[time * MICRO] * len(by_lead),
+                lead=[*by_lead],
+                valid_time=[(time + lead) * MICRO for lead in by_lead],
+            )
 
     def _write_rows(self, table: str, span: float, batches: list[pa.RecordBatch]) -> None:
         if batches:
@@ -156,12 +218,13 @@ class DaySink:
         for part in parts:
             dates = part["time"].cast(pa.int64()).to_numpy() // (DAY * MICRO)
             own = [int(dates[0])] if dates.size and not np.ptp(dates) else np.unique(dates).tolist()
-            for date in own:
-                by_date[date].append(part if len(own) == 1 else part.filter(dates == date))
-        for date, groups in by_date.items():
-            path = f"{self._folder(table, date)}/{to_datetime(span).strftime(self._name)}"
-            self._replace(table, path, groups)
-            self.written.append(path)
+            for one in own:
+                by_date[one].append(part if len(own) == 1 else part.filter(dates == one))
+        for number, groups in by_date.items():
+            if (when := to_datetime(number * DAY).date()) >= self._pruned.get(table, date.min):
+                path = f"{date_folder(table, self._site, when)}/{file_name(span, self._mark)}"
+                self._replace(table, path, groups)
+                self.written.append(path)
 
     @property
     def _keeps_rows(self) -> bool:
@@ -175,7 +238,7 @@ class DaySink:
         """Each of `groups` becomes a row group."""
         schema = self._schema(table)
         whole = table == "nowcasts" and groups  # The file holds one moment.
-        if self._keeps_rows and not whole and (data := self._out.read_if_there(path)):
+        if self._keeps_rows and not whole and (data := self._stored(table, path)):
             with pq.ParquetFile(pa.BufferReader(data)) as old:
                 if not groups and not in_window(table, old.read(["time"]), self._window).any():
                     return
@@ -183,11 +246,38 @@ class DaySink:
                 kept = [part.filter(~self._replaced(table, part, groups)) for part in parts]
                 # Rows that stay may be from before a plane was added or removed.
                 schema = pa.unify_schemas([schema, old.schema_arrow])
-            groups = _regroup(table, [*kept, *groups])
-        if groups:
-            self._out.write(path, encode(schema, groups))
-        else:
+            groups = regroup(table, [*kept, *groups])
+        if not groups:
+            self._uncompact(table, path)
             self._out.delete(path)
+            return
+        encoded = encode(schema, groups)
+        self.checksums[path] = hashlib.sha256(encoded).hexdigest()[:16]
+        if self.checksums[path] != self._earlier.get(path):
+            self._uncompact(table, path)
+            self._out.write(path, encoded)
+
+    def _stored(self, table: str, path: str) -> bytes | None:
+        """A small file as it is now. If it is missing, it may just have been compacted."""
+        self._uncompact(table, path)
+        if (data := self._out.read_if_there(path)) is None:
+            folder, day = self._folder_and_day(path)
+            if self._out.exists(compacted := compacted_path(folder, day)):
+                split(self._out, table, compacted)
+                data = self._out.read_if_there(path)
+        return data
+
+    def _folder_and_day(self, path: str) -> tuple[str, Day]:
+        folder, _, name = path.rpartition("/")
+        return folder, Day.of(start_of(name) or 0, self._model.site.site.longitude)
+
+    def _uncompact(self, table: str, path: str) -> None:
+        """Split up what has been compacted of this small file's folder and day. It looks once."""
+        folder, day = key = self._folder_and_day(path)
+        for entry in () if key in self._uncompacted else self._out.list(folder):
+            if is_compacted(entry.name) and Day(start_of(entry.name) or 0).span.overlaps(day.span):
+                split(self._out, table, entry.path)
+        self._uncompacted.add(key)
 
 
 class LiveSink(DaySink):
@@ -210,7 +300,7 @@ class LiveSink(DaySink):
 class StraySink(LiveSink):
     """Rejects that belong to no tick, such as late messages. A replay leaves their files alone."""
 
-    _name = _NAME.replace(".", "-stream.")
+    _mark = STRAY
 
     def __init__(self, out: Store, model: SiteModel) -> None:
         super().__init__(out, model, Day(0))
@@ -221,38 +311,3 @@ class StraySink(LiveSink):
             by_hour[reject.time // MICRO // HOUR * HOUR].append(reject)
         for hour, some in by_hour.items():
             self._write_rows("rejects", hour, [reject_rows(some)])
-
-
-def _regroup(table: str, parts: list[pa.Table]) -> list[pa.Table]:
-    """As if written at once: a row group for each place of a map, or one for a flat table."""
-    tiles_at = defaultdict(list)
-    for part in filter(len, parts):
-        names = ("source", "west", "north") if table in TILED else ()
-        tiles_at[tuple(part[name][0].as_py() for name in names)].append(part)
-    joined = (pa.concat_tables(some, promote_options="default") for some in tiles_at.values())
-    return [group.sort_by("time") for group in joined]
-
-
-def encode(schema: pa.Schema, groups: list[pa.Table]) -> memoryview:
-    """A Parquet file. Against dictionaries, BYTE_STREAM_SPLIT writes maps in half the time."""
-    if "dni" in schema.names and "west" in schema.names and (data := encode_tiles(schema, groups)):
-        return memoryview(data)
-    bands = [f"{f.name}.list.element" for f in schema if f.type == pa.list_(pa.int16())]
-    buffer = pa.BufferOutputStream()
-    with pq.ParquetWriter(
-        buffer,
-        schema,
-        compression="zstd",
-        compression_level=1,
-        use_dictionary=[f.name for f in schema if f.type == pa.string()],
-        column_encoding=dict.fromkeys(bands, "BYTE_STREAM_SPLIT"),
-        write_statistics=[f.name for f in schema if not (f.type.num_fields or f.name == "image")],
-        write_batch_size=1 << 16,
-    ) as writer:
-        for group in groups:
-            columns = [
-                group[f.name] if f.name in group.column_names else pa.nulls(len(group), f.type)
-                for f in schema
-            ]
-            writer.write_table(pa.Table.from_arrays(columns, schema=schema))
-    return memoryview(buffer.getvalue())

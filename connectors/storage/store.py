@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import io
+import mmap
 import os
+import tempfile
 import time
 import uuid
 from collections.abc import Iterable, Iterator
@@ -81,6 +83,15 @@ class Store:
         folders = {path.rpartition("/")[0] for path in wanted}
         return wanted <= {entry.path for folder in folders for entry in self.list(folder)}
 
+    def names(self, folder: str) -> set[str]:
+        """The names in a folder. On a disk this is much quicker than `list`."""
+        if self.in_bucket:
+            return {entry.name for entry in self.list(folder)}
+        try:
+            return set(os.listdir(self.locate(folder)))  # noqa: PTH208  Paths cost more than this.
+        except (FileNotFoundError, NotADirectoryError):
+            return set()
+
     def list(self, folder: str = "") -> list[Entry]:
         """What a folder holds, by name. Nothing if it does not exist."""
         with self._asking():
@@ -115,18 +126,41 @@ class Store:
             with self._asking():
                 upload(self.filesystem, self.locate(path), data)
             return
-        target, staged = Path(self.locate(path)), Path(self.root, _STAGING, uuid.uuid4().hex)
-        for folder in (target.parent, staged.parent):
-            folder.mkdir(parents=True, exist_ok=True)
-        with staged.open("wb") as file:
-            file.write(data)
-            file.flush()
+        with self.staging() as staged:
+            staged.write_bytes(data)
+            self.publish(path, staged)
+
+    @contextlib.contextmanager
+    def staging(self) -> Iterator[Path]:
+        """A local path for a file that is to be published. It is deleted when the block ends."""
+        folder = Path(tempfile.gettempdir()) if self.in_bucket else Path(self.root, _STAGING)
+        folder.mkdir(parents=True, exist_ok=True)
+        staged = folder / uuid.uuid4().hex
+        try:
+            yield staged
+        finally:
+            staged.unlink(missing_ok=True)
+
+    def publish(self, path: str, staged: Path) -> None:
+        """Replace a file in one step with one from `staging`, which may be larger than memory."""
+        with staged.open("r+b") as file:
+            if self.in_bucket:
+                data = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+                self.write(path, memoryview(data))
+                return
             os.fsync(file.fileno())
+        target = Path(self.locate(path))
+        target.parent.mkdir(parents=True, exist_ok=True)
         staged.replace(target)
 
     def delete(self, path: str) -> None:
         with contextlib.suppress(FileNotFoundError), self._asking():
             self.filesystem.delete_file(self.locate(path))
+
+    def delete_folder(self, folder: str) -> None:
+        """Delete a folder with all that it holds."""
+        with contextlib.suppress(FileNotFoundError), self._asking():
+            self.filesystem.delete_dir(self.locate(folder))
 
     def sweep(self) -> None:
         """Remove what killed writers left behind."""

@@ -46,6 +46,8 @@ MAP_ERRORS, STATION_ERROR = 2.0, 0.25
 
 _LEAST_DNI = 50
 """W/m². Under a weaker clear-sky DNI, errors tell nothing about the intervals."""
+_ONLY_WRITTEN = {"sources", "coarsen", "precision"}
+"""The settings that change how nowcasts are written, and not what they are."""
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,7 @@ def nowcast_step(
     heights at this tick, in metres.
     """
     settings, time, targets = model.site.nowcasts, now.time, targets_of(model)
-    key = f"{settings.model_dump_json(exclude={'sources', 'coarsen'})} {targets.names.tolist()}"
+    key = f"{settings.model_dump_json(exclude=_ONLY_WRITTEN)} {targets.names.tolist()}"
     if key != state.settings:
         state = NowcastState(key)
     made: Rows = defaultdict(list)

@@ -14,6 +14,7 @@ from ..process import importing, prepare_process, stop_on_signals
 from . import options
 from .calibrate_commands import calibrate
 from .result_commands import benchmark, export, metrics, report
+from .storage_commands import compact, prune
 
 if TYPE_CHECKING:
     from ...schemas.site import Method
@@ -78,6 +79,7 @@ def check(site: Path, archive: str | None, out: str, time: datetime | None) -> N
 @click.option("--workers", type=click.IntRange(1), help="Days at once.  [default: one per core]")
 @options.method
 @click.option("--samples-only", is_flag=True, help="Only screen the readings, into `samples`.")
+@click.option("--dry-run", is_flag=True, help="Only say how many days are stale, and why.")
 def replay(
     sites: tuple[Path, ...],
     out: str,
@@ -87,6 +89,7 @@ def replay(
     workers: int | None,
     method: Method,
     samples_only: bool,
+    dry_run: bool,
 ) -> None:
     """Turn archives into Parquet maps, motion and metrics. Options after -- go to Beam.
 
@@ -95,10 +98,10 @@ def replay(
     with importing():
         from ...schemas.clock import Span
         from ..replay import NothingToProcess, replay
-        from .terminal import replay_bar, show_rejects, show_summary
+        from .terminal import replay_bar, show_pruned, show_rejects, show_summary
 
     try:
-        with replay_bar() as status:
+        with replay_bar(dry_run) as status:
             summary = replay(
                 sites,
                 out,
@@ -109,12 +112,15 @@ def replay(
                 samples_only=samples_only,
                 beam_options=click.get_current_context().meta["beam"],
                 status=status,
+                dry_run=dry_run,
             )
     except NothingToProcess as error:
         show_rejects(error.summary)
         raise
-    show_summary(summary, out)
-    show_rejects(summary)
+    if not dry_run:
+        show_summary(summary, out)
+        show_pruned(out)
+        show_rejects(summary)
 
 
 @cli.command()
@@ -195,7 +201,7 @@ def clouds(images: tuple[Path, ...], out: str, classes: bool) -> None:
         raise SunfieldError(f"{failed} image(s) got no mask")
 
 
-for command in (report, metrics, benchmark, export):
+for command in (report, metrics, benchmark, export, compact, prune):
     cli.add_command(command)
 
 

@@ -39,6 +39,7 @@ class PassesOn(click.Command):
 
 PATH = click.Path(path_type=Path)
 site = click.argument("site", type=PATH)
+site_id = click.option("--site", help="Only the site with this id.")
 archive = click.option("--archive", help="Where the files are.  [default: the site file's folder]")
 start = click.option(
     "--start", type=Time(), help="From this time on (UTC, unless it has an offset)."

@@ -10,7 +10,6 @@ from ...schemas.errors import SunfieldError, UsageError
 from ..process import stop_on_signals
 from . import options
 
-_site = click.option("--site", help="Only the site with this id.")
 _csv = click.option("--csv", is_flag=True, help="Print CSV in place of a table.")
 
 
@@ -18,7 +17,7 @@ _csv = click.option("--csv", is_flag=True, help="Print CSV in place of a table."
 @click.argument("out")
 @options.start
 @options.end
-@_site
+@options.site_id
 @_csv
 @click.option(
     "--of",
@@ -37,6 +36,7 @@ def metrics(
     reference: str,
 ) -> None:
     """Show how the products compare with the sensors, over any period."""
+    from ...products.flat_files import to_csv
     from ...products.health import summarise_health
     from ...products.metrics import summarise
     from ...products.motions import compare_motion, detection_rates
@@ -59,7 +59,7 @@ def metrics(
     if scores.empty:
         raise SunfieldError(f"{out} holds no {lacking} for this period")
     if csv:
-        click.echo(scores.to_csv(index=False, lineterminator="\n"), nl=False)
+        click.echo(to_csv(scores), nl=False)
     elif title:
         show_table(title, scores)
     else:
@@ -69,7 +69,7 @@ def metrics(
 @click.command()
 @click.argument("out")
 @click.argument("files", metavar="FORECAST...", type=options.PATH, nargs=-1, required=True)
-@_site
+@options.site_id
 @click.option("--source", default="shadow", show_default=True, help="The maps taken for true.")
 @click.option("--quantity", type=click.Choice(["dni", "ghi"]), default="dni", show_default=True)
 @click.option("--variable", help="Its name in the files.  [default: the quantity]")
@@ -78,11 +78,12 @@ def metrics(
 def benchmark(out: str, files: tuple[Path, ...], csv: bool, **given: Any) -> None:
     """Score anyone's nowcasts, in NetCDF, Parquet or CSV, against the maps under OUT."""
     from ...products.benchmark import benchmark
+    from ...products.flat_files import to_csv
     from .terminal import show_table, warn
 
     scores = benchmark(out, files, **given)
     if csv:
-        click.echo(scores.to_csv(index=False, lineterminator="\n"), nl=False)
+        click.echo(to_csv(scores), nl=False)
     else:
         shown = scores.drop(columns=["mean_observed", "std"]).rename(
             columns={"rmse_persistence": "held"}
@@ -95,34 +96,60 @@ def benchmark(out: str, files: tuple[Path, ...], csv: bool, **given: Any) -> Non
 @click.command()
 @click.argument("out")
 @click.argument("file")
-@click.option(
-    "--table",
-    type=click.Choice(["maps", "nowcasts", "areas", "instruments"]),
-    default="maps",
-    show_default=True,
-)
-@click.option("--source", help="[default: the best that there is]")
+@click.option("--table", default="maps", show_default=True, help="Any table, or instruments.")
+@click.option("--source", help="[default: the best maps, and all rows]")
 @options.start
 @options.end
 @click.option("--time", type=options.Time(), help="Only this tick.")
 @click.option("--lead", type=int, help="Only so many seconds ahead.")
 @click.option("--area", help="Only the box around the area with this id.")
-@_site
-def export(out: str, file: str, **given: Any) -> None:
-    """Write maps or nowcasts as NetCDF, Zarr or GeoTIFF, or shapes as GeoParquet.
+@click.option("--at", metavar="ID|LAT,LON", help="The series of a sensor, an area or a point.")
+@click.option("--columns", metavar="A,B", help="Only these columns.")
+@click.option("--where", metavar="COLUMN=VALUE", multiple=True, help="Only such rows.")
+@click.option("--resample", metavar="INTERVAL", help="Means over intervals such as 10min.")
+@click.option("--rows", is_flag=True, help="The table `areas`, in place of the areas' shapes.")
+@options.site_id
+def export(
+    out: str, file: str, at: str | None, columns: str | None, where: tuple[str, ...], **given: Any
+) -> None:
+    """Write maps for a GIS, or a flat table or a series as CSV or Parquet.
 
-    FILE ends in .nc, .zarr, .tif or .parquet. Unless --time and --lead single out one map, each
-    GeoTIFF gets them in its name. A .parquet holds the tiles' footprints, areas or instruments.
+    For maps, FILE ends in .nc, .zarr or .tif. Unless --time and --lead single out one map, each
+    GeoTIFF gets them in its name. A .parquet of maps, areas or instruments holds their shapes.
     """
-    from ...products.export import export
+    from ...products.export import export, writes_rows
 
     options.period(given["start"], given["end"])
-    count, path = export(out, file, **given), Path(file)
+    names = [name.strip() for name in (columns or "").split(",") if name.strip()]
+    count = export(out, file, at=_place(at), columns=names, filters=_filters(where), **given)
+    path = Path(file)
     what = "shape(s)" if path.suffix.lower().endswith("parquet") else "time(s)"
+    if writes_rows(file, given["table"], any((at, names, where, given["resample"], given["rows"]))):
+        what = "row(s)"
     one = given["time"] and (given["table"] == "maps" or given["lead"] is not None)
     if path.suffix.lower().startswith(".tif") and not one:
         path = path.with_stem(f"{path.stem}_*")
     click.echo(f"wrote {count:,} {what} to {path}")
+
+
+def _place(text: str | None) -> str | tuple[float, float] | None:
+    """Latitude and longitude, if the text is two numbers, and else an id."""
+    try:
+        latitude, longitude = map(float, (text or "").split(","))
+    except ValueError:
+        return text
+    return latitude, longitude
+
+
+def _filters(conditions: tuple[str, ...]) -> dict[str, list[str]]:
+    """A column that is named twice may have either value."""
+    found: dict[str, list[str]] = {}
+    for condition in conditions:
+        column, equals, value = condition.partition("=")
+        if not equals:
+            raise UsageError(f'--where: "{condition}" must be COLUMN=VALUE, as in quantity=dni')
+        found.setdefault(column.strip(), []).append(value.strip())
+    return found
 
 
 @click.command()
@@ -130,7 +157,7 @@ def export(out: str, file: str, **given: Any) -> None:
 @click.option("--to", metavar="FILE", help="[default: OUT/report.html]")
 @options.start
 @options.end
-@_site
+@options.site_id
 @click.option("--watch", is_flag=True, help="Serve it on this machine, and follow a stream.")
 @click.option("--port", type=click.IntRange(0, 65535), default=8050, show_default=True)
 def report(

@@ -51,15 +51,23 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None] | None]:
 
 
 @contextmanager
-def replay_bar() -> Iterator[Callable[[ReplayStatus], None]]:
-    """A bar on a terminal. A log gets a line every two minutes."""
-    console, printed = Console(stderr=True), time.monotonic()
+def replay_bar(always_say_why: bool = False) -> Iterator[Callable[[ReplayStatus], None]]:
+    """A bar on a terminal. A log gets a line every two minutes.
+
+    First it says which days are stale and why, unless none of them was replayed before.
+    """
+    from ...transforms.staleness import NEW
+
+    console, printed, planned = Console(stderr=True), time.monotonic(), False
     columns = BarColumn(), TaskProgressColumn(), TextColumn("{task.description}")
     bar = Progress(*columns, console=console, transient=True)
     task = bar.add_task("listing the archive", total=None)
 
     def show(status: ReplayStatus) -> None:
-        nonlocal printed
+        nonlocal printed, planned
+        if not planned and (always_say_why or status.stale.get(NEW) != status.days):
+            say(describe_stale(status))
+        planned = True
         bar.update(task, total=1, completed=status.share, description=describe_replay(status))
         if not console.is_terminal and time.monotonic() - printed > _LOG_REPLAY_EVERY:
             warn(describe_replay(status))
@@ -67,6 +75,24 @@ def replay_bar() -> Iterator[Callable[[ReplayStatus], None]]:
 
     with bar if console.is_terminal else nullcontext():
         yield show
+
+
+def describe_stale(status: ReplayStatus) -> str:
+    reasons = sorted(status.stale.items(), key=lambda item: -item[1])
+    lines = (f"  {number:,} day(s): {reason}" for reason, number in reasons)
+    return "\n".join(
+        [f"{sum(status.stale.values()):,} of {status.days:,} day(s) are stale", *lines]
+    )
+
+
+def show_pruned(out: str) -> None:
+    """Say which tables a replay has left out for some dates."""
+    from ...connectors.output.retention import pruned_before, pruned_sites
+    from ...connectors.storage.store import Store
+
+    for site in pruned_sites(store := Store(out)):
+        for table, first in pruned_before(store, site).items():
+            say(f"{site}: {table} before {first} were pruned, and are not written again")
 
 
 def describe_replay(status: ReplayStatus) -> str:

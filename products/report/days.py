@@ -2,20 +2,18 @@
 
 import contextlib
 from dataclasses import dataclass
-from datetime import datetime
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
+from ...connectors.output.file_names import start_of
 from ...connectors.storage.store import Store
 from ...schemas.clock import DAY, Day, Span, to_datetime
 from ...schemas.errors import SunfieldError
 from ...schemas.site import Place
-from ..tables import describe, list_files, list_sites, scan
-
-_TELLING = ("ticks", "samples", "rejects")
-"""Every run writes at least one of these."""
+from ..catalogue import ALWAYS_WRITTEN, describe, list_files, list_sites
+from ..tables import scan
 
 
 @dataclass(frozen=True)
@@ -44,7 +42,7 @@ class SiteDay:
 
 
 def find_sites(store: Store, site: str | None) -> list[Place]:
-    tables = {name: table for table in _TELLING[::-1] for name in list_sites(store, table)}
+    tables = {name: table for table in ALWAYS_WRITTEN[::-1] for name in list_sites(store, table)}
     found = []
     for name in sorted(tables) if site is None else tables.keys() & {site}:
         with contextlib.suppress(SunfieldError):  # A stream has made the folder, but no file yet.
@@ -55,12 +53,11 @@ def find_sites(store: Store, site: str | None) -> list[Place]:
 def find_days(store: Store, place: Place, span: Span) -> dict[str, SiteDay]:
     """A site's days that have products, in order, going by the files' names."""
     near, days = Span(span.start - DAY, span.end), set()
-    for table in _TELLING:
+    for table in ALWAYS_WRITTEN:
         for _, paths in list_files(store, table, near, place.id):
             for path in paths:
-                with contextlib.suppress(ValueError):
-                    start = datetime.fromisoformat(path.rpartition("/")[2][:16]).timestamp()
-                    days.add(Day.of(int(start), place.longitude))
+                if (start := start_of(path.rpartition("/")[2])) is not None:
+                    days.add(Day.of(start, place.longitude))
     return {
         str(day): SiteDay(
             store, place, day, Span(max(day.start, span.start), min(day.end, span.end))

@@ -30,8 +30,8 @@ def tiles(cells, ticks, least, source="shadow"):
 
 @pytest.mark.parametrize(
     ("cells", "ticks", "least"),
-    [(1, 1, 0), (131, 3, -(2**15)), (128, 35, 0), (520, 1, -3)],
-    ids=["one cell", "uneven tiles", "several pages", "many row groups"],
+    [(1, 1, 0), (131, 3, -(2**15)), (128, 35, 0), (520, 1, -3), (33, 4, 128), (32, 1, 31_000)],
+    ids=["one cell", "uneven tiles", "several pages", "many row groups", "16 bits", "one block"],
 )
 def test_three_readers_get_the_tiles_back(tmp_path, cells, ticks, least):
     groups, path = tiles(cells, ticks, least, "sömbra"), tmp_path / "tiles.parquet"

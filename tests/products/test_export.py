@@ -1,7 +1,11 @@
 """Exports, opened with the tools that their readers use."""
 
+import csv
+import io
+
 import geopandas
 import numpy as np
+import pandas as pd
 import pytest
 import rasterio
 import rasterio.warp
@@ -10,9 +14,13 @@ from click.testing import CliRunner
 
 from sunfield.connectors.site.site_file import read_site
 from sunfield.pipelines.cli.app import cli
-from sunfield.products import open_maps, open_nowcasts, rasters, read_table
+from sunfield.products import open_maps, open_nowcasts, rasters, read_series, read_table
 from sunfield.products.export import export
+from sunfield.products.flat_files import to_csv
+from sunfield.products.resampling import resample
 from sunfield.schemas.errors import SunfieldError
+
+from sites import sunfield
 
 DATE, TIME = "2024-04-18", "2024-04-18T10:03:00Z"
 
@@ -81,7 +89,14 @@ def test_footprints_areas_and_instruments_as_geoparquet(out, tmp_path):
 @pytest.mark.parametrize(
     ("name", "options", "words"),
     [
-        ("maps.csv", {}, "ends in .nc, .zarr, .tif or .parquet"),
+        ("maps.png", {}, "ends in .nc, .zarr, .tif, .csv or .parquet"),
+        ("maps.csv", {}, "holds tiles, which are no rows for a flat file. Give --at"),
+        ("rows.nc", {"table": "points"}, "ends in .csv or .parquet"),
+        ("rows.csv", {"table": "points", "source": "css"}, "no such rows of points"),
+        ("rows.csv", {"table": "points", "columns": ["valeu"]}, 'no column "valeu"'),
+        ("rows.csv", {"table": "points", "filters": {"lead": "soon"}}, "does not fit"),
+        ("rows.csv", {"table": "points", "resample": "7min"}, "must divide a day"),
+        ("rows.csv", {"table": "metrics", "resample": "1d"}, "cannot be averaged"),
         ("maps.nc", {"table": "areas"}, "must end in .parquet"),
         ("maps.nc", {"source": "sky"}, "no maps of the source sky"),
         ("maps.nc", {"table": "nowcasts", "lead": 2}, "only 0, 60, 120"),
@@ -95,3 +110,51 @@ def test_a_refused_export_leaves_all_as_it_was(out, tmp_path, name, options, wor
     with pytest.raises(SunfieldError, match=words):
         export(out, tmp_path / name, **options)
     assert [path.name for path in tmp_path.rglob("*")] == ["mine.zarr", "thesis.txt"]
+
+
+@pytest.mark.parametrize("table", ["points", "ticks", "areas", "previews", "events"])
+def test_a_flat_table_as_csv_and_parquet(out, tmp_path, table):
+    rows = read_table(out, table)
+    assert export(out, tmp_path / "a.parquet", table=table, rows=True) == len(rows) > 0
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "a.parquet"), rows)
+    export(out, tmp_path / "a.CSV", table=table)
+    text = pd.read_csv(tmp_path / "a.CSV", parse_dates=["time"])
+    assert (list(text), list(text.time)) == (list(rows), list(rows.time))
+    numbers = list(rows.select_dtypes("number"))
+    np.testing.assert_allclose(text[numbers], rows[numbers], rtol=1e-6)
+
+
+def test_a_resampled_series_and_chosen_rows_from_the_command(out, tmp_path):
+    path, day = tmp_path / "a.csv", ("--start", "2024-04-18")
+    done = sunfield("export", out, path, *day, "--at", "38.2012, -3.0985", "--resample", "2min")
+    assert (done.stdout, done.stderr) == (f"wrote 5 row(s) to {path}\n", "")
+    expected = read_series(out, (38.2012, -3.0985), start=day[1]).resample("2min").mean()
+    found = pd.read_csv(path, index_col="time", parse_dates=True)
+    np.testing.assert_allclose(found[list(expected)], expected)
+    assert list(found.n) == [8, 8, 8, 8, 1]
+    chosen = "--where", "sensor=p1", "--where", "sensor = p2", "--columns", "value"
+    sunfield("export", out, path, *day, "--table", "samples", *chosen, "--resample", "1h")
+    assert path.read_text().splitlines()[0] == "time,sensor,quantity,value,site,n"
+    means = read_table(out, "samples", start=day[1]).groupby("sensor").value.mean()
+    np.testing.assert_allclose(pd.read_csv(path).value, means[["p1", "p2"]], rtol=1e-5)
+
+
+def test_means_of_readings_go_by_their_label_and_flags_across_dates():
+    times = pd.date_range("2024-04-17T23:58Z", periods=5, freq="min", unit="us")
+    about = {"sensor": "a", "label": "ending", "period": 60.0, "site": "s"}
+    rows = pd.DataFrame({"time": times, "value": [1.0, 999, 5, 7, 9], "flags": [4, 2, 0, 0, 0]})
+    rows = rows.assign(**about, direction=[350.0, 0, 20, 0, 0])
+    found = pd.concat(resample("samples", [rows[:2], rows[2:]], 3600))
+    assert list(found.time.dt.strftime("%d %H:%M")) == ["17 23:00", "18 00:00"]
+    assert found[["value", "flags", "n", "direction"]].to_numpy().tolist() == [
+        [3, 4, 2, 5],
+        [8, 0, 2, 0],
+    ]
+
+
+def test_users_text_is_no_formula_in_a_csv():
+    names = ["=1+1", " @a", "-b", 'c,"d"\n', None]
+    rows = pd.DataFrame({"id": names, "list": [["+a", "b"]] * 5, "value": -1.5})
+    cells = list(csv.reader(io.StringIO(to_csv(rows))))
+    assert [row[0] for row in cells[1:]] == ["'=1+1", "' @a", "'-b", names[3], ""]
+    assert cells[1][1:] == ["'+a; b", "-1.5"]

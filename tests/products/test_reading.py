@@ -6,6 +6,7 @@ import shutil
 
 import numpy as np
 import pandas as pd
+import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 import pyproj
 import pytest
@@ -150,7 +151,9 @@ def test_flat_tables_have_latitude_and_longitude(site, sky_out, out):
         ((310, 90), {}, "is no place"),
         ({"type": "Polygon"}, {}, "is no place"),
         ("field", {"bands": "gti"}, "only dni, ghi, gti_panel"),
-        ("field", {"table": "points"}, "maps or nowcasts"),
+        ("field", {"table": "motion"}, "maps or nowcasts, or points"),
+        ((38.2, -3.1), {"table": "points"}, "give the id of one"),
+        ("field", {"table": "nowcasts", "lead": 7}, "no lead 7, only 0, 60"),
         ("field", {"start": "soon"}, "give times such as"),
     ],
 )
@@ -185,3 +188,49 @@ def test_the_recipes_in_the_docs(out, tmp_path, monkeypatch):
     np.testing.assert_array_equal(made["one_cell"].dni, read_series(out, "east-dni").dni)
     assert isinstance(made["megawatts"].index, pd.DatetimeIndex)
     assert (made["megawatts"] / made["gti"]).between(0.0085, 0.01).all()
+
+
+def test_columns_and_filters(out):
+    whole = read_table(out, "points")
+    expected = whole.query("point == 'field' and lead in (0, 60) and value > 700.5")
+    columns = ["value", "latitude", "lead"]
+    for filters in (
+        [("point", "=", "field"), ("lead", "in", [0, 60]), ("value", ">", 700.5)],
+        [[("point", "==", "field"), ("lead", "=", k), ("value", ">", "700.5")] for k in (0, 60)],
+        (ds.field("point") == "field") & (ds.field("lead") <= 60) & (ds.field("value") > 700.5),
+    ):
+        found = read_table(out, "points", columns=columns, filters=filters)
+        assert len(found)
+        pd.testing.assert_frame_equal(found, expected[columns].reset_index(drop=True))
+    found = read_table(out, "points", filters={"time": f"{DATE}T11:03+01:00", "lead": range(1)})
+    assert len(found) == len(whole[(whole.time == f"{DATE}T10:03Z") & (whole.lead == 0)]) > 0
+    assert list(read_table(out, "points", columns="value", filters={"lead": 7})) == ["value"]
+    for options, words in (
+        ({"columns": ["valeu"]}, 'no column "valeu". There are: time, source'),
+        ({"filters": {"site": "demo"}}, 'no column "site"'),
+        ({"filters": "lead = 0"}, "are no filters"),
+        ({"filters": [("lead", "~", 0)]}, "does not fit"),
+    ):
+        with pytest.raises(UsageError, match=words):
+            read_table(out, "points", **options)
+    with pytest.raises(UsageError, match='no column "gti_pannel" in this period'):
+        read_table(out, "maps", columns=["gti_pannel"])
+
+
+@pytest.mark.parametrize("table", ["maps", "nowcasts"])
+def test_a_series_is_the_same_from_points_and_from_tiles_with_its_dhi(out, own_out, table):
+    shutil.rmtree(next(own_out.glob("points/*/*04-18")))
+    found, mixed = (read_series(folder, "east-dni", table=table) for folder in (out, own_out))
+    assert list(found)[:3] + list(found)[-1:] == ["dni", "ghi", "gti_panel", "dhi"]
+    assert found.dhi.min() > 50
+    pd.testing.assert_frame_equal(found, mixed, atol=2)
+    source = "fused" if table == "nowcasts" else None
+    shutil.rmtree(own_out / table)
+    pd.testing.assert_frame_equal(
+        read_series(own_out, "east-dni", source, table="points"),
+        read_series(out, "east-dni", table=table, end=DATE),
+        check_like=True,
+    )
+    ahead = read_series(out, "field", "shadow", table="nowcasts", lead=60, bands="dni")
+    tiles = read_series(out, "field", "shadow", table="nowcasts", bands="dni")
+    pd.testing.assert_frame_equal(ahead, tiles.query("lead == 60"), atol=0.01)

@@ -13,6 +13,7 @@ from sunfield.connectors.kafka.broker import Broker
 from sunfield.connectors.kafka.group import Group
 from sunfield.connectors.kafka.log import Log
 from sunfield.connectors.site.site_file import load_site, read_site
+from sunfield.connectors.storage.store import Store
 from sunfield.pipelines.feed import feed
 from sunfield.products.tables import read_table
 from sunfield.schemas import messages
@@ -40,6 +41,12 @@ def wait_until(condition, seconds=180):
         assert time.monotonic() < until, "waited in vain"
         time.sleep(0.1)
     return found
+
+
+def upload(folder, url):
+    for path in filter(lambda path: path.is_file(), folder.rglob("*")):
+        Store(url).write(path.relative_to(folder).as_posix(), path.read_bytes())
+    return url
 
 
 class Rig:

@@ -11,7 +11,7 @@ from sunfield.products.report.page import write_report
 from sunfield.products.tables import read_table
 from sunfield.schemas.errors import Unavailable
 
-from rig import PASSWORD
+from rig import PASSWORD, upload
 from services import free_port
 from sites import assert_same_rows, sunfield
 
@@ -27,12 +27,6 @@ def secure(rig, password=PASSWORD, trusted=True):
     ]
     (rig.folder / "client.properties").write_text("\n".join(lines))
     return "--kafka-config", rig.folder / "client.properties"
-
-
-def upload(folder, url):
-    for path in filter(lambda path: path.is_file(), folder.rglob("*")):
-        Store(url).write(path.relative_to(folder).as_posix(), path.read_bytes())
-    return url
 
 
 def test_tls_sasl_and_s3_on_flink_and_no_secret_anywhere(on_flink, out, s3):

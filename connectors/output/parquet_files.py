@@ -1,0 +1,110 @@
+"""Encodes and opens the tables' Parquet files, in encodings that every common reader knows."""
+
+import io
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import BinaryIO
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ...schemas.errors import SunfieldError
+from ...schemas.tables import COMPACTED_VERSION, TILED
+from ..storage.store import Store
+from .page_writer import write_tiles
+
+TILE_PLACE = ("source", "west", "north", "resolution", "width", "height")
+"""The columns that all rows of a row group of `maps` or `nowcasts` have in common."""
+
+
+class FileGone(SunfieldError):
+    """A file was listed and has been deleted since, as compacting and pruning do."""
+
+
+def check_version(path: str, footer: dict[bytes, bytes] | None) -> None:
+    """Refuse a file that a later release has written in a format that this one does not know."""
+    if (version := int((footer or {}).get(b"sunfield.format_version", 0))) > COMPACTED_VERSION:
+        raise SunfieldError(f"{path} has format version {version}. Upgrade sunfield to read it.")
+
+
+@contextmanager
+def reading(store: Store, path: str = "") -> Iterator[None]:
+    """Turn the errors of reading a file, or any of a folder's files, into ones that name it."""
+    try:
+        yield
+    except (pa.ArrowException, OSError) as error:
+        kind = FileGone if isinstance(error, FileNotFoundError) else SunfieldError
+        raise kind(f"cannot read {store}/{path}: {error}") from None
+
+
+@contextmanager
+def opened(
+    store: Store, path: str, footer: pq.FileMetaData | None = None
+) -> Iterator[pq.ParquetFile]:
+    """Open a Parquet file of a version that this release knows. Any error names the file.
+
+    A `footer` that was read earlier is not read again.
+    """
+    where = store.locate(path)
+    with (
+        reading(store, path),
+        pq.ParquetFile(where, metadata=footer, filesystem=store.filesystem) as file,
+    ):
+        check_version(path, file.metadata.metadata)
+        yield file
+
+
+def with_columns(schema: pa.Schema, rows: pa.Table) -> pa.Table:
+    """The rows with exactly these columns. Those that they lack are null."""
+    names = set(rows.column_names)
+    columns = [rows[f.name] if f.name in names else pa.nulls(len(rows), f.type) for f in schema]
+    return pa.Table.from_arrays(columns, schema=schema)
+
+
+def regroup(table: str, parts: Iterable[pa.Table]) -> list[pa.Table]:
+    """Join row groups, in time order: one for each place of a map, or one for a flat table."""
+    tiles_at = defaultdict(list)
+    for part in filter(len, parts):
+        names = TILE_PLACE if table in TILED else ()
+        tiles_at[tuple(part[name][0].as_py() for name in names)].append(part)
+    joined = (pa.concat_tables(some, promote_options="default") for some in tiles_at.values())
+    return [group.sort_by("time") for group in joined]
+
+
+def encode(schema: pa.Schema, groups: list[pa.Table]) -> memoryview:
+    """A Parquet file with a row group for each of `groups`."""
+    write_groups(file := io.BytesIO(), schema, lambda: groups)
+    return file.getbuffer()
+
+
+def write_groups(
+    file: BinaryIO,
+    schema: pa.Schema,
+    groups: Callable[[], Iterable[pa.Table]],
+    footer: Callable[[], Mapping[str, str]] = dict,
+) -> None:
+    """Write a Parquet file, holding only one of its row groups at a time.
+
+    `groups` may be asked twice. `footer` gives further keys of the footer, once they are written.
+    """
+    tiled = "dni" in schema.names and "west" in schema.names
+    if tiled and write_tiles(file, schema, groups(), footer):
+        return
+    file.seek(0)
+    file.truncate()
+    bands = [f"{f.name}.list.element" for f in schema if f.type == pa.list_(pa.int16())]
+    with pq.ParquetWriter(
+        file,
+        schema,
+        compression="zstd",
+        compression_level=1,
+        use_dictionary=[f.name for f in schema if f.type == pa.string()],
+        column_encoding=dict.fromkeys(bands, "DELTA_BINARY_PACKED"),
+        write_statistics=[f.name for f in schema if not (f.type.num_fields or f.name == "image")],
+        write_batch_size=1 << 16,
+    ) as writer:
+        for group in groups():
+            writer.write_table(with_columns(schema, group))
+        if keys := footer():
+            writer.add_key_value_metadata(dict(keys))

@@ -1,0 +1,65 @@
+"""`sunfield prune`: deletes a table's early dates, so that no replay or stream makes them again."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, date, datetime
+from pathlib import Path
+
+from ..connectors.output.file_names import date_of, midnight
+from ..connectors.output.retention import mark_pruned
+from ..connectors.output.tile_index import TileIndex
+from ..connectors.storage.store import Store
+from ..products.catalogue import list_dates, list_sites
+from ..schemas.clock import Span
+from ..schemas.errors import SunfieldError, UsageError
+from ..schemas.tables import TILED
+
+
+@dataclass(frozen=True)
+class Pruned:
+    """The `dates` and `files` of a site's table `before` a UTC date, and their `size` in bytes."""
+
+    site: str
+    table: str
+    before: date
+    dates: int
+    files: int
+    size: int
+
+
+def prune(
+    out: str | Path,
+    tables: Sequence[str] | str,
+    before: date | str,
+    *,
+    site: str | None = None,
+    dry_run: bool = False,
+) -> list[Pruned]:
+    """Delete the tables' rows from before a UTC date, for good. Today's rows always stay.
+
+    With `dry_run` it only tells what would be deleted.
+    """
+    store, names = Store(out), [tables] if isinstance(tables, str) else dict.fromkeys(tables)
+    try:
+        first = min(date.fromisoformat(str(before)), datetime.now(UTC).date())
+    except ValueError:
+        raise UsageError(f'"{before}" is not a date such as 2015-09-19') from None
+    chosen = [(s, t) for t in names for s in list_sites(store, t) if site in (None, s)]
+    if not chosen:
+        of = f' of the site "{site}"' * bool(site)
+        raise SunfieldError(f"{store} holds no {' or '.join(names)}{of}")
+    return [_prune(store, name, table, first, dry_run) for name, table in chosen]
+
+
+def _prune(out: Store, site: str, table: str, first: date, dry_run: bool) -> Pruned:
+    dates = list_dates(out, table, Span(end=midnight(first) - 1), site)
+    folders, sizes = [folder for _, folder in dates if date_of(folder)], list[int]()
+    if not dry_run:
+        mark_pruned(out, site, table, first)  # First, so that a replay after a kill adds nothing.
+    for folder in folders:
+        sizes += (entry.size for entry in out.list(folder))
+        if not dry_run:
+            out.delete_folder(folder)
+            if table in TILED:
+                TileIndex(out, table, site).update(folder)
+    return Pruned(site, table, first, len(folders), len(sizes), sum(sizes))

@@ -1,0 +1,148 @@
+"""A rerun computes only the days whose results can change, and says which and why."""
+
+import io
+import shutil
+import tokenize
+
+import pytest
+
+from sunfield.connectors.output.parquet_sink import DaySink
+from sunfield.pipelines.compact import compact
+from sunfield.pipelines.replay import replay
+from sunfield.products import read_table
+from sunfield.schemas.clock import Span
+from sunfield.schemas.errors import SunfieldError, UsageError
+from sunfield.simulation.site import START
+from sunfield.transforms import job
+from sunfield.transforms.fingerprints import product_code, without_remarks
+
+from sites import CLEAR, ROOT, assert_same_rows, stamps
+
+SENSOR = """
+[[sensor]]
+id = "new"
+logger = "network"
+column = "p8"
+quantity = "ghi"
+latitude = 38.201
+longitude = -3.101
+"""
+SITE, LIBRARY = "the site file has changed", "what earlier days leave in the library changes"
+
+
+def stale(site, out, **options):
+    told = []
+    replay(site, out, workers=1, status=told.append, dry_run=True, **options)
+    return told[-1].stale
+
+
+def edit(site, old="", new="", more=""):
+    assert old in site.read_text()
+    site.write_text(site.read_text().replace(old, new, 1) + more)
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        ({"more": "\n# A remark.\n[stream]\npatience = 3\n"}, {}),
+        ({"more": f"{SENSOR}start = 2024-04-18T06:00:00Z"}, {SITE: 1}),
+        ({"more": f"{SENSOR}end = 2024-04-15"}, {SITE: 1, LIBRARY: 2}),
+        ({"old": 'id = "cam1"', "new": 'id = "cam1"\nend = 2024-04-25'}, {}),
+        ({"more": f'{SENSOR}role = "validation"'}, {"the validation sensors have changed": 3}),
+        ({"old": "tilt = 30", "new": "tilt = 31"}, {SITE: 3}),
+    ],
+)
+def test_a_change_of_the_site_file(own_site, own_out, change, expected):
+    before = stamps(own_out)
+    edit(own_site, **change)
+    assert stale(own_site, own_out) == expected
+    assert stamps(own_out) == before
+
+
+def test_changes_of_the_input_the_files_and_the_code(own_site, own_out, monkeypatch):
+    assert stale(own_site, own_out, window=Span(START + 60)) == {}
+    next(own_out.glob("motion/*/*04-18/*")).unlink()
+    (own_site.parent / "cam1" / CLEAR / "110200.jpg").unlink()
+    assert stale(own_site, own_out) == {"frames have changed": 1, "files were deleted": 1}
+    monkeypatch.setattr(job, "code_digest", lambda: "another")
+    assert stale(own_site, own_out) == {"sunfield's methods have changed": 3}
+
+
+def test_a_day_that_leaves_the_same_in_the_library_spares_the_later_ones(own_site, own_out):
+    frames = own_site.parent / "cam1" / CLEAR
+    shutil.copy(frames / "110200.jpg", frames / "230000.jpg")
+    assert stale(own_site, own_out) == {"frames have changed": 1, LIBRARY: 1}
+    assert replay(own_site, own_out, workers=1).counts["days_skipped"] == 2
+    next(own_out.glob("library/*/*/*04-17/*sunny.npz")).unlink()
+    assert stale(own_site, own_out, window=Span(START)) == {LIBRARY: 1}
+
+
+def test_a_new_validation_sensor_leaves_the_maps_and_the_library_alone(own_site, own_out, tmp_path):
+    compact(own_out)
+    kept = ["maps", "nowcasts", "motion", "previews"]
+    before, library = stamps(own_out, kept), {p: p.stat() for p in own_out.glob("library/*/*/*/*")}
+    edit(own_site, more=f'{SENSOR}role = "validation"')
+    replay(own_site, own_out, workers=1)
+    assert stamps(own_out, kept) == before
+    assert all(path.stat().st_mtime_ns == old.st_mtime_ns for path, old in library.items())
+    replay(own_site, tmp_path / "fresh", workers=1)
+    assert_same_rows(tmp_path / "fresh", own_out)
+    assert "new" in set(read_table(own_out, "metrics").point)
+
+
+def test_the_later_of_two_replays_with_other_site_files_takes_over(
+    site, own_site, out, tmp_path, monkeypatch
+):
+    edit(own_site, "tilt = 30", "tilt = 60")
+    plain, once = DaySink.flush, [site]
+
+    def flush(sink):
+        plain(sink)
+        if once and sink.written:
+            replay(once.pop(), tmp_path / "both", workers=1)
+
+    monkeypatch.setattr(DaySink, "flush", flush)
+    with pytest.raises(
+        SunfieldError, match='another site file or method has taken over the site "demo"'
+    ):
+        replay(own_site, tmp_path / "both", workers=1)
+    assert_same_rows(out, tmp_path / "both")
+
+
+def test_a_window_with_another_site_file_says_that_its_day_is_mixed(own_site, own_out):
+    edit(own_site, "tilt = 30", "tilt = 60")
+    summary = replay(own_site, own_out, window=Span(START, START + 30), workers=1)
+    assert "2024-04-18: the rows outside --start and --end are from another" in summary.findings[0]
+
+
+def test_another_place_under_the_same_id_is_refused(own_site, own_out):
+    own_site.write_text(own_site.read_text().replace("latitude = 38.", "latitude = 39."))
+    (own_site.parent / "areas.geojson").unlink()
+    edit(own_site, 'areas = "areas.geojson"')
+    with pytest.raises(UsageError, match="111 km from this one"):
+        replay(own_site, own_out)
+
+
+def test_the_methods_are_the_code_of_a_replay_without_its_remarks():
+    def program(source):
+        """Python's own tokens, without comments and without strings that are whole statements."""
+        layout = tokenize.NL, tokenize.COMMENT, tokenize.INDENT, tokenize.DEDENT, tokenize.ENDMARKER
+        statement, found = [], []
+        for token in tokenize.generate_tokens(io.StringIO(source).readline):
+            if token.type == tokenize.NEWLINE:
+                if [one.type for one in statement] != [tokenize.STRING]:
+                    found += [one.string.replace("\n", "\\n") for one in statement]
+                statement = []
+            elif token.type not in layout:
+                statement.append(token)
+        return "".join("".join(found).split())
+
+    paths = {path.resolve().relative_to(ROOT.resolve()).as_posix() for path in product_code()}
+    assert {"transforms/days.py", "physics/sky/segmentation.onnx"} <= paths
+    assert "connectors/kafka/broker.py" not in paths
+    for path in (ROOT / path for path in paths if path.endswith(".py")):
+        source = path.read_text("utf-8")
+        assert "".join(without_remarks(source).split()) == program(source), path
+    code = 'def f():\n    """{}"""\n    return "# {}"  # {}\n'
+    assert without_remarks(code.format(1, 2, 3)) == without_remarks(code.format("a\nb", 2, "it's"))
+    assert without_remarks(code.format(1, 2, 3)) != without_remarks(code.format(1, 4, 3))
