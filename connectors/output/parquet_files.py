@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import BinaryIO
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -69,7 +70,13 @@ def regroup(table: str, parts: Iterable[pa.Table]) -> list[pa.Table]:
         names = TILE_PLACE if table in TILED else ()
         tiles_at[tuple(part[name][0].as_py() for name in names)].append(part)
     joined = (pa.concat_tables(some, promote_options="default") for some in tiles_at.values())
-    return [group.sort_by("time") for group in joined]
+    return [_in_time_order(group) for group in joined]
+
+
+def _in_time_order(rows: pa.Table) -> pa.Table:
+    """Sorting copies tiles cell by cell, so it is done only if it is needed."""
+    in_order = (np.diff(rows["time"].cast(pa.int64()).to_numpy()) >= 0).all()
+    return rows.combine_chunks() if in_order else rows.sort_by("time")
 
 
 def encode(schema: pa.Schema, groups: list[pa.Table]) -> memoryview:
