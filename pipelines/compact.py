@@ -15,7 +15,7 @@ from ..connectors.output.file_names import compacted_path, is_compacted, is_stra
 from ..connectors.output.ledger import Ledger
 from ..connectors.output.retention import pruned_before
 from ..connectors.output.tile_index import TileIndex
-from ..connectors.storage.store import Entry, Store, prepare_out
+from ..connectors.storage.store import PATIENCE, Entry, Store, prepare_out
 from ..products.catalogue import describe, list_dates, list_sites, stored_place
 from ..products.tables import Moment, to_span
 from ..schemas.clock import DAY, HOUR, Day, Span
@@ -65,6 +65,7 @@ def compact(
     if not sites or site not in (None, *sites):
         raise SunfieldError(f"{store} holds no tables" + f' of the site "{site}"' * bool(site))
     prepare_out(store)
+    store = Store(out, PATIENCE)
     days = [
         (_Writers(store, name), day, folders)
         for name in ([site] if site else sites)

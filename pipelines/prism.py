@@ -6,6 +6,7 @@ and would leave it running if the command were killed.
 
 import contextlib
 import ctypes
+import logging
 import shutil
 import signal
 import socket
@@ -19,8 +20,14 @@ from apache_beam.options.pipeline_options import PipelineOptions, PrismRunnerOpt
 from apache_beam.runners.portability.prism_runner import PrismJobServer
 
 from ..schemas.errors import SunfieldError
+from .loopback import confine_to_loopback
 
 _PR_SET_PDEATHSIG = 1
+_OPEN = (
+    "Prism takes jobs from the whole network on port %d, and cannot be kept to this machine (%s). "
+    "Keep that port behind a firewall."
+)
+_log = logging.getLogger("sunfield.prism")
 
 
 def _find(options: PipelineOptions) -> str:
@@ -59,7 +66,11 @@ def running_prism(options: PipelineOptions) -> Iterator[str]:
                 if process.poll() is not None:
                     log.seek(0)
                     raise SunfieldError(f"Prism did not start: {log.read(500).decode().strip()}")
-                time.sleep(0.05)
+                time.sleep(0.005)
+            try:
+                confine_to_loopback(process.pid)
+            except OSError as error:
+                _log.warning(_OPEN, port, error.strerror or error)
             yield f"127.0.0.1:{port}"
         finally:
             process.kill()

@@ -1,5 +1,6 @@
 """Settings for a process that is sunfield's own, as opposed to a program that imports it."""
 
+import atexit
 import contextlib
 import ctypes
 import functools
@@ -9,8 +10,9 @@ import mmap
 import os
 import platform
 import signal
+import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX, _MADV_HUGEPAGE = -1, -3, -8, 14
 _BLOCKS, _BLOCK = 24, 30 << 20
@@ -76,3 +78,26 @@ def stop_on_signals() -> Iterator[threading.Event]:
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
+
+
+def run_and_leave(main: Callable[[], None]) -> None:
+    """Run a program, and end the process after its exit handlers, without tearing Python down.
+
+    Python ends a thread that asks for it during the teardown by unwinding its stack. If that is one
+    of Arrow's or gRPC's, the C++ runtime aborts the process, after all its work is done.
+    """
+    status = 1
+
+    def leave() -> None:
+        for stream in (sys.stdout, sys.stderr):
+            with contextlib.suppress(OSError, ValueError, AttributeError):
+                stream.flush()
+        os._exit(status)
+
+    atexit.register(leave)  # The first to be registered is the last to run.
+    try:
+        main()
+        status = 0
+    except SystemExit as end:
+        status = end.code if isinstance(end.code, int) else int(end.code is not None)
+        raise

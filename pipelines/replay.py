@@ -1,9 +1,10 @@
 """The replay graph: an archive in, Parquet out."""
 
+import contextlib
 import math
 import uuid
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import apache_beam as beam
@@ -12,18 +13,19 @@ from ..connectors.archive.opening import open_archive
 from ..connectors.output.ledger import Ledger
 from ..connectors.output.ownership import check_claim, claim
 from ..connectors.site.site_file import load_site
-from ..connectors.storage.store import Store, prepare_out
+from ..connectors.storage.store import PATIENCE, Store, prepare_out
 from ..physics.geometry.grid import ground_crs, to_ground
 from ..products.catalogue import stored_place
 from ..schemas.clock import Span
 from ..schemas.errors import SunfieldError, UsageError
 from ..schemas.site import Method, Place
-from ..schemas.summary import Summary
+from ..schemas.summary import UNDONE, Summary
 from ..transforms.days import ReplayDays
 from ..transforms.job import Job
 from ..transforms.survey import SurveyArchive
+from .loopback import grpc_on_loopback
 from .progress import ReplayStatus, watching
-from .runner import local_cores, make_pipeline, names_a_runner
+from .runner import gist, local_cores, make_pipeline, names_a_runner
 
 _MOST_THREADS = 4
 """The step takes a quarter to two thirds of the time, so more decoders would only wait."""
@@ -51,7 +53,8 @@ def replay(
     from 0 to 1, and `status` hears more. Days whose results are current are skipped. With
     `dry_run` nothing is computed, and `status` hears which days are stale.
 
-    Raises UsageError for a bad site file or argument, and SunfieldError if no input was usable.
+    Raises UsageError for a bad site file or argument, and SunfieldError if no input was usable, or
+    once all other days are done if one could not be.
     """
     paths = [Path(site)] if isinstance(site, str | Path) else [*map(Path, site)]
     models = [load_site(path, method) for path in paths]
@@ -99,9 +102,14 @@ def replay(
         if status:
             status(now)
 
+    target = Store(out, PATIENCE)
     ledger = Ledger(target, ids[0])
     with watching(ledger, run, tell if watched_at else None):
-        with make_pipeline(beam_options, workers) as pipeline:
+        with (
+            _naming_the_cause(),
+            grpc_on_loopback(),
+            make_pipeline(beam_options, workers) as pipeline,
+        ):
             # As data the jobs are sent once. As arguments, Beam would compress them for each step.
             packed = pipeline | beam.Create(jobs)
             summaries = packed | SurveyArchive() | ReplayDays(packed, 0 if remote else workers)
@@ -115,6 +123,8 @@ def replay(
     if progress:
         progress(1.0)
 
+    if UNDONE in summary.examples:
+        raise DaysUndone(summary)
     if not any(map(summary.counts.get, ("frames", "frames_sky", "bursts", "samples"))):
         raise NothingToProcess(", ".join(str(one.store) for one in archives), window, summary)
     return summary
@@ -133,6 +143,33 @@ def _check_place(out: Store, place: Place) -> None:
         )
 
 
+@contextlib.contextmanager
+def _naming_the_cause() -> Iterator[None]:
+    """A runner wraps a worker's error in pages of its own."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, UsageError) or not (
+            isinstance(error, SunfieldError) or "sunfield.schemas.errors" in str(error)
+        ):
+            raise
+        raise SunfieldError(f"the replay has stopped: {gist(error)}") from error
+
+
+class DaysUndone(SunfieldError):
+    """Some days failed. `summary` is of the others."""
+
+    def __init__(self, summary: Summary) -> None:
+        self.summary = summary
+        days = sorted(
+            name.removeprefix(UNDONE) for name in summary.counts if name.startswith(UNDONE)
+        )
+        super().__init__(
+            f"{len(days):,} day(s) are not done: {', '.join(days[:5])}{', …' * (len(days) > 5)}\n"
+            f"One cause is: {summary.examples[UNDONE]}\nRun the replay again once that is mended."
+        )
+
+
 class NothingToProcess(SunfieldError):
     def __init__(self, archive: Store | str, window: Span, summary: Summary) -> None:
         self.summary = summary
@@ -145,4 +182,4 @@ class NothingToProcess(SunfieldError):
 
 def _sum_up(where: tuple[str, str, str], summaries: Iterable[Summary]) -> None:
     out, site, run = where
-    Ledger(Store(out), site).put(f"runs/{run}", **vars(Summary.merge(summaries)))
+    Ledger(Store(out, PATIENCE), site).put(f"runs/{run}", **vars(Summary.merge(summaries)))

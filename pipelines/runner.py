@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import re
 import shlex
 import sys
 from collections.abc import Iterator, Sequence
@@ -13,14 +14,18 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.transforms.environments import SubprocessSDKEnvironment
 
 from ..schemas.errors import UsageError
+from .loopback import grpc_on_loopback
 from .prism import running_prism
 
 FLINK_OPTIONS = {
     "max_bundle_time_mills": 50,  # So Beam spells it. With the defaults, a tick takes 5 s.
     "auto_watermark_interval": 50,
-    "number_of_execution_retries": 100,
+    "number_of_execution_retries": 2**31 - 1,  # Flink never resets its count.
     "execution_retry_delay": 2000,
 }
+_FLINK_REPLAY = {"number_of_execution_retries": 1000, "execution_retry_delay": 10_000}
+_A_PROCESS_FOR_EACH_CORE = "--sdk_worker_parallelism=0"
+"""Without it, all slots of a TaskManager share one Python process."""
 
 
 def local_cores() -> int:
@@ -47,7 +52,8 @@ def make_pipeline(given: Sequence[str], workers: int) -> beam.Pipeline:
     """
     options = PipelineOptions([f"--direct_num_workers={workers}", "--no_save_main_session", *given])
     if names_a_runner(given):
-        return _named(options)
+        more = _for_flink(given, _FLINK_REPLAY, many=True)
+        return _named(PipelineOptions([*more, "--no_save_main_session", *given]))
     environment = None
     if workers > 1:
         python = (
@@ -59,6 +65,23 @@ def make_pipeline(given: Sequence[str], workers: int) -> beam.Pipeline:
         # Beam assumes that any mode but its own two runs the workers in one thread, and warns.
         logging.getLogger(FnApiRunner.__module__).addFilter(_not_about_the_mode)
     return beam.Pipeline(FnApiRunner(default_environment=environment), options)
+
+
+def _for_flink(given: Sequence[str], options: dict[str, int], many: bool) -> list[str]:
+    """Our defaults, if the runner is Flink. With `many` tasks, each core gets a process."""
+    runner = PipelineOptions(list(given)).view_as(StandardOptions).runner or ""
+    if not runner.lower().startswith(("flink", "portable")):
+        return []
+    logging.getLogger(PipelineOptions.__module__).addFilter(_not_about_flink)
+    return [*(f"--{k}={value}" for k, value in options.items()), *[_A_PROCESS_FOR_EACH_CORE] * many]
+
+
+def gist(error: Exception) -> str:
+    """The line that names the cause, out of the pages in which a runner wraps a worker's error."""
+    lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+    named = [line for line in lines if line.startswith("sunfield.") or "Error: " in line]
+    text = named[-1] if named else " ".join(lines) or type(error).__name__
+    return re.sub(r"^sunfield[\w.]+: | \[while running .*", "", text)[:600]
 
 
 def _named(options: PipelineOptions) -> beam.Pipeline:
@@ -76,18 +99,16 @@ def runs_here(given: Sequence[str]) -> bool:
 
 
 @contextlib.contextmanager
-def stream_pipeline(given: Sequence[str]) -> Iterator[beam.Pipeline]:
+def stream_pipeline(given: Sequence[str], sites: int = 1) -> Iterator[beam.Pipeline]:
     """A pipeline on the runner that `given` names, or else on a Prism that ends with the block."""
     flags = ["--streaming", "--no_save_main_session", *given]
     runner = (PipelineOptions(flags).view_as(StandardOptions).runner or "prism").lower()
     if "direct" in runner:
         raise UsageError("Beam's direct runners cannot run a stream. Leave --runner out for Prism.")
-    if runner.startswith("prism"):
+    with grpc_on_loopback():
+        if not runner.startswith("prism"):
+            yield _named(PipelineOptions([*_for_flink(given, FLINK_OPTIONS, sites > 1), *flags]))
+            return
         with running_prism(PipelineOptions(flags)) as endpoint:
             local = ["--runner=PortableRunner", f"--job_endpoint={endpoint}"]
             yield _named(PipelineOptions(["--environment_type=LOOPBACK", *flags, *local]))
-        return
-    if runner.startswith(("flink", "portable")):
-        logging.getLogger(PipelineOptions.__module__).addFilter(_not_about_flink)
-        flags = [*(f"--{name}={value}" for name, value in FLINK_OPTIONS.items()), *flags]
-    yield _named(PipelineOptions(flags))

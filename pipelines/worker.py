@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 
-from .process import importing, prepare_process
+from .process import importing, prepare_process, run_and_leave
 
 
 def _end_with(parent: int) -> None:
@@ -30,4 +30,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    run_and_leave(main)

@@ -24,6 +24,7 @@ class Cause(StrEnum):
     OVERSIZED = "oversized"
     LATE = "late"
     GAP = "gap"
+    FAILED = "failed"
 
 
 @dataclass(frozen=True)

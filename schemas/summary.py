@@ -17,6 +17,8 @@ _COUNTED = ("frames", "frames_night", "frames_surplus", "frames_sky", "bursts", 
 
 FALLBACK = "fallback:"
 """A count whose name starts like this is of the ticks that took that fallback."""
+UNDONE = "undone:"
+"""A count whose name starts like this is of a site's day that failed. Its example is the cause."""
 STALE = "stale:"
 """A count whose name starts like this is of the days that a replay computes for that reason."""
 
@@ -43,6 +45,10 @@ class Summary:
         self, rows: Mapping[str, list[pa.RecordBatch]], maps: int, nowcasts: int
     ) -> None:
         """Count what one tick gave: its `rows` by table, and so many `maps` and `nowcasts`."""
+        for batch in rows["rejects"]:
+            self.count_rejects(batch)
+        if "ticks" not in rows:  # The code failed on it altogether.
+            return
         self.count("ticks")
         self.count("maps", maps)
         self.count("nowcasts", nowcasts)
@@ -52,8 +58,6 @@ class Summary:
             self.findings = latest([*self.findings, *found])
         for fallback in rows["ticks"][0]["fallbacks"][0].as_py():
             self.count(f"{FALLBACK}{fallback}")
-        for batch in rows["rejects"]:
-            self.count_rejects(batch)
         for batch in rows["sky"]:
             if batch["flags"][0].as_py() & (SkyFlag.MOVED | SkyFlag.CLOCK):
                 self._warn(batch.to_pylist()[0])

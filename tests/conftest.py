@@ -13,6 +13,9 @@ prepare_process()
 
 def pytest_addoption(parser):
     parser.addoption("--kills", type=int, help="how many kills the test of crashes makes")
+    parser.addoption(
+        "--outage", type=int, default=8, help="the seconds for which a service is away"
+    )
     parser.addoption("--seed", type=int, default=1, help="for the moments of those kills")
 
 

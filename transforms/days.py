@@ -1,11 +1,12 @@
 """The two passes of a replay. Each takes one day at a time, and days never wait for each other."""
 
-import contextlib
 import gc
 import itertools
+import logging
 import math
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 import apache_beam as beam
 
@@ -15,21 +16,23 @@ from ..connectors.output.library import DayHarvest, LibraryStore
 from ..connectors.output.library_digests import LibraryDigests
 from ..connectors.output.ownership import TakenOver
 from ..connectors.output.parquet_sink import DaySink, LiveSink, file_span, in_window
-from ..connectors.storage.store import Store
+from ..physics.loop.containment import step_contained
 from ..physics.loop.harvest import HarvestState
-from ..physics.loop.step import Products, State, finish, sample_rows, step
+from ..physics.loop.step import Products, State, finish, sample_rows
 from ..physics.loop.tick import Tick
 from ..physics.numerics.threads import use_one_thread
 from ..physics.radiometry.conditions import screen_ticks
 from ..physics.radiometry.quality import QualityState
 from ..schemas.clock import HOUR, Span
-from ..schemas.summary import Summary
+from ..schemas.errors import SunfieldError, Unavailable
+from ..schemas.summary import UNDONE, Summary
 from ..schemas.tables import reject_rows
 from .job import DayInput, Job, Jobs, unpack
 from .plan import HARVEST_SHARE, Deal, Plan, PlanDays
 from .staleness import mixes_sites, sources_of, unchanged_files, why_stale, window_of
 
 _REPORT_EVERY = 2.0
+_log = logging.getLogger("sunfield.replay")
 
 
 class _Task:
@@ -110,7 +113,7 @@ def compute_day(item: DayInput, job: Job, harvesting: bool = False) -> Summary:
         files = [*sink.written, *sink.places]
         DayNote(sources, files, checksums, vars(summary)).save(job.ledger, day)
     except TakenOver:  # Its last file may have come after the other replay's.
-        DayNote(begun=True).save(Ledger(Store(job.out_location), job.site), day)
+        DayNote(begun=True).save(Ledger(job.unclaimed, job.site), day)
         raise
     if harvesting:
         _Task(item, job, harvest=True).end()
@@ -143,7 +146,7 @@ def _step_through(
     if playback.times and playback.times[-1] + slowest >= window.start:
         total = sum(time <= until for time in playback.times)
         for tick in task.follow(playback.ticks(until, job.threads), total):
-            state, products = step(model, library, state, tick)
+            state, products = step_contained(model, library, state, tick)
             sink.add(products)
             if harvest:
                 harvest.add(tick)
@@ -191,31 +194,48 @@ def _harvests_as_it_goes(item: DayInput, job: Job, plan: Plan) -> bool:
     return plan.last[item.site] == item.day.start and window_of(item, job) == Span()
 
 
-def _harvest(item: DayInput, jobs: Jobs, plan: Plan) -> int:
+def _attempt(item: DayInput, work: Callable[[], Summary | None]) -> Summary:
+    """Do a day's work. If that fails, the day is left undone and says why, and others go on."""
+    try:
+        if item.unread:
+            raise Unavailable(item.unread)
+        return work() or Summary()
+    except TakenOver:  # The command says so.
+        return Summary()
+    except Exception as error:
+        if not (known := isinstance(error, SunfieldError)):
+            _log.exception("%s of %s failed", item.day, item.site)
+        cause = str(error) if known else f"{type(error).__name__}: {error}"
+        return Summary({f"{UNDONE}{item.site} {item.day}": 1}, examples={UNDONE: cause})
+
+
+def _harvest(item: DayInput, jobs: Jobs, plan: Plan) -> Iterator[Summary]:
     job, key = unpack(jobs[item.site]), (item.site, item.day.start)
-    if key not in plan.in_library and not job.dry_run:
+
+    def work() -> None:
         job.listings.keep_only(item.day, item.listings)
         if key in plan.current or not _harvests_as_it_goes(item, job, plan):
-            with contextlib.suppress(TakenOver):  # The command says so.
-                harvest_day(item, job)
-    return item.day.start
+            harvest_day(item, job)
+
+    if key not in plan.in_library and not job.dry_run:
+        yield _attempt(item, work)
 
 
 def _compute(
-    item: DayInput, jobs: Jobs, plan: Plan, _harvested: Iterable[int]
+    item: DayInput, jobs: Jobs, plan: Plan, _harvested: Iterable[Summary]
 ) -> Iterator[Summary]:
     job, key = unpack(jobs[item.site]), (item.site, item.day.start)
     if key in plan.current:
         yield _skipped(plan.current[key])
     elif item.day.reach.overlaps(job.window) and not job.dry_run:
         harvesting = key not in plan.in_library and _harvests_as_it_goes(item, job, plan)
-        with contextlib.suppress(TakenOver):  # The command says so.
-            yield screen_day(item, job) if job.samples_only else compute_day(item, job, harvesting)
+        work = screen_day if job.samples_only else partial(compute_day, harvesting=harvesting)
+        yield _attempt(item, lambda: work(item, job))
         gc.collect()  # A day's references hang in cycles, and would pile up by 6 MB a day.
 
 
 class ReplayDays(beam.PTransform):
-    """Harvests all days, then computes them. Gives a Summary for each.
+    """Harvests all days, then computes them. Gives Summaries, which add up to that of all.
 
     `jobs` holds the packed Jobs. `workers` counts the local engine's, and is 0 on any other.
     """
@@ -226,9 +246,11 @@ class ReplayDays(beam.PTransform):
 
     def expand(self, days: beam.PCollection) -> beam.PCollection:
         plan = beam.pvalue.AsSingleton(days | PlanDays(self._jobs, self._workers))
-        harvested = days | "To harvest" >> Deal(plan, 0) | beam.Map(_harvest, self._jobs, plan)
+        harvested = days | "To harvest" >> Deal(plan, 0) | beam.FlatMap(_harvest, self._jobs, plan)
         # A side input is the barrier: no day is computed before the library is complete.
         barrier = beam.pvalue.AsIter(harvested)
+        dealt = days | "To compute" >> Deal(plan, 1)
         return (
-            days | "To compute" >> Deal(plan, 1) | beam.FlatMap(_compute, self._jobs, plan, barrier)
-        )
+            harvested,
+            dealt | beam.FlatMap(_compute, self._jobs, plan, barrier),
+        ) | beam.Flatten()

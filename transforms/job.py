@@ -15,7 +15,7 @@ from ..connectors.output.ledger import Ledger, digest
 from ..connectors.output.listings import Listing, Listings
 from ..connectors.output.ownership import ClaimedStore
 from ..connectors.output.retention import pruned_before
-from ..connectors.storage.store import Store
+from ..connectors.storage.store import PATIENCE, Store
 from ..physics.model import SiteModel
 from ..schemas.clock import Day, Span
 from ..schemas.site import Sensor
@@ -27,12 +27,16 @@ _BYTES_LIKE_A_FRAME = 5000
 
 @dataclass(frozen=True)
 class DayInput:
-    """A site's day: the lists of its frames, and its parts of logger files."""
+    """A site's day: the lists of its frames, and its parts of logger files.
+
+    `unread` says why some of its input could not be surveyed, if so.
+    """
 
     site: str
     day: Day
     listings: tuple[Listing, ...]
     blocks: tuple[Block, ...]
+    unread: str = ""
 
     @property
     def work(self) -> float:
@@ -67,13 +71,18 @@ class Job:
 
     @property
     def archive(self) -> Archive:
-        return Archive(Store(self.archive_location), self.model.site)
+        return Archive(Store(self.archive_location, PATIENCE), self.model.site)
 
     @cached_property
     def out(self) -> Store:
         if self.claimed:
             return ClaimedStore(self.out_location, self.site, self.model.fingerprint)
-        return Store(self.out_location)
+        return self.unclaimed
+
+    @property
+    def unclaimed(self) -> Store:
+        """OUT, for what is right whichever replay has the site."""
+        return Store(self.out_location, PATIENCE)
 
     @cached_property
     def pruned(self) -> dict[str, date]:
@@ -86,7 +95,7 @@ class Job:
 
     @property
     def listings(self) -> Listings:
-        return Listings(Store(self.out_location), self.site, self.archive)
+        return Listings(self.unclaimed, self.site, self.archive)
 
     def sources(self, item: DayInput) -> dict[str, str]:
         """Digests of the methods, the site and the day's input, by name. It reads no file."""
@@ -120,7 +129,7 @@ class Job:
     def report(self, task: str, **note: float) -> None:
         if self.watched_at is not None:
             name = uuid.uuid5(uuid.NAMESPACE_URL, f"{self.site}/{task}").hex
-            Ledger(Store(self.out_location), self.watched_at).put(f"runs/{self.run}-{name}", **note)
+            Ledger(self.unclaimed, self.watched_at).put(f"runs/{self.run}-{name}", **note)
 
     def pack(self) -> tuple[str, bytes]:
         return self.site, zlib.compress(pickle.dumps(replace(self)), 1)

@@ -14,40 +14,41 @@ from apache_beam.utils.timestamp import MIN_TIMESTAMP, Duration, Timestamp
 
 from ..connectors.kafka.group import Group
 from ..connectors.live.reader import Release
-from ..schemas.errors import Unavailable
+from ..schemas.errors import SunfieldError, Unavailable
 from .live_job import LiveJob, unpack
+from .reading import Reading
 
 _AHEAD = 24
 """Releases that may be on their way to the step. Prism has no back-pressure of its own."""
-_WAIT, _BURST, _NOTES_EVERY = 1.0, 0.5, 1.0
-_ENDLESS = 2**62
+_WAIT, _BURST = 1.0, 0.5
+_STUCK_AFTER = 120.0
+"""Seconds without room after which the step counts as stalled."""
+ENDLESS = 2**62
 _BY_HAND = ManualWatermarkEstimator.default_provider()
 
 
-class _Tap:
-    """A reader that keeps pace with the step, and heeds the notes under OUT."""
+class _Tap(Reading):
+    """A site's releases from the one with this `number` on, at the pace of the step."""
 
     def __init__(self, job: LiveJob, number: int) -> None:
-        self._job, self.reader = job, job.reader(job.checkpoint())
+        super().__init__(job)
         self.number = self._taken = max(number, self.reader.position.releases)
         self._group: Group | None = None
-        self._noted, self.resumes_at = 0.0, number
-        self.over = job.ended() is not None
+        self.resumes_at, self._had_room = number, time.monotonic()
 
     def close(self) -> None:
-        self.reader.close()
+        super().close()
         if self._group:
             self._group.close()
         self._group = None
 
     def next(self, wait: float) -> Release | None:
-        release = None
-        if time.monotonic() - self._noted > _NOTES_EVERY:
-            self._noted, self.over = time.monotonic(), self.over or not self._job.is_owner()
-            if self._job.is_asked_to_stop() and self.reader.position.releases >= self.number:
-                release = self.reader.stop()
+        release, stuck = None, time.monotonic() - self._had_room > _STUCK_AFTER
+        stall = "the step takes no ticks in, or its results do not reach the broker" * stuck
+        if self.is_asked_to_stop(stall) and self.reader.position.releases >= self.number:
+            release = self.reader.stop()
         if not release and not self.over and self._has_room(wait):
-            release = self.reader.next(wait)
+            release, self._had_room = self.reader.next(wait), time.monotonic()
         if self.over or not release or (release.number < self.number and not release.last):
             return None  # Or it was given out before this process took the work over.
         self.number, self.over = max(self.number, release.number) + 1, release.last
@@ -59,8 +60,9 @@ class _Tap:
             try:
                 self._group = self._group or Group(self._job.broker, self._job.group)
                 progress = self._group.progress(self._job.run)
-            except Unavailable:
+            except Unavailable as error:
                 self.close()
+                self.reader.look_into(error)
                 time.sleep(min(wait, 0.5))
                 return False
             self._taken = max(self._taken, progress.releases if progress else 0)
@@ -75,11 +77,11 @@ _taps: dict[str, _Tap] = {}
 """By run. Beam may make a new DoFn for each call, and a tap is costly to open."""
 
 
-class _Numbers(beam.RestrictionProvider):
-    """The work is the releases' numbers. It is never split: one reader must see all partitions."""
+class Numbers(beam.RestrictionProvider):
+    """The work is numbers without end. It is never split: one reader must see all partitions."""
 
     def initial_restriction(self, element: Any) -> OffsetRange:
-        return OffsetRange(0, _ENDLESS)  # A tap skips those that the checkpoint holds.
+        return OffsetRange(0, ENDLESS)  # A tap skips those that the checkpoint holds.
 
     def create_tracker(self, restriction: OffsetRange) -> OffsetRestrictionTracker:
         return _Unsplittable(restriction)
@@ -107,7 +109,7 @@ class _ReadLog(beam.DoFn):
     def process(
         self,
         _: Any,
-        tracker: Any = beam.DoFn.RestrictionParam(_Numbers()),  # noqa: B008
+        tracker: Any = beam.DoFn.RestrictionParam(Numbers()),  # noqa: B008
         watermark: Any = beam.DoFn.WatermarkEstimatorParam(_BY_HAND),  # noqa: B008
     ) -> Iterator[Any]:
         job, number = unpack(self._packed), tracker.current_restriction().start
@@ -115,11 +117,12 @@ class _ReadLog(beam.DoFn):
         if tap and tap.resumes_at != number:
             tap.close()
             tap = None
-        tap = tap or _Tap(job, number)
         if watermark.current_watermark() is None:
             watermark.set_watermark(MIN_TIMESTAMP)
-        until, wait = time.monotonic() + _WAIT, _WAIT
+        wait = _WAIT
         try:
+            tap = tap or _Tap(job, number)
+            until = time.monotonic() + _WAIT
             while time.monotonic() < until and not tap.over:
                 if release := tap.next(wait):
                     if not tracker.try_claim(tap.number - 1):
@@ -131,10 +134,18 @@ class _ReadLog(beam.DoFn):
                     break
             Metrics.gauge("sunfield", "lag").set(tap.reader.lag)
             if tap.over:
-                tracker.try_claim(_ENDLESS)
+                tracker.try_claim(ENDLESS)
             else:
                 tracker.defer_remainder(Duration(0))
                 _taps[job.run], tap = tap, None
+        except SunfieldError as error:
+            over = job.give_up(error)
+            if not isinstance(error, Unavailable):
+                raise
+            if over:
+                tracker.try_claim(ENDLESS)
+            else:  # The broker or the bucket is away as the job begins.
+                tracker.defer_remainder(Duration(_WAIT))
         finally:
             if tap:
                 tap.close()

@@ -10,9 +10,10 @@ from apache_beam.metrics import Metrics
 from apache_beam.transforms import userstate, window
 
 from ..connectors.live.reader import Release
-from ..physics.loop.observe import observe
+from ..physics.loop.containment import observe_contained
 from ..physics.loop.tick import FrameResult
 from ..physics.numerics.threads import use_one_thread
+from ..schemas.errors import SunfieldError
 from ..schemas.inputs import Frame
 from .live_job import LiveJob, unpack
 from .session import Session
@@ -30,7 +31,7 @@ class _Observe(beam.DoFn):
 
     def process(self, element: tuple[str, Any]) -> Iterable[tuple[str, Any]]:
         site, part = element
-        yield site, observe(self._model, part) if isinstance(part, Frame) else part
+        yield site, observe_contained(self._model, part) if isinstance(part, Frame) else part
 
 
 def _has_no_tick(element: tuple[str, Any], _: int) -> int:
@@ -96,8 +97,8 @@ class _Step(beam.DoFn):
             if session and session.releases < (turn.read() or 0):
                 session.close()  # Another process has had the work meanwhile.
                 session = None
-            session = session or Session(job)
             try:
+                session = session or Session(job)
                 if session.releases < (turn.read() or 0):
                     session.catch_up(turn.read())
                 if element[1][0].number > session.releases and not session.ended:
@@ -110,8 +111,11 @@ class _Step(beam.DoFn):
                         for whole in rest:
                             early.add(whole)
                 turn.write(session.releases)
-            except BaseException:
-                session.close()  # It may be amid a tick. The next one starts at the checkpoint.
+            except BaseException as error:
+                if session:
+                    session.close()  # It may be amid a tick. The next one starts at the checkpoint.
+                if isinstance(error, SunfieldError):  # Any other may be the runner's own.
+                    job.give_up(error)
                 raise
             if session.ended:
                 session.close()

@@ -11,7 +11,6 @@ import apache_beam as beam
 
 from ..connectors.output.day_notes import DayNote
 from ..connectors.output.library_digests import LibraryDigests, join_digests, library_dates
-from ..connectors.storage.store import Store
 from ..schemas.clock import Day
 from ..schemas.summary import STALE, Summary
 from .job import DayInput, Job, Jobs, unpack
@@ -75,7 +74,7 @@ def make_plan(tasks: Iterable[Task], workers: int) -> Plan:
 
 
 def _digests(job: Job) -> LibraryDigests:
-    return LibraryDigests(Store(job.out_location), job.model)
+    return LibraryDigests(job.unclaimed, job.model)
 
 
 def _assess(item: DayInput, jobs: Jobs) -> _Assessment:

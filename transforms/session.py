@@ -1,18 +1,20 @@
 """The ordered half of a stream: it steps the ticks, writes them, and saves where it is."""
 
+import time
 from collections.abc import Sequence
 
 from ..connectors.kafka.group import Progress
 from ..connectors.kafka.publisher import Publisher
 from ..connectors.live.checkpoint import Checkpoint, save_checkpoint, shape_of
+from ..connectors.live.health_notes import HealthWriter, read_health
 from ..connectors.live.reader import Release
 from ..connectors.output.day_notes import forget_day
 from ..connectors.output.ledger import Ledger
 from ..connectors.output.library import DayHarvest, LibraryStore
 from ..connectors.output.parquet_sink import LiveSink, StraySink
+from ..physics.loop.containment import observe_contained, step_contained
 from ..physics.loop.harvest import HARVEST_VERSION, HarvestState
-from ..physics.loop.observe import observe
-from ..physics.loop.step import Products, State, finish, step
+from ..physics.loop.step import Products, State, finish
 from ..physics.loop.tick import FrameResult, Tick
 from ..physics.numerics.threads import use_one_thread
 from ..schemas import snapshot
@@ -49,7 +51,7 @@ class _OpenDay:
         forget_day(Ledger(job.out, job.site), self.day)
 
     def step(self, tick: Tick) -> Products:
-        self.state, products = step(self._model, self._library, self.state, tick)
+        self.state, products = step_contained(self._model, self._library, self.state, tick)
         self.tick = tick.time
         return products
 
@@ -77,9 +79,22 @@ class Session:
             today = _OpenDay(job, saved.tick, saved)
             self._today = today if today.resumed else None
         self._publisher = Publisher(job.broker, job.group)
+        self._health = HealthWriter(job.out_location, job.site, job.run, "stepping")
+        self._result = read_health(job.out, job.site, job.run).result
 
     def close(self) -> None:
         self._publisher.close()
+
+    def note_health(self, now: bool = False) -> None:
+        """Keep the note on the last result fresh. Raises SunfieldError if none can be published."""
+        self._publisher.check()
+        ticks, rejects = self._counts
+        facts = {"result": self._result, "tick": self._tick, "ticks": ticks, "rejects": rejects}
+        self._health.write(self._publisher.trouble, now, **facts)
+
+    @property
+    def _counts(self) -> tuple[int, int]:
+        return self._summary.counts.get("ticks", 0), sum(self._summary.rejects.values())
 
     def catch_up(self, number: int) -> None:
         """Go through the releases before this one again, from the log.
@@ -91,7 +106,9 @@ class Session:
             while self.releases < number and not self.ended:
                 if release := reader.next(1):
                     frames = release.tick.frames if release.tick else []
-                    self.take(release, [observe(self._job.model, frame) for frame in frames])
+                    self.take(
+                        release, [observe_contained(self._job.model, frame) for frame in frames]
+                    )
                 elif not self._job.is_owner():
                     self.ended = True
         finally:
@@ -114,6 +131,8 @@ class Session:
             self._publish(release, None)
         if release.position or release.last:
             self._write(release, save=bool(release.position) and not again)
+        if not self.ended:
+            self.note_health(now=release.silent)
         return sum(self._summary.rejects.values()) - before
 
     def _step(self, tick: Tick, release: Release) -> None:
@@ -131,7 +150,7 @@ class Session:
         self._today.harvest.add(tick)
 
     def _publish(self, release: Release, products: Products | None) -> None:
-        job, summary, result = self._job, self._summary, None
+        job, result = self._job, None
         if products:
             rows = {
                 table: [
@@ -142,8 +161,8 @@ class Session:
                 for table in RESULT_TABLES
             }
             result = encode_result(job.site, products.time * MICRO, rows)
-        counts = summary.counts.get("ticks", 0), sum(summary.rejects.values())
-        progress = Progress(job.run, self.releases, self._tick, *counts)
+            self._result = time.time()
+        progress = Progress(job.run, self.releases, self._tick, *self._counts)
         self._publisher.put(result, release.offsets, progress)
 
     def _write(self, release: Release, save: bool) -> None:
@@ -173,4 +192,5 @@ class Session:
             save_checkpoint(job.out, job.site, checkpoint)
         if release.last:
             self.ended = True
+            self.note_health(now=True)
             job.end(self._summary)

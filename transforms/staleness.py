@@ -30,6 +30,8 @@ def sources_of(item: DayInput, job: Job, library: str) -> dict[str, str]:
 
 def why_stale(item: DayInput, job: Job, note: DayNote | None) -> str | None:
     """Why a day has to be computed, or None if its note still holds. It ignores the library."""
+    if item.unread:
+        return "a logger file cannot be read"
     if note is None:
         return NEW
     if note.begun:

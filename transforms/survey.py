@@ -11,16 +11,16 @@ from ..connectors.archive import Trail
 from ..connectors.loggers.files import Block, LoggerFile, LoggerReader
 from ..connectors.output.ledger import Ledger, digest
 from ..connectors.output.listings import Listing
-from ..connectors.storage.store import Store
-from ..schemas.clock import DAY, Day, Span
+from ..schemas.clock import DAY, MICRO, Day, Span
+from ..schemas.errors import Unavailable
 from ..schemas.library import LIBRARY_DAYS
 from .fingerprints import code_digest
 from .job import DayInput, Job, Jobs, unpack
 
 Source = tuple[str, Trail] | LoggerFile
 """A camera's id with one of its folders, or a logger's file."""
-Found = tuple[tuple[str, int], Listing | Block]
-"""By its site, and the start of its day."""
+Found = tuple[tuple[str, int], Listing | Block | str]
+"""By its site, and the start of its day. Text says why a file of that day cannot be read."""
 
 
 def _needed(job: Job) -> Span:
@@ -45,7 +45,16 @@ def survey_source(source: Source, job: Job) -> Iterator[Found]:
     """The lists of frames, or the blocks of readings, that one source has for each needed day."""
     needed = _needed(job)
     if isinstance(source, LoggerFile):
-        for block in survey_file(source, job):
+        try:
+            blocks = survey_file(source, job)
+        except Unavailable as error:
+            if source.named is None:  # It may hold any day.
+                raise
+            ends = (source.named // MICRO + side * (DAY // 2 - 1) for side in (-1, 1))
+            days = {Day.of(end, job.model.site.site.longitude).start for end in ends}
+            yield from (((job.site, day), str(error)) for day in days if day in needed)
+            return
+        for block in blocks:
             yield from (((job.site, day), block) for day in block.days if day in needed)
     else:
         frames = job.archive.within(source[1]).frames(job.model.recorders[source[0]], needed)
@@ -65,7 +74,7 @@ def survey_file(file: LoggerFile, job: Job) -> list[Block]:
         site.maps.period,
         site.site.longitude,
     )
-    ledger = Ledger(Store(job.out_location), job.site)  # A survey is right whoever has the site.
+    ledger = Ledger(job.unclaimed, job.site)
     note = ledger.get(name)
     if note.get("source") == fingerprint:
         return [Block(**b | {"file": file, "days": tuple(b["days"])}) for b in note["blocks"]]
@@ -83,11 +92,13 @@ def _survey(item: tuple[str, Source], jobs: Jobs) -> Iterator[Found]:
     yield from survey_source(item[1], unpack(jobs[item[0]]))
 
 
-def _to_day(group: tuple[Any, Iterable[Listing | Block]], jobs: Jobs) -> Iterator[DayInput]:
+def _to_day(group: tuple[Any, Iterable[Listing | Block | str]], jobs: Jobs) -> Iterator[DayInput]:
     (site, start), parts = group[0], list(group[1])
     if Day(start).reach.start < unpack(jobs[site]).window.end:
         listings = tuple(part for part in parts if isinstance(part, Listing))
-        yield DayInput(site, Day(start), listings, tuple(p for p in parts if isinstance(p, Block)))
+        blocks = tuple(part for part in parts if isinstance(part, Block))
+        unread = min((part for part in parts if isinstance(part, str)), default="")
+        yield DayInput(site, Day(start), listings, blocks, unread)
 
 
 class SurveyArchive(beam.PTransform):

@@ -7,7 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ...physics.loop.observe import observe, reason_to_skip
+from ...physics.loop.containment import observe_contained
+from ...physics.loop.observe import reason_to_skip
 from ...physics.loop.tick import FrameResult, Tick
 from ...physics.model import SiteModel
 from ...schemas.arrays import IntArray
@@ -95,7 +96,7 @@ class Playback:
         if not file.fault and (skip := reason_to_skip(self._model, file.camera, file.time)):
             return skip
         frame = self._archive.read(file)
-        return observe(self._model, frame) if isinstance(frame, Frame) else frame
+        return observe_contained(self._model, frame) if isinstance(frame, Frame) else frame
 
     def logged(self, first: int, last: int) -> tuple[list[Readings], list[Reject]]:
         """What the loggers have for the ticks from `first` to `last`."""

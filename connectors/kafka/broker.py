@@ -8,11 +8,12 @@ import re
 import socket
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, errors
 from kafka.admin import ConfigResource
+from kafka.net.compat import KafkaNetClient
 
 from ...schemas.errors import SunfieldError, Unavailable, UsageError
 from ...schemas.messages import MAX_FRAME_BYTES, MAX_MESSAGE_BYTES
@@ -27,6 +28,17 @@ _TOPICS = {
     "results": _APPEND_TIME | {"max.message.bytes": str(_BATCH_BYTES)},
     "feed": {"cleanup.policy": "compact", "segment.ms": "3600000"},
 }
+_MANAGED_MESSAGE_BYTES = 8 << 20
+"""The largest message that managed services such as Confluent Cloud allow."""
+_FOR_GOOD = (
+    errors.AuthorizationError,
+    errors.CorruptRecordError,
+    errors.MessageSizeTooLargeError,
+    errors.SaslAuthenticationFailedError,
+    errors.UnsupportedCodecError,
+    errors.UnsupportedCompressionTypeError,
+)
+"""The client's errors that waiting does not mend."""
 _ENVELOPE = 8 << 10
 """Room beside a frame for its names, its header and Kafka's own."""
 _WAIT_AT_START = 4.0
@@ -36,13 +48,15 @@ _WAIT_AT_START = 4.0
 class Broker:
     """The connection to a Kafka cluster, for one site's topics.
 
-    `servers` is HOST:PORT, or several with commas. `config` is a properties file's path.
+    `servers` is HOST:PORT, or several with commas. `config` is a properties file's path or URL.
+    `protocol` is the security.protocol that a job's launcher has, and its workers must have too.
     """
 
     servers: str
     site: str
     prefix: str = "sunfield"
     config: str | None = None
+    protocol: str | None = None
 
     def __post_init__(self) -> None:
         for server in self._servers:
@@ -104,23 +118,50 @@ class Broker:
                 producer.close(1)
 
     def _client(self, kind: Any, bootstrap_ms: int = REQUEST_MS, **options: Any) -> Any:
-        settings = read_settings(self.config)
+        settings, made = self._settings(), list[KafkaNetClient]()
         # Below this level the client logs its settings, and the password with them.
         logging.getLogger("kafka").setLevel(logging.WARNING)
         self._knock()
-        with self.answering():
-            return kind(
-                bootstrap_servers=self._servers,
-                client_id="sunfield",
-                request_timeout_ms=REQUEST_MS,
-                bootstrap_timeout_ms=bootstrap_ms,
-                reconnect_backoff_max_ms=1000,
-                **settings,
-                **options,
+
+        def connection(**config: Any) -> KafkaNetClient:
+            made.append(KafkaNetClient(**config))
+            return made[0]
+
+        try:
+            with self.answering():
+                return kind(
+                    bootstrap_servers=self._servers,
+                    client_id="sunfield",
+                    request_timeout_ms=REQUEST_MS,
+                    bootstrap_timeout_ms=bootstrap_ms,
+                    reconnect_backoff_max_ms=1000,
+                    kafka_client=connection,
+                    **settings,
+                    **options,
+                )
+        except BaseException:  # A client that fails to start leaves its thread and its sockets.
+            for half_made in made:
+                half_made.close()
+            raise
+
+    def _settings(self) -> dict[str, Any]:
+        settings = read_settings(self.config)
+        if self.protocol not in (None, own := settings["security_protocol"]):
+            raise SunfieldError(
+                f"the job was started with security.protocol {self.protocol}, but its worker has "
+                f"{own}. Give the workers the same SUNFIELD_KAFKA_ variables, or give "
+                "--kafka-config a file in a bucket."
             )
+        if provider := settings.get("sasl_oauth_token_provider"):
+            provider.token()  # Here a refusal is heard. The client would only log it.
+        return settings
+
+    def as_launched(self) -> Broker:
+        """The broker for a job's workers, which refuse to connect in another way than this one."""
+        return replace(self, protocol=read_settings(self.config)["security_protocol"])
 
     def _knock(self) -> None:
-        """A client that fails to start leaves a thread behind, so first see if anyone listens."""
+        """See if anyone listens, which is quicker than a client's timeout, and names the cause."""
         for server in self._servers:
             host, _, port = server.rpartition(":")
             try:
@@ -134,7 +175,7 @@ class Broker:
         """Turns the client's errors into Unavailable, or SunfieldError if waiting will not help."""
         try:
             yield
-        except (errors.AuthorizationError, errors.MessageSizeTooLargeError) as error:
+        except _FOR_GOOD as error:
             raise SunfieldError(f"Kafka at {self.servers} refused: {error}") from None
         except (errors.KafkaError, OSError) as error:
             raise Unavailable(f"Kafka at {self.servers} does not answer: {error}") from None
@@ -144,12 +185,7 @@ class Broker:
         with contextlib.closing(self._admin()) as admin, self.answering():
             wanted = {self.topic(kind): configs for kind, configs in _TOPICS.items()}
             for name in wanted.keys() - set(admin.list_topics()):
-                try:
-                    admin.create_topics({name: {"num_partitions": 1, "configs": wanted[name]}})
-                except errors.TopicAlreadyExistsError:
-                    pass
-                except errors.BrokerResponseError as error:
-                    raise SunfieldError(f"cannot create the topic {name}: {error}") from None
+                _create(admin, name, wanted[name])
             admin.wait_for_topics(list(wanted))
             asked = [ConfigResource("topic", name) for name in self.inputs]
             found = admin.describe_configs(asked, config_filter="all").get("topic", {})
@@ -167,8 +203,12 @@ class Broker:
         ]
         return Topics(min(room, MAX_FRAME_BYTES), warnings)
 
+    def diagnose(self) -> None:
+        """Connect anew. Raises Unavailable, or SunfieldError if the broker will not let us in."""
+        self._admin().close()
+
     def _admin(self) -> KafkaAdminClient:
-        read_settings(self.config)
+        self._settings()
         until = time.monotonic() + _WAIT_AT_START
         while time.monotonic() < until:
             with contextlib.suppress(Unavailable):
@@ -197,11 +237,31 @@ class Topics:
     warnings: list[str]
 
 
+def _create(admin: KafkaAdminClient, topic: str, configs: dict[str, str]) -> None:
+    """Create a topic with as many of these settings as the cluster allows."""
+    limit = {key: str(_MANAGED_MESSAGE_BYTES) for key in configs.keys() & {"max.message.bytes"}}
+    needed = {key: configs[key] for key in configs.keys() & {"cleanup.policy"}}
+    timed = {key: configs[key] for key in configs.keys() & _APPEND_TIME.keys()}
+    for tried in (configs, configs | limit, needed | timed, needed | limit, needed):
+        try:
+            admin.create_topics({topic: {"num_partitions": 1, "configs": tried}})
+            return
+        except errors.TopicAlreadyExistsError:
+            return
+        except errors.BrokerResponseError as error:
+            refusal = error
+            if isinstance(error, errors.AuthorizationError):
+                break
+    raise SunfieldError(f"cannot create the topic {topic}: {refusal}")
+
+
 def _cause(log: str) -> str | None:
     if "UnsupportedSaslMechanism" in log:
         return "authentication failed: the broker does not offer this sasl.mechanism"
     # The client loses the broker's refusal if it reads the hang-up along with it.
     hung_up = re.search(r"version identified.*disconnected", log) and ": Connected" not in log
+    if re.search(r"CERTIFICATE_REQUIRED|BAD_CERTIFICATE|CERTIFICATE_UNKNOWN|UNKNOWN_CA", log):
+        return "authentication failed: it wants a client certificate that it trusts"
     if "SaslAuthenticationFailed" in log or hung_up:
         return "authentication failed: the broker refused the user name or the password"
     if found := re.search(r"certificate verify failed: ([^(]*)", log):

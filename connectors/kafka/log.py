@@ -57,10 +57,14 @@ class Log:
     """Reads in rounds. A round asks where every partition ends, and merges up to there.
 
     So an empty partition holds nothing up, and a slow one is never overtaken. Any method may
-    raise Unavailable. Then close the log, and open another at the same offsets.
+    raise Unavailable. Then close the log, and open another at the same offsets. `read_until` is the
+    latest append time of the messages before the offsets, by which it knows a topic that is new.
     """
 
-    def __init__(self, broker: Broker, topics: Sequence[str], offsets: Offsets) -> None:
+    def __init__(
+        self, broker: Broker, topics: Sequence[str], offsets: Offsets, read_until: float = 0
+    ) -> None:
+        self._read_until = read_until
         self._broker, self._topics, self._consumer = broker, topics, broker.consumer()
         self._fetched = dict(offsets)
         self._queues: dict[str, deque[Message | Gap]] = {}
@@ -99,12 +103,26 @@ class Log:
             self._queues = {
                 partition: self._queues.get(partition, deque()) for partition in self.ends
             }
+            self._find_new_topics()
             for partition in self.ends:
                 self._consumer.seek(to_partition(partition), self._fetched.setdefault(partition, 0))
         # A new leader may report an end that lags. Only a fetch tells whether the topic is new.
         until = time.monotonic() + 2
         while time.monotonic() < until and any(self._empty(operator.gt)):
             self._fetch()
+
+    def _find_new_topics(self) -> None:
+        """A partition is new if even its first message is later than all that were read from it."""
+        begun = [to_partition(name) for name in self.ends if self._fetched.get(name)]
+        if begun and self._read_until:
+            later = round(self._read_until * 1000) + 1
+            found = self._consumer.offsets_for_times(dict.fromkeys(begun, later))
+            for parsed, first in self._consumer.beginning_offsets(begun).items():
+                name = f"{parsed.topic}/{parsed.partition}"
+                if found[parsed] and found[parsed].offset == first < self._fetched[name]:
+                    self._queues[name].append(Gap(name, self._fetched[name], first))
+                    self._fetched[name] = first
+        self._read_until = 0
 
     def _empty(self, compare: Callable[[int, int], bool]) -> Iterator[bool]:
         for partition, queue in self._queues.items():

@@ -13,14 +13,15 @@ from .log import Offsets
 class Publisher:
     """Sends results to their topic from a thread of its own.
 
-    It tries until it succeeds, so after a failure a result may be in the topic twice.
+    It tries until it succeeds, so after a failure a result may be in the topic twice. Until then,
+    `trouble` says what failed.
     """
 
     def __init__(self, broker: Broker, group: str) -> None:
         self._broker, self._group = broker, group
         self._changed = threading.Condition()
         self._queue: list[tuple[bytes | None, Offsets, Progress]] = []
-        self._closed, self._failure = False, ""
+        self._closed, self._failure, self.trouble = False, "", ""
         threading.Thread(target=self._work, daemon=True).start()
 
     def put(self, result: bytes | None, offsets: Offsets, progress: Progress) -> None:
@@ -49,7 +50,8 @@ class Publisher:
         while not self._closed and not self._failure:
             try:
                 self._deliver()
-            except Unavailable:
+            except Unavailable as error:
+                self.trouble = self.trouble or f"results cannot be published: {error}"
                 time.sleep(0.5)
             except Exception as error:
                 with self._changed:
@@ -72,4 +74,5 @@ class Publisher:
                 group.commit(*some[-1][1:])
                 with self._changed:
                     del self._queue[: len(some)]
+                    self.trouble = ""
                     self._changed.notify_all()

@@ -7,15 +7,19 @@ that may be secret.
 import os
 import re
 import ssl
+import tempfile
 from pathlib import Path
 from typing import Any
 
 from ...schemas.errors import UsageError
+from ..storage.store import Store
 from ..text import read_text
+from .oauth import token_provider
 
 PREFIX = "SUNFIELD_KAFKA_"
 _PROTOCOLS = ("PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL")
-_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
+_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER")
+_FILES = ("ssl.ca.location", "ssl.certificate.location", "ssl.key.location")
 _ALIASES = {
     "sasl.mechanisms": "sasl.mechanism",
     "ssl.truststore.location": "ssl.ca.location",
@@ -26,16 +30,37 @@ _QUOTED = r"""\s*=\s*(?:"((?:[^"\\]|\\.)*)"|'((?:[^'\\]|\\.)*)'|([^\s;]+))"""
 
 
 def read_settings(path: str | None) -> dict[str, Any]:
-    """Read TLS and SASL settings for kafka-python. The environment wins over the file."""
+    """Read TLS and SASL settings for kafka-python. The environment wins over the file.
+
+    The file may be in a bucket, and so may the certificates and the key that it names.
+    """
     path = path or os.environ.get(f"{PREFIX}CONFIG")
-    given = _parse(read_text(Path(path))) if path else {}
-    for key in ("ssl.ca.location", "ssl.certificate.location", "ssl.key.location"):
-        if path and key in given:
-            given[key] = str(Path(path).parent / given[key])
+    with tempfile.TemporaryDirectory() as private:
+        return _read_settings(path, Path(private))
+
+
+def _local(location: str, copy: Path) -> Path:
+    """A file's own path, or if it is in a bucket, that of a `copy`."""
+    if "://" not in location:
+        return Path(location)
+    folder, _, name = location.rpartition("/")
+    if (data := Store(folder).read_if_there(name)) is None:
+        raise UsageError(f"cannot read {location}: there is no such file")
+    copy.write_bytes(data)
+    return copy
+
+
+def _read_settings(path: str | None, private: Path) -> dict[str, Any]:
+    given = _parse(read_text(_local(path, private / "properties"))) if path else {}
+    for key in given.keys() & _FILES:
+        if path and "://" not in given[key] and not Path(given[key]).is_absolute():
+            beside = path.rpartition("/")[0] if "://" in path else Path(path).parent
+            given[key] = f"{beside}/{given[key]}"
     for name, value in os.environ.items():
         if name.startswith(PREFIX) and name != f"{PREFIX}CONFIG":
             key = name.removeprefix(PREFIX).lower().replace("_", ".")
             given[_ALIASES.get(key, key)] = value
+    given |= {key: str(_local(given[key], private / key)) for key in given.keys() & _FILES}
     try:
         return _arguments(given)
     except UsageError as error:
@@ -50,7 +75,11 @@ def _parse(text: str) -> dict[str, str]:
         if pair := re.fullmatch(r"([^\s=:]+)\s*[=:]?\s*(.*)", line.strip()):
             key = pair[1].lower()
             # librdkafka's files have no escapes, and only they have these keys.
-            plain = key in ("sasl.username", "sasl.password") or key.endswith(".location")
+            plain = key in (
+                "sasl.username",
+                "sasl.password",
+                "sasl.oauthbearer.client.secret",
+            ) or key.endswith(".location")
             found[_ALIASES.get(key, key)] = pair[2] if plain else _unescape(pair[2])
     return found
 
@@ -68,6 +97,15 @@ def _one_of(given: dict[str, str], key: str, known: tuple[str, ...]) -> str:
     return value
 
 
+def _login(given: dict[str, str], key: str, name: str, needed: bool = True) -> str:
+    """The value of librdkafka's `key`, or else of the `name` within Java's sasl.jaas.config."""
+    inside = re.search(rf"\b{name}{_QUOTED}", given.get("sasl.jaas.config", ""))
+    value = given.get(key) or (_unescape("".join(inside.groups(""))) if inside else "")
+    if needed and not value:
+        raise UsageError(f"{key} is missing, and sasl.jaas.config has no {name}")
+    return value
+
+
 def _arguments(given: dict[str, str]) -> dict[str, Any]:
     protocol = _one_of(given, "security.protocol", _PROTOCOLS)
     arguments: dict[str, Any] = {"security_protocol": protocol}
@@ -76,12 +114,17 @@ def _arguments(given: dict[str, str]) -> dict[str, Any]:
             raise UsageError(f"{part} settings need security.protocol, such as {use}")
     if "SASL" in protocol:
         arguments["sasl_mechanism"] = _one_of(given, "sasl.mechanism", _MECHANISMS)
-        for name in ("username", "password"):
-            inside = re.search(rf"\b{name}{_QUOTED}", given.get("sasl.jaas.config", ""))
-            value = given.get(f"sasl.{name}") or (inside and _unescape("".join(inside.groups(""))))
-            if not value:
-                raise UsageError(f"sasl.{name} is missing, and sasl.jaas.config has no {name}")
-            arguments[f"sasl_plain_{name}"] = value
+        if arguments["sasl_mechanism"] == "OAUTHBEARER":
+            arguments["sasl_oauth_token_provider"] = token_provider(
+                _login(given, "sasl.oauthbearer.token.endpoint.url", "tokenEndpointUrl"),
+                _login(given, "sasl.oauthbearer.client.id", "clientId"),
+                _login(given, "sasl.oauthbearer.client.secret", "clientSecret"),
+                _login(given, "sasl.oauthbearer.scope", "scope", needed=False),
+                given.get("sasl.oauthbearer.extensions", ""),
+            )
+        else:
+            for name in ("username", "password"):
+                arguments[f"sasl_plain_{name}"] = _login(given, f"sasl.{name}", name)
     if "SSL" in protocol:
         arguments["ssl_context"] = context = _tls(given)
         arguments["ssl_check_hostname"] = context.check_hostname

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from ...physics.model import SiteModel
 from ...schemas import snapshot
 from ...schemas.clock import MICRO, nearest_tick, to_datetime
-from ...schemas.errors import BadInput, Unavailable
+from ...schemas.errors import BadInput, SunfieldError, Unavailable
 from ...schemas.inputs import Cause, Frame, Reject
 from ..kafka.batches import BatchHeader
 from ..kafka.broker import Broker
@@ -22,6 +22,7 @@ from .screening import AHEAD, Arrival, TickInput, assemble, is_plausible, name_o
 POSITION_VERSION = 2
 _POLL, _POLL_AMID, _AMID = 0.03, 0.004, 0.2
 """Seconds between looks at a quiet log, and so soon after a message while a tick is open."""
+_LONGEST_POLL = 0.5
 _KEPT_BYTES = 64 << 20
 """Of the messages of open ticks. The others are read again when their tick closes."""
 _RECENT = 500
@@ -71,7 +72,8 @@ class Release:
 class Reader:
     """Reads a site's topics, and gives out a release for each closed tick.
 
-    With `until`, it ends once it has read up to those offsets.
+    With `until`, it ends once it has read up to those offsets. While the broker is away, `trouble`
+    says how. It looks at a quiet log less often the more readers are `sharing` its process.
     """
 
     def __init__(
@@ -87,6 +89,7 @@ class Reader:
         self._strays: list[Reject] = []
         self._closing: tuple[OpenTick, int | None, bool] | None = None
         self._saved, self._clock = True, -math.inf
+        self.trouble, self.sharing, self._failures, self._refusals = "", 1, 0, 0
 
     @property
     def lag(self) -> int:
@@ -109,15 +112,35 @@ class Reader:
                 if release := self._decide():
                     return release
                 busy = self._read()
-            except Unavailable:
+                self.trouble, self._failures, self._refusals = "", 0, 0
+            except Unavailable as error:
                 self.close()
+                self.look_into(error)
                 time.sleep(min(wait, 0.5))
                 return None
             if time.monotonic() > until + busy:
                 return None
             if not busy:
                 amid = self.position.gate.ticks and self._log and self._log.quiet < _AMID
-                time.sleep(_POLL_AMID if amid else _POLL)
+                time.sleep(min((_POLL_AMID if amid else _POLL) * self.sharing, _LONGEST_POLL))
+
+    def look_into(self, error: Unavailable) -> None:
+        """Note why the log cannot be read. Raises SunfieldError if waiting will not help.
+
+        To the client a refused password looks like a timeout, and to the diagnosis a broker that
+        goes down may look like a refusal. So that must come twice in a row.
+        """
+        self.trouble, self._failures = self.trouble or str(error), self._failures + 1
+        if self._failures > 1 and "cannot reach" not in str(error):
+            try:
+                self._broker.diagnose()
+                self.trouble, self._refusals = str(error), 0
+            except Unavailable:
+                self._refusals = 0
+            except SunfieldError:
+                self._refusals += 1
+                if self._refusals > 1:
+                    raise
 
     def stop(self) -> Release:
         """The last release. Open ticks stay open, for the next job."""
@@ -137,7 +160,9 @@ class Reader:
                 self._gate.stir(position.now)
             self._coming, self._clock = None, position.now
             return True
-        self._log = self._log or Log(self._broker, self._broker.inputs, position.offsets)
+        self._log = self._log or Log(
+            self._broker, self._broker.inputs, position.offsets, position.now
+        )
         found, before = self._log.next(), self._clock
         if isinstance(found, Gap):
             position.offsets[found.partition] = found.end
@@ -269,7 +294,7 @@ class Reader:
             f"a gap: retention deleted offsets {gap.start} to {gap.end - 1} before they were read"
         )
         if gap.end <= gap.start:
-            reason = f"a gap: offset {gap.start} is past the partition's end, so it is read anew"
+            reason = f"a gap: the topic was made anew after offset {gap.start}, and is read again"
         # Before the first message, the log has not told the time.
         when = round((self.position.now or time.time()) * MICRO)
         self._strays.append(Reject(when, name_of(gap.partition, gap.start), Cause.GAP, reason))

@@ -24,7 +24,7 @@ import pyarrow.parquet as pq
 
 from ...schemas.arrays import Array, BoolArray, IntArray
 from ...schemas.clock import HOUR
-from ...schemas.errors import SunfieldError, Unavailable
+from ...schemas.errors import SunfieldError
 from ...schemas.tables import COMPACTED_VERSION, FORMAT_VERSION, TILED
 from ..storage.store import Entry, Store
 from .file_names import is_compacted, start_of
@@ -89,8 +89,11 @@ def without_origins(schema: pa.Schema) -> pa.Schema:
 
 
 def origins_of(out: Store, path: str) -> Origins:
-    with opened(out, path) as file:
-        return Origins.of(file.metadata, path)
+    def read() -> Origins:
+        with opened(out, path) as file:
+            return Origins.of(file.metadata, path)
+
+    return out.patiently(read)
 
 
 def list_folder(out: Store, folder: str) -> list[Entry]:
@@ -141,11 +144,7 @@ def merge(
                 return False
             if not set(files) <= set(out.list(folder)):
                 return False
-            try:
-                out.publish(target, staged)
-            except Unavailable:  # A bucket may have kept a part of it.
-                out.delete(target)
-                raise
+            out.publish(target, staged)
     except FileGone:
         return False
     if origins_of(out, target).lengths.sum() == count:
@@ -216,6 +215,10 @@ def _by_place(table: str, block: list[pa.Table]) -> Iterator[pa.Table]:
 
 def split(out: Store, table: str, path: str) -> None:
     """Make the small files of a compacted file again, unless they are there, and delete it."""
+    out.patiently(lambda: _split(out, table, path))
+
+
+def _split(out: Store, table: str, path: str) -> None:
     folder, held = path.rpartition("/")[0], defaultdict[int, list[pa.Table]](list)
     with suppress(FileGone), opened(out, path) as file:
         origins, done = Origins.of(file.metadata, path), 0

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 
+from ...physics.loop.containment import is_contained
 from ...physics.loop.harvest import HarvestState, close_slot, harvest
 from ...physics.loop.step import Library
 from ...physics.loop.tick import Tick
@@ -16,7 +18,7 @@ from ...physics.shadow.references import ReferenceLibrary
 from ...physics.sky.cloud_detection import pool_libraries
 from ...physics.sky.sensitivity import pool_samples
 from ...schemas import snapshot
-from ...schemas.clock import Day
+from ...schemas.clock import Day, to_datetime
 from ...schemas.library import (
     LIBRARY_DAYS,
     LIBRARY_VERSION,
@@ -29,6 +31,7 @@ from ...schemas.tables import site_folder
 from ..storage.store import Store
 
 _INDEX = "index.npz"
+_log = logging.getLogger("sunfield.methods")
 
 
 class LibraryStore:
@@ -121,7 +124,15 @@ class DayHarvest:
 
     def add(self, tick: Tick) -> None:
         if self.can_yield:
-            self.state, found = harvest(self.model, self.state, tick)
+            try:
+                self.state, found = harvest(self.model, self.state, tick)
+            except Exception as error:
+                if not is_contained(error):
+                    raise
+                _log.warning(
+                    "the library learns nothing from %s: %r", to_datetime(tick.time), error
+                )
+                return
             self.labels += self._store(found)
 
     def publish(self, fingerprint: str) -> DayIndex:

@@ -4,7 +4,7 @@ The later one takes over, as a stream does. A lock would outlast a replay that w
 """
 
 from ...schemas.errors import SunfieldError
-from ..storage.store import Store
+from ..storage.store import PATIENCE, Store
 from .ledger import Ledger
 
 
@@ -30,7 +30,7 @@ class ClaimedStore(Store):
     """OUT for a replay that has claimed a site. Each change first checks that the claim holds."""
 
     def __init__(self, location: str, site: str, fingerprint: str) -> None:
-        super().__init__(location)
+        super().__init__(location, PATIENCE)
         self._claim = site, fingerprint
 
     def write(self, path: str, data: bytes | memoryview) -> None:

@@ -1,6 +1,7 @@
 """Encodes and opens the tables' Parquet files, in encodings that every common reader knows."""
 
 import io
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -10,13 +11,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ...schemas.errors import SunfieldError
+from ...schemas.errors import SunfieldError, Unavailable
 from ...schemas.tables import COMPACTED_VERSION, TILED
+from ..storage.retrying import is_passing
 from ..storage.store import Store
 from .page_writer import write_tiles
 
 TILE_PLACE = ("source", "west", "north", "resolution", "width", "height")
 """The columns that all rows of a row group of `maps` or `nowcasts` have in common."""
+_OF_A_BUCKET = re.compile(r"AWS Error|google::cloud")
+"""What tells a bucket's failure from a damaged file, for both of which Arrow raises OSError."""
 
 
 class FileGone(SunfieldError):
@@ -35,7 +39,15 @@ def reading(store: Store, path: str = "") -> Iterator[None]:
     try:
         yield
     except (pa.ArrowException, OSError) as error:
-        kind = FileGone if isinstance(error, FileNotFoundError) else SunfieldError
+        kind: type[SunfieldError] = (
+            FileGone if isinstance(error, FileNotFoundError) else SunfieldError
+        )
+        if (
+            isinstance(error, OSError)
+            and is_passing(error)
+            and (error.errno or _OF_A_BUCKET.search(str(error)))
+        ):
+            kind = Unavailable
         raise kind(f"cannot read {store}/{path}: {error}") from None
 
 

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ...schemas.arrays import IntArray
-from ...schemas.errors import SunfieldError, Unavailable
+from ...schemas.errors import SunfieldError
 from ..storage.store import Entry, Store
 from .compaction import list_folder
 from .file_names import date_of, is_compacted
@@ -147,9 +147,7 @@ class TileIndex:
         for entry in entries:
             try:
                 contents = known.get(entry.path) or survey(self._out, entry.path)
-            except Unavailable:
-                raise
-            except SunfieldError:  # It is gone or damaged, which a reader finds out for itself.
+            except SunfieldError:  # A reader finds that out for itself.
                 continue
             formats |= dict(_stored(one.format) for one in contents)
             listed = [(one.source, _to_runs(one.times), _stored(one.format)[0]) for one in contents]

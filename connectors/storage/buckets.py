@@ -3,16 +3,20 @@
 import os
 import threading
 from concurrent.futures import Future
+from contextlib import closing
 from datetime import timedelta
 from functools import lru_cache
 from typing import Any
 
+import pyarrow as pa
 from pyarrow import fs
 
 from ...schemas.errors import SunfieldError, Unavailable, UsageError
 
 _SETTINGS = ("AWS_", "GOOGLE_", "STORAGE_EMULATOR_HOST")
 _RETRY_SECONDS = 20
+_ONE_REQUEST = 8 << 20
+"""Bytes that Arrow sends to S3 in one request, which is whole or fails."""
 
 
 def open_bucket(url: str) -> tuple[fs.FileSystem, str]:
@@ -98,8 +102,17 @@ def upload(filesystem: fs.FileSystem, path: str, data: bytes | memoryview) -> No
     """Upload an object whole or not at all.
 
     Arrow publishes a stream's object however the stream ends, even by an exception. Ctrl-C raises
-    one only in the main thread, so the upload has a thread of its own.
+    one only in the main thread, so the upload has a thread of its own. A large object goes in
+    parts, of which one may fail, so that is left to the cloud's own client. Raises OSError.
     """
+    if len(data) > _ONE_REQUEST:
+        is_s3 = isinstance(filesystem, fs.S3FileSystem)
+        bucket, _, key = path.partition("/")
+        return (
+            _upload_to_s3(filesystem.region, bucket, key, data)
+            if is_s3
+            else _upload_to_gcs(bucket, key, data)
+        )
     done: Future[None] = Future()
 
     def work() -> None:
@@ -111,4 +124,30 @@ def upload(filesystem: fs.FileSystem, path: str, data: bytes | memoryview) -> No
             done.set_exception(error)
 
     threading.Thread(target=work).start()
-    done.result()
+    return done.result()
+
+
+def _upload_to_s3(region: str, bucket: str, key: str, data: bytes | memoryview) -> None:
+    import boto3
+    from boto3.exceptions import Boto3Error
+    from botocore.config import Config
+    from botocore.exceptions import BotoCoreError, ClientError
+
+    # Not every S3 server knows the checksums that boto3 would add.
+    config = Config(read_timeout=_RETRY_SECONDS, request_checksum_calculation="when_required")
+    try:
+        with closing(boto3.Session().client("s3", region, config=config)) as client:
+            client.upload_fileobj(pa.BufferReader(data), bucket, key)
+    except (Boto3Error, BotoCoreError, ClientError) as error:
+        raise OSError(str(error)) from None
+
+
+def _upload_to_gcs(bucket: str, key: str, data: bytes | memoryview) -> None:
+    from google.api_core.exceptions import GoogleAPIError
+    from google.auth.exceptions import GoogleAuthError
+
+    try:
+        blob = _gcs_client(os.environ.get("STORAGE_EMULATOR_HOST")).bucket(bucket).blob(key)
+        blob.upload_from_file(pa.BufferReader(data), size=len(data))
+    except (GoogleAPIError, GoogleAuthError) as error:
+        raise OSError(str(error)) from None

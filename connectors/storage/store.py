@@ -9,17 +9,22 @@ import os
 import tempfile
 import time
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from pyarrow import fs
 
-from ...schemas.errors import Unavailable, UsageError
+from ...schemas.errors import UsageError
 from .buckets import list_gcs, open_bucket, upload
+from .retrying import Result, retry
 
 _STAGING = ".staging"
 _ABANDONED_AFTER = 3600
+PATIENCE = 600.0
+"""Seconds for which work that nobody waits for, such as a replay, rides out a bucket's outage."""
+_DISK_PATIENCE = 5.0
+"""Seconds at the most that a disk is waited for. Its faults pass at once, or need a person."""
 
 
 @dataclass(frozen=True)
@@ -38,13 +43,19 @@ class Entry:
 
 
 class Store:
-    """OUT, or an archive. Paths are relative to it, with `/` between names."""
+    """OUT, or an archive. Paths are relative to it, with `/` between names.
 
-    def __init__(self, location: str | Path) -> None:
+    A request that fails is tried again a few times, and in a bucket for `patience` seconds. Then
+    it raises Unavailable, which must not pass for a bad file. An OSError is about the path, or
+    about a disk that cannot be written.
+    """
+
+    def __init__(self, location: str | Path, patience: float = 0) -> None:
         self.in_bucket = "://" in str(location)
+        self._patience = patience if self.in_bucket else min(patience, _DISK_PATIENCE)
         if self.in_bucket:
             self.location = str(location).rstrip("/")
-            self.filesystem, self.root = open_bucket(self.location)
+            self.filesystem, self.root = self.patiently(lambda: open_bucket(self.location))
         else:
             self.location = self.root = Path(location).expanduser().absolute().as_posix()
             self.filesystem = fs.LocalFileSystem()
@@ -52,23 +63,20 @@ class Store:
     def __str__(self) -> str:
         return self.location
 
-    @contextlib.contextmanager
-    def _asking(self) -> Iterator[None]:
-        """A bucket's failure says nothing of the file, so it must not pass for a bad file."""
-        try:
-            yield
-        except OSError as error:
-            if not self.in_bucket or isinstance(error, FileNotFoundError):
-                raise
-            raise Unavailable(f"{self}: {error}") from None
+    def patiently(self, request: Callable[[], Result], path: str = "") -> Result:
+        """Make a request of this store about a path, and again for as long as it is patient."""
+        return retry(request, self.location, path, self._patience)
+
+    def _change(self, request: Callable[[], object], path: str) -> None:
+        """Without patience, a disk's refusal is the caller's to explain."""
+        self.patiently(request, path) if self.in_bucket or self._patience else request()
 
     def locate(self, path: str) -> str:
         """The path as `filesystem` knows it."""
         return f"{self.root}/{path}" if path else self.root
 
     def entry(self, path: str) -> Entry | None:
-        with self._asking():
-            info = self.filesystem.get_file_info(self.locate(path))
+        info = self.patiently(lambda: self.filesystem.get_file_info(self.locate(path)), path)
         return None if info.type == fs.FileType.NotFound else _entry(path, info)
 
     def is_folder(self) -> bool:
@@ -88,27 +96,32 @@ class Store:
         if self.in_bucket:
             return {entry.name for entry in self.list(folder)}
         try:
-            return set(os.listdir(self.locate(folder)))  # noqa: PTH208  Paths cost more than this.
+            return set(self.patiently(lambda: os.listdir(self.locate(folder)), folder))  # noqa: PTH208
         except (FileNotFoundError, NotADirectoryError):
             return set()
 
     def list(self, folder: str = "") -> list[Entry]:
         """What a folder holds, by name. Nothing if it does not exist."""
-        with self._asking():
+
+        def listed() -> Iterable[fs.FileInfo]:
             if isinstance(self.filesystem, fs.GcsFileSystem):
-                found = list_gcs(self.locate(folder))
-            else:
-                found = self.filesystem.get_file_info(fs.FileSelector(self.locate(folder), True))
+                return list_gcs(self.locate(folder))
+            return self.filesystem.get_file_info(fs.FileSelector(self.locate(folder), True))
+
+        found = self.patiently(listed, folder)
         return [
             _entry(f"{folder}/{info.base_name}" if folder else info.base_name, info)
             for info in sorted(found, key=lambda info: info.base_name)
         ]
 
     def read(self, path: str, offset: int = 0, size: int | None = None) -> bytes:
+        return self.patiently(lambda: self._read(path, offset, size), path)
+
+    def _read(self, path: str, offset: int, size: int | None) -> bytes:
         if not self.in_bucket and not offset and size is None:
             with io.FileIO(self.locate(path)) as local:  # In half of Arrow's time.
                 return local.readall()
-        with self._asking(), self.filesystem.open_input_file(self.locate(path)) as file:
+        with self.filesystem.open_input_file(self.locate(path)) as file:
             left = file.size() - offset
             return (
                 file.read_at(min(left, left if size is None else size), offset) if left > 0 else b""
@@ -122,13 +135,16 @@ class Store:
 
     def write(self, path: str, data: bytes | memoryview) -> None:
         """Replace a file in one step, so that no reader and no crash meets half of it."""
-        if self.in_bucket:
-            with self._asking():
+
+        def written() -> None:
+            if self.in_bucket:
                 upload(self.filesystem, self.locate(path), data)
-            return
-        with self.staging() as staged:
-            staged.write_bytes(data)
-            self.publish(path, staged)
+                return
+            with self.staging() as staged:
+                staged.write_bytes(data)
+                self.publish(path, staged)
+
+        self._change(written, path)
 
     @contextlib.contextmanager
     def staging(self) -> Iterator[Path]:
@@ -154,13 +170,13 @@ class Store:
         staged.replace(target)
 
     def delete(self, path: str) -> None:
-        with contextlib.suppress(FileNotFoundError), self._asking():
-            self.filesystem.delete_file(self.locate(path))
+        with contextlib.suppress(FileNotFoundError):
+            self._change(lambda: self.filesystem.delete_file(self.locate(path)), path)
 
     def delete_folder(self, folder: str) -> None:
         """Delete a folder with all that it holds."""
-        with contextlib.suppress(FileNotFoundError), self._asking():
-            self.filesystem.delete_dir(self.locate(folder))
+        with contextlib.suppress(FileNotFoundError):
+            self._change(lambda: self.filesystem.delete_dir(self.locate(folder)), folder)
 
     def sweep(self) -> None:
         """Remove what killed writers left behind."""

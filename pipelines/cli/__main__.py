@@ -1,5 +1,5 @@
 """Runs the command as `python -m sunfield.pipelines.cli`."""
 
-from .app import main
+from .app import run
 
-main()
+run()

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ...schemas.errors import SunfieldError, UsageError
-from ..process import importing, prepare_process, stop_on_signals
+from ..process import importing, prepare_process, run_and_leave, stop_on_signals
 from . import options
 from .calibrate_commands import calibrate
+from .health_command import health
 from .result_commands import benchmark, export, metrics, report
 from .storage_commands import compact, prune
 
@@ -71,7 +72,7 @@ def check(site: Path, archive: str | None, out: str, time: datetime | None) -> N
 
 
 @cli.command(cls=options.PassesOn)
-@click.argument("sites", metavar="SITE...", type=options.PATH, nargs=-1, required=True)
+@options.sites
 @options.out
 @options.archive
 @options.start
@@ -97,7 +98,7 @@ def replay(
     """
     with importing():
         from ...schemas.clock import Span
-        from ..replay import NothingToProcess, replay
+        from ..replay import DaysUndone, NothingToProcess, replay
         from .terminal import replay_bar, show_pruned, show_rejects, show_summary
 
     try:
@@ -114,7 +115,9 @@ def replay(
                 status=status,
                 dry_run=dry_run,
             )
-    except NothingToProcess as error:
+    except (DaysUndone, NothingToProcess) as error:
+        if isinstance(error, DaysUndone):
+            show_summary(error.summary, out)
         show_rejects(error.summary)
         raise
     if not dry_run:
@@ -152,7 +155,7 @@ def feed(site: Path, start: datetime | None, end: datetime | None, **given: Any)
 
 
 @cli.command(cls=options.PassesOn)
-@options.site
+@options.sites
 @options.brokers
 @options.out
 @click.option("--drain", is_flag=True, help="Take what the topics hold, write it all, and exit.")
@@ -161,18 +164,27 @@ def feed(site: Path, start: datetime | None, end: datetime | None, **given: Any)
 @options.topic_prefix
 @options.kafka_config
 @options.method
-def stream(site: Path, out: str, **given: Any) -> None:
-    """Turn Kafka topics into Parquet and live results. Options after -- go to Beam."""
+def stream(sites: tuple[Path, ...], out: str, **given: Any) -> None:
+    """Turn Kafka topics into Parquet and live results, for all sites in one job.
+
+    Options after -- go to Beam.
+    """
     beam = click.get_current_context().meta["beam"]
     with stop_on_signals() as stop:
         with importing():
             from ..stream import stream
+            from ..supervision import SitesFailed
             from .terminal import show_rejects, show_summary, status_line, warn
 
-        with status_line() as status:
-            summary = stream(
-                site, out, beam_options=beam, stop=stop, status=status, warn=warn, **given
-            )
+        try:
+            with status_line() as status:
+                summary = stream(
+                    sites, out, beam_options=beam, stop=stop, status=status, warn=warn, **given
+                )
+        except SitesFailed as error:
+            show_summary(error.summary, out)
+            show_rejects(error.summary)
+            raise
     if given["detach"]:
         click.echo("the runner has the job")
     else:
@@ -201,7 +213,7 @@ def clouds(images: tuple[Path, ...], out: str, classes: bool) -> None:
         raise SunfieldError(f"{failed} image(s) got no mask")
 
 
-for command in (report, metrics, benchmark, export, compact, prune):
+for command in (report, metrics, benchmark, export, compact, prune, health):
     cli.add_command(command)
 
 
@@ -212,3 +224,8 @@ def main() -> None:
     except SunfieldError as error:
         click.echo(str(error), err=True)
         sys.exit(2 if isinstance(error, UsageError) else 1)
+
+
+def run() -> None:
+    """The command `sunfield`, as a process of its own."""
+    run_and_leave(main)

@@ -39,6 +39,7 @@ class PassesOn(click.Command):
 
 PATH = click.Path(path_type=Path)
 site = click.argument("site", type=PATH)
+sites = click.argument("sites", metavar="SITE...", type=PATH, nargs=-1, required=True)
 site_id = click.option("--site", help="Only the site with this id.")
 archive = click.option("--archive", help="Where the files are.  [default: the site file's folder]")
 start = click.option(
@@ -50,7 +51,7 @@ method = click.option("--method", type=click.Choice(["default", "paper"]), defau
 brokers = click.option("--brokers", required=True, metavar="HOST:PORT", help="Kafka, with commas.")
 topic_prefix = click.option("--topic-prefix", default="sunfield", show_default=True)
 kafka_config = click.option(
-    "--kafka-config", type=PATH, help="A properties file, for TLS and SASL."
+    "--kafka-config", metavar="FILE", help="A properties file for TLS and SASL, or its URL."
 )
 
 

@@ -41,22 +41,34 @@ def write_certificate(folder):
 
 @pytest.fixture(scope="session")
 def services(tmp_path_factory):
-    """Nothing runs yet. The broker will have a second port, `secure`, with TLS and SASL."""
+    """Nothing runs yet. The broker's port `secure` will have TLS and SASL.
+
+    Its port `mutual` will ask for a client's certificate.
+    """
     services = Services(tmp_path_factory.mktemp("services"), free_ports=True)
     write_certificate(services.folder)
     ports = services.ports
-    ports["secure"] = free_port()
+    ports["secure"], ports["mutual"] = free_port(), free_port()
     listeners = f"PLAINTEXT://{services.brokers},SASL_SSL://127.0.0.1:{ports['secure']}"
-    login = "org.apache.kafka.common.security.plain.PlainLoginModule required"
-    protocols = "PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL,CONTROLLER:PLAINTEXT"
+    listeners += f",SSL://127.0.0.1:{ports['mutual']}"
+    module, sasl = "org.apache.kafka.common.security.{} required {};", "listener.name.sasl_ssl"
+    protocols = "PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL,SSL:SSL,CONTROLLER:PLAINTEXT"
+    logins = {
+        "plain": ("plain.PlainLoginModule", f'user_site="{PASSWORD}"'),
+        "scram-sha-512": ("scram.ScramLoginModule", ""),
+        "oauthbearer": ("oauthbearer.OAuthBearerLoginModule", 'unsecuredLoginStringClaim_sub="a"'),
+    }
     services.kafka = {
         "listeners": f"{listeners},CONTROLLER://127.0.0.1:{ports['controller']}",
         "advertised.listeners": listeners,
         "listener.security.protocol.map": protocols,
-        "sasl.enabled.mechanisms": "PLAIN",
-        "listener.name.sasl_ssl.plain.sasl.jaas.config": f'{login} user_site="{PASSWORD}";',
+        "sasl.enabled.mechanisms": ",".join(logins).upper(),
+        **{f"{sasl}.{name}.sasl.jaas.config": module.format(*own) for name, own in logins.items()},
         "ssl.keystore.type": "PEM",
         "ssl.keystore.location": services.folder / "broker.pem",
+        "listener.name.ssl.ssl.client.auth": "required",
+        "ssl.truststore.type": "PEM",
+        "ssl.truststore.location": services.folder / "ca.pem",
     }
     with pytest.MonkeyPatch.context() as patch:
         for name in [name for name in os.environ if name.startswith(("AWS_", "SUNFIELD_KAFKA_"))]:

@@ -52,6 +52,7 @@ def upload(folder, url):
 class Rig:
     def __init__(self, services, site, folder):
         self.services, self.site, self.folder, self.out = services, site, folder, folder / "live"
+        self.others = []
         self.prefix, self.brokers, self.beam, self._started = (
             uuid.uuid4().hex[:8],
             services.brokers,
@@ -70,6 +71,7 @@ class Rig:
     def start(self, command, *more):
         arguments = [
             command,
+            *(self.others if command == "stream" else ()),
             self.site,
             "--brokers",
             self.brokers,

@@ -15,6 +15,7 @@ from sunfield.schemas.clock import DAY, Span
 from sunfield.schemas.inputs import Frame, Readings
 from sunfield.simulation.site import START
 
+from faults import break_the_methods
 from rig import PRODUCTS, wait_until
 from sites import CLOUDY, ROOT, all_rows, assert_same_rows, keep_tables
 
@@ -131,14 +132,12 @@ def test_what_retention_deleted_is_a_gap(rig, admin):
     assert list(rig.table("ticks").frames) == [4] * 4 + [0] * 2 + [4] * 10
 
 
-def test_topics_that_were_made_anew_are_read_from_their_start(rig, admin):
-    rig.feed(window=Span(START, START + 240))
-    rig.drain_without_beam()
-    admin.delete_topics(list(rig.broker.inputs))
-    wait_until(lambda: not set(admin.list_topics()) & set(rig.broker.inputs))
-    rig.feed(window=Span(START + 240, START + 270))
-    assert rig.drain_without_beam().rejects == {"gap": 2}
-    assert list(rig.table("ticks").frames) == [4] * 18
+def test_code_that_fails_gives_the_rows_of_its_replay(rig, tmp_path, monkeypatch):
+    break_the_methods(monkeypatch)
+    replay(rig.site, tmp_path / "replayed", workers=1)
+    rig.feed()
+    assert rig.drain_without_beam().rejects == {"failed": 11}
+    assert_same_rows(tmp_path / "replayed", rig.out)
 
 
 def test_waiting_ticks_are_read_again_when_they_do_not_fit_in_memory(rig, tmp_path, monkeypatch):

@@ -1,0 +1,108 @@
+"""`sunfield health`: the streams' health under OUT, as a check and as metrics for Prometheus."""
+
+import contextlib
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from typing import Any
+
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Gauge, generate_latest
+
+from ..connectors.live.health_notes import SiteHealth, read_health, streamed_sites
+from ..connectors.storage.store import Store
+from ..schemas.errors import SunfieldError, UsageError
+
+_GAUGES = {
+    "up": "1 if the site's job is running and not stalled.",
+    "note_age_seconds": "The time since the site's job was last heard of.",
+    "result_age_seconds": "The time since the site's last result was published.",
+    "tick_age_seconds": "The time since the tick of the site's last result.",
+    "lag_messages": "The messages that the site's job has yet to read.",
+    "sun_elevation_degrees": "The sun's elevation at the site.",
+    "ticks": "The ticks that the site's job has stepped.",
+    "rejects": "The inputs that the site's job has rejected.",
+}
+
+
+def check_health(out: str | Path, site: str | None = None) -> list[SiteHealth]:
+    """The health of each site that has been streamed into `out`, or of one."""
+    store = Store(out)
+    sites = [name for name in streamed_sites(store) if site in (None, name)]
+    if not sites:
+        raise SunfieldError(f"no stream has written to {store}" + f' for "{site}"' * bool(site))
+    with ThreadPoolExecutor(16) as pool:
+        return list(pool.map(partial(read_health, store), sites))
+
+
+def to_metrics(sites: list[SiteHealth]) -> bytes:
+    """The sites' health in Prometheus's text format. What is not known is left out."""
+    registry, now = CollectorRegistry(), time.time()
+    gauges = [
+        Gauge(f"sunfield_{k}", text, ["site"], registry=registry) for k, text in _GAUGES.items()
+    ]
+    about = "The time since a camera or logger last sent anything."
+    inputs = Gauge("sunfield_input_age_seconds", about, ["site", "kind", "id"], registry=registry)
+    for one in sites:
+        ages = (now - when if when else None for when in (one.heard, one.result, one.tick))
+        values = not one.problem, *ages, one.lag, one.sun_elevation, one.ticks, one.rejects
+        for gauge, value in zip(gauges, values, strict=True):
+            if value is not None:
+                gauge.labels(one.site).set(value)
+        for source, when in one.inputs.items():
+            inputs.labels(one.site, *source.split(" ", 1)).set(now - when)
+    return generate_latest(registry)
+
+
+class _Handler(BaseHTTPRequestHandler):
+    def __init__(self, out: str | Path, site: str | None, *arguments: Any) -> None:
+        self._out, self._site = out, site
+        super().__init__(*arguments)
+
+    def do_GET(self) -> None:
+        if (path := self.path.partition("?")[0]) not in ("/metrics", "/healthz"):
+            return self._answer(HTTPStatus.NOT_FOUND, b"ask for /metrics or /healthz\n")
+        try:
+            sites = check_health(self._out, self._site)
+        except SunfieldError as error:
+            return self._answer(HTTPStatus.SERVICE_UNAVAILABLE, f"{error}\n".encode())
+        if path == "/metrics":
+            return self._answer(HTTPStatus.OK, to_metrics(sites), CONTENT_TYPE_LATEST)
+        problems = "".join(f"{one.site}: {one.problem}\n" for one in sites if one.problem)
+        status = HTTPStatus.SERVICE_UNAVAILABLE if problems else HTTPStatus.OK
+        return self._answer(status, problems.encode() or b"ok\n")
+
+    def _answer(self, status: int, body: bytes, kind: str = "text/plain; charset=utf-8") -> None:
+        with contextlib.suppress(ConnectionError):
+            self.send_response(status)
+            self.send_header("Content-Type", kind)
+            self.send_header("X-Content-Type-Options", "nosniff")
+            self.end_headers()
+            self.wfile.write(body)
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """Prometheus asks every few seconds."""
+
+
+@contextlib.contextmanager
+def serving(out: str | Path, address: str, site: str | None = None) -> Iterator[str]:
+    """Serve `/metrics` and `/healthz` at PORT or HOST:PORT until the block ends, and give the URL.
+
+    Without a host, only this machine can ask.
+    """
+    host, _, port = address.rpartition(":")
+    try:
+        where = host or "127.0.0.1", int(port)
+        server = ThreadingHTTPServer(where, partial(_Handler, out, site))
+    except (OSError, ValueError, OverflowError) as error:
+        raise UsageError(f'--serve: cannot serve at "{address}": {error}') from None
+    with server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield f"http://{where[0]}:{server.server_port}"
+        finally:
+            server.shutdown()

@@ -1,0 +1,28 @@
+"""Errors in the methods, as a bug would raise them."""
+
+from sunfield.physics.loop import containment
+from sunfield.simulation.site import START
+
+
+def break_the_methods(monkeypatch):
+    """They fail on one frame, on a camera, on a logger, on a state, and on all of one tick."""
+    observe, step = containment.observe, containment.step
+
+    def observing(model, frame):
+        if (frame.camera, frame.time) == ("cam1", (START + 60) * 10**6):
+            raise ZeroDivisionError("broken")
+        return observe(model, frame)
+
+    def stepping(model, library, state, tick):
+        failing = {
+            120: any(one.camera == "cam2" for one in tick.observations),
+            180: any(part.logger == "network" for part in tick.readings),
+            240: state.corrections is not None,
+            405: True,
+        }
+        if failing.get(tick.time - START):
+            raise ZeroDivisionError("broken")
+        return step(model, library, state, tick)
+
+    monkeypatch.setattr(containment, "observe", observing)
+    monkeypatch.setattr(containment, "step", stepping)
