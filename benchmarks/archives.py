@@ -58,15 +58,16 @@ class Stretch:
         ids = {camera.id for camera in self._site.cameras if kind in (None, camera.kind)}
         return [copy for file, k, copy in self._frames if file.camera in ids and k < self.ticks]
 
-    def archive(self, days: Sequence[int]) -> Path:
-        """With so many ticks on each day."""
-        folder = self._scratch / f"{len(days)}-days-{hash(tuple(days))}"
+    def archive(self, days: Sequence[int], nights: bool = False) -> Path:
+        """With so many ticks on each day, and with `nights` again twelve hours later."""
+        folder = self._scratch / f"{len(days)}-days-{hash((*days, nights))}"
         if not folder.exists():
             for number, ticks in enumerate(days):
                 for done in range(0, ticks, self.ticks):
                     shift, count = number * DAY + done * self._period, min(ticks - done, self.ticks)
-                    self._link_frames(folder, shift, count)
-                    self._copy_readings(folder, shift, count)
+                    for later in (0, DAY // 2)[: 1 + nights]:
+                        self._link_frames(folder, shift + later, count)
+                        self._copy_readings(folder, shift + later, count)
         return folder
 
     def _link_frames(self, folder: Path, shift: int, ticks: int) -> None:

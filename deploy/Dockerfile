@@ -1,7 +1,9 @@
 # The worker image for Flink and Dataflow. It runs `sunfield` too, with --entrypoint sunfield.
 #   docker build -f deploy/Dockerfile -t sunfield .
+# A job must be started with the same Python, Beam and sunfield. Set the first two with --build-arg.
 ARG BEAM=2.78.0
-FROM apache/beam_python3.11_sdk:${BEAM}
+ARG PYTHON=3.11
+FROM apache/beam_python${PYTHON}_sdk:${BEAM}
 ARG BEAM
 
 COPY . /tmp/sunfield

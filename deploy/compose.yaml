@@ -42,22 +42,33 @@ services:
     command: jobmanager
     ports: ["127.0.0.1:8081:8081"]
 
+  # A worker and its TaskManager call each other on localhost. This holds the network that they
+  # share, so that either can restart without stranding the other.
+  taskmanager-network: &network
+    image: busybox:1.37
+    command: [sleep, infinity]
+    init: true
+    restart: unless-stopped
+
   taskmanager:
     <<: *flink
     command: taskmanager
+    network_mode: service:taskmanager-network
     depends_on: [jobmanager]
 
-  # A worker and its TaskManager call each other on localhost.
   worker:
     <<: *sunfield
     build: { context: .., dockerfile: deploy/Dockerfile }
     command: [--worker_pool]
-    network_mode: service:taskmanager
+    network_mode: service:taskmanager-network
+
+  jobserver-network: *network
 
   jobserver:
     image: apache/beam_flink1.20_job_server:2.78.0
     restart: unless-stopped
     command: ["--flink-master=jobmanager:8081"]
+    network_mode: service:jobserver-network
     depends_on: [jobmanager]
 
   feed:
@@ -80,9 +91,16 @@ services:
       - --job_endpoint=localhost:8099
       - --environment_type=EXTERNAL
       - --environment_config=localhost:50000
-    network_mode: service:jobserver
+    network_mode: service:jobserver-network
     stop_grace_period: 90s
     depends_on: [kafka, worker]
+
+  health:
+    <<: *sunfield
+    entrypoint: [sunfield]
+    command: [health, /out, "--serve=0.0.0.0:9464"]
+    ports: ["127.0.0.1:9464:9464"]
+    depends_on: [worker]
 
 volumes:
   kafka:

@@ -1,12 +1,14 @@
-"""Starts a site's stream on Dataflow, and leaves it running. Needs the extra `dataflow`.
+"""Starts a stream on Dataflow, and leaves it running. Needs the extra `dataflow`.
 
-python deploy/dataflow.py SITE --brokers B --out gs://B/OUT --project P --region R --image I
+python deploy/dataflow.py SITE... --brokers B --out gs://B/OUT --project P --region R --image I
 
-IMAGE is deploy/Dockerfile, pushed. Any other option goes to Beam, such as --subnetwork.
-A job that already writes this site to OUT ends by itself.
+IMAGE is deploy/Dockerfile, pushed. Kafka's credentials go into a file in a bucket, which
+--kafka-config names. Any other option goes to Beam, such as --subnetwork. A job that already writes
+these sites to OUT ends by itself once this one's workers are running.
 """
 
 import argparse
+import os
 import re
 import sys
 import time
@@ -23,14 +25,20 @@ def parse(arguments: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter, allow_abbrev=False
     )
-    parser.add_argument("site")
+    parser.add_argument("sites", metavar="SITE", nargs="+")
     for name in ("brokers", "out", "project", "region", "image"):
         parser.add_argument(f"--{name}", required=True)
     parser.add_argument("--topic-prefix", default="sunfield")
+    parser.add_argument("--kafka-config", metavar="gs://FILE")
+    parser.add_argument("--workers", type=int, default=1, help="for several sites")
     given, others = parser.parse_known_args(arguments)
     if not given.out.startswith("gs://"):
         parser.error("--out must be a gs:// URL")
-    name = re.sub("[^a-z0-9]", "-", read_site(Path(given.site)).site.id.lower())
+    if not (config := given.kafka_config or "").startswith("gs://") and (
+        config or any(name.startswith("SUNFIELD_KAFKA_") for name in os.environ)
+    ):
+        parser.error("the workers can read Kafka's settings only from a gs:// --kafka-config")
+    name = re.sub("[^a-z0-9]", "-", read_site(Path(given.sites[0])).site.id.lower())
     return given, [
         "--runner=DataflowRunner",
         f"--project={given.project}",
@@ -42,7 +50,9 @@ def parse(arguments: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
         "--enable_streaming_engine",
         # The reader and the step keep their memory in their process, and a move costs a reread.
         "--experiments=no_use_multiple_sdk_containers",
-        "--max_num_workers=1",
+        f"--num_workers={given.workers}",
+        f"--max_num_workers={given.workers}",
+        "--autoscaling_algorithm=NONE",
         "--machine_type=n2-standard-2",
         *others,
     ]
@@ -54,8 +64,15 @@ def main() -> None:
 
     given, beam = parse(sys.argv[1:])
     topics = {"brokers": given.brokers, "topic_prefix": given.topic_prefix}
-    stream(given.site, given.out, detach=True, beam_options=beam, **topics)
-    print("Dataflow has the job")
+    stream(
+        given.sites,
+        given.out,
+        detach=True,
+        kafka_config=given.kafka_config,
+        beam_options=beam,
+        **topics,
+    )
+    print(f"Dataflow has the job. `sunfield health {given.out}` tells how it is doing.")
 
 
 if __name__ == "__main__":

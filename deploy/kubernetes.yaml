@@ -1,8 +1,15 @@
-# A Flink cluster and one site's stream. Kafka and the bucket are your own.
-#   kubectl create configmap sunfield-site --from-file=SITE_FOLDER
+# A Flink cluster and one stream for all sites. Kafka and the bucket are your own.
+# Put the site files, with their masks, lenses and terrain, on the volume sunfield-sites.
 #   kubectl create secret generic sunfield --from-env-file=FILE
 # FILE sets BROKERS and OUT, and any SUNFIELD_KAFKA_ and AWS_ variables.
 # Replace the image `sunfield` with the name under which you pushed deploy/Dockerfile.
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata: { name: sunfield-sites }
+spec:
+  accessModes: [ReadWriteOnce]
+  resources: { requests: { storage: 1Gi } }
+---
 apiVersion: v1
 kind: ConfigMap
 metadata: { name: sunfield-flink }
@@ -84,7 +91,7 @@ spec:
           command: [sunfield]
           args:
             - stream
-            - /site/site.toml
+            - /sites/site.toml # Name each site file here.
             - --brokers=$(BROKERS)
             - --out=$(OUT)
             - --
@@ -92,7 +99,27 @@ spec:
             - --job_endpoint=localhost:8099
             - --environment_type=EXTERNAL
             - --environment_config=localhost:50000
+            - --parallelism=2 # The other slots are for a new job to start in.
           envFrom: [{ secretRef: { name: sunfield } }]
-          volumeMounts: [{ name: site, mountPath: /site, readOnly: true }]
+          volumeMounts: [{ name: sites, mountPath: /sites, readOnly: true }]
           resources: { requests: { cpu: 100m, memory: 1Gi } }
-      volumes: [{ name: site, configMap: { name: sunfield-site } }]
+      volumes: [{ name: sites, persistentVolumeClaim: { claimName: sunfield-sites } }]
+---
+# Let Prometheus scrape this as the job "sunfield", with the rules of alerts.yaml.
+apiVersion: apps/v1
+kind: Deployment
+metadata: { name: sunfield-health }
+spec:
+  replicas: 1
+  selector: { matchLabels: { app: sunfield-health } }
+  template:
+    metadata: { labels: { app: sunfield-health } }
+    spec:
+      containers:
+        - name: health
+          image: sunfield
+          command: [sunfield]
+          args: [health, $(OUT), "--serve=0.0.0.0:9464"]
+          ports: [{ name: metrics, containerPort: 9464 }]
+          envFrom: [{ secretRef: { name: sunfield } }]
+          resources: { requests: { cpu: 50m, memory: 300Mi } }

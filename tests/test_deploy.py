@@ -43,13 +43,14 @@ def test_the_manifest_follows_kubernetes_schemas():
 def test_the_containers_run_commands_that_exist():
     commands = [service["command"] for service in COMPOSE.values() if "entrypoint" in service]
     commands += [container["args"] for container in CONTAINERS if "command" in container]
-    assert len(commands) == 3
+    assert len(commands) == 5
     for name, *arguments in commands:
         context = cli.commands[name].make_context(name, arguments)
         known_to_beam(context.meta.get("beam", []))
     for service in COMPOSE.values():
         shared = re.findall("service:(.*)", service.get("network_mode", ""))
         assert {*service.get("depends_on", []), *shared} <= COMPOSE.keys()
+        assert all(COMPOSE[name]["command"] == ["sleep", "infinity"] for name in shared)
 
 
 def test_the_images_agree_on_beam_and_flink():
@@ -80,3 +81,7 @@ def test_the_dataflow_launcher_makes_a_graph_that_dataflow_can_take():
     assert needed == {"splittable_dofn", "stateful"}
     with pytest.raises(SystemExit):
         dataflow.parse([*arguments, "--out", "folder"])
+    with pytest.raises(SystemExit):
+        dataflow.parse(
+            [*arguments, "--out", "gs://bucket/out", "--kafka-config", "local.properties"]
+        )

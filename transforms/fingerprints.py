@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from functools import cache, lru_cache
 from pathlib import Path
@@ -89,6 +90,21 @@ def _lasting(model: SiteModel) -> tuple[str, dict[str, str]]:
 
 def site_digests(model: SiteModel, day: Day) -> tuple[str, str]:
     """Digests of the site as it was on a day: without its validation sensors, and of those."""
+    changes, known = _changes(model)
+    key = bisect_right(changes, day.reach.start), bisect_left(changes, day.reach.end)
+    if key not in known:
+        known[key] = _site_digests(model, day)
+    return known[key]
+
+
+@lru_cache(2)
+def _changes(model: SiteModel) -> tuple[list[float], dict[tuple[int, int], tuple[str, str]]]:
+    """The times at which an entry starts or ends, and room for the digests of the days between."""
+    entries = *model.site.recorders, *model.site.sensors, *model.site.ceilometers
+    return sorted({time for one in entries for time in (one.span.start, one.span.end)}), {}
+
+
+def _site_digests(model: SiteModel, day: Day) -> tuple[str, str]:
     site, (lasting, optics) = model.site, _lasting(model)
 
     def of(channels: tuple[Dated, ...]) -> tuple[object, ...]:

@@ -69,7 +69,7 @@ class Job:
     def site(self) -> str:
         return self.model.site.site.id
 
-    @property
+    @cached_property
     def archive(self) -> Archive:
         return Archive(Store(self.archive_location, PATIENCE), self.model.site)
 
@@ -79,7 +79,7 @@ class Job:
             return ClaimedStore(self.out_location, self.site, self.model.fingerprint)
         return self.unclaimed
 
-    @property
+    @cached_property
     def unclaimed(self) -> Store:
         """OUT, for what is right whichever replay has the site."""
         return Store(self.out_location, PATIENCE)
@@ -93,7 +93,7 @@ class Job:
     def ledger(self) -> Ledger:
         return Ledger(self.out, self.site)
 
-    @property
+    @cached_property
     def listings(self) -> Listings:
         return Listings(self.unclaimed, self.site, self.archive)
 

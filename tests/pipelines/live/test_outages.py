@@ -1,5 +1,6 @@
 """A bucket or a broker that goes away. `--outage 120` makes them those of docs/streaming.md."""
 
+import re
 import subprocess
 import time
 
@@ -62,14 +63,14 @@ def test_a_stream_rides_out_the_buckets_outage_and_the_brokers(on_prism, out, s3
     killed = time.monotonic()
     wait_until(lambda: "Kafka" in check_health(s3)[0].problem)
     assert check_health(s3)[0].lag is None
-    wait_until(lambda: "demo: stalled: " in job.log.read_text().partition("answers again")[2])
+    wait_until(lambda: re.search("demo: stalled: .*Kafka", job.log.read_text()))
     time.sleep(max(killed + request.config.getoption("outage") - time.monotonic(), 0))
     rig.services.up(["kafka"])
     rig.feed()
     rig.await_tick(job, START + 480)
     wait_until(lambda: not check_health(s3)[0].problem)
     job.terminate()
-    rig.finish(job)
+    assert "demo: stalled: s3://sunfield" in rig.finish(job)
     assert_same_rows(out, s3)
 
 
