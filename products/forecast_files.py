@@ -14,7 +14,8 @@ import pyarrow.parquet as pq
 import pyproj
 
 from ..connectors.loggers.numbers import to_numbers
-from ..connectors.loggers.stamps import NO_TIME, parse_stamps
+from ..connectors.loggers.stamps import parse_stamps
+from ..connectors.loggers.zones import NO_TIME
 from ..connectors.text import read_text
 from ..schemas.arrays import FloatArray
 from ..schemas.clock import MICRO

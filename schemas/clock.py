@@ -21,6 +21,8 @@ EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 PLAUSIBLE = (315_532_800, 4_102_444_800)
 """1980 to 2100, in seconds. A stamp outside comes from a clock that was reset."""
 
+_OFFSET = r"([+-])(0?\d|1[0-4])(?::?([0-5]\d))?"
+
 Stamps = TypeVar("Stamps", int, Array)
 
 
@@ -39,7 +41,7 @@ def to_datetime(seconds: float) -> datetime:
 
 def time_zone(name: str) -> tzinfo:
     """The zone for an offset such as `+01:00` or `UTC-7`, or for an IANA name."""
-    if offset := re.fullmatch(r"(?:UTC)?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?", name):
+    if offset := re.fullmatch(f"(?i)(?:UTC|GMT)? ?{_OFFSET}", name):
         shift = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
         return timezone(-shift if offset[1] == "-" else shift)
     try:
@@ -48,6 +50,15 @@ def time_zone(name: str) -> tzinfo:
         raise ValueError(
             f'"{name}" is neither an offset such as "+01:00" nor a zone such as "Europe/Madrid"'
         ) from None
+
+
+def plain_offset(text: str) -> str:
+    """The text with `UTC+2` as `+02:00`. pandas takes the first for two hours west."""
+    return re.sub(
+        rf"(?i) *\(?(?:UTC|GMT) ?{_OFFSET}(?!\d)\)?",
+        lambda found: f" {found[1]}{int(found[2]):02}:{found[3] or '00'}",
+        text,
+    )
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,9 @@
 """The `files` key of a site file: a path with `strftime` codes and `*`."""
 
 import re
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import datetime, timedelta, tzinfo
 
-from .clock import DAY, EPOCH, Span
+from .clock import DAY, EPOCH, Span, time_zone, to_microseconds
 
 MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _CODES = dict.fromkeys("ymdHMS", r"\d{2}") | {
@@ -12,9 +12,14 @@ _CODES = dict.fromkeys("ymdHMS", r"\d{2}") | {
     "f": r"\d{1,6}",
     "s": r"\d{9,10}",
     "b": "|".join(MONTHS),
-    "z": r"Z|[+-]\d{2}:?\d{2}",
+    "z": r"Z|UTC|[+-]\d{2}(?:[-_:]?\d{2})?",
 }
 Fields = dict[str, str]
+VIDEO_SUFFIXES = (".mp4", ".mkv", ".avi", ".mov", ".m4v", ".webm")
+
+
+def is_video(path: str) -> bool:
+    return path.lower().endswith(VIDEO_SUFFIXES)
 
 
 class FilePattern:
@@ -39,6 +44,11 @@ class FilePattern:
         """The codes' values in a file or folder name at this depth, or None if it is another's."""
         found = None if name.startswith(".") else self.parts[depth].fullmatch(name)
         return found.groupdict() if found else None
+
+    def fields(self, path: str) -> Fields:
+        """The codes' values in a whole path that matches."""
+        matches = (self.match(*part) or {} for part in enumerate(path.split("/")))
+        return {code: value for match in matches for code, value in match.items()}
 
 
 def _compile(name: str) -> re.Pattern[str]:
@@ -73,12 +83,22 @@ def moment(fields: Fields, zone: tzinfo) -> datetime:
     year = int(fields["Y"]) if "Y" in fields else datetime.strptime(fields["y"], "%y").year
     month = MONTHS.index(fields["b"].lower()) + 1 if "b" in fields else int(fields.get("m", 1))
     if "z" in fields:
-        zone = datetime.strptime(fields["z"].upper(), "%z").tzinfo or UTC
+        zone = time_zone(re.sub(r"(?<=\d)[-_]", ":", fields["z"]))
     hour, minute, second = (int(fields.get(code, 0)) for code in "HMS")
     local = datetime(year, month, int(fields.get("d", 1)), hour, minute, second, tzinfo=zone)
     if "j" in fields:
         local = local.replace(month=1, day=1) + timedelta(days=int(fields["j"]) - 1)
     return local + fraction
+
+
+def named_time(fields: Fields, zone: tzinfo) -> int | None:
+    """The time in a logger file's name, in microseconds. A date alone stands for its noon."""
+    if not has_date(set(fields)):
+        return None
+    try:
+        return to_microseconds(moment(fields, zone) + timedelta(hours=0 if "H" in fields else 12))
+    except (ValueError, OverflowError):
+        return None
 
 
 def reach(fields: Fields, zone: tzinfo) -> Span:

@@ -7,12 +7,12 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from datetime import UTC, datetime
-from typing import Annotated, ClassVar, Literal, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from .clock import DAY, HOUR, MICRO, Day, Span, time_zone
-from .patterns import FilePattern
+from .patterns import FilePattern, has_date, is_video
 
 MAX_GRID_CELLS = 2000
 """Along one side. The papers' grid has 400."""
@@ -41,6 +41,14 @@ def _aware(moment: datetime) -> datetime:
     return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
 
 
+def _pairs(table: Any) -> Any:
+    if isinstance(table, str | int | float):
+        raise ValueError('must be a table, such as { Series = "ghi" }')
+    return tuple(table.items()) if isinstance(table, dict) else table
+
+
+Where = tuple[tuple[str, str], ...]
+"""Columns of a long table, each with the value that it has in one sensor's rows."""
 Moment = Annotated[datetime, AfterValidator(_aware)]
 Name = Annotated[str, Field(min_length=1, max_length=80)]
 Latitude = Annotated[float, Field(ge=-90, le=90)]
@@ -278,10 +286,18 @@ class Camera(Recorder):
 
     @property
     def timed_by_header(self) -> bool:
-        return self.time_from == "header" or not FilePattern(self.files).tells_time
+        timeless = not FilePattern(self.files).tells_time and not is_video(self.files)
+        return self.time_from == "header" or timeless
 
     @model_validator(mode="after")
     def _timed(self) -> Self:
+        if is_video(self.files):
+            codes = FilePattern(self.files).codes
+            if self.time_from == "header" or not ("s" in codes or has_date(codes)):
+                raise ValueError(
+                    "a video is timed by its name, so files must hold the time of its first "
+                    "frame, as in %Y%m%d_%H%M%S.mp4"
+                )
         if self.time_from == "path" and self.timed_by_header:
             raise ValueError("files must hold the date and time, as in %Y%m%d_%H%M%S.jpg")
         return self
@@ -322,13 +338,20 @@ Instrument = Camera | SpeedSensor
 
 class Logger(Table):
     id: Name
-    format: Literal["csv", "toa5", "midc", "surfrad", "bsrn", "srml", "mesor", "chm15k"]
+    format: Literal[
+        "csv", "toa5", "xlsx", "parquet", "netcdf",
+        "midc", "surfrad", "bsrn", "srml", "mesor", "chm15k",
+    ]  # fmt: skip
     files: Pattern
     timezone: Zone
     period: float = Field(gt=0, le=HOUR)
     label: Literal["instant", "beginning", "ending"]
     time_column: str | tuple[str, ...] | None = None
     time_format: str | None = None
+    header: Literal[False] | tuple[str, ...] | None = None
+    """For files without one: the columns' names, or False to number them from 1."""
+    sheet: str | None = None
+    decimal: Literal[".", ","] | None = None
 
     @property
     def to_middle(self) -> int:
@@ -347,6 +370,7 @@ class Channel(Dated):
 
     logger: Name
     column: str
+    where: Annotated[Where, BeforeValidator(_pairs)] = ()
     scale: float = 1
     offset: float = 0
 
@@ -460,7 +484,7 @@ def _by_name(entries: Sequence[Entry]) -> dict[str, list[Entry]]:
 def _one_each(channels: Sequence[Entry], day: Day) -> tuple[Entry, ...]:
     """A channel that was only rewired holds all day. Of one that moved, noon's entry is taken."""
     found, noon = [], day.start + DAY / 2
-    wiring = {"start", "end", "column", "scale", "offset"}
+    wiring = {"start", "end", "column", "where", "scale", "offset"}
     for own in _by_name([one for one in channels if one.span.overlaps(day.span)]).values():
         best = min(own, key=lambda one: max(one.span.start - noon, noon - one.span.end))
         if len({one.model_dump_json(exclude=wiring) for one in own}) == 1:

@@ -6,14 +6,14 @@ import contextlib
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from datetime import timedelta, tzinfo
+from datetime import tzinfo
 
 from ...physics.images import SUFFIXES, time_taken
 from ...schemas.clock import DAY, MICRO, PLAUSIBLE, Day, Span, nearest_tick, time_zone
 from ...schemas.clock import to_microseconds as micro
 from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause, Frame, Reject
-from ...schemas.patterns import Fields, FilePattern, has_date, moment, reach
+from ...schemas.patterns import Fields, FilePattern, has_date, moment, named_time, reach
 from ...schemas.site import Instrument, Logger, Site
 from ..loggers.files import LoggerFile
 from ..storage.store import Entry, Store
@@ -228,12 +228,7 @@ class Archive:
     def logger_files(self, logger: Logger) -> Iterator[LoggerFile]:
         zone = time_zone(logger.timezone)
         for entry, fields, _ in self._walk(FilePattern(logger.files, ".gz"), lambda _: True, False):
-            try:
-                dated = has_date(set(fields))
-                noon = timedelta(hours=0 if "H" in fields else 12)
-                named = micro(moment(fields, zone) + noon) if dated else None
-            except (ValueError, OverflowError):
-                named = None
+            named = named_time(fields, zone)
             yield LoggerFile(logger.id, entry.path, entry.stamp, named, entry.modified)
 
     def read(self, file: FrameFile) -> Frame | Reject:

@@ -1,10 +1,14 @@
 """Holds a site file against its archive, before any work is done."""
 
+import contextlib
+from collections.abc import Iterator
 from pathlib import Path
 
 from ...schemas.errors import BadInput, UsageError
-from ...schemas.site import Site
+from ...schemas.site import Logger, Site
+from ...schemas.text import printable
 from ..loggers.files import LoggerReader
+from ..loggers.layout import Layout
 from ..storage.store import Store
 from . import Archive
 
@@ -24,20 +28,32 @@ def _require_columns(archive: Archive, site: Site, name: Path) -> None:
 
     A logger without files is no error, and nor is a column that only some files have.
     """
-    for logger in (logger for logger in site.loggers if logger.format != "chm15k"):
-        reader = LoggerReader(archive.store, site, logger)
+    for logger in (logger for logger in site.loggers if site.sensors_of(logger.id)):
         unseen, header = list(site.sensors_of(logger.id)), None
-        for file in archive.logger_files(logger):
+        for path, layout in _layouts(archive, site, logger):
+            header = header or (path, layout.header)
+            unseen = [sensor for sensor in unseen if layout.find(sensor.column) is None]
             if not unseen:
                 break
-            try:
-                layout = reader.layout(file.path)
-            except (BadInput, OSError):
-                continue  # The run goes on without this file, and says why.
-            header = header or (file.path, layout.header)
-            unseen = [sensor for sensor in unseen if layout.find(sensor.column) is None]
         if unseen and header:
             raise UsageError(
                 f'{name}: sensor "{unseen[0].id}": column: no file of logger "{logger.id}" has '
-                f'"{unseen[0].column}". {header[0]} has: {", ".join(header[1])[:400]}'
+                f'"{unseen[0].column}". {header[0]} has: {printable(", ".join(header[1]))[:400]}'
             )
+
+
+def _layouts(archive: Archive, site: Site, logger: Logger) -> Iterator[tuple[str, Layout]]:
+    """That of each file's first header, and then those of the last file's further ones.
+
+    A file that cannot be read has none. The run goes on without it, and says why.
+    """
+    reader, last = LoggerReader(archive.store, site, logger), None
+    for file in archive.logger_files(logger):
+        with contextlib.suppress(BadInput, OSError):
+            if not reader.has_lines(file.path):
+                return
+            yield file.path, reader.layout(file.path)
+            last = file
+    for block in reader.survey(last) if last else ():
+        with contextlib.suppress(BadInput, OSError):
+            yield block.file.path, reader.layout(block.file.path, block.header)

@@ -9,8 +9,9 @@ from ...schemas.clock import MICRO
 from ...schemas.errors import BadInput
 from ...schemas.site import Logger
 from ...schemas.text import decode_text
+from ..loggers.cells import split
 from ..loggers.contents import Contents
-from ..loggers.layout import HEAD_BYTES, read_layout, split
+from ..loggers.layout import HEAD_BYTES, read_layout
 from ..loggers.rows import Passage, parse_rows
 from ..storage.store import Store
 

@@ -1,43 +1,86 @@
-"""A logger file's bytes as a table's: unzipped, and rewritten as CSV if it is a network's."""
+"""A logger file's bytes as a table's: unzipped, and rewritten as CSV if it is in another form."""
 
 import zlib
 from collections.abc import Sequence
+from functools import lru_cache
 
 from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause
 from ...schemas.site import Logger
 from ...schemas.text import decode_text
-from ..storage.store import Store
+from ..storage.store import Entry, Store
+from .binary_tables import parquet_to_csv, unzip_table, workbook_to_csv
 from .networks import CONVERTERS, to_csv
 
 MAX_UNZIPPED, MAX_CONVERTED = 256 << 20, 64 << 20
 """Bytes of a file that is held in memory whole. A plain CSV or TOA5 file may be of any size."""
+_MARKS = {
+    b"\x1f\x8b": "gzip",
+    b"PK\x03\x04": "zip",
+    b"\xd0\xcf\x11\xe0": "xlsx",
+    b"PAR1": "parquet",
+    b"\x89HDF": "netcdf",
+} | dict.fromkeys((b"CDF\x01", b"CDF\x02", b"CDF\x05"), "netcdf")
+
+
+def _kind(data: bytes) -> str:
+    return next((kind for mark, kind in _MARKS.items() if data.startswith(mark)), "text")
 
 
 class Contents:
-    """Reads logger files as plain tables, and keeps the last one that it had to read whole."""
+    """Reads logger files as plain tables. A file's first bytes tell its kind, and not its name."""
 
     def __init__(self, archive: Store, logger: Logger, columns: Sequence[str]) -> None:
-        self._archive, self._logger, self._columns = archive, logger, columns
-        self._last: tuple[str, str, bytes] | None = None
+        self._archive, self._logger, self._columns = archive, logger, tuple(columns)
+        self._plain: str | None = None
+
+    def kind(self, path: str) -> str:
+        """`text`, `xlsx` for any workbook, `parquet` or `netcdf`. Raises BadInput or OSError."""
+        return whole[0] if (whole := self._whole(path)) else "text"
 
     def read(self, path: str, offset: int = 0, size: int | None = None) -> bytes:
-        """Read `size` bytes of a file's table from `offset`. Raises BadInput or OSError."""
-        kind, zipped = self._logger.format, path.lower().endswith(".gz")
-        if not zipped and kind not in (*CONVERTERS, "chm15k"):
-            return self._archive.read(path, offset, size)
-        entry = self._archive.entry(path)
-        if not self._last or not entry or self._last[:2] != (path, entry.stamp):
-            self._last, most = None, MAX_CONVERTED if kind in CONVERTERS else MAX_UNZIPPED
-            data = self._archive.read(path, 0, most + 1)
-            data = _unzip(data, most) if data.startswith(b"\x1f\x8b") else data
-            if len(data) > most:
-                cure = "Unpack it" if kind in ("csv", "toa5") else "Split it"
-                raise BadInput(Cause.OVERSIZED, f"the file holds over {most >> 20} MB. {cure}.")
-            if kind in CONVERTERS:
-                data = to_csv(decode_text(data), self._logger, self._columns).encode()
-            self._last = path, entry.stamp if entry else "", data
-        return self._last[2][offset : None if size is None else offset + size]
+        """Read `size` bytes of a file's table from `offset`. Raises BadInput or OSError.
+
+        A NetCDF file is given as it is.
+        """
+        if whole := self._whole(path):
+            return whole[1][offset : None if size is None else offset + size]
+        return self._archive.read(path, offset, size)
+
+    def _whole(self, path: str) -> tuple[str, bytes] | None:
+        if path == self._plain:
+            return None
+        if self._logger.format not in (*CONVERTERS, "chm15k"):
+            mark = self._archive.read(path, 0, 4)
+            if _kind(mark) == "text":
+                self._plain = path if len(mark) == 4 else None
+                return None
+        if not (entry := self._archive.entry(path)):
+            raise FileNotFoundError(path)
+        return _load(self._archive.location, entry, self._logger, self._columns)
+
+
+@lru_cache(2)
+def _load(
+    location: str, entry: Entry, logger: Logger, columns: tuple[str, ...]
+) -> tuple[str, bytes]:
+    most = MAX_CONVERTED if logger.format in CONVERTERS else MAX_UNZIPPED
+    data = Store(location).read(entry.path, 0, most + 1)
+    data = _unzip(data, most) if _kind(data) == "gzip" else data
+    kind = _kind(data)
+    if len(data) > most:
+        cure = "Unpack it" if kind == "text" and logger.format not in CONVERTERS else "Split it"
+        raise BadInput(Cause.OVERSIZED, f"the file holds over {most >> 20} MB. {cure}.")
+    if kind == "zip":
+        inner = unzip_table(data, most)
+        kind, data = ("xlsx", data) if inner is None else (_kind(inner), inner)
+    if kind in ("zip", "gzip"):
+        raise BadInput(Cause.UNREADABLE, "the file is packed twice over. Unpack it.")
+    if logger.format in CONVERTERS:
+        return "text", to_csv(decode_text(data), logger, columns).encode()
+    if kind == "xlsx":
+        return kind, workbook_to_csv(data, logger, columns)
+    return kind, parquet_to_csv(data, columns) if kind == "parquet" else data
 
 
 def _unzip(data: bytes, most: int) -> bytes:

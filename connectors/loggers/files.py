@@ -1,23 +1,31 @@
 """Logger files in blocks, so that a day can be read out of a file of any length."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Generator, Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from ...schemas.arrays import FloatArray, IntArray
-from ...schemas.clock import MICRO, Day, Span, nearest_tick
+from ...schemas.clock import HOUR, MICRO, Day, Span, nearest_tick
 from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause, Readings, Reject
 from ...schemas.site import Logger, Site
+from ...schemas.text import printable
 from ..storage.store import Store
 from .chm15k import read_chm15k
 from .contents import Contents
-from .layout import HEAD_BYTES, Layout, read_layout
+from .layout import HEAD_BYTES, Layout, after_lines, next_header, read_layout
+from .netcdf import read_netcdf
+from .recent import RecentRows
 from .rows import Passage, Rows, parse_rows
 
 BLOCK_BYTES = 8 * 1024 * 1024
+_BEFORE_BYTES = 64 * 1024
+"""So much of a file's first rows, and of those before a block, shows how the block is written."""
+_recent, _read_layout = RecentRows(), lru_cache(8)(read_layout)
 
 
 @dataclass(frozen=True)
@@ -36,7 +44,10 @@ class LoggerFile:
 
 @dataclass(frozen=True)
 class Block:
-    """Whole lines of a file. `days` are the starts of the days that they give anything to."""
+    """Whole lines of a file. `days` are the starts of the days that they give anything to.
+
+    `header` is the byte at which their header begins, if that is not the file's first.
+    """
 
     file: LoggerFile
     offset: int
@@ -44,20 +55,31 @@ class Block:
     line: int
     digest: str
     days: tuple[int, ...]
+    header: int = 0
 
 
 class LoggerReader:
     """Reads the files of one logger."""
 
     def __init__(self, archive: Store, site: Site, logger: Logger) -> None:
-        self._site, self._logger = site, logger
+        self._site, self._logger, self._location = site, logger, archive.location
         self._sensors = site.sensors_of(logger.id)
-        self._columns = [sensor.column for sensor in self._sensors]
+        self._columns = tuple(sensor.column for sensor in self._sensors)
+        self._where = tuple(sensor.where for sensor in self._sensors)
         self._contents = Contents(archive, logger, self._columns)
 
-    def layout(self, path: str) -> Layout:
-        """Work out how a file is written, from its first lines. Raises BadInput or OSError."""
-        return read_layout(self._contents.read(path, 0, HEAD_BYTES), self._logger, self._columns)
+    def has_lines(self, path: str) -> bool:
+        """False for NetCDF, which has no layout and is one block. Raises BadInput or OSError."""
+        return self._logger.format != "chm15k" and self._contents.kind(path) != "netcdf"
+
+    def layout(self, path: str, header: int = 0) -> Layout:
+        """Work out how a file is written, from its first lines or from a later `header` on.
+
+        Raises BadInput or OSError.
+        """
+        head, first = self._contents.read(path, header, HEAD_BYTES), header and self.layout(path)
+        layout = _read_layout(head, self._logger, self._columns, first or None)
+        return replace(layout, offset=header + layout.offset) if header else layout
 
     def survey(
         self, file: LoggerFile, after: Block | None = None, growing: bool = False
@@ -65,17 +87,28 @@ class LoggerReader:
         """Read a file once, to learn which of its blocks each day needs.
 
         With `after`, only what follows that block. If the file is `growing`, whatever is not a
-        whole line is left for later.
+        whole line is left for later, and so are a long table's rows of a time that is not whole.
         """
-        blocks = []
-        for offset, line, data in self._split(file, after, growing):
-            rows = self.rows(file, offset, len(data), line)
+        blocks, parts = [], self._split(file, after, growing)
+        for header, offset, line, data in parts:
+            rows = self.rows(file, offset, len(data), line, header)
+            if growing and (waiting := _unfinished(rows)) is not None:
+                layout = self.layout(file.path, header)
+                if not self._contents.read(file.path, offset + len(data), HEAD_BYTES).count(
+                    newline := layout.newline.encode(layout.encoding)
+                ):
+                    if not (data := data[: after_lines(data, newline, waiting - line)]):
+                        break
+                    rows = self.rows(file, offset, len(data), line, header)
+                    parts.close()
             period = self._site.maps.period
-            ticks = set(np.unique(nearest_tick(rows.times + self._logger.to_known, period)))
-            ticks |= {nearest_tick(reject.time, period) for reject in rows.rejects}
-            days = sorted({Day.of(tick, self._site.site.longitude).start for tick in ticks})
+            ticks = np.unique(nearest_tick(rows.times + self._logger.to_known, period))
+            hours = set((ticks - ticks % HOUR).tolist())  # A day begins at a whole hour.
+            hours |= {nearest_tick(reject.time, period) for reject in rows.rejects}
+            days = sorted({Day.of(hour, self._site.site.longitude).start for hour in hours})
             digest = hashlib.sha256(data).hexdigest()
-            blocks.append(Block(file, offset, len(data), line, digest, tuple(days)))
+            blocks.append(Block(file, offset, len(data), line, digest, tuple(days), header))
+            self._keep(blocks[-1], rows)
         return blocks
 
     def still_holds(self, block: Block) -> bool:
@@ -88,45 +121,82 @@ class LoggerReader:
 
     def _split(
         self, file: LoggerFile, after: Block | None, growing: bool
-    ) -> Iterator[tuple[int, int, bytes]]:
+    ) -> Generator[tuple[int, int, int, bytes], None, None]:
+        """Each block's header, offset, line and bytes. A new header begins a new block."""
+        header, path = after.header if after else 0, file.path
         try:
-            if self._logger.format == "chm15k":  # It has no lines, so it is one block.
-                data = self._contents.read(file.path)
-                read_chm15k(data, file.path, self._columns)
+            if not self.has_lines(path):
+                self._records(path)
+                data = self._contents.read(path)
                 if not after or after.size != len(data):
-                    yield 0, 0, data
+                    yield 0, 0, 0, data
                 return
-            layout = self.layout(file.path)
+            layout = self.layout(path, header)
+            offset, line = layout.offset, layout.line
+            newline = layout.newline.encode(layout.encoding)
+            if after:
+                offset = after.offset + after.size
+                line = after.line + self._contents.read(path, after.offset, after.size).count(
+                    newline
+                )
+            while data := self._contents.read(path, offset, BLOCK_BYTES):
+                if (growing or len(data) == BLOCK_BYTES) and (end := data.rfind(newline)) >= 0:
+                    data = data[: end + len(newline)]
+                elif growing and len(data) < BLOCK_BYTES:
+                    return
+                text = data.decode(layout.encoding, "replace")
+                if growing and not (after or header) and not re.search(r"\d", text):
+                    return  # Only the units have come so far.
+                if (before := next_header(text, layout, self._columns)) is not None:
+                    data = data[: after_lines(data, newline, before)]
+                if data:
+                    yield header, offset, line, data
+                offset, line = offset + len(data), line + data.count(newline)
+                if before is not None:
+                    layout = self.layout(path, header := offset)
+                    offset, line = layout.offset, line + layout.line - 1
         except (BadInput, OSError):
             if not growing:
-                yield 0, 0, b""  # Reading this block gives the reject.
-            return
-        offset, line, newline = layout.offset, layout.line, layout.newline.encode(layout.encoding)
-        if after:
-            offset = after.offset + after.size
-            line = after.line + self._contents.read(file.path, after.offset, after.size).count(
-                newline
-            )
-        while data := self._contents.read(file.path, offset, BLOCK_BYTES):
-            if (growing or len(data) == BLOCK_BYTES) and (end := data.rfind(newline)) >= 0:
-                data = data[: end + len(newline)]
-            elif growing and len(data) < BLOCK_BYTES:
-                return
-            yield offset, line, data
-            offset, line = offset + len(data), line + data.count(newline)
+                yield header, 0, 0, b""  # Reading this block gives the reject.
 
-    def rows(self, file: LoggerFile, offset: int, size: int, line: int) -> Rows:
+    def _records(self, path: str) -> Rows:
+        data = self._contents.read(path)
+        if self._logger.format == "chm15k":
+            return read_chm15k(data, path, self._columns)
+        return read_netcdf(data, path, self._logger, self._columns, self._where)
+
+    def _before(self, path: str, layout: Layout, offset: int) -> str:
+        def read(start: int, size: int) -> str:
+            return self._contents.read(path, start, size).decode(layout.encoding, "replace")
+
+        if (size := offset - layout.offset) <= 2 * _BEFORE_BYTES:
+            return (
+                "".join(read(layout.offset, size).rpartition(layout.newline)[:2])
+                if size > 0
+                else ""
+            )
+        first, last = (
+            read(layout.offset, _BEFORE_BYTES),
+            read(offset - _BEFORE_BYTES, _BEFORE_BYTES),
+        )
+        text = first.rpartition(layout.newline)[0] + "".join(last.partition(layout.newline)[1:])
+        return "".join(text.rpartition(layout.newline)[:2])
+
+    def rows(self, file: LoggerFile, offset: int, size: int, line: int, header: int = 0) -> Rows:
+        path, logger = file.path, self._logger
         try:
-            if self._logger.format == "chm15k":
-                return read_chm15k(self._contents.read(file.path), file.path, self._columns)
-            layout = self.layout(file.path)
-            text = self._contents.read(file.path, offset, size).decode(layout.encoding, "replace")
-            passage = Passage(file.path, line, text, file.named)
-            rows = parse_rows(passage, layout, self._logger, self._columns)
+            if not self.has_lines(path):
+                return self._records(path)
+            if self._contents.kind(path) != "text" and not logger.decimal:
+                logger = logger.model_copy(update={"decimal": "."})
+            layout = self.layout(path, header)
+            text = self._contents.read(path, offset, size).decode(layout.encoding, "replace")
+            passage = Passage(path, line, text, file.named, self._before(path, layout, offset))
+            rows = parse_rows(passage, layout, logger, self._columns, self._where)
         except (BadInput, OSError) as error:
             cause = error.cause if isinstance(error, BadInput) else Cause.UNREADABLE
             nothing = np.empty(0, np.int64)
-            reject = Reject(file.named or 0, file.path, cause, str(error))
+            reject = Reject(file.named or 0, path, cause, printable(str(error)))
             return Rows(nothing, np.empty((0, len(self._columns)), np.float32), nothing, [reject])
         held = (
             Span(rows.times.min() / MICRO, rows.times.max() / MICRO + 1)
@@ -137,31 +207,54 @@ class LoggerReader:
         absent = [column for column in due if layout.find(column) is None]
         if absent and rows.times.size and offset == layout.offset:
             reason = f"the header lacks {', '.join(absent)}; the other columns were read"
-            rows.rejects.append(Reject(int(rows.times[0]), file.path, Cause.UNREADABLE, reason))
+            rows.rejects.append(Reject(int(rows.times[0]), path, Cause.UNREADABLE, reason))
+        return rows
+
+    def _key(self, block: Block) -> Hashable:
+        return self._location, block, self._logger, self._sensors
+
+    def _keep(self, block: Block, rows: Rows) -> None:
+        if len(block.days) > 2:
+            _recent.keep(self._key(block), rows)
+
+    def rows_of(self, block: Block) -> Rows:
+        """A block's rows. One that holds many days is parsed once in a process, not for each."""
+        if (rows := _recent.get(self._key(block))) is None:
+            rows = self.rows(block.file, block.offset, block.size, block.line, block.header)
+            self._keep(block, rows)
         return rows
 
     def read_day(self, blocks: Sequence[Block], day: Day) -> tuple[Readings, list[Reject]]:
-        """A day's rows in time order. Of those with one stamp, the first stands."""
-        period = self._site.maps.period
-        times, values, origins, rejects = [], [], [], []
+        """A day's rows in time order. Of a sensor's rows with one stamp, the first stands."""
+        period, parts, rejects = self._site.maps.period, [], []
         for number, block in enumerate(blocks):
-            rows = self.rows(block.file, block.offset, block.size, block.line)
+            rows = self.rows_of(block)
             ticks = nearest_tick(rows.times + self._logger.to_known, period)
-            today = (ticks >= day.start) & (ticks < day.end)
-            times.append(rows.times[today])
-            values.append(rows.values[today])
-            origins.append(np.stack([np.full(today.sum(), number), rows.lines[today]], -1))
+            today = np.flatnonzero((ticks >= day.start) & (ticks < day.end))
+            values = rows.values[today]
+            held = np.ones(values.shape, bool) if rows.held is None else rows.held[today]
+            origins = np.stack([np.full(len(today), number), rows.lines[today]], -1)
+            parts.append((rows.times[today], values, held, origins))
             rejects += [r for r in rows.rejects if nearest_tick(r.time, period) in day.span]
-        time, value, origin = np.concatenate(times), np.concatenate(values), np.concatenate(origins)
-        unique, first, twin = np.unique(time, return_index=True, return_inverse=True)
-        for row in np.flatnonzero(first[twin] != np.arange(len(time))):
-            if np.array_equal(value[row], value[first[twin[row]]], equal_nan=True):
-                cause, reason = Cause.REPEATED, "repeats an earlier line"
-            else:
-                cause, reason = Cause.CLOCK, "the clock jumped back: an earlier line has this time"
-            where = f"{blocks[origin[row, 0]].file.path}:{origin[row, 1]}"
-            rejects.append(Reject(int(time[row]), where, cause, reason))
-        return self._scaled(unique, value[first]), rejects
+        time, value, held, origin = (np.concatenate(part) for part in zip(*parts, strict=True))
+        unique, place = np.unique(time, return_inverse=True)
+        merged = np.full((len(unique), len(self._columns)), np.nan, np.float32)
+        for where in dict.fromkeys(self._where):
+            own = np.flatnonzero([one == where for one in self._where])
+            series = np.flatnonzero(held[:, own[0]])
+            values = value[:, own][series] if any(self._where) else value
+            at, first, twin = np.unique(place[series], return_index=True, return_inverse=True)
+            merged[np.ix_(at, own)] = values[first]
+            for k in np.flatnonzero(first[twin] != np.arange(len(series))):
+                if np.array_equal(values[k], values[first[twin[k]]], equal_nan=True):
+                    cause, reason = Cause.REPEATED, "repeats an earlier line"
+                else:
+                    cause = Cause.CLOCK
+                    reason = "the clock jumped back: an earlier line has this time"
+                number, line = origin[series[k]]
+                path = blocks[number].file.path
+                rejects.append(Reject(int(time[series[k]]), f"{path}:{line}", cause, reason))
+        return self._scaled(unique, merged), rejects
 
     def _scaled(self, times: IntArray, values: FloatArray) -> Readings:
         """One column for each sensor, from the entry that held at each time."""
@@ -174,3 +267,11 @@ class LoggerReader:
             scaled = column[own].astype(float) * sensor.scale + sensor.offset
             merged[own, names.index(sensor.id)] = np.where(np.abs(scaled) < 1e30, scaled, np.nan)
         return Readings(self._logger.id, names, times, merged)
+
+
+def _unfinished(rows: Rows) -> int | None:
+    """The line at which a long table's last time begins, if a sensor has no row for it yet."""
+    if rows.held is None or not rows.times.size:
+        return None
+    last = rows.times == rows.times[-1]
+    return None if rows.held[last].any(axis=0).all() else int(rows.lines[last][0])

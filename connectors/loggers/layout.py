@@ -1,32 +1,37 @@
 """How a logger file is written, worked out from its first lines."""
 
-import csv
+import contextlib
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause
 from ...schemas.site import Logger
-from ...schemas.text import detect_encoding
+from ...schemas.text import CODE_PAGES, detect_encoding, folded
+from .cells import MARKS, NUMBER, SPACED, TIME_WORDS, find, find_all, has_time, is_row, split
+from .spellings import shape_of
+from .time_columns import TimeColumns
+from .time_search import find_time_columns
 
 HEAD_BYTES = 256 * 1024
-DAY_OF_YEAR = "%Y %j %H:%M"
-_HEADER_WITHIN = 300
-_ZONES = {"EST": "-05:00", "CST": "-06:00", "MST": "-07:00", "PST": "-08:00", "HST": "-10:00"}
-"""By which MIDC names its column of times."""
-_PARTS = {"year": "%Y", "month": "%m", "day": "%d", "hour": "%H", "minute": "%M", "second": "%S"}
-_ORDERS = {"MM/DD/YYYY": "%m/%d/%Y", "DD/MM/YYYY": "%d/%m/%Y"}
-_TIME_WORDS = re.compile(r"time|date|stamp|utc|zeit|datum|fecha|hora", re.IGNORECASE)
-_STAMP = re.compile(r"\d+[-/.]\w+[-/.]\d+|\d:\d\d|^\d{8}|[A-Za-z]{3}[ .\d,]+ \d{4}$")
+_HEADER_WITHIN, _UNITS_WITHIN, _SAMPLED = 300, 8, 120
+"""Lines in which the header is looked for, that may stand under it, and that show the rows."""
+_FOREIGN = {
+    rb'"TOB[123]"': "Campbell's binary {}. Convert it to TOA5 with CardConvert",
+    rb"\s*<[?!a-zA-Z]": "XML or HTML, and no table of text. Save it as CSV",
+    rb'\s*(?:\[\s*)?\{\s*"': "JSON, and no table of text. Save it as CSV",
+}
 
 
 @dataclass(frozen=True)
 class Layout:
     """How a logger file is written.
 
-    `offset` and `line` are the byte and the line number at which the rows begin. The header may
-    tell the `time_format` or the `zone`.
+    `offset` and `line` are the byte and the line number at which the rows begin. The fields from
+    `time_format` to `late` are those of TimeColumns. `above` has the shapes of the titles and
+    units, which come again with `header_line` in files that were joined.
     """
 
     encoding: str
@@ -38,100 +43,274 @@ class Layout:
     line: int
     time_format: str | None = None
     zone: str | None = None
+    time_parts: tuple[str, ...] = ()
+    late: float = 0
+    header_line: str = ""
+    above: frozenset[str] = frozenset()
 
     def find(self, column: str) -> int | None:
-        return _find(self.header, column)
+        return find(self.header, column)
+
+    @property
+    def time(self) -> TimeColumns:
+        return TimeColumns(
+            self.time_columns, self.time_parts, self.time_format, self.zone, self.late
+        )
+
+    def repeats(self, line: str) -> bool:
+        """Whether a line among the rows is one of those above them, over again."""
+        line = line.strip().lstrip("\ufeff")
+        return line == self.header_line or shape_of(line) in self.above or "TOA5" in line[:8]
 
 
-def split(line: str, delimiter: str) -> list[str]:
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error:
-        return []
-    return [cell.strip() for cell in cells]
+def head_lines(head: bytes, encoding: str) -> tuple[list[str], str]:
+    """A file's first lines, and what ends them."""
+    text = head.decode(encoding, "replace")
+    newline = "\n" if "\n" in text else "\r"
+    most = _HEADER_WITHIN + _UNITS_WITHIN + _SAMPLED
+    return text.split(newline, most)[:most], newline
 
 
-def _find(header: Sequence[str], column: str) -> int | None:
-    """The column of exactly this name, or else the only one that differs in case alone."""
-    if column in header:
-        return header.index(column)
-    alike = [k for k, name in enumerate(header) if name.casefold() == column.casefold()]
-    return alike[0] if len(alike) == 1 else None
+def after_lines(data: bytes, newline: bytes, count: int) -> int:
+    """The place in `data` after so many lines."""
+    at = 0
+    while count and (at := data.find(newline, at) + 1):
+        count -= (at - 1) % len(newline) == 0  # In UTF-16 it may also straddle two letters.
+    return len(data) if count else -(-at // len(newline)) * len(newline)
 
 
-def read_layout(head: bytes, logger: Logger, columns: Sequence[str]) -> Layout:
-    """Work out a file's layout from its `head`.
+def read_layout(
+    head: bytes, logger: Logger, columns: Sequence[str], first: Layout | None = None
+) -> Layout:
+    """Work out a file's layout from its `head`. Raises BadInput.
 
-    The header is the first line that names the most of `columns`.
+    The header is the line that names the most of `columns`, which also settles the encoding. With
+    the file's `first` layout, `head` begins at a later header.
     """
     if not head.strip():
         raise BadInput(Cause.EMPTY, "the file is empty")
-    encoding, mark = detect_encoding(head)
-    # Each undecodable byte must stay one byte, or the offset of the rows would be wrong.
-    errors = "replace" if "16" in encoding else "surrogateescape"
-    text = head[mark:].decode(encoding, errors)
-    newline = "\n" if "\n" in text else "\r"
-    lines = text.split(newline, _HEADER_WITHIN + 10)[: _HEADER_WITHIN + 10]
-
-    def named(candidate: tuple[int, str]) -> int:
-        cells = split(lines[candidate[0]], candidate[1])
-        return sum(_find(cells, column) is not None for column in columns) * (len(cells) > 1)
-
-    skip = int("TOA5" in lines[0][:8])  # Its first line describes the logger.
-    candidates = [(k, d) for k in range(skip, min(len(lines), _HEADER_WITHIN)) for d in ",;\t|"]
-    complete = next((c for c in candidates if named(c) == len(columns)), None)
-    if not complete and not any(map(named, candidates)):
-        wanted = ", ".join(f'"{column}"' for column in columns[:5])
-        raise BadInput(Cause.UNREADABLE, f"no header line names any of the columns {wanted}")
-    number, delimiter = complete or max(candidates, key=named)
-    header = tuple(split(lines[number], delimiter))
-
-    first, example = number + 1, []
-    for line in lines[first : first + 4]:  # Units, and TOA5's line of processing.
-        example = split(line, delimiter)
-        if any(_STAMP.search(cell) or re.fullmatch(r"-?\d+[.,]?\d*", cell) for cell in example):
-            break
-        first += 1
-    before = "".join(line + newline for line in lines[:first])
-    offset = mark + len(before.encode(encoding, errors))
-    times, time_format = _by_name(header, example, logger) or (
-        _time_columns(header, example, logger),
-        None,
+    for mark, words in _FOREIGN.items():
+        if foreign := re.match(mark, head):
+            raise BadInput(
+                Cause.UNREADABLE, "it is " + words.format(foreign[0][1:5].decode()) + "."
+            )
+    encoding, skip = (first.encoding, 0) if first else detect_encoding(head)
+    if not first and not skip and "-le" not in encoding and "-be" not in encoding:
+        encoding = _naming_encoding(head, encoding, columns)
+    lines, newline = head_lines(head[skip:], encoding)
+    if first:
+        number, delimiter = 0, max((first.delimiter, *MARKS), key=lambda d: len(split(lines[0], d)))
+    elif logger.header is not None:
+        number, delimiter = _first_row(lines)
+    else:
+        number, delimiter = _header(lines, columns)
+    start = number if logger.header is not None else _after_units(lines, number, delimiter)
+    rows = _sample(lines[start:], delimiter, columns)
+    width = _usual_width(rows)
+    if logger.header is None:
+        header = _names(lines[number], delimiter, width)
+        _require_one_reading(header, lines[number], rows, delimiter, columns)
+    else:
+        header = logger.header or tuple(str(k + 1) for k in range(width))
+    under = [split(line, delimiter) for line in lines[number + 1 : start]]
+    units = [" ".join(row[k] for row in under if k < len(row)) for k in range(len(header))]
+    time = find_time_columns(header, units, rows, logger)
+    above = {shape_of(line.strip()) for k, line in enumerate(lines[:start]) if k != number}
+    return Layout(
+        encoding,
+        newline,
+        delimiter,
+        header,
+        time.columns,
+        skip + after_lines(head[skip:], newline.encode(encoding), start),
+        start + 1,
+        time.time_format,
+        time.zone,
+        time.parts,
+        time.late,
+        lines[number].strip().lstrip("\ufeff") if logger.header is None else "",
+        frozenset(above) | (first.above if first else frozenset()),
     )
-    zone = _ZONES.get(header[times[-1]]) if logger.format == "midc" else None
-    return Layout(encoding, newline, delimiter, header, times, offset, first + 1, time_format, zone)
 
 
-def _by_name(
-    header: Sequence[str], example: Sequence[str], logger: Logger
-) -> tuple[tuple[int, ...], str] | None:
-    """The time columns and their format, where the header alone tells them."""
-    names = [name.lower() for name in header]
-    if logger.time_column:
+def _naming_encoding(head: bytes, likely: str, columns: Sequence[str]) -> str:
+    """A few letters fit many code pages, but only the right one gives the columns' names."""
+    for name in (name for name in columns if not name.isascii()):
+        for encoding in (likely, "utf-8", *CODE_PAGES):
+            with contextlib.suppress(UnicodeEncodeError):
+                if any(
+                    form.encode(encoding) in head for form in (name, name.upper(), name.lower())
+                ):
+                    return encoding
+    return likely
+
+
+def _usual_width(rows: Sequence[Sequence[str]]) -> int:
+    return Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
+
+
+def _sample(lines: Sequence[str], delimiter: str, columns: Sequence[str]) -> list[list[str]]:
+    """The first rows, up to any further header."""
+    rows: list[list[str]] = []
+    for line in lines[:_SAMPLED]:
+        cells = split(line, delimiter)
+        if len(rows) >= 2 and not is_row(cells) and any(name in cells for name in columns):
+            break
+        if any(cells) and not line.startswith("#"):
+            rows.append(cells)
+    return rows
+
+
+def _names(line: str, delimiter: str, width: int) -> tuple[str, ...]:
+    names = split(line, delimiter)
+    comment = delimiter in SPACED and names[0] in ("#", "%", "//") and len(names) != width
+    return tuple(names[comment:])
+
+
+def _naming(lines: Sequence[str], columns: Sequence[str]) -> Iterator[tuple[int, int, str]]:
+    """For each line and delimiter that gives any of the columns: how many, its number, and that."""
+    stems = {folded(re.sub(r"#\d+$", "", name)).partition('"')[0] for name in columns}
+    for number, line in enumerate(lines[:_HEADER_WITHIN]):
+        text = folded(line)
+        if "TOA5" in line[:8] or not any(stem in text for stem in stems):
+            continue
+        for delimiter in (*MARKS, *SPACED):
+            cells = split(line, delimiter)
+            count = len(cells) > 1 and sum(find(cells, column) is not None for column in columns)
+            if count and not has_time(cells):
+                yield count, number, delimiter
+
+
+def _header(lines: Sequence[str], columns: Sequence[str]) -> tuple[int, str]:
+    """The header's line and delimiter. A title may name a column too, but no rows fit under it."""
+    found: list[tuple[tuple[bool, int, bool], int, str]] = []
+    for count, number, delimiter in _naming(lines, columns):
+        cells = split(lines[number], delimiter)
+        if all(NUMBER.fullmatch(cell) for cell in cells if cell):
+            continue
+        if found and number > found[-1][1] and max(found)[0][::2] == (True, True):
+            break  # Any further header is that of a joined file.
+        below = (split(line, delimiter) for line in lines[number + 1 : number + 25])
+        below_cells = [cells for cells in below if any(cells)]
+        rows = [row for row in below_cells if is_row(row)]
+        width = _usual_width(rows)
+        fits = len(_names(lines[number], delimiter, width)) == width
+        again = next((k for k, row in enumerate(below_cells) if _renames(row, columns)), 99)
+        heads = any(map(is_row, below_cells[: min(again, _UNITS_WITHIN + 1)]))
+        heads &= again > 5 or sum(map(is_row, below_cells[:again])) > again / 2
+        if delimiter in MARKS or (heads and not any(mark in lines[number] for mark in ",;|")):
+            found.append(((heads, count, fits), number, delimiter))
+    if found:
+        return max(found, key=lambda one: one[0])[1:]
+    wanted = ", ".join(f'"{column}"' for column in columns[:5])
+    raise BadInput(
+        Cause.UNREADABLE, f"no header line names any of the columns {wanted}{_instead(lines)}"
+    )
+
+
+def _renames(cells: Sequence[str], columns: Sequence[str]) -> bool:
+    return not is_row(cells) and any(find(cells, column) is not None for column in columns)
+
+
+def _instead(lines: Sequence[str]) -> str:
+    """What a file has in place of the header that was looked for."""
+    if sum(line.count("\0") + line.count("\ufffd") for line in lines[:5]) > 4:
+        return ". The file is not text."
+    try:
+        number, delimiter = _first_row(lines)
+    except BadInput:
+        return ""
+    above = (split(line, delimiter) for line in lines[:number])
+    if names := max((cells for cells in above if len(cells) > 1), key=len, default=None):
+        return f". It has: {', '.join(map(repr, names))[:300]}"
+    return (
+        ". The file has no header: set header = false, and give each sensor's column as its "
+        "number, counted from 1."
+    )
+
+
+def _first_row(lines: Sequence[str]) -> tuple[int, str]:
+    """The line at which the rows begin, and their delimiter, without a header's help."""
+    filled = [line for line in lines if line.strip() and not line.startswith("#")][-40:]
+    for delimiter in (*"\t;|,", SPACED[0]):
+        rows = [cells for line in filled if is_row(cells := split(line, delimiter))]
+        if 2 * len(rows) >= len(filled) > 0:
+            least = min(_usual_width(rows), 3)
+            for number, line in enumerate(lines):
+                cells = split(line, delimiter)
+                if is_row(cells) and len(cells) >= least and not line.startswith("#"):
+                    return number, delimiter
+    raise BadInput(Cause.UNREADABLE, "it has no rows of a time and numbers")
+
+
+def _after_units(lines: Sequence[str], number: int, delimiter: str) -> int:
+    """The first line under the header that holds a time or a number, and so is no line of units."""
+    below = lines[number + 1 : number + 1 + _UNITS_WITHIN]
+    for k, line in enumerate(below):
+        cells = split(line, delimiter)
+        if has_time(cells) or any(
+            NUMBER.fullmatch(cell) or re.search(r"\d:\d\d:", cell) for cell in cells
+        ):
+            return number + 1 + k
+    return number + 1
+
+
+def _require_one_reading(
+    header: Sequence[str],
+    line: str,
+    rows: Sequence[Sequence[str]],
+    delimiter: str,
+    columns: Sequence[str],
+) -> None:
+    """Raise BadInput if it is not clear which cells a column's name stands over."""
+    for column in columns:
+        same = find_all(header, column)
+        if same[1:] and any(len({row[k] for k in same if k < len(row)}) > 1 for row in rows):
+            raise BadInput(
+                Cause.UNREADABLE,
+                f'{len(same)} columns are named "{column}". '
+                f'Choose one, as in column = "{column}#2" for the second.',
+            )
+    named, width = (
+        max((k + 1 for k, name in enumerate(header) if name), default=0),
+        _usual_width(rows),
+    )
+    if not rows or (delimiter in MARKS and any(len(row) >= named for row in rows)):
+        return
+    bare = re.sub(r'"[^"]*"', "", line)
+    split_name = 0 < bare.count(f"{delimiter} ") < bare.count(delimiter)
+    timeless = [k for k in range(1, min(width, len(header))) if TIME_WORDS.fullmatch(header[k])]
+    row = next(row for row in rows if len(row) == width)
+    shifted = any(":" in row[k - 1] and NUMBER.fullmatch(row[k]) for k in timeless)
+    if width != len(header) and (delimiter in SPACED or split_name or shifted):
+        raise BadInput(
+            Cause.UNREADABLE,
+            f"the header has {len(header)} names and the rows have {width} fields, so it is not "
+            "clear which is which. List the columns' names in header.",
+        )
+
+
+def next_header(text: str, layout: Layout, columns: Sequence[str]) -> int | None:
+    """The number, from 0, of the first line of `text` that is a header unlike the layout's."""
+    if not layout.header_line:
         return None
-    if {"year", "doy"} <= set(names[:-1]):
-        return (names.index("year"), names.index("doy"), names.index("doy") + 1), DAY_OF_YEAR
-    parts = [part for part in _PARTS if part in names]
-    if parts[:4] == list(_PARTS)[:4] and not any(":" in cell for cell in example):
-        return tuple(map(names.index, parts)), " ".join(_PARTS[part] for part in parts)
-    times = _time_columns(header, example, logger)
-    stamp = " ".join(example[k] for k in times if k < len(example))
-    for order, date in _ORDERS.items():
-        if order in header[times[0]].upper() and re.fullmatch(r"\d+/\d+/\d{4} \d+(:\d\d)+", stamp):
-            return times, f"{date} %H:%M" + ":%S" * (stamp.count(":") > 1)
+    newline, mark = layout.newline, re.escape(layout.delimiter)
+    cell = r"[ \t]*\S+[ \t]" if layout.delimiter in SPACED else f"[^{mark}{newline}]*{mark}"
+    timeless = rf'(?i){newline}(?!(?:{cell}){{{layout.time_columns[0]}}}[" ]*\d+(?![\da-su-z_]))'
+    known = {folded(name) for name in (*layout.header, *columns) if name}
+    words = re.compile("|".join([TIME_WORDS.pattern, *map(re.escape, known)]))
+    for found in re.finditer(timeless, newline + text):
+        line, *below = text[found.start() : found.start() + 16384].split(newline, 6)[:6]
+        if not words.search(folded(line)) or layout.repeats(line):
+            continue
+        delimiter = max((layout.delimiter, *MARKS), key=lambda mark: len(split(line, mark)))
+        cells = split(line, delimiter)
+        names = [folded(cell) for cell in cells if cell]
+        shared = len(known.intersection(names))
+        if len(names) < 2 or has_time(cells) or any(map(NUMBER.fullmatch, set(names) - known)):
+            continue
+        widths = {len(row) for row in (split(one, delimiter) for one in below) if is_row(row)}
+        likely = shared or (any(map(TIME_WORDS.search, names)) and not line.startswith("#"))
+        if shared > 1 or (likely and len(names) >= len(cells) - 1 and len(cells) in widths):
+            return text.count(newline, 0, found.start())
     return None
-
-
-def _time_columns(header: Sequence[str], example: Sequence[str], logger: Logger) -> tuple[int, ...]:
-    if given := logger.time_column:
-        names = [given] if isinstance(given, str) else list(given)
-        found = [_find(header, name) for name in names]
-        if None in found:
-            raise BadInput(Cause.UNREADABLE, f'time_column: no column "{names[found.index(None)]}"')
-        return tuple(k for k in found if k is not None)
-    stamps = [k for k, cell in enumerate(example[: len(header)]) if _STAMP.search(cell)]
-    clocks = [k for k in stamps if re.match(r"\d\d?:\d\d", example[k])]
-    dates = [k for k in stamps if k not in clocks]
-    if dates:
-        return (dates[0],) if ":" in example[dates[0]] else (dates[0], *clocks[:1])
-    return (next((k for k, name in enumerate(header) if _TIME_WORDS.search(name)), 0),)

@@ -1,14 +1,13 @@
 """Radiometer networks' files, rewritten as CSV line for line, so that a bad line is one reject.
 
-pvlib reads SURFRAD and SRML too, but gives up a whole file for one bad line. Its column names hold.
+pvlib reads them too, but gives up a whole file for one bad line. Its column names hold.
 """
 
-import io
 import re
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime, timedelta
 
-from pvlib.iotools import read_bsrn, srml, surfrad
+from pvlib.iotools import bsrn, srml, surfrad
 
 from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause
@@ -96,9 +95,25 @@ def _mesor(lines: list[str], *_: object) -> str:
 
 
 def _bsrn(lines: list[str], *_: object) -> str:
-    return read_bsrn(io.StringIO("\n".join(lines)))[0].to_csv(
-        index_label="time", lineterminator="\n"
-    )
+    """Its record 0100 has two lines for each minute. The first gets both lines' cells."""
+    month, year = map(int, lines[1].split()[1:3])
+    marks = [k for k, line in enumerate(lines) if line.startswith("*")]
+    if not re.match(r"\*[UC]0001", lines[0]):
+        raise ValueError("it does not begin with record 0001")
+    first = next((k + 1 for k in marks if lines[k][2:6] == "0100"), len(lines))
+    last = next((k for k in marks if k >= first), len(lines))
+    names = [name for name in bsrn.BSRN_LR0100_COLUMNS if name != "empty"][2:]
+    rows = ["#"] * (first - 1) + [",".join(["time", *names])]
+    cells = [line.split() for line in (*lines[first:last], "")]
+    for k, own in enumerate(cells[:-1]):
+        if len(own) == 10 and len(cells[k + 1]) == 11 and (own[0] + own[1]).isdecimal():
+            hour, minute = divmod(int(own[1]), 60)
+            values = ",".join(own[2:] + cells[k + 1]).replace("-99.9", "")
+            rows.append(f"{year}-{month:02}-{own[0]:0>2}T{hour:02}:{minute:02}Z,{values}")
+        else:
+            second = len(own) == 11 and len(cells[k - 1]) == 10
+            rows.append("#" if second else " ".join(own).replace(",", ";"))
+    return "\n".join([*rows, ""])
 
 
 CONVERTERS: dict[str, Callable[[list[str], Logger, Sequence[str]], str]] = {

@@ -1,6 +1,8 @@
 """Lines of a CSV or TOA5 file, as readings and rejects."""
 
 import io
+import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,67 +10,90 @@ import numpy as np
 import pandas as pd
 
 from ...schemas.arrays import BoolArray, FloatArray, IntArray
-from ...schemas.clock import time_zone
+from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause, Reject
-from ...schemas.site import Logger
-from .layout import DAY_OF_YEAR, Layout, split
+from ...schemas.site import Logger, Where
+from .cells import SPACED, split
+from .layout import Layout
 from .numbers import may_group_thousands, to_numbers
-from .stamps import NO_TIME, jumped, parse_stamps
+from .series import holding, require_one_series
+from .stamps import jumped
+from .zones import NO_TIME
 
 MAX_LINE = 65_536
 MISSING_NUMBERS = (-999, -999.9, -6999, -7999, -9999, -9999.9, -99999)
-MISSING_WORDS = ["", "NAN", "NaN", "nan", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "None", "-"]
+MISSING_WORDS = [
+    "", "NAN", "NaN", "nan", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "None", "-", "--", "---",
+]  # fmt: skip
+_NO_TIME = (
+    "the time is unreadable, or a change of clocks skips or repeats it "
+    "(see time_column, time_format and timezone)"
+)
+_Faults = dict[int, tuple[Cause, str]]
 
 
 @dataclass(frozen=True)
 class Rows:
-    """A logger's parsed rows in the file's order. `values` has a column for each one asked for."""
+    """A logger's parsed rows in the file's order. `values` has a column for each one asked for.
+
+    Of a long table, `held` tells which of these each row is for. `logged` is the text of the
+    earliest row and of the latest.
+    """
 
     times: IntArray
     values: FloatArray
     lines: IntArray
     rejects: list[Reject]
+    held: BoolArray | None = None
+    logged: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Passage:
     """Whole lines of the file at `path`, from line number `line` on.
 
-    `named` is the time in the file's name, in microseconds, if it has one.
+    `named` is the time in the file's name, in microseconds, if it has one. `before` has earlier
+    rows, which give nothing but show how the file is written: a live passage may be a single line.
     """
 
     path: str
     line: int
     text: str
     named: int | None
+    before: str = ""
 
 
-def parse_rows(passage: Passage, layout: Layout, logger: Logger, columns: Sequence[str]) -> Rows:
-    """Parse lines of a logger file into rows and rejects.
+def parse_rows(
+    passage: Passage,
+    layout: Layout,
+    logger: Logger,
+    columns: Sequence[str],
+    where: Sequence[Where] = (),
+) -> Rows:
+    """Parse lines of a logger file into rows and rejects. Raises BadInput.
 
-    Every line that holds anything gives a row, a reject, or both if one value is garbled.
+    Every line that holds anything gives a row, a reject, or both if one value is garbled. `where`
+    chooses each column's rows in a long table, whose other rows are left out like other columns.
     """
-    lines = passage.text.split(layout.newline)
-    kept, faults = _whole_lines(lines, layout, logger)
-    times: IntArray = np.empty(0, np.int64)
-    values: FloatArray = np.empty((0, len(columns)), np.float32)
-    if kept.size:
-        stamps, values, garbled = _cells([lines[k] for k in kept], layout, columns)
-        zone = time_zone(layout.zone or logger.timezone)
-        times = parse_stamps(stamps, zone, logger.time_format or layout.time_format, passage.named)
-        for row, column in np.argwhere(garbled):
-            faults[kept[row]] = Cause.GARBLED, f'"{columns[column]}" is not a number'
-        good = times != NO_TIME
-        for k in kept[~good]:
-            faults[k] = (
-                Cause.GARBLED,
-                "the time is unreadable, or a change of clocks skips or repeats it "
-                "(see time_format and timezone)",
-            )
-        kept, times, values = kept[good], times[good], values[good]
-        good = ~jumped(times, logger.period, passage.named)
-        faults |= dict.fromkeys(kept[~good], (Cause.CLOCK, "the clock jumped"))
-        kept, times, values = kept[good], times[good], values[good]
+    lines = (passage.before + passage.text).split(layout.newline)
+    first, where = passage.before.count(layout.newline), where or [()] * len(columns)
+    table, kept, faults = _whole_lines(lines, layout, logger, columns, where)
+    held = table.held(where)
+    values, garbled = table.values(columns, held, logger.decimal)
+    for row, column in np.argwhere(garbled):
+        faults[kept[row]] = Cause.GARBLED, f'"{columns[column]}" is not a number'
+    times, good = np.full(len(kept), NO_TIME), np.zeros(len(kept), bool)
+    for column in {one: k for k, one in enumerate(where)}.values():
+        rows = np.flatnonzero(held[:, column])
+        times[rows] = table.times(rows, logger, passage.named)
+        faults |= dict.fromkeys(kept[rows[times[rows] == NO_TIME]], (Cause.GARBLED, _NO_TIME))
+        rows = rows[times[rows] != NO_TIME]
+        table.require_one_series(rows, times[rows], logger.period)
+        rows = rows[kept[rows] >= first]
+        wrong = jumped(times[rows], logger.period, passage.named)
+        faults |= dict.fromkeys(kept[rows[wrong]], (Cause.CLOCK, "the clock jumped"))
+        good[rows[~wrong]] = True
+    kept, times = kept[good], times[good]
 
     def time_near(line: int) -> int:
         before = max(int(np.searchsorted(kept, line, "right")) - 1, 0)
@@ -77,24 +102,124 @@ def parse_rows(passage: Passage, layout: Layout, logger: Logger, columns: Sequen
     rejects = [
         Reject(
             time_near(k),
-            f"{passage.path}:{passage.line + k}",
+            f"{passage.path}:{passage.line + k - first}",
             cause,
             f"{reason}: {lines[k].strip()[:120]!r}",
         )
         for k, (cause, reason) in sorted(faults.items())
+        if k >= first and not layout.repeats(lines[k])
     ]
-    return Rows(times, values, kept + passage.line, rejects)
+    ends = kept[[times.argmin(), times.argmax()]] if kept.size else ()
+    return Rows(
+        times,
+        values[good],
+        kept + passage.line - first,
+        rejects,
+        held[good] if any(where) else None,
+        tuple(lines[k].strip() for k in ends),
+    )
+
+
+class _Table:
+    """Whole lines as columns. Those of `numbers` are parsed at once, and the time's are kept."""
+
+    def __init__(
+        self, lines: Sequence[str], layout: Layout, numbers: Sequence[str], where: Sequence[Where]
+    ) -> None:
+        self._layout, self._count, width = layout, len(lines), len(layout.header)
+        self._delimiter = "\t" if layout.delimiter in SPACED else layout.delimiter
+        text = "\n".join([self._delimiter * (width - 1), *lines])  # The first line sets the width.
+        self._data = text.encode(errors="replace")
+        keys = {self._key(name) for one in where for name, _ in one}
+        indices = {k for column in numbers if (k := layout.find(column)) is not None}
+        self._texts = {*layout.time_columns, *keys}
+        self._table = self._read(indices, self._texts)
+
+    def _key(self, name: str) -> int:
+        if (index := self._layout.find(name)) is None:
+            raise BadInput(Cause.UNREADABLE, f'where: no column "{name}"')
+        return index
+
+    def _read(self, numbers: set[int], texts: set[int]) -> pd.DataFrame:
+        table = pd.read_csv(
+            io.BytesIO(self._data),
+            sep=self._delimiter,
+            header=0,
+            names=range(len(self._layout.header)),
+            usecols=sorted(numbers | texts),
+            index_col=False,
+            dtype=dict.fromkeys(texts, str),
+            na_values=dict.fromkeys(numbers - texts, MISSING_WORDS),
+            keep_default_na=False,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            low_memory=False,
+        )
+        if len(table) != self._count:
+            raise BadInput(Cause.GARBLED, "its quotation marks do not pair up")
+        return table
+
+    def texts(
+        self, columns: Sequence[int], rows: IntArray | slice = slice(None)
+    ) -> list[pd.Series]:
+        table = self._table if self._texts.issuperset(columns) else self._read(set(), set(columns))
+        return [table[k].iloc[rows].fillna("").astype(str).str.strip() for k in columns]
+
+    def held(self, where: Sequence[Where]) -> BoolArray:
+        """For each row and each of `where`, whether the row is one that it chooses."""
+        held = np.ones((self._count, len(where)), bool)
+        cells = {n: self.texts([self._key(n)])[0] for n in {n for one in where for n, _ in one}}
+        for k, one in enumerate(where):
+            for name, value in one:
+                held[:, k] &= holding(cells[name], value)
+        return held
+
+    def times(self, rows: IntArray, logger: Logger, named: int | None) -> IntArray:
+        return self._layout.time.read(self.texts(self._layout.time_columns, rows), logger, named)
+
+    def require_one_series(self, rows: IntArray, times: IntArray, period: float) -> None:
+        taken = {*self._layout.time_columns, *(set(self._table.columns) - self._texts)}
+        others = {k: name for k, name in enumerate(self._layout.header) if name and k not in taken}
+        require_one_series(times, period, others, lambda columns: self.texts(columns, rows))
+
+    def values(
+        self, columns: Sequence[str], held: BoolArray, decimal: str | None
+    ) -> tuple[FloatArray, BoolArray]:
+        """The values, and which of them are neither numbers nor missing."""
+        values, garbled = np.full(held.shape, np.nan), np.zeros(held.shape, bool)
+        for k, index in enumerate(map(self._layout.find, columns)):
+            if index is None:
+                continue
+            rows = slice(None) if held[:, k].all() else np.flatnonzero(held[:, k])
+            cells = self._table[index].iloc[rows]
+            grouped = cells.dtype.kind == "f" and (
+                decimal == "," if decimal else may_group_thousands(cells.to_numpy())
+            )
+            if grouped:
+                cells = self.texts([index], rows)[0]
+            if cells.dtype.kind not in "fiu":
+                words = cells.fillna("").astype(str).str.strip()
+                cells = to_numbers(words, self._delimiter == ";", decimal)
+                missing = words.str.lower().isin([word.lower() for word in MISSING_WORDS])
+                garbled[rows, k] = cells.isna() & ~missing
+            values[rows, k] = cells.to_numpy(float, na_value=np.nan)
+        values[np.isin(values, MISSING_NUMBERS) | ~(np.abs(values) < 1e30)] = np.nan
+        return values.astype(np.float32), garbled
 
 
 def _whole_lines(
-    lines: list[str], layout: Layout, logger: Logger
-) -> tuple[IntArray, dict[int, tuple[Cause, str]]]:
-    delimiter, width = layout.delimiter, len(layout.header)
-    named = max(k for k, name in enumerate(layout.header) if name) + 1
+    lines: list[str], layout: Layout, logger: Logger, columns: Sequence[str], where: Sequence[Where]
+) -> tuple[_Table, IntArray, _Faults]:
+    delimiter, width, spaced = layout.delimiter, len(layout.header), layout.delimiter in SPACED
+    if spaced:
+        lines, delimiter = ["\t".join(re.findall(delimiter, line)) for line in lines], "\t"
+    named = max((k + 1 for k, name in enumerate(layout.header) if name), default=0)
     blank = f' \t\r"\x1a\xa0{delimiter}'
-    kept, faults = [], {}
+    kept, faults, short = [], _Faults(), {}
     for k, line in enumerate(lines):
-        if not line.strip(blank) or line.startswith("#"):
+        if not line.strip(blank) or (
+            line[0] == "#" and not re.match("#+([A-Z/0]+!|N/A)?[,;]", line)
+        ):
             continue
         if len(line) > MAX_LINE:
             faults[k] = Cause.OVERSIZED, f"the line is over {MAX_LINE:,} characters long"
@@ -106,12 +231,23 @@ def _whole_lines(
             cells = split(line, delimiter)
             if len(cells) < named or any(cells[width:]):
                 faults[k] = Cause.GARBLED, f"the line has {len(cells)} fields, not {width}"
+                if max(layout.time_columns) + 1 < len(cells) < named and not spaced:
+                    short[k] = len(cells)
                 continue
         kept.append(k)
+    # Some programs leave out empty fields at a line's end. An odd short line was cut off.
+    often = max(2, (len(kept) + len(short)) / 50) if kept else 1
+    least = min(
+        (n for n, count in Counter(short.values()).items() if count >= often), default=width
+    )
+    if usual := [k for k, count in short.items() if count >= least]:
+        kept = sorted(kept + usual)
+        faults = {k: fault for k, fault in faults.items() if short.get(k, 0) < least}
     last = len(lines) - 1  # Empty, if the text ends with a line break.
-    if kept and kept[-1] == last and _cut_off(lines[-20:], delimiter, logger):
+    if kept and kept[-1] == last and _cut_off([lines[k] for k in kept[-20:]], delimiter, logger):
         faults[kept.pop()] = Cause.TRUNCATED, "the last line is cut off"
-    return np.array(kept, np.int64), faults
+    table = _Table([lines[k] for k in kept], layout, columns, where)
+    return table, np.array(kept, np.int64), faults
 
 
 def _cut_off(lines: list[str], delimiter: str, logger: Logger) -> bool:
@@ -123,49 +259,3 @@ def _cut_off(lines: list[str], delimiter: str, logger: Logger) -> bool:
     if len(usual) < 5 or ends[-1] in MISSING_WORDS[1:]:
         return False
     return final < min(usual) or (logger.format == "toa5" and final < max(usual))
-
-
-def _cells(
-    lines: list[str], layout: Layout, columns: Sequence[str]
-) -> tuple[pd.Series, FloatArray, BoolArray]:
-    """The stamps as text, the values, and which values are neither numbers nor missing."""
-    indices = [layout.find(column) for column in columns]
-    width = len(layout.header)
-    text = "\n".join([layout.delimiter * (width - 1), *lines])  # The first line sets the width.
-
-    def read(numbers: Sequence[int], texts: Sequence[int]) -> pd.DataFrame:
-        return pd.read_csv(
-            io.BytesIO(text.encode(errors="replace")),
-            sep=layout.delimiter,
-            header=0,
-            names=range(width),
-            usecols=sorted({*numbers, *texts}),
-            index_col=False,
-            dtype=dict.fromkeys(texts, str),
-            na_values=MISSING_WORDS,
-            keep_default_na=False,
-            skipinitialspace=True,
-            skip_blank_lines=False,
-            low_memory=False,
-        )
-
-    table = read([k for k in indices if k is not None], layout.time_columns)
-    parts = [table[k].fillna("").str.strip() for k in layout.time_columns]
-    if layout.time_format == DAY_OF_YEAR:  # Its 930 is 09:30.
-        parts[2] = parts[2].str.zfill(4).str.replace(r"^(\d\d)(\d\d)$", r"\1:\2", regex=True)
-    stamps = parts[0].str.cat(parts[1:], sep=" ") if parts[1:] else parts[0]
-    values = np.full((len(lines), len(columns)), np.nan)
-    garbled = np.zeros(values.shape, bool)
-    for k, index in enumerate(indices):
-        if index is None:
-            continue
-        cells = table[index]
-        if cells.dtype.kind == "f" and may_group_thousands(cells.to_numpy()):
-            cells = read([], [index])[index]
-        if cells.dtype.kind not in "fiu":
-            words = cells.fillna("").astype(str).str.strip()
-            cells = to_numbers(words, decimal_commas=layout.delimiter != ",")
-            garbled[:, k] = cells.isna() & ~words.isin(MISSING_WORDS)
-        values[:, k] = cells.to_numpy(float, na_value=np.nan)
-    values[np.isin(values, MISSING_NUMBERS) | ~(np.abs(values) < 1e30)] = np.nan
-    return stamps, values.astype(np.float32), garbled

@@ -7,7 +7,7 @@ evidence against an input.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -40,6 +40,17 @@ Healthy sensors at Melpitz, which resolve 1.4 W/m², hold a value for up to 46 s
 """
 STUCK_READINGS = 6
 """A stuck sensor must also have repeated its value this many times."""
+STUCK_STEPS, COARSEST_STEP = 3, 2.5
+"""The clear sky must also have changed by this many of the logger's steps, of at most these W/m².
+
+Chosen on June 2016 at BSRN's Payerne, which logs whole watts.
+"""
+ABRUPT_STEPS, FINE_READINGS = 8, 60
+"""No such change is needed if a value came with a leap of this many steps, or if a logger with fine
+steps has repeated it this many times.
+"""
+_EXPONENTS = np.array([{"dni": 0.2, "dhi": 0.4, "ghi": 1.1, "gti": 0.03}[q] for q in QUANTITIES])
+"""Under a clear sky each goes about as cos(z) to this power. A tilted plane may peak at any hour."""
 NEIGHBOURS = 4
 """A pyranometer is compared with this many of its nearest neighbours."""
 OBSTRUCTED_BELOW, FREE_ABOVE, FREE_AFTER = 0.8, 0.9, 60
@@ -69,6 +80,10 @@ class QualityState:
     finest_step: FloatArray
     dim_since: FloatArray
     obstructed_until: FloatArray
+    held_step: FloatArray | None = None
+    """The step with which the held value came."""
+    held_cos_zenith: FloatArray | None = None
+    """Shape (2, sensors): the least and the most since then."""
 
     @classmethod
     def fresh(cls, count: int) -> QualityState:
@@ -119,7 +134,7 @@ def screen(
     flags |= rare * SampleFlag.RARE.value
 
     good = ~missing & ~impossible
-    held, stuck = _stuck(state, sensors, samples, good)
+    state, stuck = _stuck(state, sensors, samples, good, cos_zenith)
     mean = np.where(stuck, np.nan, sensors.mean(samples.sensor[good], value[good]))
     dim_since, until = _obstruction(state, sensors, mean, sun, time)
     obstructed = until > time
@@ -135,12 +150,13 @@ def screen(
     verdict = stuck * SampleFlag.STUCK.value | obstructed * SampleFlag.OBSTRUCTED.value
     verdict |= failed * SampleFlag.INCONSISTENT.value
     flags |= verdict[samples.sensor] * ~missing
-    return QualityState(*held, dim_since, until), flags.astype(np.uint16)
+    return replace(state, dim_since=dim_since, obstructed_until=until), flags.astype(np.uint16)
 
 
 def _stuck(
-    state: QualityState, sensors: Sensors, samples: Samples, good: BoolArray
-) -> tuple[tuple[FloatArray, FloatArray, FloatArray, FloatArray], BoolArray]:
+    state: QualityState, sensors: Sensors, samples: Samples, good: BoolArray, cos_zenith: FloatArray
+) -> tuple[QualityState, BoolArray]:
+    """The new state, and which sensors have held one value for longer than is to be expected."""
     order = np.flatnonzero(good)[np.argsort(samples.sensor[good].astype(np.uint16), kind="stable")]
     sensor, value, when = samples.sensor[order], samples.value[order], samples.middle[order]
     first, before = np.ones(len(sensor) + 1, bool), np.empty(len(value))
@@ -160,12 +176,31 @@ def _stuck(
     readings = np.where(since == state.held_since, state.held_readings, 0)
     readings = readings + np.bincount(sensor[when >= since[sensor]], minlength=sensors.count)
 
+    unknown = np.full((2, sensors.count), np.nan)
+    leap = (unknown[0] if state.held_step is None else state.held_step).copy()
+    sun = (unknown if state.held_cos_zenith is None else state.held_cos_zenith).copy()
+    leap[sensor[moved]], sun[:, sensor[moved]] = step[moved], cos_zenith[order[moved]]
+    now = unknown[1]
+    now[sensor[last]] = cos_zenith[order[last]]
+    sun = np.array([np.fmin(sun[0], now), np.fmax(sun[1], now)])
+
     # Zero is a true and steady reading at night, and for DNI under any thick cloud.
     patience = np.where(finest < FINE_STEP, STUCK_FINE, STUCK_COARSE)
     stuck = (
         (latest - since >= patience) & (readings >= STUCK_READINGS) & (np.abs(held) > _LEAST_STUCK)
     )
-    return (held, since, readings, finest), stuck
+    if stuck.any():
+        least, most = np.maximum(sun, 1e-3)
+        change = np.abs(held) * ((most / least) ** _EXPONENTS[sensors.kind] - 1)
+        resolution = np.where(np.isnan(finest), np.where(held % 1, 0.1, 1), finest)
+        stuck &= (
+            (change >= STUCK_STEPS * np.minimum(resolution, COARSEST_STEP))
+            | (leap >= ABRUPT_STEPS * resolution)
+            | ((resolution < FINE_STEP) & (readings >= FINE_READINGS))
+            | (sun[1] <= 0)
+        )
+    unchanged = state.dim_since, state.obstructed_until
+    return QualityState(held, since, readings, finest, *unchanged, leap, sun), stuck
 
 
 @lru_cache(8)
