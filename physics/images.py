@@ -1,28 +1,33 @@
 """Decodes image files, and reads the time and the exposure from their headers."""
 
+import contextlib
 import io
 import math
 import re
 import struct
 import warnings
+from collections.abc import Iterator
 from datetime import datetime, tzinfo
 from typing import Any
 
 import cv2
 import numpy as np
-import simplejpeg
 from PIL import ExifTags, Image
 
 from ..schemas.arrays import Array, FloatArray
-from ..schemas.clock import MICRO, to_microseconds
+from ..schemas.clock import DAY, HOUR, MICRO, time_zone, to_microseconds
 from ..schemas.errors import BadInput
 from ..schemas.inputs import Cause
 from ..schemas.site import Camera
 from .geometry.lenses import Lens
+from .jpeg import decode_jpeg, jpeg_size
 
 MAX_PIXELS = 64_000_000
 _JPEG, _PNG = b"\xff\xd8", b"\x89PNG\r\n\x1a\n"
-_TIFF = b"II*\0", b"MM\0*"
+_BIG_TIFF = b"II+\0", b"MM\0+"
+_TIFF = b"II*\0", b"MM\0*", *_BIG_TIFF
+FARTHEST_ZONE = 15 * HOUR
+"""No time zone explains more seconds than these between a frame's header and its name."""
 SUFFIXES = (".jpg", ".jpeg", ".png", ".tif", ".tiff")
 _CODES = np.arange(256) / 255
 LINEAR = np.where(_CODES <= 0.04045, _CODES / 12.92, ((_CODES + 0.055) / 1.055) ** 2.4).astype(
@@ -48,7 +53,7 @@ def decode(
     width, height = size_of(data, lens)
     try:
         if data.startswith(_JPEG):
-            image = _jpeg(data, colour, -(-width // reduction), -(-height // reduction))
+            image = decode_jpeg(data, colour, -(-width // reduction), -(-height // reduction))
         else:
             image = _lossless(data, colour, reduction, camera)
     except (ValueError, KeyError) as error:
@@ -65,9 +70,12 @@ def size_of(data: bytes, lens: Lens | None) -> tuple[int, int]:
         raise BadInput(Cause.EMPTY, "the file is empty")
     try:
         if data.startswith(_JPEG):
-            height, width = simplejpeg.decode_jpeg_header(data, strict=False)[:2]
+            width, height = jpeg_size(data)
         elif data.startswith(_PNG):
             width, height = struct.unpack(">II", data[16:24])
+        elif data.startswith(_BIG_TIFF):
+            with _open_tiff(data) as tiff:
+                width, height = tiff.width, tiff.height
         elif data.startswith(_TIFF):
             tags = _exif(data)
             width = int(tags[ExifTags.Base.ImageWidth])
@@ -90,29 +98,43 @@ def _damaged(error: Exception) -> BadInput:
     return BadInput(Cause.TRUNCATED, f"the image is truncated or damaged: {error}")
 
 
-def _jpeg(data: bytes, colour: bool, width: int, height: int) -> Array:
-    space = "RGB" if colour else "GRAY"
+@contextlib.contextmanager
+def _open_tiff(data: bytes) -> Iterator[Any]:
+    import rasterio
+
     try:
-        return simplejpeg.decode_jpeg(data, space, min_height=height, min_width=width)
-    except ValueError as error:
-        if not _only_padded(data, str(error)):
-            raise
-        return simplejpeg.decode_jpeg(data, space, min_height=height, min_width=width, strict=False)
+        with (
+            warnings.catch_warnings(action="ignore"),
+            rasterio.MemoryFile(data) as file,
+            file.open(driver="GTiff") as tiff,
+        ):
+            yield tiff
+    except rasterio.errors.RasterioError:
+        raise ValueError("not a whole TIFF") from None
 
 
-def _only_padded(data: bytes, warning: str) -> bool:
-    """Whether the spare bytes that the decoder warns of are padding, as some cameras write it."""
-    found = re.search(r"(\d+) extraneous bytes before marker 0x(..)", warning)
-    end = data.rfind(b"\xff\xd9")
-    if not found or end < len(data) / 2:  # The first warning hides a later "premature end".
-        return False
-    spare = int(found[1])
-    return found[2] != "d9" or spare <= 8 or len(set(data[end - spare : end])) == 1
+def read_pixels(data: bytes, mode: int = cv2.IMREAD_UNCHANGED) -> Array | None:
+    """An image as OpenCV reads it in this `mode`, or None. Raises ValueError.
+
+    OpenCV scrambles a TIFF that has a plane for each colour, so GDAL reads that.
+    """
+    tags = _exif(data) if data.startswith(_TIFF) else {}
+    if tags.get(ExifTags.Base.PlanarConfiguration) != 2 and not data.startswith(_BIG_TIFF):
+        return cv2.imdecode(np.frombuffer(data, np.uint8), mode)
+    with _open_tiff(data) as tiff:
+        if tiff.width * tiff.height > MAX_PIXELS:
+            raise ValueError(f"it has over {MAX_PIXELS:,} pixels")
+        bands = [1] * 3 if tiff.count < 3 else [3, 2, 1]
+        if mode == cv2.IMREAD_UNCHANGED and tiff.count in (2, 4):
+            bands.append(tiff.count)
+        image = np.ascontiguousarray(np.moveaxis(tiff.read(bands), 0, -1))
+    grey = not mode & cv2.IMREAD_COLOR and image.dtype in (np.uint8, np.uint16)
+    return cv2.cvtColor(image, cv2.COLOR_BGR2GRAY) if grey else image
 
 
 def _lossless(data: bytes, colour: bool, reduction: int, camera: Camera | None) -> Array:
     mode = (cv2.IMREAD_COLOR if colour else cv2.IMREAD_GRAYSCALE) | cv2.IMREAD_ANYDEPTH
-    image = cv2.imdecode(np.frombuffer(data, np.uint8), mode | cv2.IMREAD_IGNORE_ORIENTATION)
+    image = read_pixels(data, mode | cv2.IMREAD_IGNORE_ORIENTATION)
     if image is None:
         raise ValueError("not a whole PNG or TIFF")
     if image.dtype not in (np.uint8, np.uint16):
@@ -181,19 +203,53 @@ def time_taken(data: bytes, zone: tzinfo) -> int | None:
     if time := header_time(data):
         return time
     tags, names = _exif(data), ExifTags.Base
-    text, fraction, offset = (
-        str(tags.get(original) or tags.get(other) or "").strip("\0 ")
-        for original, other in (
-            (names.DateTimeOriginal, names.DateTime),
-            (names.SubsecTimeOriginal, names.SubsecTime),
-            (names.OffsetTimeOriginal, names.OffsetTime),
+    for keys in (
+        (names.DateTimeOriginal, names.SubsecTimeOriginal, names.OffsetTimeOriginal),
+        (names.DateTimeDigitized, names.SubsecTimeDigitized, names.OffsetTimeDigitized),
+        (names.DateTime, names.SubsecTime, names.OffsetTime),
+    ):
+        # What a camera does not know, it fills with blanks.
+        text, fraction, offset = (str(tags.get(key) or "").strip("\0 :") for key in keys)
+        offset = offset or str(tags.get(names.OffsetTime) or "").strip("\0 :")
+        with contextlib.suppress(ValueError):
+            moment = datetime.fromisoformat(re.sub(r"^(\d{4})\D(\d\d)\D", r"\1-\2-", text))
+            own = time_zone(offset) if re.fullmatch(r"Z|[+-]\d\d:?\d\d", offset) else zone
+            micro = int(fraction[:6].ljust(6, "0")) if fraction.isdecimal() else 0
+            return to_microseconds(moment if moment.tzinfo else moment.replace(tzinfo=own)) + micro
+    return None
+
+
+def exif_orientation(data: bytes) -> int:
+    """How a viewer turns or flips the image, as EXIF's number from 1 to 8. 1 leaves it as it is."""
+    orientation = _exif(data).get(ExifTags.Base.Orientation)
+    return int(orientation) if orientation in range(1, 9) else 1
+
+
+def exif_place(data: bytes) -> dict[str, float]:
+    """The latitude, longitude and altitude in an image's GPS tags, as far as it has them."""
+    place = {}
+    with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
+        gps = Image.open(io.BytesIO(data)).getexif().get_ifd(ExifTags.IFD.GPSInfo)
+        for name, tag in (("latitude", 2), ("longitude", 4)):
+            degrees = sum(float(part) / 60**k for k, part in enumerate(gps[tag]))
+            place[name] = -degrees if gps.get(tag - 1) in ("S", "W") else degrees
+        place["altitude"] = float(gps[6]) * (-1 if gps.get(5) in (1, b"\1") else 1)
+    return place
+
+
+def require_one_date(offset: float | None, camera: Camera) -> None:
+    """Raise BadInput if a frame's header is `offset` seconds from its name, and no zone is as far.
+
+    The site file may say which to believe, by `clock_offset` or by `time_from`.
+    """
+    if offset is None or camera.time_from:
+        return
+    if min(abs(offset), abs(offset + camera.clock_offset)) > FARTHEST_ZONE:
+        raise BadInput(
+            Cause.CLOCK,
+            f"its header is {round(abs(offset) / DAY, 1):g} days {'after' if offset > 0 else 'before'} its "
+            'name. Set time_from to "header" or "path", whichever is right.',
         )
-    )
-    try:
-        moment = datetime.fromisoformat(f"{text.replace(':', '-', 2)}.{fraction or 0}{offset}")
-    except ValueError:
-        return None
-    return to_microseconds(moment if moment.tzinfo else moment.replace(tzinfo=zone))
 
 
 def header_time(data: bytes) -> int | None:

@@ -95,7 +95,7 @@ class _Truth:
         nearest[far > spacing] = -1
         names, own, mapped = [], [], []
         for side in SQUARES:
-            inside = np.flatnonzero(np.abs(centres).max(axis=1) < side / 2)
+            inside = grid.cells_of([(np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * side / 2,)])
             if side <= 2 * grid.half and inside.size and (nearest[inside] >= 0).all():
                 cells = np.flatnonzero(np.abs(position).max(axis=1) < side / 2 - 1e-3)
                 names.append(f"square-{side}m")

@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyproj
-import shapely
 import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from ..physics.geometry.grid import to_degrees
+from ..physics.geometry.grid import cells_held, to_degrees
 from ..schemas.arrays import Array, BoolArray
 from ..schemas.clock import MICRO, Day
 from ..schemas.errors import UsageError
@@ -134,10 +133,8 @@ def _cells(stack: Stack, where: Where) -> BoolArray:
         row, column = (north - shape.y) // step, (shape.x - west) // step
         if 0 <= row < len(y) and 0 <= column < len(x):
             inside[int(row), int(column)] = True
-    elif not (inside := shapely.contains_xy(shape, x, y[:, None])).any():
-        half = step / 2
-        cells = shapely.box(x - half, y[:, None] - half, x + half, y[:, None] + half)
-        inside = shapely.intersects(shape, cells)
+    else:
+        inside = cells_held(shape, (west, north), step, (len(y), len(x)))
     if not inside.any():
         raise UsageError(
             f"{where!r:.80} lies outside the {stack.table}, which reach {-west:g} m from latitude "

@@ -10,7 +10,7 @@ import shapely
 
 from ..connectors.output.features import read_features
 from ..connectors.storage.store import Store
-from ..physics.geometry.grid import ground_crs, ring_in_degrees, to_ground
+from ..physics.geometry.grid import ground_crs, ring_in_degrees, to_degrees, to_ground
 from ..schemas.clock import DAY, MICRO, Day
 from ..schemas.errors import UsageError
 from ..schemas.site import Place
@@ -78,6 +78,14 @@ def _shape(where: Any) -> shapely.Geometry:
     return shapely.geometry.shape(where.get("geometry", where))
 
 
+def _middle(shape: shapely.Geometry, place: Place) -> tuple[float, float]:
+    """Its longitude and latitude. A shape that is cut in two at 180° has its middle there."""
+    if shape.bounds[2] - shape.bounds[0] <= 180:
+        return shape.centroid.coords[0]
+    crs = ground_crs(place.latitude, place.longitude)
+    return to_degrees(crs, *on_ground(shape, place).centroid.coords[0])[::-1]
+
+
 def add_degrees(out: str | Path, place: Place, rows: pd.DataFrame) -> pd.DataFrame:
     """One site's rows, with the latitude and longitude of what each is about.
 
@@ -93,7 +101,7 @@ def add_degrees(out: str | Path, place: Place, rows: pd.DataFrame) -> pd.DataFra
         for number in np.unique(days).tolist():
             known = list_features(out, place.id, Day(first + number * DAY))
             known = known[known.kind.isin(_NAMED_BY[column])].drop_duplicates("id")
-            middles = shapely.get_coordinates(shapely.centroid(known.geometry.to_numpy(object)))
+            middles = np.reshape([_middle(shape, place) for shape in known.geometry], (-1, 2))
             names = rows[column][days == number]
             index = pd.Index(known.id).get_indexer(names)
             whole_site = names.isna() | names.str.fullmatch(r"spatial-average|square-\d+m")

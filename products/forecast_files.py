@@ -1,6 +1,6 @@
 """Anyone's nowcasts: NetCDF or Parquet maps on their own grid, or series at points in a CSV."""
 
-import io
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC
@@ -13,19 +13,23 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pyproj
 
+from ..connectors.loggers.cells import MARKS, SPACED, split
 from ..connectors.loggers.numbers import to_numbers
+from ..connectors.loggers.rows import MISSING_NUMBERS, MISSING_WORDS
 from ..connectors.loggers.stamps import parse_stamps
-from ..connectors.loggers.zones import NO_TIME
-from ..connectors.text import read_text
+from ..connectors.loggers.zones import NO_TIME, stated_zone
+from ..connectors.text import filled_lines, is_comment
 from ..schemas.arrays import FloatArray
-from ..schemas.clock import MICRO
+from ..schemas.clock import MICRO, time_zone, to_datetime
 from ..schemas.errors import BadInput, UsageError
+from ..schemas.text import folded
 
 _TIME = ("forecast_reference_time", "issue_time", "issued", "reference_time", "time")
 _LEAD = ("lead", "lead_time", "forecast_period", "step", "horizon")
 _DEGREES = ("longitude", "lon"), ("latitude", "lat")
 _METRES = ("x", "east", "easting"), ("y", "north", "northing")
 _SECONDS = {"s": 1, "sec": 1, "second": 1, "min": 60, "minute": 60, "h": 3600, "hour": 3600}
+_MISSING = [word.lower() for word in MISSING_WORDS]
 MAX_CELLS = 16_000_000
 
 
@@ -74,7 +78,8 @@ class ReadOptions:
 
 def read_forecasts(path: Path, how: ReadOptions) -> Iterator[Forecast]:
     """Read the forecasts in a file, or in all files of a folder. Raises UsageError."""
-    readers = {".nc": _netcdf, ".nc4": _netcdf, ".parquet": _parquet, ".csv": _csv, ".txt": _csv}
+    readers = {".nc": _netcdf, ".nc4": _netcdf, ".parquet": _parquet}
+    readers |= dict.fromkeys((".csv", ".tsv", ".txt"), _csv)
     files = (
         [f for f in sorted(path.rglob("*")) if f.suffix.lower() in readers]
         if path.is_dir()
@@ -91,9 +96,17 @@ def read_forecasts(path: Path, how: ReadOptions) -> Iterator[Forecast]:
             raise UsageError(f"{file}: {error}") from None
 
 
+def _word(name: str) -> str:
+    """A column's name without its unit, in lower case and with `_` for spaces."""
+    return folded(re.sub(r"[(\[].*[)\]]", "", str(name))).lstrip("# ").replace(" ", "_")
+
+
 def _find(names: Sequence[str], wanted: Sequence[str]) -> str | None:
-    own = {str(name).strip().lower(): name for name in names}
-    return next((own[name.lower()] for name in wanted if name.lower() in own), None)
+    for form in (folded, _word):
+        own = {form(str(name)): name for name in names}
+        if found := next((own[form(name)] for name in wanted if form(name) in own), None):
+            return found
+    return None
 
 
 def _need(names: Sequence[str], wanted: Sequence[str]) -> str:
@@ -175,30 +188,69 @@ def _parquet(path: Path, author: str, how: ReadOptions) -> Iterator[Forecast]:
 
 
 def _csv(path: Path, author: str, how: ReadOptions) -> Iterator[Forecast]:
-    text = read_text(path).strip()
-    delimiter = max(",;\t|", key=text.partition("\n")[0].count)
-    table = pd.read_csv(io.StringIO(text), sep=delimiter, dtype=str, skipinitialspace=True).dropna(
-        how="all"
-    )
-    numbers = (
-        how.variable.lower(),
-        "value",
-        *_LEAD,
-        *(n for own in (*_DEGREES, *_METRES) for n in own),
-    )
+    table, delimiter = _read_cells(path)
+    coordinates = [name for own in (*_DEGREES, *_METRES) for name in own]
     for name in table.columns:
-        if name.strip().lower() in numbers:
-            words = table[name].fillna("").str.strip()
-            table[name] = to_numbers(words, delimiter != ",")
-            if (bad := table[name].isna() & (words != "")).any():
-                raise ValueError(
-                    f'line {bad.idxmax() + 2}: {name} is "{words[bad].iloc[0]}", not a number'
-                )
+        word = _word(name)
+        if word in (_word(how.variable), "value", *_LEAD, *coordinates):
+            words = table[name].where(~table[name].str.lower().isin(_MISSING), "")
+            if word in _LEAD and words.str.contains(":").all():
+                numbers = pd.to_timedelta(words, errors="coerce").dt.total_seconds()
+            else:
+                decimal = ".," if word in coordinates else None
+                numbers = to_numbers(words, delimiter == ";", decimal)
+                numbers *= _lead_unit(name) if word in _LEAD else 1
+            if (bad := numbers.isna() & ((words != "") | (word in _LEAD))).any():
+                found = words[bad].iloc[0]
+                raise ValueError(f"line {bad.idxmax()}: {name} is {found!r}, not a number")
+            table[name] = numbers.where(~numbers.isin(MISSING_NUMBERS) | (word in coordinates))
     yield from _flat(table, author, how, as_points=True)
 
 
+def _read_cells(path: Path) -> tuple[pd.DataFrame, str]:
+    """A CSV's rows as text, by their line numbers, and its delimiter.
+
+    Its header is the first line that has the most of a time, a lead and a place.
+    """
+    lines = dict(filled_lines(path))
+    kinds = _TIME, (*_LEAD, "valid_time"), ("point", *_DEGREES[0], *_METRES[0])
+
+    def fit(candidate: tuple[int, str]) -> tuple[int, bool]:
+        cells = split(lines[candidate[0]], candidate[1])
+        return sum(_find(cells, own) is not None for own in kinds), len(cells) > 2
+
+    candidates = [(k, mark) for k in list(lines)[:100] for mark in (*MARKS, SPACED[1])]
+    if not candidates:
+        raise ValueError("the file is empty")
+    first, delimiter = max(candidates, key=fit)
+    names, rows = split(lines[first].lstrip("# "), delimiter), {}
+    named = max((k + 1 for k, name in enumerate(names) if name), default=0)
+    for number, line in lines.items():
+        if number <= first or is_comment(line) or line == lines[first]:
+            continue
+        cells = split(line, delimiter)
+        if not rows and not re.search(r"\d", re.sub(r"m\W*2", "", line)):
+            continue  # It holds the units.
+        if len(cells) < named or any(cells[len(names) :]):
+            raise ValueError(f"line {number} has {len(cells)} fields, not {len(names)}")
+        rows[number] = cells[:named]
+    table = pd.DataFrame(list(rows.values()), list(rows), names[:named], dtype=str)
+    table = table.loc[:, table.columns != ""]
+    if (twice := table.columns.duplicated()).any():
+        raise ValueError(f"two columns are named {table.columns[twice][0]!r}")
+    return table, delimiter
+
+
+def _lead_unit(name: str) -> int:
+    """The seconds in a lead's unit, which its column's name may give in brackets."""
+    unit = "".join(re.findall(r"[(\[] *(.*?) *[)\]]", name.lower())) or "s"
+    if (seconds := _SECONDS.get(unit) or _SECONDS.get(unit.removesuffix("s"))) is None:
+        raise ValueError(f'the units of {name} must be seconds, minutes or hours, not "{unit}"')
+    return seconds
+
+
 def _seconds(column: pd.Series) -> FloatArray:
-    stamps = parse_stamps(column.astype(str), UTC, None)
+    stamps = parse_stamps(column.astype(str), time_zone(stated_zone(column.name) or "UTC"), None)
     if (stamps == NO_TIME).any():
         raise ValueError(f'{column.name} is "{column[stamps == NO_TIME].iloc[0]}", not a time')
     return np.round(stamps / MICRO)
@@ -210,13 +262,11 @@ def _flat(
     """A row for each time, lead and place."""
     names = list(table.columns)
     if (quantity := _find(names, ["quantity"])) and _find(names, ["value"]):
-        table = table[table[quantity] == how.variable]
+        table = table[table[quantity].str.lower() == how.variable.lower()]
     if table.empty:
         raise ValueError(f"it has no row of {how.variable}")
     time, ahead = _seconds(table[_need(names, _TIME)]), _need(names, (*_LEAD, "valid_time"))
-    lead: Any = (
-        _seconds(table[ahead]) - time if ahead.strip().lower() == "valid_time" else table[ahead]
-    )
+    lead: Any = _seconds(table[ahead]) - time if _word(ahead) == "valid_time" else table[ahead]
     if lead.dtype.kind == "m":
         lead = lead.dt.total_seconds()
     rows = pd.DataFrame({"time": time, "lead": np.array(lead, float), "x": np.nan, "y": np.nan})
@@ -230,7 +280,12 @@ def _flat(
             break
     else:
         labels = table[_need(names, ["point", "latitude and longitude", "x and y"])]
-    rows["point"] = (table[point] if point else labels).to_numpy(str)
+    rows["point"] = (table[point] if point else labels).astype(str).str.strip().to_numpy(str)
+    rows = rows.drop_duplicates()
+    if (twice := rows.duplicated(["time", "lead", "author", "point"])).any():
+        row = rows[twice].iloc[0]
+        when = f"{to_datetime(row.time):%Y-%m-%d %H:%M:%S}, lead {row.lead:g}"
+        raise ValueError(f"it has two different forecasts for {row.point!r} at {when}")
     known: dict[tuple[str, ...], ForecastPoints] = {}
     for (when, later, by), own in rows.groupby(["time", "lead", "author"]):
         if (key := tuple(own.point)) not in known:

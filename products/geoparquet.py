@@ -1,17 +1,15 @@
 """Tile footprints, areas and instruments as GeoParquet 1.1, in longitude and latitude."""
 
 import json
-from functools import partial
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import shapely
 
 from ..connectors.storage.store import Store
-from ..physics.geometry.grid import ring_in_degrees
+from ..physics.geometry.grid import shape_in_degrees
 from ..schemas.errors import SunfieldError
 from .features import list_features
 from .map_stack import Stack
@@ -25,7 +23,7 @@ def write_footprints(stack: Stack, path: Path) -> int:
     east = rows.west + rows.width * rows.resolution
     south = rows.north - rows.height * rows.resolution
     boxes = shapely.box(rows.west, south, east, rows.north)
-    rows["geometry"] = shapely.transform(np.asarray(boxes), partial(ring_in_degrees, stack.crs))
+    rows["geometry"] = [shape_in_degrees(stack.crs, box) for box in boxes]
     return _write(rows.assign(site=stack.place.id), path)
 
 

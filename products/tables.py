@@ -18,7 +18,7 @@ import pyarrow.parquet as pq
 from ..connectors.storage.store import Store
 from ..physics.geometry.grid import to_degrees
 from ..schemas.arrays import FloatArray
-from ..schemas.clock import HOUR, MICRO, Span, to_datetime
+from ..schemas.clock import HOUR, MICRO, Span, plain_offset, to_datetime
 from ..schemas.errors import SunfieldError, UsageError
 from ..schemas.site import Place
 from ..schemas.tables import FORMAT_VERSION, TABLES, TILED, TIME, site_folder, table_schema
@@ -31,12 +31,16 @@ def to_span(start: Moment, end: Moment) -> Span:
     """The span from `start` to `end`, which may be None. Times without an offset are UTC."""
     try:
         first, last = (
-            otherwise if moment is None else pd.Timestamp(moment).timestamp()
+            otherwise if moment is None else _timestamp(moment)
             for moment, otherwise in ((start, -math.inf), (end, math.inf))
         )
     except ValueError as error:
         raise UsageError(f"give times such as 2015-09-19T09:30Z: {error}") from None
     return Span(first, last)
+
+
+def _timestamp(moment: datetime | str) -> float:
+    return pd.Timestamp(plain_offset(moment) if isinstance(moment, str) else moment).timestamp()
 
 
 def scan(

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import tzinfo
 
 from ...physics.images import SUFFIXES, time_taken
-from ...schemas.clock import DAY, MICRO, PLAUSIBLE, Day, Span, nearest_tick, time_zone
+from ...schemas.clock import DAY, HOUR, MICRO, PLAUSIBLE, Day, Span, nearest_tick, time_zone
 from ...schemas.clock import to_microseconds as micro
 from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause, Frame, Reject
-from ...schemas.patterns import Fields, FilePattern, has_date, moment, named_time, reach
+from ...schemas.patterns import Fields, FilePattern, has_date, is_video, moment, named_time, reach
 from ...schemas.site import Instrument, Logger, Site
 from ..loggers.files import LoggerFile
 from ..storage.store import Entry, Store
 from .packs import Packs, pack_stem
+from .videos import frame_numbers, longest_video, read_frame
 
 MAX_FRAME_BYTES = 256 << 20
 _HEAD_BYTES = 192 << 10
@@ -158,12 +159,12 @@ class Archive:
     def frames(self, camera: Instrument, span: Span) -> Iterator[FrameFile]:
         """A camera's frames in `span`, and between its `start` and `end`, in order of name."""
         zone, own, pattern = time_zone(camera.timezone), camera.span, FilePattern(camera.files)
-        by_header = camera.timed_by_header
+        by_header, videos = camera.timed_by_header, is_video(camera.files)
 
         def enter(fields: Fields) -> bool:
             return _may_hold(camera, fields, span)
 
-        for entry, fields, fault in self._walk(pattern, enter, packs=True):
+        for entry, fields, fault in self._walk(pattern, enter, packs=not videos):
             if by_header and not enter(fields):
                 continue
             cause = Cause.UNREADABLE if fault else Cause.CLOCK
@@ -177,11 +178,39 @@ class Archive:
                 time = int(start) * MICRO if PLAUSIBLE[0] <= start < PLAUSIBLE[1] else 0
                 where = "header" if by_header else "name"
                 fault = fault or f"its {where} holds no real time: {error}"
-            if nearest_tick(time, self._site.maps.period) in span and (
-                fault or time / MICRO in own
-            ):
-                facts = entry.path, entry.size, entry.stamp, entry.modified
-                yield FrameFile(time, camera.id, *facts, fault, cause)
+            facts = entry.path, entry.size, entry.stamp, entry.modified
+            files: Iterable[FrameFile] = [FrameFile(time, camera.id, *facts, fault, cause)]
+            if videos and not fault:
+                length = longest_video(fields)
+                reached = Span(time / MICRO - HOUR, time / MICRO + length + HOUR).overlaps(span)
+                files = self._video_frames(camera, entry, time, length) if reached else ()
+            for file in files:
+                if nearest_tick(file.time, self._site.maps.period) in span and (
+                    file.fault or file.time / MICRO in own
+                ):
+                    yield file
+
+    def _video_frames(
+        self, camera: Instrument, video: Entry, start: int, longest: float
+    ) -> Iterator[FrameFile]:
+        """The frames of a video that begins at `start`, or the video itself with its fault."""
+        facts = video.stamp, video.modified
+        try:
+            numbers = frame_numbers(self.store, video)
+            if (seconds := numbers[-1] // camera.bracket * camera.period) > longest:
+                raise BadInput(
+                    Cause.CLOCK,
+                    f"its {len(numbers):,} frames would last {seconds / HOUR:.1f} h at a period of "
+                    f"{camera.period:g} s, which is longer than its name allows. Check period.",
+                )
+        except BadInput as error:
+            fault = error.reason, Cause(error.cause)
+            yield FrameFile(start, camera.id, video.path, video.size, *facts, *fault)
+            return
+        for number in numbers:
+            time = start + round(number // camera.bracket * camera.period * MICRO)
+            path = f"{video.path}/{number:06}"
+            yield FrameFile(time, camera.id, path, video.size // len(numbers), *facts)
 
     def _time_of(
         self, camera: Instrument, entry: Entry, fields: Fields, zone: tzinfo, by_header: bool
@@ -238,7 +267,8 @@ class Archive:
             if file.size > MAX_FRAME_BYTES:
                 raise BadInput(Cause.WRONG_SIZE, f"the file is over {MAX_FRAME_BYTES >> 20} MB")
             recorder = next(one for one in self._site.recorders if one.id == file.camera)
-            data = self._packs.read(file.path)
+            video = is_video(recorder.files)
+            data = read_frame(self.store, file.path) if video else self._packs.read(file.path)
             return Frame(file.camera, recorder.stamp(file.time), data, file.path)
         except BadInput as error:
             return Reject(file.time, file.path, error.cause, error.reason)

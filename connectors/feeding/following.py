@@ -9,6 +9,7 @@ from ...physics.images import is_whole
 from ...physics.model import SiteModel
 from ...schemas.clock import DAY, MICRO, Span, nearest_tick
 from ...schemas.inputs import Frame
+from ...schemas.patterns import is_video
 from ...schemas.site import Instrument, Logger
 from ..archive import Archive, FrameFile
 from ..loggers.files import Block, LoggerReader
@@ -21,7 +22,10 @@ _COARSE_CLOCK = 2.0
 
 
 class _Listing:
-    """Gives each file once. A local folder of files is read again only when it has changed."""
+    """Gives each file once, and a video only when it has stopped growing.
+
+    A local folder of files is read again only when it has changed.
+    """
 
     def __init__(self, store: Store) -> None:
         self._store = store
@@ -36,8 +40,11 @@ class _Listing:
         if stamp is not None and stamp == before:
             return []
         entries = [entry for entry in self._store.list(folder) if entry.name not in names]
+        recording = {e for e in entries if is_video(e.name) and _age(e.modified) < STALLED}
+        entries = [entry for entry in entries if entry not in recording]
         names.update(entry.name for entry in entries if not entry.is_folder)
-        self._known[folder] = None if any(entry.is_folder for entry in entries) else stamp, names
+        unfinished = recording or any(entry.is_folder for entry in entries)
+        self._known[folder] = None if unfinished else stamp, names
         return entries
 
     def forget_unvisited(self) -> None:

@@ -67,7 +67,8 @@ def head_lines(head: bytes, encoding: str) -> tuple[list[str], str]:
     """A file's first lines, and what ends them."""
     text = head.decode(encoding, "replace")
     newline = "\n" if "\n" in text else "\r"
-    most = _HEADER_WITHIN + _UNITS_WITHIN + _SAMPLED
+    padding = len(text) - len(text.lstrip("#\n"))  # A network's metadata has become such lines.
+    most = padding + _HEADER_WITHIN + _UNITS_WITHIN + _SAMPLED
     return text.split(newline, most)[:most], newline
 
 
@@ -170,7 +171,7 @@ def _names(line: str, delimiter: str, width: int) -> tuple[str, ...]:
 def _naming(lines: Sequence[str], columns: Sequence[str]) -> Iterator[tuple[int, int, str]]:
     """For each line and delimiter that gives any of the columns: how many, its number, and that."""
     stems = {folded(re.sub(r"#\d+$", "", name)).partition('"')[0] for name in columns}
-    for number, line in enumerate(lines[:_HEADER_WITHIN]):
+    for number, line in enumerate(lines):
         text = folded(line)
         if "TOA5" in line[:8] or not any(stem in text for stem in stems):
             continue
@@ -197,7 +198,7 @@ def _header(lines: Sequence[str], columns: Sequence[str]) -> tuple[int, str]:
         fits = len(_names(lines[number], delimiter, width)) == width
         again = next((k for k, row in enumerate(below_cells) if _renames(row, columns)), 99)
         heads = any(map(is_row, below_cells[: min(again, _UNITS_WITHIN + 1)]))
-        heads &= again > 5 or sum(map(is_row, below_cells[:again])) > again / 2
+        heads &= again > 5 or sum(map(has_time, below_cells[:again])) > again / 2
         if delimiter in MARKS or (heads and not any(mark in lines[number] for mark in ",;|")):
             found.append(((heads, count, fits), number, delimiter))
     if found:

@@ -3,7 +3,9 @@
 import json
 from typing import Any
 
-from ...physics.geometry.grid import ring_in_degrees
+import shapely
+
+from ...physics.geometry.grid import shape_in_degrees, to_shape
 from ...physics.model import SiteModel
 from ...schemas.clock import Day
 from ...schemas.errors import SunfieldError
@@ -37,10 +39,8 @@ def write_features(out: Store, model: SiteModel, day: Day) -> str:
         for one in site.recorders
     ]
     for name, polygons in model.areas.items():
-        corners = [
-            [ring_in_degrees(model.crs, ring).round(9).tolist() for ring in polygon]
-            for polygon in polygons
-        ]
+        shape = shape_in_degrees(model.crs, to_shape(polygons))
+        corners = shapely.transform(shape, lambda c: c.round(9)).__geo_interface__["coordinates"]
         features.append(feature("MultiPolygon", corners, id=name, kind="area"))
     document = {"type": "FeatureCollection", "version": FEATURES_VERSION, "features": features}
     out.write(path := _path(site.site.id, day), json.dumps(document).encode())

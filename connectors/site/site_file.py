@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, get_args
 
+import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from ...physics.geometry.grid import Grid, Terrain, ground_crs
@@ -16,8 +17,14 @@ from ...physics.model import SiteModel
 from ...schemas.errors import UsageError
 from ...schemas.site import Method, Site
 from ..text import read_text
-from .camera_files import read_lens_file, read_mask
-from .geodata import read_polygons, read_terrain
+from .camera_files import read_lens_file
+from .masks import read_mask
+from .polygons import read_polygons
+from .terrain import read_terrain
+
+_OUTSIDE = (
+    "lies outside the maps. Raise [maps] size, or check that its corners are [longitude, latitude]."
+)
 
 
 def read_site(path: Path) -> Site:
@@ -70,7 +77,7 @@ def load_site(path: str | Path, method: Method = "default") -> SiteModel:
                 mask = read_mask(file, lenses[camera.id])
             masks[camera.id] = mask[:, ::-1].copy() if camera.mirrored else mask
     wide = Grid(round(site.nowcasts.size / site.nowcasts.resolution), site.nowcasts.resolution)
-    terrain, wide_terrain, areas, exclusions = Terrain.level(grid), Terrain.level(wide), {}, {}
+    terrain, wide_terrain, areas = Terrain.level(grid), Terrain.level(wide), {}
     if place.terrain:
         with named("[site]: terrain", place.terrain) as file:
             terrain = read_terrain(file, crs, grid, place.altitude)
@@ -82,14 +89,13 @@ def load_site(path: str | Path, method: Method = "default") -> SiteModel:
                 if any(sensor.id == name for sensor in site.sensors):
                     raise UsageError(f'"{name}" is also the id of a sensor. Rename one of them.')
                 if not grid.cover(polygons, touched=True).any():
-                    raise UsageError(
-                        f'"{name}" lies outside the maps. Raise [maps] size, '
-                        "or check that its corners are [longitude, latitude]."
-                    )
+                    raise UsageError(f'"{name}" {_OUTSIDE}')
+    excluded = np.zeros(grid.shape, bool)
     if place.exclude:
         with named("[site]: exclude", place.exclude) as file:
-            exclusions = read_polygons(file, crs, need_ids=False)
-    excluded = grid.cover([p for group in exclusions.values() for p in group], touched=True)
+            shapes = [p for group in read_polygons(file, crs, False).values() for p in group]
+            if not (excluded := grid.cover(shapes, touched=True)).any() and shapes:
+                raise UsageError(f"{file} {_OUTSIDE}")
     files = lenses, masks, terrain, areas, excluded, wide_terrain
     return SiteModel(site, method, *files, _unchecked(read_text(path)))
 

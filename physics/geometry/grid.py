@@ -10,6 +10,7 @@ from typing import Any
 import cv2
 import numpy as np
 import pyproj
+import shapely
 from scipy import ndimage
 
 from ...schemas.arrays import BoolArray, FloatArray, IntArray
@@ -37,6 +38,57 @@ def to_degrees(crs: str, east: Any, north: Any) -> tuple[Any, Any]:
 def ring_in_degrees(crs: str, ring: FloatArray) -> FloatArray:
     """A ring of shape (corners, 2) in metres, as longitude and latitude in GeoJSON's order."""
     return np.column_stack(to_degrees(crs, ring[:, 0], ring[:, 1])[::-1])
+
+
+def to_shape(polygons: Sequence[Polygon]) -> shapely.MultiPolygon:
+    return shapely.MultiPolygon([(rings[0], rings[1:]) for rings in polygons])
+
+
+def united(parts: Any) -> shapely.MultiPolygon:
+    """All that some polygons cover, as a valid shape, however they cross themselves or overlap."""
+    parts = shapely.get_parts(parts)
+    if (whole := shapely.MultiPolygon(parts.tolist())).is_valid:
+        return whole
+    mended = shapely.make_valid(parts, method="structure", keep_collapsed=False)
+    return shapely.MultiPolygon(shapely.get_parts(shapely.union_all(mended)).tolist())
+
+
+def shape_in_degrees(crs: str, shape: shapely.Geometry) -> shapely.Geometry:
+    """Polygons in metres as longitude and latitude, cut in two at 180° as RFC 7946 asks."""
+    flat = shapely.transform(shape, lambda corners: ring_in_degrees(crs, corners))
+    if flat.bounds[2] - flat.bounds[0] <= 180:
+        return flat
+    whole = united(shapely.transform(flat, lambda c: (c + [360, 0] * (c[:, :1] < 0)).round(9)))
+    west, east = (whole.intersection(shapely.box(x, -90, x + 180, 90)) for x in (0, 180))
+    parts = shapely.get_parts([west, shapely.transform(east, lambda c: c - np.array([360, 0]))])
+    return shapely.MultiPolygon([part for part in parts if part.area])
+
+
+def cells_held(
+    shape: shapely.Geometry, corner: tuple[float, float], resolution: float, size: tuple[int, int]
+) -> BoolArray:
+    """The cells whose centres a shape holds or, if there are none, those that it touches.
+
+    The cells are `size` rows and columns from their north-west `corner`. Every product and every
+    reader takes an area's cells from here.
+    """
+    inside = _cover(shape, corner, resolution, size, touched=False)
+    return inside if inside.any() else _cover(shape, corner, resolution, size, touched=True)
+
+
+def _cover(
+    shape: shapely.Geometry,
+    corner: tuple[float, float],
+    resolution: float,
+    size: tuple[int, int],
+    touched: bool,
+) -> BoolArray:
+    from rasterio import Affine, features
+
+    if shape.is_empty:
+        return np.zeros(size, bool)
+    place = Affine(resolution, 0, corner[0], 0, -resolution, corner[1])
+    return features.geometry_mask(list(shapely.get_parts(shape)), size, place, touched, invert=True)
 
 
 @dataclass(frozen=True)
@@ -90,21 +142,13 @@ class Grid:
 
     def cover(self, polygons: Sequence[Polygon], touched: bool = False) -> BoolArray:
         """The cells whose centre lies in a polygon, or with `touched` any part of them."""
-        from rasterio import Affine, features
-
-        if not polygons:
-            return np.zeros(self.shape, bool)
-        shapes = [{"type": "Polygon", "coordinates": [r.tolist() for r in p]} for p in polygons]
-        corner = Affine(self.resolution, 0, -self.half, 0, -self.resolution, self.half)
-        return features.geometry_mask(shapes, self.shape, corner, touched, invert=True)
+        corner = -self.half, self.half
+        return _cover(to_shape(polygons), corner, self.resolution, self.shape, touched)
 
     def cells_of(self, polygons: Sequence[Polygon]) -> IntArray:
-        """The flat indices of the cells whose centres the polygons hold.
-
-        If they hold none, it gives the cells that they touch.
-        """
-        inside = self.cover(polygons)
-        return np.flatnonzero(inside if inside.any() else self.cover(polygons, True))
+        """The flat indices of the cells that the polygons hold, by the rule of `cells_held`."""
+        corner = -self.half, self.half
+        return np.flatnonzero(cells_held(to_shape(polygons), corner, self.resolution, self.shape))
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,11 @@ def calibrate() -> None:
     "--lens", required=True, help="An OCamCalib or DLR file, or a table as in the site file."
 )
 @click.option("--image", type=options.PATH, help="The frame in which the points were picked.")
+@click.option(
+    "--picked",
+    type=click.Choice(["stored", "turned"]),
+    help="For an --image with an EXIF orientation: whether it was turned by that for picking.",
+)
 @click.option("--position", type=float, nargs=3, metavar="LAT LON ALT", help="If it was surveyed.")
 @click.option(
     "--out", type=options.PATH, default="pose.png", show_default=True, help="With --image."
@@ -34,6 +39,7 @@ def pose(
     points: Path,
     lens: str,
     image: Path | None,
+    picked: str | None,
     position: tuple[float, float, float] | None,
     out: Path,
 ) -> None:
@@ -42,6 +48,8 @@ def pose(
     POINTS has lines of: id, column, row, latitude, longitude, altitude.
     """
     from ...connectors.site.camera_files import read_image, read_lens
+    from ...connectors.text import read_bytes
+    from ...physics.images import exif_orientation
     from .calibrate_pose import calibrate_pose, draw_pose
 
     if position and not (abs(position[0]) <= 90 and abs(position[1]) <= 180):
@@ -49,7 +57,13 @@ def pose(
     optics = read_lens(lens)
     frame = read_image(image, optics) if image else None
     size = None if frame is None else (frame.shape[1], frame.shape[0])
-    fit = calibrate_pose(points, optics, size=size, position=position)
+    turn = exif_orientation(read_bytes(image)) if image and picked != "stored" else 1
+    if turn != 1 and not picked:
+        raise UsageError(
+            f"{image} has EXIF orientation {turn}, so most viewers turn it, while frames are used "
+            "as they are stored. Say how you saw it, with --picked turned or --picked stored."
+        )
+    fit = calibrate_pose(points, optics, size=size, position=position, orientation=turn)
     click.echo(fit.site_lines())
     if frame is not None:
         click.echo(f"drew {draw_pose(fit, optics, frame, out)}", err=True)

@@ -1,11 +1,11 @@
 """`sunfield calibrate pose`: a camera's pose from ground control points."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from ...connectors.site.camera_files import read_control_points
+from ...connectors.site.point_files import read_control_points
 from ...physics.geometry.footprint import footprint
 from ...physics.geometry.grid import Grid, Terrain, ground_crs, to_degrees, to_ground
 from ...physics.geometry.lenses import Lens
@@ -68,14 +68,17 @@ def calibrate_pose(
     *,
     size: tuple[int, int] | None = None,
     position: tuple[float, float, float] | None = None,
+    orientation: int = 1,
 ) -> PoseFit:
     """Fit a camera's pose to the ground control points in a file.
 
     `size` is that of the picture that the points were picked in, if it is not the lens's.
-    `position` holds the camera at a known latitude, longitude and altitude.
+    `position` holds the camera at a known latitude, longitude and altitude. `orientation` is
+    EXIF's, if the points were picked in a viewer that had turned the picture by it.
     """
     control = read_control_points(points_file)
     width, height = size or (lens.width, lens.height)
+    control = replace(control, pixels=_as_stored(control.pixels, orientation, width, height))
     rays = lens.unproject(lens.from_image(control.pixels, width, height))
     outside = ((control.pixels < -0.5) | (control.pixels > [width, height])).any(axis=1)
     for k in np.flatnonzero(outside | np.isnan(rays).any(axis=1)):
@@ -95,8 +98,29 @@ def calibrate_pose(
         pose, residuals = resect(rays, points, local(np.array([position]))[0] if position else None)
     except ValueError as error:
         raise UsageError(f"{points_file}: {error}") from None
+    if not position and _seen_from_below(pose, points):
+        raise UsageError(
+            f"{points_file}: the points fit only a camera under the ground, so they are a mirror "
+            "image. Check that latitude and longitude, or column and row, are not swapped, that "
+            "rows count from the top, and that the picture is not mirrored."
+        )
     place = *to_degrees(crs, pose.east, pose.north), altitude + pose.up
     return PoseFit(*place, pose, control.names, control.pixels, points, residuals)
+
+
+def _as_stored(pixels: FloatArray, orientation: int, width: int, height: int) -> FloatArray:
+    """Pixels of a picture that a viewer has turned, as those of the stored one of this size."""
+    pixels = pixels[:, ::-1] if orientation > 4 else pixels
+    flipped = [orientation in (2, 3, 7, 8), orientation in (3, 4, 6, 7)]
+    return np.where(flipped, np.array([width - 1, height - 1]) - pixels, pixels)
+
+
+def _seen_from_below(pose: Pose, points: FloatArray) -> bool:
+    """Whether the points lie on one stretch of ground, and the camera lies under that."""
+    _, spread, axes = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
+    normal = axes[2] * np.sign(axes[2, 2])
+    depth = (points.mean(axis=0) - pose.position) @ normal
+    return bool(normal[2] > 0.9 and depth > 1 + 10 * spread[2] / np.sqrt(len(points)))
 
 
 def draw_pose(fit: PoseFit, lens: Lens, image: Array, path: str | Path) -> str:

@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 
 from ...connectors.archive import Archive
-from ...connectors.site.camera_files import read_track
+from ...connectors.site.point_files import read_track
 from ...connectors.site.site_lines import lens_line, pose_lines
 from ...physics.geometry.lenses import PolynomialLens
 from ...physics.geometry.sun_track import LEAST_DETECTIONS, MirroredTrack, TrackFit, fit_track

@@ -49,7 +49,8 @@ def metrics(
         lacking = f"motion beside one of {reference}"
     elif of == "events":
         scores = detection_rates(out, site=site, start=start, end=end)
-        title, lacking = "shading events, and the share of them with a vector", "shading event"
+        title = "each class's share of all events, and of its own with a vector from each source"
+        lacking = "shading event"
     elif of == "health":
         scores = summarise_health(out, site=site, start=start, end=end)
         title, lacking = "the cameras' health, by the hour", "camera's frame"

@@ -77,7 +77,7 @@ def table(header, row, rows=slice(None)):
 
 PLAIN = table("time,GHI,DHI", "{t},{g},{d}")
 JOINED = table("time,GHI,DHI", "{t},{g},{d}", slice(9))
-JOINED += table("Title\nDHI;time;GHI\nW/m²;;W/m²", "{d};{t};{g}", slice(9, None))
+JOINED += table("DHI;time;GHI\nW/m²;;W/m²", "{d};{t};{g}", slice(9, None))
 LONG = table("name,time,value", "ghi,{t},{g}\nT,{t},warm\nDHI,{t},{d}")
 SERIES = [{"column": "value", "where": {"name": name}} for name in ("ghi", "dhi")]
 BY_NUMBER = [{"column": 2}, {"column": 3}]
@@ -210,8 +210,7 @@ def test_a_file_that_grows_gives_the_rows_of_the_whole(tmp_path, kind):
     log = Log(tmp_path, **keys)
     for size in [*np.sort(np.random.default_rng(0).choice(len(data), 12)), len(data)]:
         blocks += log.reader().survey(log.write(data[:size]), (blocks or [None])[-1], growing=True)
-    times, values, reasons = log.days(blocks)
-    assert_right((times, values, [reason for reason in reasons if "Title" not in reason]))
+    assert_right(log.days(blocks))
     assert len(blocks) > 5
     assert all(np.isfinite(log.days([b])[1]).all() for b in blocks if b.days)
 
@@ -298,7 +297,12 @@ def test_netcdf_as_pyrnet_writes_it(tmp_path):
 
 def test_a_month_is_converted_and_parsed_once_for_all_its_days(tmp_path, monkeypatch):
     head, mark, rows = BSRN.partition("*U0100\n")
-    month = head + mark + "".join(rows.replace(" 15 10", f" {day:2} 10") for day in range(1, 31))
+    month = (
+        head
+        + " -1 -1\n" * 600
+        + mark
+        + "".join(rows.replace(" 15 10", f" {day:2} 10") for day in range(1, 31))
+    )
     log, calls = Log(tmp_path, "a.dat", [{"column": "ghi"}, {"column": "dhi"}], format="bsrn"), []
     for module, name in ((contents, "to_csv"), (files, "parse_rows")):
         own = getattr(module, name)

@@ -1,0 +1,183 @@
+"""Frames in a video. A frame's path goes on from its video's, with its number from 0."""
+
+import contextlib
+import threading
+from collections import deque
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import Any
+
+import cv2
+import numpy as np
+import simplejpeg
+
+from ...physics.images import MAX_PIXELS
+from ...schemas.clock import DAY, HOUR
+from ...schemas.errors import BadInput
+from ...schemas.inputs import Cause
+from ...schemas.patterns import Fields
+from ..storage.store import Entry, Store
+
+_CONTAINERS = "mov,matroska,webm,avi"
+"""Other kinds, such as playlists, would have FFmpeg open further files."""
+_LOSSLESS = ("ffv1", "png", "rawvideo", "huffyuv", "ffvhuff", "utvideo")
+_QUALITY = 98
+_KEPT = 8
+"""Decoded frames that are kept, since threads ask for them a little out of order."""
+_OPENING = threading.Lock()
+
+
+def longest_video(fields: Fields) -> float:
+    """The seconds that a video may last, by the fields in its name. It may overrun a little."""
+    return 1.1 * HOUR if "H" in fields and "M" not in fields else DAY + HOUR
+
+
+@contextlib.contextmanager
+def _reading() -> Iterator[None]:
+    import av
+
+    try:
+        yield
+    except (av.FFmpegError, IndexError) as error:
+        words = getattr(error, "strerror", "it has no pictures")
+        raise BadInput(Cause.UNREADABLE, f"not a whole MP4, MKV or AVI video: {words}") from None
+
+
+def _open(location: str, entry: Entry) -> tuple[Any, Any]:
+    """The container and its stream of pictures."""
+    import av
+
+    if not entry.size:
+        raise BadInput(Cause.EMPTY, "the file is empty")
+    store = Store(location)
+    path = store.locate(entry.path)
+    source = store.filesystem.open_input_file(path) if store.in_bucket else f"file:{path}"
+    container = av.open(source, "r", container_options={"format_whitelist": _CONTAINERS})
+    stream = container.streams.video[0]
+    if stream.codec_context is None:
+        raise BadInput(Cause.UNREADABLE, "the video's codec is not known")
+    if stream.width * stream.height > MAX_PIXELS:
+        raise BadInput(Cause.WRONG_SIZE, f"the video's frames have over {MAX_PIXELS:,} pixels")
+    stream.codec_context.thread_count = 1
+    stream.codec_context.options = {"err_detect": "crccheck+explode"}  # Or damage is painted over.
+    return container, stream
+
+
+def frame_numbers(store: Store, video: Entry) -> Sequence[int]:
+    """The numbers of a video's frames. A dropped frame leaves its number out. Raises BadInput."""
+    return _numbers(store.location, video)
+
+
+@lru_cache(64)
+def _numbers(location: str, entry: Entry) -> Sequence[int]:
+    with _reading():
+        container, stream = _open(location, entry)
+        with container:
+            count, rate = stream.frames, stream.base_rate
+            if count and rate and (stream.duration or 0) * stream.time_base * rate == count:
+                return range(count)  # Its header tells, which spares reading the rest.
+        return sorted(_index(location, entry)[0].values())
+
+
+@lru_cache(16)
+def _index(location: str, entry: Entry) -> tuple[dict[int, int], list[int]]:
+    """Each frame's number by its stamp in the video, and the key frames' stamps."""
+    import av
+
+    container, stream = _open(location, entry)
+    stamps, keys = set(), []
+    with container, contextlib.suppress(av.InvalidDataError):
+        for packet in container.demux(stream):
+            stamp = packet.dts if container.format.name == "avi" else packet.pts
+            if packet.size and stamp is not None:
+                stamps |= set() if packet.is_discard else {stamp}
+                keys += [stamp] * packet.is_keyframe
+    if not stamps:
+        raise BadInput(Cause.EMPTY, "the video has no frame")
+    steps = np.diff(ordered := sorted(stamps))
+    steps = np.maximum(np.round(steps / np.median(steps)), 1) if steps.size else steps
+    return dict(zip(ordered, [0, *steps.cumsum().astype(int).tolist()], strict=True)), sorted(keys)
+
+
+class _Player:
+    """Decodes forwards, and goes to a key frame only where that is the shorter way."""
+
+    def __init__(self, location: str, entry: Entry) -> None:
+        self._source, self._lock = (location, entry), threading.Lock()
+        self._numbers, self._keys = _index(location, entry)
+        self._stamps = {number: stamp for stamp, number in self._numbers.items()}
+        self._frames: Iterator[tuple[int, Any]] = iter(())
+        self._recent: deque[tuple[int, Any]] = deque(maxlen=_KEPT)
+        self._seeks = self.lossless = False
+
+    def pixels(self, number: int) -> Any:
+        """A frame as RGB. Raises BadInput."""
+        with self._lock:
+            if (stamp := self._stamps.get(number)) is not None:
+                key = max((key for key in self._keys if key <= stamp), default=None)
+                if not self._leads_to(stamp, key):
+                    self._frames = self._decode(key)
+                    self._recent.clear()
+                while not self._recent or self._recent[-1][0] < stamp:
+                    if (decoded := next(self._frames, None)) is None:
+                        break
+                    self._recent.append(decoded)
+            if (frame := next((own for at, own in self._recent if at == stamp), None)) is None:
+                raise BadInput(Cause.TRUNCATED, "the video is damaged or cut off at this frame")
+            return frame.to_ndarray(format="rgb24")
+
+    def _leads_to(self, stamp: int, key: int | None) -> bool:
+        """Whether decoding on reaches a frame about as soon as starting at its `key` frame."""
+        if not self._recent or stamp < self._recent[0][0]:
+            return False
+        ahead = self._numbers.get(key or 0, 0) - self._numbers[self._recent[-1][0]]
+        return not self._seeks or ahead <= _KEPT
+
+    def _decode(self, key: int | None) -> Iterator[tuple[int, Any]]:
+        """Stamps and frames from a key frame on. After damage there are none up to the next."""
+        import av
+
+        container, stream = _open(*self._source)
+        self.lossless = stream.codec_context.name in _LOSSLESS
+        # An AVI has no stamps for the order of showing, so reordered frames are counted.
+        counted = container.format.name == "avi" and stream.codec_context.has_b_frames
+        self._seeks, stamps, sound = not counted, iter(self._numbers), True
+        with container, contextlib.suppress(av.InvalidDataError):
+            if self._seeks and key is not None and key != self._keys[0]:
+                container.seek(key, stream=stream)
+            for packet in container.demux(stream):
+                if container.format.name == "avi" and not counted:
+                    packet.pts = packet.dts
+                try:
+                    frames = packet.decode()
+                    sound &= not packet.is_corrupt
+                except av.FFmpegError:
+                    frames, sound = [], False
+                if counted and not sound:
+                    return
+                for frame in frames:
+                    sound = (sound or frame.key_frame) and not (
+                        frame.is_corrupt or packet.is_corrupt
+                    )
+                    if (stamp := next(stamps, None) if counted else frame.pts) in self._numbers:
+                        yield stamp, frame if sound else None
+
+
+_player = lru_cache(12)(_Player)
+
+
+def read_frame(store: Store, path: str) -> bytes:
+    """A video's frame as an image file: a PNG if the video is lossless, and else a fine JPEG.
+
+    Raises BadInput or OSError.
+    """
+    video, _, number = path.rpartition("/")
+    if not (entry := store.entry(video)):
+        raise FileNotFoundError(video)
+    with _reading():
+        with _OPENING:
+            player = _player(store.location, entry)
+        image = np.ascontiguousarray(player.pixels(int(number)))
+    if player.lossless:
+        return cv2.imencode(".png", image[..., ::-1])[1].tobytes()
+    return simplejpeg.encode_jpeg(image, _QUALITY, colorsubsampling="444")
