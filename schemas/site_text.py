@@ -1,12 +1,21 @@
 """Keys of a site file as TOML."""
 
 import json
+import re
 from collections.abc import Mapping
+
+
+def key_text(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else json.dumps(key, ensure_ascii=False)
 
 
 def _value(value: object) -> str:
     if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{key} = {_value(item)}" for key, item in value.items()) + " }"
+        return (
+            "{ "
+            + ", ".join(f"{key_text(key)} = {_value(item)}" for key, item in value.items())
+            + " }"
+        )
     if isinstance(value, tuple):
         return "[" + ", ".join(map(_value, value)) + "]"
     plain = float(f"{value:.11g}") if isinstance(value, float) else value

@@ -1,25 +1,24 @@
 """The text of a site file. What an archive cannot tell is marked with CHECK."""
 
-import math
+import contextlib
 import re
-import statistics
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-import numpy as np
-
-from ...physics.images import decode, time_taken
-from ...physics.sky.uncalibrated import guess_dome
-from ...schemas.clock import MICRO, time_zone, to_microseconds
 from ...schemas.errors import BadInput
-from ...schemas.patterns import FilePattern, moment
+from ...schemas.patterns import is_video
 from ...schemas.site_text import lines
-from ..archive.packs import Packs
-from ..storage.store import Entry, Store
-from .loggers import Found, inspect_logger
-from .names import find_patterns, is_picture
+from ...schemas.text import decode_text, printable
+from ..storage.store import Store
+from .cameras import FoundCamera, draft_camera
+from .grouping import find_patterns
+from .loggers import Found, FoundSensor, draft_logger
+from .names import is_picture
+from .places import stated_place
 
-_TABLES = r"(?i)\.(csv|dat|txt|tsv)(\.gz)?$"
+_TABLES = r"(?i)\.(csv|dat|txt|tsv|log|asc|xls[xmb]?|ods|parquet|nc4?|cdf|zip)(\.gz)?$"
+_SETTINGS = r"(?i)(settings|config)[^/]*\.(json|sh|ya?ml|ini)$"
+_PLACE, _MOST_NAMED = ("latitude", "longitude", "altitude"), 30
 _POSE = "sunfield calibrate {} prints these"
 
 
@@ -36,7 +35,7 @@ class Draft:
 
     def add(self, title: str, keys: Mapping[str, object], checks: Mapping[str, str]) -> None:
         marked = (
-            lines({key: value}) + (f"  # CHECK: {_line(checks[key])}" if key in checks else "")
+            lines({key: value}) + (f"  # CHECK: {printable(checks[key])}" if key in checks else "")
             for key, value in keys.items()
         )
         self.tables.append("\n".join([title, *marked, ""]))
@@ -46,10 +45,6 @@ class Draft:
         names = (stem + f"-{k}" * (k > 1) for k in range(1, len(self.ids) + 2))
         self.ids.add(name := next(name for name in names if name not in self.ids))
         return name
-
-
-def _line(text: str) -> str:
-    return "".join(c if c.isprintable() else " " for c in text)
 
 
 def _stem(pattern: str) -> str:
@@ -64,23 +59,41 @@ def draft_site(store: Store, given: Mapping[str, float], timezone: str | None) -
     """
     draft, zone, patterns = Draft(), timezone or "UTC", find_patterns(store)
     unsure = {} if timezone else {"timezone": "that of its clock, unless its files tell it"}
-    loggers = []
+    loggers, cameras, left_out = list[Found](), list[FoundCamera](), dict[str, str]()
+    places: dict[str, dict[str, float]] = {}
     for pattern, entries in patterns.items():
-        if re.search(_TABLES, pattern):
-            name = draft.new_id(_stem(pattern.rpartition("/")[2]) or _stem(pattern), "logger")
-            found = inspect_logger(store, entries[-1].path, name, pattern, zone)
-            loggers += [found] if found else []
-            if not found:
-                draft.notes.append(f"left out {pattern}: it is no table with times")
-                draft.ids.remove(name)
-    known = {key: value for found in loggers for key, value in found.place.items()} | dict(given)
-    place = {key: known.get(key, 0.0) for key in ("latitude", "longitude", "altitude")}
+        try:
+            if is_picture(pattern) or is_video(pattern):
+                cameras.append(draft_camera(store, pattern, entries, zone))
+                places = {pattern: cameras[-1].place} | places
+            elif re.search(_TABLES, pattern):
+                loggers.append(_inspect(draft, store, pattern, [e.path for e in entries], zone))
+                places[pattern] = loggers[-1].place
+            elif re.search(_SETTINGS, pattern):
+                places[pattern] = stated_place(
+                    decode_text(store.read(entries[-1].path, 0, 1 << 20))
+                )
+            elif not pattern.endswith(".toml"):
+                left_out[pattern] = "it is no picture, video or table"
+        except (BadInput, OSError) as error:
+            left_out[pattern] = str(error)
+    stated = {key: (value, name) for name, own in places.items() for key, value in own.items()}
+    stated = {key: found for key, found in stated.items() if key not in given}
+    draft.notes += [f"{key} {value:g} is from {name}" for key, (value, name) in stated.items()]
+    known = {key: value for key, (value, _) in stated.items()} | dict(given)
+    place = {key: known.get(key, 0.0) for key in _PLACE}
     unknown = {key: "not known" for key in place if key not in known}
-    for pattern, entries in patterns.items():
-        if is_picture(pattern) and len(entries) > 1:
-            _camera(draft, store, pattern, entries, place, zone, unsure)
+    for camera in cameras:
+        if source := next((one for one in cameras if camera.is_copy_of(one)), None):
+            left_out[camera.files] = f"it seems to be made from {source.files}"
+        else:
+            _camera(draft, camera, place | ({} if given else camera.place), zone, unsure)
     for found in loggers:
-        _logger(draft, found, place, unsure)
+        _logger(draft, found, place | ({} if given else found.place), unsure)
+    draft.notes += [f"left out {name}: {why}" for name, why in left_out.items()][:_MOST_NAMED]
+    if len(left_out) > _MOST_NAMED:
+        draft.notes.append(f"left out {len(left_out) - _MOST_NAMED} more kinds of files")
+    draft.notes = [printable(note) for note in draft.notes]
     if draft.tables:
         if any('"gti"' in table for table in draft.tables):
             plane = {"id": "panel", "tilt": 30, "azimuth": 180 * (place["latitude"] >= 0)}
@@ -92,54 +105,46 @@ def draft_site(store: Store, given: Mapping[str, float], timezone: str | None) -
     return draft
 
 
+def _inspect(draft: Draft, store: Store, pattern: str, paths: list[str], zone: str) -> Found:
+    """Raises BadInput or OSError. A logger's last file may have only just been begun."""
+    name = draft.new_id(_stem(pattern.rpartition("/")[2]) or _stem(pattern), "logger")
+    for path in paths[:0:-1][:2]:
+        with contextlib.suppress(BadInput, OSError):
+            return draft_logger(store, path, name, pattern, zone)
+    try:
+        return draft_logger(store, paths[0], name, pattern, zone)
+    except (BadInput, OSError):
+        draft.ids.remove(name)
+        raise
+
+
 def _camera(
     draft: Draft,
-    store: Store,
-    pattern: str,
-    entries: Sequence[Entry],
+    found: FoundCamera,
     place: Mapping[str, float],
     zone: str,
     unsure: Mapping[str, str],
 ) -> None:
-    packs, files, times, image = Packs(store), FilePattern(pattern), list[int](), None
-    for k, entry in enumerate(entries):
-        try:
-            if files.tells_time:
-                matches = (files.match(*part) or {} for part in enumerate(entry.path.split("/")))
-                fields = {code: value for match in matches for code, value in match.items()}
-                times.append(to_microseconds(moment(fields, time_zone(zone))))
-            elif taken := time_taken(packs.read(entry.path), time_zone(zone)):
-                times.append(taken)
-            if image is None or k == len(entries) // 2:
-                image = decode(packs.read(entry.path), None, colour=True)
-        except (BadInput, OSError, ValueError, KeyError):
-            continue
-    if image is None or len(set(times)) < 2:
-        draft.notes.append(f"left out {pattern}: no picture tells its time, by name or by header")
-        return
-    lens, (height, width) = guess_dome(image).lens, image.shape[:2]
-    corners = image[np.ix_([2, -3], [2, -3])].max(axis=2)
-    sky = np.median(corners) < 0.25 * np.quantile(image[::8, ::8].max(axis=2), 0.9)
-    rim = lens.project(np.array([math.sin(1), 0, math.cos(1)]))[0] - lens.centre[0]
-    optics = {"model": "polynomial", "width": width, "height": height}
-    optics |= {"centre": tuple(round(v, 1) for v in lens.centre), "coefficients": (round(rim),)}
-    period = min(statistics.mode((np.diff(np.unique(times)) / MICRO).round(1).tolist()), 3600)
-    name = draft.new_id(_stem(pattern.rpartition("/")[0]) or _stem(pattern), "camera")
+    pattern, sky, (height, width) = found.files, found.of_sky, found.image.shape[:2]
+    folder, _, file = (_stem(part) for part in pattern.rpartition("/"))
+    shared = any(f'files = "{pattern.rpartition("/")[0]}/' in table for table in draft.tables)
+    name = draft.new_id(file if shared or not folder.strip("/") else folder, "camera")
     keys: dict[str, object] = {
         "id": name,
         "kind": "sky" if sky else "shadow",
-        "period": period,
+        "period": found.period,
         "files": pattern,
     }
+    keys |= {"bracket": found.bracket} if found.bracket > 1 else {}
     keys |= {"timezone": zone, **place, "altitude": place["altitude"] + (2 if sky else 50)}
-    keys |= {"azimuth": 0, "elevation": 90 if sky else -30, "roll": 0, "lens": optics}
+    keys |= {"azimuth": 0, "elevation": 90 if sky else -30, "roll": 0, "lens": found.lens}
     checks = {
         "kind": "guessed from whether its corners are dark",
         "latitude": "and the five that follow. " + _POSE.format("sky" if sky else "pose"),
         "lens": "a guess. sunfield calibrate lens prints it",
     }
-    draft.add("[[camera]]", keys, {**checks, **unsure})
-    draft.notes.append(f'camera "{name}": {pattern}, {width} x {height}, every {period:g} s')
+    draft.add("[[camera]]", keys, {**checks, **unsure, **found.doubts})
+    draft.notes.append(f'camera "{name}": {pattern}, {width} x {height}, every {found.period:g} s')
 
 
 def _logger(
@@ -151,18 +156,18 @@ def _logger(
     if found.others:
         checks["files"] = "these columns were left out: " + ", ".join(found.others)[:300]
     draft.add("[[logger]]", logger.model_dump(exclude_none=True), checks)
-    where = {key: place[key] for key in ("latitude", "longitude")}
-    for column, quantity in found.columns.items():
-        keys = {"id": draft.new_id(f"{logger.id} {column}", "sensor"), "logger": logger.id}
-        keys |= {"column": column, "quantity": quantity} | (
-            {"plane": "panel"} if quantity == "gti" else {}
+    sensors = [*(FoundSensor(*one) for one in found.columns.items()), *found.series]
+    for sensor in sensors:
+        name = draft.new_id(" ".join([logger.id, sensor.column, *sensor.where.values()]), "sensor")
+        keys: dict[str, object] = {"id": name, "logger": logger.id, "column": sensor.column}
+        keys |= {"where": sensor.where} if sensor.where else {}
+        keys |= {"quantity": sensor.quantity} | (
+            {"plane": "panel"} if sensor.quantity == "gti" else {}
         )
-        draft.add(
-            "[[sensor]]",
-            {**keys, **where},
-            {"latitude": "and the longitude, unless it is at the site's origin"},
-        )
+        keys |= {key: sensor.place.get(key, place[key]) for key in _PLACE[:2]}
+        doubt = {"latitude": "and the longitude, unless it is at the site's origin"}
+        draft.add("[[sensor]]", keys, {} if sensor.place else doubt)
     draft.notes.append(
         f'logger "{logger.id}": {logger.files}, {logger.format}, every {logger.period:g} s, '
-        f"{len(found.columns)} of {len(found.columns) + len(found.others)} columns taken"
+        f"{len(sensors)} of {len(sensors) + len(found.others)} columns taken"
     )

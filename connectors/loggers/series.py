@@ -10,6 +10,7 @@ from ...schemas.arrays import BoolArray, IntArray
 from ...schemas.clock import MICRO
 from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause
+from ...schemas.site_text import key_text
 from ...schemas.text import folded
 
 _SERIES = re.compile(
@@ -23,7 +24,7 @@ class LongTable(BadInput):
     """Rows of several series, which `where` must tell apart. `series` are the choices for it."""
 
     def __init__(self, series: Sequence[dict[str, str]]) -> None:
-        example = ", ".join(f'{_key(name)} = "{value}"' for name, value in series[0].items())
+        example = ", ".join(f'{key_text(name)} = "{value}"' for name, value in series[0].items())
         listed = ", ".join(" ".join(one.values()) for one in series[:8])
         super().__init__(
             Cause.UNREADABLE,
@@ -32,10 +33,6 @@ class LongTable(BadInput):
             f"Choose each sensor's rows, as in where = {{ {example} }}.",
         )
         self.series = series
-
-
-def _key(name: str) -> str:
-    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else f'"{name}"'
 
 
 def same_value(cell: str, value: str) -> bool:

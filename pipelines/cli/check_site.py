@@ -1,32 +1,33 @@
 """`sunfield check`: holds a site file against its archive, and draws what each camera sees."""
 
-from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from urllib.parse import quote
 
-import numpy as np
-
 from ...connectors.archive import Archive, FrameFile
 from ...connectors.archive.opening import open_archive
-from ...connectors.loggers.files import LoggerReader
 from ...connectors.site.site_file import load_site
-from ...physics.images import decode
+from ...connectors.site.terrain import DATUM_TOLERANCE, describe_misfit, misfit
+from ...physics.images import decode, header_time, require_one_date
 from ...physics.model import SiteModel
 from ...physics.radiometry.sun import sun_at
 from ...physics.sky.response import is_grey
 from ...products.site_pictures import draw_camera, draw_footprints, draw_orthoimage
 from ...schemas.arrays import Array
-from ...schemas.clock import DAY, MICRO, Day, Span, to_datetime
+from ...schemas.clock import DAY, MICRO, Day, Span
 from ...schemas.errors import BadInput
 from ...schemas.findings import camera_findings, unchecked_findings
 from ...schemas.flags import SkyFlag
 from ...schemas.inputs import Frame
-from ...schemas.site import Camera, Logger
-from .check_readings import find_mistakes
+from ...schemas.site import Camera
+from ...schemas.text import printable
+from .check_frames import frame_notes, timing_mistakes
+from .check_loggers import check_logger
 
 _TRIES = 5
 """Frames tried before a camera is called unreadable."""
+_LEAST_SKY = 0.05
+"""A mask that leaves less than this share of the sky is inverted, or of something else."""
 
 
 @dataclass
@@ -52,7 +53,14 @@ def check(
     files, found = open_archive(site, model.site, archive), Findings()
     found.notes += unchecked_findings(model.unchecked)
     for logger in model.site.loggers:
-        _check_logger(files, model, logger, found)
+        notes, problems = check_logger(files, model, logger)
+        found.notes += notes
+        found.problems += problems
+    if (place := model.site.site).terrain and abs(off := misfit(model.terrain)) > DATUM_TOLERANCE:
+        found.problems.append(
+            f"[site]: terrain: {describe_misfit(off, place.altitude)}. Both must be above sea "
+            "level, like the cameras' altitudes. Check altitude, and the file's unit and datum."
+        )
     for name in model.sensors.ids[model.sensors.cell < 0]:
         found.notes.append(f'sensor "{name}": lies outside the maps, so no map is held against it')
 
@@ -72,48 +80,36 @@ def check(
                 found.notes += camera_findings(camera.name, SkyFlag.GREY)
             if camera.kind == "shadow" and time in camera.span:
                 images[camera.id] = image
-    for name, footprint in model.mosaic.footprints.items():
-        if not footprint.cells.size:
-            found.problems.append(
-                f'camera "{name}": sees no cell of the maps. Check its position, its altitude '
-                "(above sea level) and its elevation (negative when it looks down)."
-            )
+        _check_view(model, camera, found)
     if model.mosaic.size:
         share = model.mosaic.covered(tuple(model.mosaic.slices)).mean()
         found.notes.append(f"the shadow cameras see {share:.1%} of the maps; the rest is filled in")
     found.pictures.append(draw_footprints(model, f"{folder}/footprints.png"))
     if images and model.mosaic.size:
         found.pictures.append(draw_orthoimage(model, images, f"{folder}/orthoimage.png"))
+    found.notes, found.problems = ([*map(printable, own)] for own in (found.notes, found.problems))
     return found
 
 
-def _check_logger(files: Archive, model: SiteModel, logger: Logger, found: Findings) -> None:
-    name, sensors = f'logger "{logger.id}"', model.site.sensors_of(logger.id)
-    paths = list(files.logger_files(logger))
-    if not paths:
-        found.problems.append(f'{name}: files: nothing in {files.store} matches "{logger.files}"')
-    if not paths or not sensors:
-        return
-    reader = LoggerReader(files.store, model.site, logger)
-    blocks = reader.survey(paths[-1])
-    earlier = [block for path in paths[-3:-1] for block in reader.survey(path)[-1:]]
-    rows = blocks and reader.rows(paths[-1], blocks[-1].offset, blocks[-1].size, blocks[-1].line)
-    if not rows or not rows.times.size:
-        why = rows.rejects[0].reason if rows and rows.rejects else "it has no rows"
-        found.problems.append(f"{name}: cannot read {paths[-1].path}: {why}")
-        return
-    last = to_datetime(rows.times.max() / MICRO)
-    note = f"{name}: {len(paths)} file(s); the last ends at {last:%Y-%m-%d %H:%M:%S} UTC"
-    if rows.rejects:
-        causes = Counter(reject.cause for reject in rows.rejects)
-        note += ", with lines " + ", ".join(f"{cause}: {n}" for cause, n in causes.items())
-    found.notes.append(note)
-    found.problems += find_mistakes(model, logger, reader, [*earlier, *blocks[-3:]])
-    steps = np.diff(np.unique(rows.times)) / MICRO
-    if steps.size > 3 and not 0.8 < np.median(steps) / logger.period < 1.25:
-        found.problems.append(
-            f"{name}: period is {logger.period:g}, but its rows are {np.median(steps):g} s apart"
-        )
+def _check_view(model: SiteModel, camera: Camera, found: Findings) -> None:
+    """Whether its pose and its mask leave a camera anything to look at."""
+    name, mask = f'camera "{camera.id}"', model.masks.get(camera.id)
+    cure = "White is usable, and black is not."
+    if mask is not None:
+        found.notes.append(f"{name}: its mask leaves {mask.mean():.1%} of the frame")
+    if camera.kind == "sky":
+        dome = model.domes[camera.id]
+        whole = replace(model, masks={}).domes[camera.id].open.sum() if mask is not None else 0
+        if dome.open.sum() < _LEAST_SKY * whole:
+            found.problems.append(f"{name}: mask: it leaves next to nothing of the sky. {cure}")
+    elif not model.mosaic.footprints[camera.id].cells.size:
+        if mask is not None and replace(model, masks={}).mosaic.footprints[camera.id].cells.size:
+            found.problems.append(f"{name}: mask: it leaves no cell of the maps. {cure}")
+        else:
+            found.problems.append(
+                f"{name}: sees no cell of the maps. Check its position, its altitude "
+                "(above sea level) and its elevation (negative when it looks down)."
+            )
 
 
 def _check_camera(
@@ -130,20 +126,25 @@ def _check_camera(
     nearest: list[FrameFile] = sorted(
         files.frames(camera, day.span), key=lambda file: abs(file.time / MICRO - wanted)
     )
+    found.problems += [f"{name}: {words}" for words in timing_mistakes(camera, nearest)]
     faults = []
     for file in nearest[:_TRIES]:
         frame = files.read(file)
         try:
             if not isinstance(frame, Frame):
                 raise BadInput(frame.cause, frame.reason)
+            if taken := header_time(frame.data):
+                require_one_date((taken - frame.time) / MICRO, camera)
             image = decode(frame.data, model.lenses[camera.id], True, camera=camera)
         except BadInput as error:
             faults.append(f"{file.path}: {error}")
             continue
+        found.notes += [f"{name}: {words}" for words in frame_notes(camera, frame)]
         if time is None and sun_at(model.site.site, file.time / MICRO).elevation < 0:
             found.notes.append(
                 f"{name}: its last day has no frame by daylight. Check its timezone."
             )
         return file.time / MICRO, image
-    found.problems.append(f"{name}: {faults[0]}")
+    if f"{name}: {faults[0]}" not in found.problems:
+        found.problems.append(f"{name}: {faults[0]}")
     return None

@@ -2,7 +2,8 @@ import cv2
 import numpy as np
 import pytest
 
-from sunfield.connectors.site.camera_files import read_control_points, read_ocamcalib
+from sunfield.connectors.site.camera_files import read_ocamcalib
+from sunfield.connectors.site.point_files import read_control_points
 from sunfield.physics.geometry import lenses
 from sunfield.physics.geometry.footprint import footprint
 from sunfield.physics.geometry.grid import Grid, Terrain

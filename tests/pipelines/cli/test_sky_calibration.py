@@ -9,8 +9,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from sunfield.connectors.archive.opening import open_archive
-from sunfield.connectors.site.camera_files import read_lens_file, read_track
+from sunfield.connectors.site.camera_files import read_lens_file
 from sunfield.connectors.site.dlr import read_dlr
+from sunfield.connectors.site.point_files import read_track
 from sunfield.connectors.site.site_file import load_site
 from sunfield.physics.geometry.lenses import EquisolidLens, PolynomialLens, lens_from_table
 from sunfield.physics.geometry.pose import Pose

@@ -1,0 +1,130 @@
+"""What `sunfield check` has understood of a logger's files, and whether they give readings."""
+
+import contextlib
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ...connectors.archive import Archive
+from ...connectors.loggers.cells import SPACED
+from ...connectors.loggers.files import Block, LoggerReader
+from ...connectors.loggers.networks import CONVERTERS
+from ...connectors.loggers.rows import Rows
+from ...physics.model import SiteModel
+from ...schemas.clock import MICRO, to_datetime
+from ...schemas.errors import BadInput
+from ...schemas.inputs import Cause
+from ...schemas.site import Channel, Logger, Sensor
+from .check_readings import find_mistakes
+
+_USABLE = (-50, 3000)
+"""W/m² beyond which a value is no reading of any sky, even with a poor calibration."""
+
+
+def check_logger(files: Archive, model: SiteModel, logger: Logger) -> tuple[list[str], list[str]]:
+    """Notes and problems, from a logger's first file and its last three."""
+    name, sensors = f'logger "{logger.id}"', model.site.sensors_of(logger.id)
+    paths = list(files.logger_files(logger))
+    if not paths:
+        return [], [f'{name}: files: nothing in {files.store} matches "{logger.files}"']
+    if not sensors:
+        return [], []
+    reader = LoggerReader(files.store, model.site, logger)
+    surveys = {file: reader.survey(file) for file in dict.fromkeys([paths[0], *paths[-3:]])}
+    latest = [block for file in paths[-3:] for block in surveys[file][-3:]]
+    ends = [*surveys[paths[0]][:1], *surveys[paths[0]][-1:]]
+    read = {block: reader.rows_of(block) for block in dict.fromkeys([*ends, *latest])}
+    last = [read[block] for block in surveys[paths[-1]][-3:]]
+    rejects = [reject for rows in last for reject in rows.rejects]
+    if not (count := sum(len(rows.times) for rows in last)):
+        why = (
+            "no row has what `where` asks for"
+            if any(s.where for s in sensors)
+            else "it has no rows"
+        )
+        return [], [
+            f"{name}: cannot read {paths[-1].path}: {rejects[0].reason if rejects else why}"
+        ]
+
+    filled = {block: rows for block, rows in read.items() if rows.times.size}
+    end = max(rows.times.max() for rows in last if rows.times.size)
+    notes = [f"{name}: {len(paths)} file(s); the last ends at {_utc(end)}"]
+    notes += [f"  {line}" for line in _understood(reader, logger, sensors, filled)]
+    problems = []
+    if rejects:
+        causes = Counter(reject.cause for reject in rejects)
+        notes[0] += ", with lines " + ", ".join(f"{cause}: {n}" for cause, n in causes.items())
+        notes.append(f"  the first of those: {rejects[0].origin}: {rejects[0].reason}")
+    if lost := [rows.rejects[0] for rows in last if rows.rejects and not rows.times.size]:
+        whole = [reject for reject in lost if reject.origin == paths[-1].path]
+        problems += [f"{name}: cannot read all of {r.origin}: {r.reason}" for r in whole[:1]]
+    elif len(rejects) > 2 * count:
+        problems.append(
+            f"{name}: most lines of {paths[-1].path} are rejected: {rejects[-1].reason}"
+        )
+    silent = dict(_silent(sensors, list(filled.values())))
+    if silent and len(silent) == len(sensors):
+        problems.append(f"{name}: gives no usable value: " + "; ".join([*silent.values()][:3]))
+    else:
+        for k, words in silent.items():
+            slip = "is no number" in words or "no row" in words
+            (problems if slip else notes).append(f'{name}: sensor "{sensors[k].id}": {words}')
+    problems += find_mistakes(model, logger, reader, latest)
+    rows = max(last, key=lambda rows: len(rows.times))
+    times = rows.times if rows.held is None else rows.times[rows.held[:, rows.held.sum(0).argmax()]]
+    steps = np.diff(np.unique(times)) / MICRO
+    if steps.size > 3 and not 0.8 < np.median(steps) / logger.period < 1.25:
+        problems.append(
+            f"{name}: period is {logger.period:g}, but its rows are {np.median(steps):g} s apart"
+        )
+    return notes, problems
+
+
+def _utc(microseconds: int) -> str:
+    return f"{to_datetime(microseconds / MICRO):%Y-%m-%d %H:%M:%S} UTC"
+
+
+def _understood(
+    reader: LoggerReader, logger: Logger, sensors: Sequence[Channel], filled: dict[Block, Rows]
+) -> Iterator[str]:
+    """How the last file is written, and the earliest and the latest row as logged and as read."""
+    block = [*filled][-1]
+    with contextlib.suppress(BadInput, OSError):
+        if logger.format not in CONVERTERS and reader.has_lines(block.file.path):
+            layout = reader.layout(block.file.path, block.header)
+            names = " and ".join(f'"{layout.header[k]}"' for k in layout.time_columns)
+            mark = "spaces" if layout.delimiter in SPACED else repr(layout.delimiter)
+            zone = f"{layout.zone}, as its header says" if layout.zone else logger.timezone
+            yield (
+                f"{len(layout.header)} columns, set apart by {mark}; the time is in {names}, "
+                f"and unless a stamp tells its zone, in {zone}"
+            )
+    for word, end, pick in (("first", 0, np.argmin), ("last", 1, np.argmax)):
+        block = [*filled][pick([rows.times[pick(rows.times)] for rows in filled.values()])]
+        rows = filled[block]
+        k = pick(rows.times)
+        own = range(len(sensors)) if rows.held is None else np.flatnonzero(rows.held[k])
+        values = ", ".join(f"{sensors[j].id} {rows.values[k, j]:g}" for j in own[:3])
+        yield f"{word} row, {block.file.path}:{rows.lines[k]}: {rows.logged[end][:120]}"
+        yield f"  is read as {_utc(rows.times[k])}: {values}"
+
+
+def _silent(sensors: Sequence[Channel], parts: Sequence[Rows]) -> Iterator[tuple[int, str]]:
+    """The sensors without one usable value, and why. A ceilometer may well see no cloud."""
+    values = np.concatenate([rows.values for rows in parts]).astype(float)
+    garbled = [r.reason for rows in parts for r in rows.rejects if r.cause == Cause.GARBLED]
+    for k, sensor in enumerate(sensors):
+        own, column = values[:, k] * sensor.scale + sensor.offset, f'column "{sensor.column}"'
+        if not isinstance(sensor, Sensor) or ((own > _USABLE[0]) & (own < _USABLE[1])).any():
+            continue
+        example = next((r for r in garbled if r.startswith(f'"{sensor.column}" is not')), None)
+        if all(rows.held is not None and not rows.held[:, k].any() for rows in parts):
+            chosen = " and ".join(f'{name} = "{value}"' for name, value in sensor.where)
+            yield k, f"where: no row has {chosen}"
+        elif example:
+            yield k, f"{column} is no number, as in {example.partition('a number: ')[2]}"
+        elif np.isfinite(own).any():
+            yield k, f"{column} has only values such as {np.nanmedian(own):g}. Set its scale."
+        else:
+            yield k, f"{column} has only missing values"
