@@ -245,10 +245,11 @@ def require_one_date(offset: float | None, camera: Camera) -> None:
     if offset is None or camera.time_from:
         return
     if min(abs(offset), abs(offset + camera.clock_offset)) > FARTHEST_ZONE:
+        days, side = round(abs(offset) / DAY, 1), "after" if offset > 0 else "before"
         raise BadInput(
             Cause.CLOCK,
-            f"its header is {round(abs(offset) / DAY, 1):g} days {'after' if offset > 0 else 'before'} its "
-            'name. Set time_from to "header" or "path", whichever is right.',
+            f"its header is {days:g} days {side} its name. If the name is right, set time_from = "
+            f'"path". If the header is, set clock_offset = {-offset:.0f}.',
         )
 
 

@@ -51,6 +51,8 @@ steps has repeated it this many times.
 """
 _EXPONENTS = np.array([{"dni": 0.2, "dhi": 0.4, "ghi": 1.1, "gti": 0.03}[q] for q in QUANTITIES])
 """Under a clear sky each goes about as cos(z) to this power. A tilted plane may peak at any hour."""
+_TWILIGHT, _SUNLIT_ABOVE = 0.05, 600
+"""What is added to cos(z) for the light at dusk, and the GHI over cos(z) that shows a beam."""
 NEIGHBOURS = 4
 """A pyranometer is compared with this many of its nearest neighbours."""
 OBSTRUCTED_BELOW, FREE_ABOVE, FREE_AFTER = 0.8, 0.9, 60
@@ -190,8 +192,13 @@ def _stuck(
         (latest - since >= patience) & (readings >= STUCK_READINGS) & (np.abs(held) > _LEAST_STUCK)
     )
     if stuck.any():
-        least, most = np.maximum(sun, 1e-3)
-        change = np.abs(held) * ((most / least) ** _EXPONENTS[sensors.kind] - 1)
+        least, most = np.maximum(sun, 0) + _TWILIGHT
+        diffuse = (sensors.quantity == "ghi") & (held < _SUNLIT_ABOVE * least)
+        exponent = _EXPONENTS[np.where(diffuse, QUANTITIES.index("dhi"), sensors.kind)]
+        change = np.abs(held) * ((most / least) ** exponent - 1)
+        change /= np.where(
+            latest - since < 2 * STUCK_COARSE, 2, 1
+        )  # A cloud may offset it so long.
         resolution = np.where(np.isnan(finest), np.where(held % 1, 0.1, 1), finest)
         stuck &= (
             (change >= STUCK_STEPS * np.minimum(resolution, COARSEST_STEP))
