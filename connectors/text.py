@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ..schemas.errors import UsageError
 from ..schemas.text import decode_text
+from .loggers.cells import join_quoted
 
 MAX_TEXT_BYTES = 16 << 20
 
@@ -25,7 +26,7 @@ def read_text(path: Path) -> str:
 
 def filled_lines(path: Path) -> Iterator[tuple[int, str]]:
     """Each line of a table that holds anything, with its number."""
-    for number, line in enumerate(read_text(path).split("\n"), 1):
+    for number, line in enumerate(join_quoted(read_text(path).split("\n")), 1):
         if line.strip(' \t,;|"\xa0'):
             yield number, line
 

@@ -221,7 +221,7 @@ def time_taken(data: bytes, zone: tzinfo) -> int | None:
 
 def exif_orientation(data: bytes) -> int:
     """How a viewer turns or flips the image, as EXIF's number from 1 to 8. 1 leaves it as it is."""
-    orientation = _exif(data).get(ExifTags.Base.Orientation)
+    orientation = _exif(data).get(ExifTags.Base.Orientation, 1)
     return int(orientation) if orientation in range(1, 9) else 1
 
 

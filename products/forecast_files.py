@@ -1,6 +1,7 @@
 """Anyone's nowcasts: NetCDF or Parquet maps on their own grid, or series at points in a CSV."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC
@@ -22,7 +23,7 @@ from ..connectors.text import filled_lines, is_comment
 from ..schemas.arrays import FloatArray
 from ..schemas.clock import MICRO, time_zone, to_datetime
 from ..schemas.errors import BadInput, UsageError
-from ..schemas.text import folded
+from ..schemas.text import folded, printable
 
 _TIME = ("forecast_reference_time", "issue_time", "issued", "reference_time", "time")
 _LEAD = ("lead", "lead_time", "forecast_period", "step", "horizon")
@@ -200,7 +201,7 @@ def _csv(path: Path, author: str, how: ReadOptions) -> Iterator[Forecast]:
                 decimal = ".," if word in coordinates else None
                 numbers = to_numbers(words, delimiter == ";", decimal)
                 numbers *= _lead_unit(name) if word in _LEAD else 1
-            if (bad := numbers.isna() & ((words != "") | (word in _LEAD))).any():
+            if (bad := ~np.isfinite(numbers) & ((words != "") | (word in _LEAD))).any():
                 found = words[bad].iloc[0]
                 raise ValueError(f"line {bad.idxmax()}: {name} is {found!r}, not a number")
             table[name] = numbers.where(~numbers.isin(MISSING_NUMBERS) | (word in coordinates))
@@ -223,7 +224,7 @@ def _read_cells(path: Path) -> tuple[pd.DataFrame, str]:
     if not candidates:
         raise ValueError("the file is empty")
     first, delimiter = max(candidates, key=fit)
-    names, rows = split(lines[first].lstrip("# "), delimiter), {}
+    names, rows = split(lines[first].lstrip("# "), delimiter), dict[int, list[str]]()
     named = max((k + 1 for k, name in enumerate(names) if name), default=0)
     for number, line in lines.items():
         if number <= first or is_comment(line) or line == lines[first]:
@@ -247,6 +248,10 @@ def _lead_unit(name: str) -> int:
     if (seconds := _SECONDS.get(unit) or _SECONDS.get(unit.removesuffix("s"))) is None:
         raise ValueError(f'the units of {name} must be seconds, minutes or hours, not "{unit}"')
     return seconds
+
+
+def _tidy(name: str) -> str:
+    return " ".join(printable(unicodedata.normalize("NFC", name)).split())
 
 
 def _seconds(column: pd.Series) -> FloatArray:
@@ -280,7 +285,9 @@ def _flat(
             break
     else:
         labels = table[_need(names, ["point", "latitude and longitude", "x and y"])]
-    rows["point"] = (table[point] if point else labels).astype(str).str.strip().to_numpy(str)
+    rows["point"] = (table[point] if point else labels).to_numpy(str)
+    for column in ("point", "author"):
+        rows[column] = rows[column].map({name: _tidy(name) for name in rows[column].unique()})
     rows = rows.drop_duplicates()
     if (twice := rows.duplicated(["time", "lead", "author", "point"])).any():
         row = rows[twice].iloc[0]

@@ -1,6 +1,7 @@
 """Where a station is, by what its files state."""
 
 import contextlib
+import itertools
 import re
 
 from ..loggers.cells import MARKS, split
@@ -37,7 +38,7 @@ def stated_place(text: str, kind: str = "csv") -> dict[str, float]:
         ]
         under = [
             (value, cell)
-            for above, below in zip(lines[:30], lines[1:], strict=False)
+            for above, below in itertools.pairwise(lines[:30])
             for mark in MARKS
             for cell, value in zip(split(above, mark), split(below, mark), strict=False)
             if re.fullmatch(name, cell) and mark in above

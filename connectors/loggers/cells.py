@@ -1,12 +1,14 @@
 """A line of text as cells, and what those look like."""
 
 import csv
+import itertools
 import re
 from collections.abc import Sequence
 
 from ...schemas.text import folded
 from .spellings import kind_of
 
+_LONGEST_CELL = 4096
 MARKS = (",", ";", "\t", "|")
 _STAMP = r"\d+[-/.]\w+[-/.]\d+\s+\d\d?:\d\d\S*(?: (?:[AP]M|UTC|[+-]\d\d:\d\d)\b)*"
 SPACED = (r'"[^"]*"|\S+', rf'"[^"]*"|{_STAMP}|\S+', r'"[^"]*"|\S+(?: \S+)*')
@@ -26,6 +28,19 @@ def split(line: str, delimiter: str) -> list[str]:
     except csv.Error:
         return []
     return [cell.strip() for cell in cells]
+
+
+def join_quoted(lines: Sequence[str]) -> list[str]:
+    """Join the lines of a quoted cell with line breaks, and leave empty ones in their place."""
+    joined = list(lines)
+    odd = [k for k, line in enumerate(lines) if '"' in line and line.count('"') % 2]
+    for first, last in itertools.pairwise(odd):
+        opens = re.search(r'(?:^|[,;\t|])"(?:[^"]|"")*$', joined[first][:_LONGEST_CELL])
+        closes = re.match(r'(?:[^"]|"")*"(?:[,;\t|]|\r?$)', lines[last][:_LONGEST_CELL])
+        if opens and closes and last - first < 6 and not re.match(r"\W*\d{4}", lines[last]):
+            whole = " ".join(line.rstrip("\r") for line in lines[first : last + 1])
+            joined[first : last + 1] = [whole] + [""] * (last - first)
+    return joined
 
 
 def find_all(header: Sequence[str], column: str) -> list[int]:

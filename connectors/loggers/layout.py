@@ -10,7 +10,18 @@ from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause
 from ...schemas.site import Logger
 from ...schemas.text import CODE_PAGES, detect_encoding, folded
-from .cells import MARKS, NUMBER, SPACED, TIME_WORDS, find, find_all, has_time, is_row, split
+from .cells import (
+    MARKS,
+    NUMBER,
+    SPACED,
+    TIME_WORDS,
+    find,
+    find_all,
+    has_time,
+    is_row,
+    join_quoted,
+    split,
+)
 from .spellings import shape_of
 from .time_columns import TimeColumns
 from .time_search import find_time_columns
@@ -69,7 +80,7 @@ def head_lines(head: bytes, encoding: str) -> tuple[list[str], str]:
     newline = "\n" if "\n" in text else "\r"
     padding = len(text) - len(text.lstrip("#\n"))  # A network's metadata has become such lines.
     most = padding + _HEADER_WITHIN + _UNITS_WITHIN + _SAMPLED
-    return text.split(newline, most)[:most], newline
+    return join_quoted(text.split(newline, most)[:most]), newline
 
 
 def after_lines(data: bytes, newline: bytes, count: int) -> int:

@@ -13,7 +13,7 @@ from ...schemas.arrays import BoolArray, FloatArray, IntArray
 from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause, Reject
 from ...schemas.site import Logger, Where
-from .cells import SPACED, split
+from .cells import SPACED, join_quoted, split
 from .layout import Layout
 from .numbers import may_group_thousands, to_numbers
 from .series import holding, require_one_series
@@ -75,7 +75,7 @@ def parse_rows(
     Every line that holds anything gives a row, a reject, or both if one value is garbled. `where`
     chooses each column's rows in a long table, whose other rows are left out like other columns.
     """
-    lines = (passage.before + passage.text).split(layout.newline)
+    lines = join_quoted((passage.before + passage.text).split(layout.newline))
     first, where = passage.before.count(layout.newline), where or [()] * len(columns)
     table, kept, faults = _whole_lines(lines, layout, logger, columns, where)
     held = table.held(where)

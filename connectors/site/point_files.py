@@ -31,7 +31,8 @@ _TRACK = _PIXELS | {
 }
 """The words for each column. Those after a semicolon count only if no name has an earlier one."""
 _ANGLE = re.compile(
-    r"([NSEW]?) *(-?[\d.]+)(?: *° *(?:([\d.]+) *['\u2032] *(?:([\d.]+) *(?:\"|\u2033|''))?)?)? *([NSEW]?)"
+    r"([NSEW]?) *(-?[\d.]+)(?: *° *"
+    r"(?:([\d.]+) *['\u2032] *(?:([\d.]+) *(?:\"|\u2033|''))?)?)? *([NSEW]?)"
 )
 
 
@@ -103,7 +104,8 @@ def _rows(
         elif len(named) > 1 and len(cells) >= len(columns) and named.items() - usual.items():
             lacking = " and ".join(name for name in columns if name not in named)
             raise UsageError(
-                f"{path}, line {number}: the header names no {lacking}. Name the columns {expected}."
+                f"{path}, line {number}: the header names no {lacking}. "
+                f"Name the columns {expected}."
             )
         elif count or not title:
             try:

@@ -27,6 +27,7 @@ def read_polygons(path: Path, crs: str, need_ids: bool) -> dict[str, tuple[Polyg
         # RFC 7946 dropped `crs`, but GIS programs still write it for projected layers.
         source = (document.get("crs") or {}).get("properties", {}).get("name", "OGC:CRS84")
         project = pyproj.Transformer.from_crs(source, crs, always_xy=True)
+        in_degrees = pyproj.CRS(source).is_geographic
         for number, feature in enumerate(document.get("features", [document]), 1):
             geometries = list(_geometries(feature))
             parts = [part for geometry in geometries for part in _polygons(geometry)]
@@ -36,7 +37,7 @@ def read_polygons(path: Path, crs: str, need_ids: bool) -> dict[str, tuple[Polyg
             if parts and (name := _name(feature)) is None and need_ids:
                 raise UsageError(f'{path}: feature {number} has no property "id"')
             for part in parts:
-                shape = _near(part, crs) if project.source_crs.is_geographic else part
+                shape = _near(part, crs) if in_degrees else part
                 shape = shapely.transform(shape, project.transform, interleaved=False)
                 if not np.isfinite(shapely.get_coordinates(shape)).all():
                     raise UsageError(

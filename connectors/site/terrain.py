@@ -102,8 +102,8 @@ def _resample(tiff: Any, own: pyproj.CRS, crs: str, grid: Grid, unit: float) -> 
     from rasterio.windows import Window
 
     values = np.full(grid.shape, np.nan, np.float32)
-    around = np.meshgrid(*[np.linspace(-1, 1, 9) * (grid.half + 2 * grid.resolution)] * 2)
-    x, y = pyproj.Transformer.from_crs(crs, own, always_xy=True).transform(*around)
+    east, north = np.meshgrid(*[np.linspace(-1, 1, 9) * (grid.half + 2 * grid.resolution)] * 2)
+    x, y = pyproj.Transformer.from_crs(crs, own, always_xy=True).transform(east, north)
     if own.is_geographic and tiff.bounds.right > 180:
         x = x % 360
     inverse, size = ~tiff.transform, [tiff.width, tiff.height]

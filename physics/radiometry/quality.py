@@ -41,16 +41,17 @@ Healthy sensors at Melpitz, which resolve 1.4 W/m², hold a value for up to 46 s
 STUCK_READINGS = 6
 """A stuck sensor must also have repeated its value this many times."""
 STUCK_STEPS, COARSEST_STEP = 3, 2.5
-"""The clear sky must also have changed by this many of the logger's steps, of at most these W/m².
+"""The clear sky must also have changed by this many of the logger's steps.
 
-Chosen on June 2016 at BSRN's Payerne, which logs whole watts.
+A step counts as from FINE_STEP to COARSEST_STEP W/m². Chosen, like the exponents below, on June 2016
+at BSRN's Payerne, which logs whole watts.
 """
 ABRUPT_STEPS, FINE_READINGS = 8, 60
 """No such change is needed if a value came with a leap of this many steps, or if a logger with fine
 steps has repeated it this many times.
 """
-_EXPONENTS = np.array([{"dni": 0.2, "dhi": 0.4, "ghi": 1.1, "gti": 0.03}[q] for q in QUANTITIES])
-"""Under a clear sky each goes about as cos(z) to this power. A tilted plane may peak at any hour."""
+_EXPONENTS = np.array([{"dni": 0.2, "dhi": 0.35, "ghi": 1.1, "gti": 0.03}[q] for q in QUANTITIES])
+"""Under a clear sky each goes about as cos(z) to this power. GTI may peak at any hour."""
 _TWILIGHT, _SUNLIT_ABOVE = 0.05, 600
 """What is added to cos(z) for the light at dusk, and the GHI over cos(z) that shows a beam."""
 NEIGHBOURS = 4
@@ -200,10 +201,11 @@ def _stuck(
             latest - since < 2 * STUCK_COARSE, 2, 1
         )  # A cloud may offset it so long.
         resolution = np.where(np.isnan(finest), np.where(held % 1, 0.1, 1), finest)
+        fine, resolution = resolution < FINE_STEP, np.maximum(resolution, FINE_STEP)
         stuck &= (
             (change >= STUCK_STEPS * np.minimum(resolution, COARSEST_STEP))
             | (leap >= ABRUPT_STEPS * resolution)
-            | ((resolution < FINE_STEP) & (readings >= FINE_READINGS))
+            | (fine & (readings >= FINE_READINGS))
             | (sun[1] <= 0)
         )
     unchanged = state.dim_since, state.obstructed_until

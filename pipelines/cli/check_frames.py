@@ -48,7 +48,7 @@ def _video_mistakes(camera: Camera, frames: Sequence[FrameFile]) -> Iterator[str
         spans.setdefault(file.path.rpartition("/")[0], []).append(file.time / MICRO)
     for (path, own), (_, following) in itertools.pairwise(spans.items()):
         if (over := own[-1] - following[0]) > 2 * camera.period:
-            yield f"period is {camera.period:g}, at which {path} runs {over:g} s into the next video"
+            yield f"period is {camera.period:g}, so {path} runs {over:g} s into the next video"
             return
 
 
@@ -63,4 +63,4 @@ def frame_notes(camera: Camera, frame: Frame) -> Iterator[str]:
             "pose and mask must describe them as they are stored."
         )
     if is_video(camera.files) and not FilePattern(camera.files).codes & {"H", "s"}:
-        yield "its videos' names have no hour, so each begins at midnight. If not, set clock_offset."
+        yield "with no hour in its name, a video begins at midnight. If not, set clock_offset."

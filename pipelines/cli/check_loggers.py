@@ -97,8 +97,8 @@ def _understood(
             mark = "spaces" if layout.delimiter in SPACED else repr(layout.delimiter)
             zone = f"{layout.zone}, as its header says" if layout.zone else logger.timezone
             yield (
-                f"{len(layout.header)} columns, set apart by {mark}; the time is in {names}, "
-                f"and unless a stamp tells its zone, in {zone}"
+                f"{len(layout.header)} columns, set apart by {mark}; the time is in {names}; "
+                f"a stamp without a zone is in {zone}"
             )
     for word, end, pick in (("first", 0, np.argmin), ("last", 1, np.argmax)):
         block = [*filled][pick([rows.times[pick(rows.times)] for rows in filled.values()])]

@@ -131,16 +131,12 @@ def test_all_that_geojson_allows(tmp_path):
     path.write_text(shapely.to_geojson(world))
     (outside,) = read_polygons(path, CRS, need_ids=False).values()
     grid = Grid(80, 10)
-    assert (grid.cover(outside) != grid.cover(read_whole(whole))).all()
-
-
-def read_whole(shape):
-    return [(shapely.get_coordinates(part),) for part in shape.geoms]
+    assert (grid.cover(outside) != grid.cover([(shapely.get_coordinates(whole),)])).all()
 
 
 WORDS = [
     ["id", "Name", "GCP"], ["column", "px", "x", "Pixel X", "u"], ["row", "py", "y", "pixelY", "v"],
-    ["lat", "Latitude (°)"], ["lon", "LNG", "Longitude [deg]"], ["alt", "Elevation (m)", "z", "height"],
+    ["lat", "Latitude (°)"], ["lon", "LNG", "Longitude [deg]"], ["alt", "Elev (m)", "z", "height"],
 ]  # fmt: skip
 
 

@@ -24,7 +24,9 @@ NOON = 1_718_452_800
 
 def picture(number):
     noise = np.random.default_rng(0).integers(0, 20, (48, 64, 1))
-    return (np.roll(noise, number, 1) + np.array([20 + 5 * number, 90, 200])).astype(np.uint8)
+    return (np.roll(noise, number, 1) + np.array([20 + 5 * number, 90, 220 - 5 * number])).astype(
+        np.uint8
+    )
 
 
 def record(path, codec="libx264", numbers=range(40), **options):
@@ -49,8 +51,8 @@ def listed(folder, files):
 
 def shown(frame):
     """The number of the picture in a frame."""
-    red = decode(frame.data, None, colour=True)[..., 0].mean()
-    return round((red - picture(0)[..., 0].mean()) / 5)
+    red, _, blue = decode(frame.data, None, colour=True).mean(axis=(0, 1))
+    return round((red - blue + 200) / 10)
 
 
 @pytest.mark.parametrize(

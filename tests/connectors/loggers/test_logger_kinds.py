@@ -115,6 +115,10 @@ READ = {
     "YY MM DD hh mm": (table("#YY MM DD hh mm GHI DHI", "{t:%Y %m %d %H %M} {g} {d}"), {}),
     "a stamp among spaces": (table("# time GHI DHI", " {t}   {g} {d}"), {}),
     "a title that names a column": ("Sensor,GHI,DHI\nHeight,2,2\n" + PLAIN, {}),
+    "line breaks in cells": (
+        table('time,GHI,DHI,"Note\n(text)"', '{t},{g},{d},"dome\ncleaned"'),
+        {},
+    ),
     "kW in the cells": (table("time,GHI,DHI", "{t},{g}e-3 kW/m²,{d} W/m2"), {}),
     "joined in another order": (JOINED, {}),
     "long": (LONG, {"sensors": SERIES}),
@@ -231,7 +235,7 @@ def test_a_workbook_with_date_cells_and_several_sheets(tmp_path):
     assert_right(Log(tmp_path, "a.xlsx").read(workbook(June=rows)))
     halves = workbook(one=rows[:7], two=rows[7:])
     assert 'sheets "one", "two"' in Log(tmp_path, "b.xlsx").read(halves)[2][0]
-    assert_right(Log(tmp_path, "c.xlsx", sheet="*o*", format="xlsx").read(halves)[:2] + ([],))
+    assert_right(Log(tmp_path, "c.xlsx", sheet="???", format="xlsx").read(halves))
     assert "cut off" in Log(tmp_path, "d.xlsx").read(halves[:-99])[2][0]
 
 
