@@ -237,20 +237,25 @@ def exif_place(data: bytes) -> dict[str, float]:
     return place
 
 
-def require_one_date(offset: float | None, camera: Camera) -> None:
-    """Raise BadInput if a frame's header is `offset` seconds from its name, and no zone is as far.
+def header_offset(data: bytes, stamp: int, camera: Camera) -> float | None:
+    """The seconds by which a frame's Mobotix header, if it has one, is ahead of its `stamp`.
 
-    The site file may say which to believe, by `clock_offset` or by `time_from`.
+    Raises BadInput if no zone is as far, unless `clock_offset` or `time_from` says which is right.
     """
-    if offset is None or camera.time_from:
-        return
-    if min(abs(offset), abs(offset + camera.clock_offset)) > FARTHEST_ZONE:
+    if (taken := header_time(data)) is None:
+        return None
+    if abs(offset := (taken - stamp) / MICRO) <= FARTHEST_ZONE:
+        return offset
+    if abs(offset + camera.clock_offset) <= FARTHEST_ZONE:
+        return offset + camera.clock_offset
+    if not camera.time_from:
         days, side = round(abs(offset) / DAY, 1), "after" if offset > 0 else "before"
         raise BadInput(
             Cause.CLOCK,
             f"its header is {days:g} days {side} its name. If the name is right, set time_from = "
             f'"path". If the header is, set clock_offset = {-offset:.0f}.',
         )
+    return offset
 
 
 def header_time(data: bytes) -> int | None:

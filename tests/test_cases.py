@@ -151,6 +151,8 @@ def test_whole_watts_are_not_stuck_but_a_frozen_sensor_is(case):
     assert found[11:90, 0].all()
     assert found[65:90].all()
     assert not found[90:].any()
+    rows.values[130:150, 1] = [700, 300, *[600] * 18]  # It freezes at noon, among clouds.
+    assert stuck()[138:150, 1].all()
 
 
 @pytest.mark.parametrize("name", ["jpeg-version", "jpeg-scan-header"])

@@ -2,8 +2,7 @@
 
 import contextlib
 import re
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ...schemas.errors import BadInput
@@ -22,13 +21,21 @@ from .cells import (
     join_quoted,
     split,
 )
+from .header_search import (
+    UNITS_WITHIN,
+    after_units,
+    find_header,
+    first_row,
+    header_names,
+    usual_width,
+)
 from .spellings import shape_of
 from .time_columns import TimeColumns
 from .time_search import find_time_columns
 
 HEAD_BYTES = 256 * 1024
-_HEADER_WITHIN, _UNITS_WITHIN, _SAMPLED = 300, 8, 120
-"""Lines in which the header is looked for, that may stand under it, and that show the rows."""
+_HEADER_WITHIN, _SAMPLED = 300, 120
+"""Lines in which the header is looked for, and that show what the rows are like."""
 _FOREIGN = {
     rb'"TOB[123]"': "Campbell's binary {}. Convert it to TOA5 with CardConvert",
     rb"\s*<[?!a-zA-Z]": "XML or HTML, and no table of text. Save it as CSV",
@@ -79,7 +86,7 @@ def head_lines(head: bytes, encoding: str) -> tuple[list[str], str]:
     text = head.decode(encoding, "replace")
     newline = "\n" if "\n" in text else "\r"
     padding = len(text) - len(text.lstrip("#\n"))  # A network's metadata has become such lines.
-    most = padding + _HEADER_WITHIN + _UNITS_WITHIN + _SAMPLED
+    most = padding + _HEADER_WITHIN + UNITS_WITHIN + _SAMPLED
     return join_quoted(text.split(newline, most)[:most]), newline
 
 
@@ -113,14 +120,14 @@ def read_layout(
     if first:
         number, delimiter = 0, max((first.delimiter, *MARKS), key=lambda d: len(split(lines[0], d)))
     elif logger.header is not None:
-        number, delimiter = _first_row(lines)
+        number, delimiter = first_row(lines)
     else:
-        number, delimiter = _header(lines, columns)
-    start = number if logger.header is not None else _after_units(lines, number, delimiter)
+        number, delimiter = find_header(lines, columns)
+    start = number if logger.header is not None else after_units(lines, number, delimiter)
     rows = _sample(lines[start:], delimiter, columns)
-    width = _usual_width(rows)
+    width = usual_width(rows)
     if logger.header is None:
-        header = _names(lines[number], delimiter, width)
+        header = header_names(lines[number], delimiter, width)
         _require_one_reading(header, lines[number], rows, delimiter, columns)
     else:
         header = logger.header or tuple(str(k + 1) for k in range(width))
@@ -157,10 +164,6 @@ def _naming_encoding(head: bytes, likely: str, columns: Sequence[str]) -> str:
     return likely
 
 
-def _usual_width(rows: Sequence[Sequence[str]]) -> int:
-    return Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
-
-
 def _sample(lines: Sequence[str], delimiter: str, columns: Sequence[str]) -> list[list[str]]:
     """The first rows, up to any further header."""
     rows: list[list[str]] = []
@@ -171,100 +174,6 @@ def _sample(lines: Sequence[str], delimiter: str, columns: Sequence[str]) -> lis
         if any(cells) and not line.startswith("#"):
             rows.append(cells)
     return rows
-
-
-def _names(line: str, delimiter: str, width: int) -> tuple[str, ...]:
-    names = split(line, delimiter)
-    comment = delimiter in SPACED and names[0] in ("#", "%", "//") and len(names) != width
-    return tuple(names[comment:])
-
-
-def _naming(lines: Sequence[str], columns: Sequence[str]) -> Iterator[tuple[int, int, str]]:
-    """For each line and delimiter that gives any of the columns: how many, its number, and that."""
-    stems = {folded(re.sub(r"#\d+$", "", name)).partition('"')[0] for name in columns}
-    for number, line in enumerate(lines):
-        text = folded(line)
-        if "TOA5" in line[:8] or not any(stem in text for stem in stems):
-            continue
-        for delimiter in (*MARKS, *SPACED):
-            cells = split(line, delimiter)
-            count = len(cells) > 1 and sum(find(cells, column) is not None for column in columns)
-            if count and not has_time(cells):
-                yield count, number, delimiter
-
-
-def _header(lines: Sequence[str], columns: Sequence[str]) -> tuple[int, str]:
-    """The header's line and delimiter. A title may name a column too, but no rows fit under it."""
-    found: list[tuple[tuple[bool, int, bool], int, str]] = []
-    for count, number, delimiter in _naming(lines, columns):
-        cells = split(lines[number], delimiter)
-        if all(NUMBER.fullmatch(cell) for cell in cells if cell):
-            continue
-        if found and number > found[-1][1] and max(found)[0][::2] == (True, True):
-            break  # Any further header is that of a joined file.
-        below = (split(line, delimiter) for line in lines[number + 1 : number + 25])
-        below_cells = [cells for cells in below if any(cells)]
-        rows = [row for row in below_cells if is_row(row)]
-        width = _usual_width(rows)
-        fits = len(_names(lines[number], delimiter, width)) == width
-        again = next((k for k, row in enumerate(below_cells) if _renames(row, columns)), 99)
-        heads = any(map(is_row, below_cells[: min(again, _UNITS_WITHIN + 1)]))
-        heads &= again > 5 or sum(map(has_time, below_cells[:again])) > again / 2
-        if delimiter in MARKS or (heads and not any(mark in lines[number] for mark in ",;|")):
-            found.append(((heads, count, fits), number, delimiter))
-    if found:
-        return max(found, key=lambda one: one[0])[1:]
-    wanted = ", ".join(f'"{column}"' for column in columns[:5])
-    raise BadInput(
-        Cause.UNREADABLE, f"no header line names any of the columns {wanted}{_instead(lines)}"
-    )
-
-
-def _renames(cells: Sequence[str], columns: Sequence[str]) -> bool:
-    return not is_row(cells) and any(find(cells, column) is not None for column in columns)
-
-
-def _instead(lines: Sequence[str]) -> str:
-    """What a file has in place of the header that was looked for."""
-    if sum(line.count("\0") + line.count("\ufffd") for line in lines[:5]) > 4:
-        return ". The file is not text."
-    try:
-        number, delimiter = _first_row(lines)
-    except BadInput:
-        return ""
-    above = (split(line, delimiter) for line in lines[:number])
-    if names := max((cells for cells in above if len(cells) > 1), key=len, default=None):
-        return f". It has: {', '.join(map(repr, names))[:300]}"
-    return (
-        ". The file has no header: set header = false, and give each sensor's column as its "
-        "number, counted from 1."
-    )
-
-
-def _first_row(lines: Sequence[str]) -> tuple[int, str]:
-    """The line at which the rows begin, and their delimiter, without a header's help."""
-    filled = [line for line in lines if line.strip() and not line.startswith("#")][-40:]
-    for delimiter in (*"\t;|,", SPACED[0]):
-        rows = [cells for line in filled if is_row(cells := split(line, delimiter))]
-        if 2 * len(rows) >= len(filled) > 0:
-            least = min(_usual_width(rows), 3)
-            for number, line in enumerate(lines):
-                cells = split(line, delimiter)
-                if is_row(cells) and len(cells) >= least and not line.startswith("#"):
-                    return number, delimiter
-    raise BadInput(Cause.UNREADABLE, "it has no rows of a time and numbers")
-
-
-def _after_units(lines: Sequence[str], number: int, delimiter: str) -> int:
-    """The first line under the header that holds a time or a number, and so is no line of units."""
-    below = lines[number + 1 : number + 1 + _UNITS_WITHIN]
-    for k, line in enumerate(below):
-        cells = split(line, delimiter)
-        if has_time(cells) or any(
-            NUMBER.fullmatch(cell) or re.search(r"\d:\d\d:", cell) for cell in cells
-        ):
-            return number + 1 + k
-    return number + 1
 
 
 def _require_one_reading(
@@ -285,7 +194,7 @@ def _require_one_reading(
             )
     named, width = (
         max((k + 1 for k, name in enumerate(header) if name), default=0),
-        _usual_width(rows),
+        usual_width(rows),
     )
     if not rows or (delimiter in MARKS and any(len(row) >= named for row in rows)):
         return

@@ -141,6 +141,8 @@ class _Table:
         return index
 
     def _read(self, numbers: set[int], texts: set[int]) -> pd.DataFrame:
+        if not self._count:
+            return pd.DataFrame(columns=sorted(numbers | texts), dtype=str)
         table = pd.read_csv(
             io.BytesIO(self._data),
             sep=self._delimiter,

@@ -13,11 +13,10 @@ from ...schemas.inputs import Cause
 from ...schemas.site_text import key_text
 from ...schemas.text import folded
 
-_SERIES = re.compile(
-    r"_?(?:series|field|measurement|variable|param(?:eter)?|quantity|element|metric|entity|sensor"
-    r"|channel|tag|signal|station|stn|site|device|name|key|topic)[ _]?(?:id|name|code)?",
-    re.IGNORECASE,
-)
+_WHAT = "series|field|measurement|variable|param(?:eter)?|quantity|element|metric|entity|tag|topic"
+_WHERE = "sensor|channel|signal|station|stn|site|device|name|key"
+_SERIES = re.compile(rf"_?(?:({_WHAT})|{_WHERE})[ _]?(?:id|name|code)?", re.IGNORECASE)
+"""Names of columns that tell series apart. One of a place may also change once, by a renaming."""
 
 
 class LongTable(BadInput):
@@ -71,15 +70,18 @@ def require_one_series(
         counts = cells[cells != ""].value_counts()
         if len(counts) < 2 or counts.index.str.fullmatch(r"-?\d*[.,]\d*[1-9]\d*").any():
             continue
-        when = known.time if counts.index.str.fullmatch(r"[-\d.]+").all() else known.slot
+        named, numeric = _SERIES.fullmatch(others[k]), counts.index.str.fullmatch(r"[-\d.]+").all()
+        when = known.time if numeric and not named else known.slot
         before = pd.concat([when, *keys.values()], axis=1, ignore_index=True)
         told = (~before.assign(own=cells).duplicated()).sum() / (~before.duplicated()).sum()
         spans = known.time[cells.isin(counts.index[counts > 1])].groupby(cells).agg(["min", "max"])
         spans = spans.sort_values("min").to_numpy()
         together = (spans[1:, 0] < spans[:-1, 1]).any()
         few = len(counts) <= min(3 * when.value_counts().max(), len(times) / 2)
-        named = _SERIES.fullmatch(others[k])
-        if (told > 1.25 and (named or few)) or (named and together and not keys):
+        plain = (
+            named and not numeric and (named[1] or together) and counts.iloc[1] > len(cells) / 20
+        )
+        if (told > 1.25 and (named or few)) or (plain and not keys):
             keys[others[k]] = cells
     table = pd.DataFrame(keys)
     unique = keys and (~table.assign(_slot=slots).duplicated()).mean() > 0.9

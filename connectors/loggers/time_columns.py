@@ -64,7 +64,7 @@ class TimeColumns:
             texts.insert(0, _dates(own, day))
         elif clocks and re.search("%[HITR]", time_format or ""):
             texts, clocks = list(cells), []
-        elif len(cells) > 1 and not logger.time_format:
+        elif len(cells) > 1 and not time_format and (clocks or texts[1].str.match(r"\d").any()):
             texts[0] = texts[0].str.replace(MIDNIGHT, "", regex=True)
         seconds = np.sum(clocks, axis=0) if clocks else None
         times = parse_stamps(

@@ -33,6 +33,8 @@ _NAMES = {
 }
 _START = re.compile(r"start|begin|anfang|inicio|début|\b(?:from|von)\b")
 _END = re.compile(r"stop|\bend|end\b|\b(?:to|until|bis|fin)\b")
+_EXTREME = re.compile(r"max|min\b|tm[xn]\b|sun(?:rise|set)")
+_AFTER_THE_TIME = r"(?i)[AP]\.?M\.?", r"UTC|[+-]\d\d:\d\d|[CEW]ES?T|MES?Z|[CEMP][DS]T"
 _PLAIN = re.compile(r"time|time ?stamp|date ?time|zeit|zeitstempel")
 
 
@@ -103,10 +105,21 @@ def find_time_columns(
         return described(plain if logger.time_format else next(whole, plain))
     varying = ([one for one in tier if sample.varies(one.columns)] for tier in tiers)
     if options := next((tier for tier in (*varying, *tiers) if tier), None):
-        return _choose([described(one) for one in options], sample, logger)
+        options = [
+            o for o in options if not _EXTREME.search(sample.names[o.columns[-1]])
+        ] or options
+        return _choose([described(_completed(o, sample, logger)) for o in options], sample, logger)
     likely = [k for k in among if sample.most(k, r".*\d:\d\d.*")]
     likely += [k for k in among if TIME_WORDS.search(header[k])]
     return described(TimeColumns((next(iter(likely), 0),)))
+
+
+def _completed(one: TimeColumns, sample: _Sample, logger: Logger) -> TimeColumns:
+    """With the columns after the time that hold AM or PM, or the zone."""
+    for pattern in () if one.parts or logger.time_format else _AFTER_THE_TIME:
+        if (k := one.columns[-1] + 1) < len(sample.header) and sample.most(k, pattern):
+            one = replace(one, columns=(*one.columns, k))
+    return one
 
 
 def _stated_format(words: str) -> str | None:
@@ -214,7 +227,8 @@ def _choose(options: Sequence[TimeColumns], sample: _Sample, logger: Logger) -> 
     names = {one: " ".join(sample.names[k] for k in one.columns) for one in options}
     starts, ends = ([o for o in options if words.search(names[o])] for words in (_START, _END))
     side = {"beginning": starts, "ending": ends}.get(logger.label, [])
-    if starts and ends and side:
+    plain = [one for one in options if _PLAIN.fullmatch(names[one])]
+    if starts and ends and side and not (plain and len(sample.cells[0]) < 3):
         return _choose(side, sample, logger) if len(side) < len(options) else side[0]
     times = [_trial(one, sample, logger) for one in options]
     later = np.array([pd.Series(own - times[0]).median() for own in times]) / MICRO
@@ -225,7 +239,7 @@ def _choose(options: Sequence[TimeColumns], sample: _Sample, logger: Logger) -> 
         return stating[0]
     if len(options) == 2 and abs(later[1]) == logger.period and logger.label != "instant":
         return options[int(later.argmax() if logger.label == "ending" else later.argmin())]
-    if len(plain := [one for one in options if _PLAIN.fullmatch(names[one])]) == 1:
+    if len(plain) == 1:
         return plain[0]
     listed = " and ".join(f'"{sample.header[one.columns[-1]]}"' for one in options)
     cure = 'label to "beginning" or "ending", or ' * bool(starts and ends)

@@ -16,7 +16,7 @@ from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause, Frame, Reject
 from ...schemas.site import SpeedSensor
 from ..css.cosine_fit import Edge, measure_edge
-from ..images import decode, header_time, require_one_date, size_of
+from ..images import decode, header_offset, size_of
 from ..methods import METHODS
 from ..model import SiteModel
 from ..observation import Observation
@@ -77,10 +77,8 @@ def observe(model: SiteModel, frame: Frame) -> Observation | Edge | Reject:
     )
     if isinstance(recorder, SpeedSensor):
         return measure_edge(recorder, frame)
-    taken = header_time(frame.data)
-    offset = None if taken is None else (taken - stamp) / MICRO
     try:
-        require_one_date(offset, recorder)
+        offset = header_offset(frame.data, stamp, recorder)
         size = size_of(frame.data, model.lenses[frame.camera])
         facts = frame.camera, frame.time, frame.origin, *size
         if frame.camera not in model.domes:

@@ -43,12 +43,12 @@ STUCK_READINGS = 6
 STUCK_STEPS, COARSEST_STEP = 3, 2.5
 """The clear sky must also have changed by this many of the logger's steps.
 
-A step counts as from FINE_STEP to COARSEST_STEP W/m². Chosen, like the exponents below, on June 2016
-at BSRN's Payerne, which logs whole watts.
+A step counts as from FINE_STEP to COARSEST_STEP W/m². Chosen, like the exponents below, on
+June 2016 at BSRN's Payerne, which logs whole watts.
 """
 ABRUPT_STEPS, FINE_READINGS = 8, 60
-"""No such change is needed if a value came with a leap of this many steps, or if a logger with fine
-steps has repeated it this many times.
+"""No such change is needed if a value came with two leaps of this many steps, or if a logger with
+fine steps has repeated it this many times.
 """
 _EXPONENTS = np.array([{"dni": 0.2, "dhi": 0.35, "ghi": 1.1, "gti": 0.03}[q] for q in QUANTITIES])
 """Under a clear sky each goes about as cos(z) to this power. GTI may peak at any hour."""
@@ -84,7 +84,7 @@ class QualityState:
     dim_since: FloatArray
     obstructed_until: FloatArray
     held_step: FloatArray | None = None
-    """The step with which the held value came."""
+    """Shape (2, sensors): the leap with which the held value came, and the last reading's step."""
     held_cos_zenith: FloatArray | None = None
     """Shape (2, sensors): the least and the most since then."""
 
@@ -166,7 +166,8 @@ def _stuck(
     first[1:-1], before[1:] = sensor[1:] != sensor[:-1], value[:-1]
     first, last = first[:-1], first[1:]
     before[first] = state.held_value[sensor[first]]
-    step = np.abs(value - before)
+    signed = value - before
+    step = np.abs(signed)
     moved = step != 0
 
     held, since, finest = (
@@ -180,9 +181,13 @@ def _stuck(
     readings = readings + np.bincount(sensor[when >= since[sensor]], minlength=sensors.count)
 
     unknown = np.full((2, sensors.count), np.nan)
-    leap = (unknown[0] if state.held_step is None else state.held_step).copy()
+    leap, rise = steps = (unknown if state.held_step is None else state.held_step).copy()
     sun = (unknown if state.held_cos_zenith is None else state.held_cos_zenith).copy()
-    leap[sensor[moved]], sun[:, sensor[moved]] = step[moved], cos_zenith[order[moved]]
+    earlier = np.where(first, rise[sensor], np.roll(signed, 1))
+    # Neither the end of a steady spell nor the return from one dark reading is a leap.
+    leaps = np.abs([signed, earlier, signed + earlier]).min(axis=0)
+    leap[sensor[moved]], rise[sensor[last]] = leaps[moved], signed[last]
+    sun[:, sensor[moved]] = cos_zenith[order[moved]]
     now = unknown[1]
     now[sensor[last]] = cos_zenith[order[last]]
     sun = np.array([np.fmin(sun[0], now), np.fmax(sun[1], now)])
@@ -209,7 +214,7 @@ def _stuck(
             | (sun[1] <= 0)
         )
     unchanged = state.dim_since, state.obstructed_until
-    return QualityState(held, since, readings, finest, *unchanged, leap, sun), stuck
+    return QualityState(held, since, readings, finest, *unchanged, steps, sun), stuck
 
 
 @lru_cache(8)

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ...connectors.archive import FrameFile
-from ...physics.images import exif_orientation, header_time
+from ...physics.images import exif_orientation, header_offset
 from ...physics.loop.tick import CLOCK_TOLERANCE
 from ...schemas.clock import DAY, MICRO
 from ...schemas.inputs import Frame
@@ -53,9 +53,9 @@ def _video_mistakes(camera: Camera, frames: Sequence[FrameFile]) -> Iterator[str
 
 
 def frame_notes(camera: Camera, frame: Frame) -> Iterator[str]:
-    """What a user should know of how one frame is read."""
-    taken = header_time(frame.data)
-    if taken and CLOCK_TOLERANCE < abs(offset := (taken - frame.time) / MICRO) < DAY:
+    """What a user should know of how one frame is read. Raises BadInput."""
+    offset = header_offset(frame.data, frame.time, camera) or 0
+    if CLOCK_TOLERANCE < abs(offset) < DAY:
         yield f"its frames' headers are {offset:+.0f} s from their names. Check its timezone."
     if (orientation := exif_orientation(frame.data)) != 1:
         yield (

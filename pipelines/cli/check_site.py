@@ -8,7 +8,7 @@ from ...connectors.archive import Archive, FrameFile
 from ...connectors.archive.opening import open_archive
 from ...connectors.site.site_file import load_site
 from ...connectors.site.terrain import DATUM_TOLERANCE, describe_misfit, misfit
-from ...physics.images import decode, header_time, require_one_date
+from ...physics.images import decode
 from ...physics.model import SiteModel
 from ...physics.radiometry.sun import sun_at
 from ...physics.sky.response import is_grey
@@ -133,13 +133,12 @@ def _check_camera(
         try:
             if not isinstance(frame, Frame):
                 raise BadInput(frame.cause, frame.reason)
-            if taken := header_time(frame.data):
-                require_one_date((taken - frame.time) / MICRO, camera)
+            notes = list(frame_notes(camera, frame))
             image = decode(frame.data, model.lenses[camera.id], True, camera=camera)
         except BadInput as error:
             faults.append(f"{file.path}: {error}")
             continue
-        found.notes += [f"{name}: {words}" for words in frame_notes(camera, frame)]
+        found.notes += [f"{name}: {words}" for words in notes]
         if time is None and sun_at(model.site.site, file.time / MICRO).elevation < 0:
             found.notes.append(
                 f"{name}: its last day has no frame by daylight. Check its timezone."

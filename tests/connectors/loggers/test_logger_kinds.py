@@ -19,6 +19,7 @@ from sunfield.schemas.clock import Day, time_zone
 from sunfield.schemas.site import Site
 
 from sites import STATION, sensor, write_site
+from test_properties import damage
 from test_station_files import BSRN
 
 TIMES = pd.date_range("2024-06-15 23:50", periods=20, freq="min")
@@ -99,6 +100,8 @@ READ = {
     "zone in the header": timed("Time (UTC+02:00)", "{l}"),
     "local beside UTC": timed("local;time_utc", "{l};{t}", timezone="-05:00"),
     "another spelling than the format": timed("time", "{t}", time_format="%d.%m.%Y %H:%M"),
+    "PM and the zone apart": timed("Time;Half;Zone", "{l:%F %I:%M;%p};CEST"),
+    "a signal's strength": timed("time;Signal", "{t};-7{t.day}"),
     "German month": timed("Zeit", "{t.day}. Juni {t:%Y %H:%M}"),
     "Japanese": timed("日時", "{t.year}年{t.month}月{t.day}日 {t.hour}:{t:%M}"),
     "two digits, settled by midnight": timed("time", "{t:%d.%m.%y %H:%M}"),
@@ -164,6 +167,7 @@ ASKED = {
         ),
         '"%d/%m/%Y %H:%M" or "%m/%d/%Y %H:%M"',
     ),
+    "no whole line": ("time;Signal;GHI;DHI\n2024\n", "1 fields, not 4"),
     "JSON": ('[{"time": 1, "GHI": 2}]', "JSON"),
 }
 
@@ -246,6 +250,20 @@ def test_parquet_and_a_zipped_table(tmp_path):
     with zipfile.ZipFile(data := io.BytesIO(), "w") as zipped:
         zipped.writestr("produkt.txt", PLAIN)
     assert_right(Log(tmp_path, "a.zip").read(data.getvalue()))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_damaged_file_of_any_kind_gives_rows_or_rejects(tmp_path, seed):
+    rng, rows = np.random.default_rng(seed), [[t.date(), t.time(), 1, 2] for t in TIMES]
+    binary = workbook(a=rows), pd.DataFrame({"GHI": GHI}, TIMES).to_parquet()
+    kinds = [*READ.values(), *((data, {}) for data in binary * 8)]
+    for k in rng.choice(len(kinds), 12):
+        data, keys = kinds[k]
+        log = Log(tmp_path, f"{k}.csv", **keys)
+        file = log.write(damage(data if isinstance(data, bytes) else data.encode(), rng))
+        for rows in map(log.reader().rows_of, log.reader().survey(file)):
+            assert not np.isinf(rows.values).any()
+            assert all(reject.reason.isprintable() for reject in rows.rejects)
 
 
 def arm_file(path):
