@@ -23,8 +23,9 @@ def to_csv(text: str, logger: Logger, wanted: Sequence[str]) -> str:
     """
     if not text.strip():
         raise BadInput(Cause.EMPTY, "the file is empty")
+    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
     try:
-        return CONVERTERS[logger.format](re.split(r"\r\n|\n|\r", text), logger, wanted)
+        return CONVERTERS[logger.format](lines, logger, wanted)
     except (ValueError, LookupError, TypeError, StopIteration, UnboundLocalError) as error:
         reason = f"not a {logger.format.upper()} file: {error or 'its header is missing'}"
         raise BadInput(Cause.UNREADABLE, reason) from None
