@@ -103,7 +103,7 @@ def _tells_cameras_apart(first: _Picture, k: int, by_value: dict[str, list[_Pict
     before, after = "".join(first.parts[:k]), "".join(first.parts[k:])
     if re.search(r"(?i)(cam(era)?|ch(annel)?|ccd|UTC[pm]?)[-_]?$", before):
         return True
-    if k >= first.after:
+    if k >= first.after or re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", first.parts[k]):
         return False
     if "/" in after:
         folder = before.rpartition("/")[2] + after.partition("/")[0]

@@ -14,7 +14,7 @@ from ...schemas.inputs import Cause
 from ...schemas.patterns import FilePattern, named_time
 from ...schemas.site import Logger
 from ...schemas.text import decode_text
-from ..loggers.cells import MARKS, SPACED, TIME_WORDS, is_row, split
+from ..loggers.cells import MARKS, SPACED, TIME_WORDS, has_time, is_row, split
 from ..loggers.contents import Contents
 from ..loggers.layout import HEAD_BYTES, Layout, read_layout
 from ..loggers.netcdf import labels_of, numbers_of, open_netcdf, read_netcdf
@@ -38,6 +38,7 @@ _QUANTITIES = {
     "ghi": r"ghi|glob|pyrano|swupper|sw_?(?:in|down)|down_short|rsds|solar.?rad|irradian|全天",
 }
 _OTHERS = r"temp|flag|std|min\b|_min|max|accum|kwh|deg c|qc|clear|long|horiz.*direct|direct.*horiz"
+_NO_TABLE = "it is no table with times"
 _LABELS = {"bsrn": "beginning"}
 
 
@@ -72,13 +73,18 @@ def _quantity(name: str) -> str | None:
     return None if re.search(_OTHERS, name, re.IGNORECASE) else next(found, None)
 
 
+def _is_row(cells: list[str]) -> bool:
+    """A network's header may be numbers, but for the time's name."""
+    return is_row(cells) and (has_time(cells) or not TIME_WORDS.search(cells[0]))
+
+
 def _header(text: str) -> list[str]:
     """Of the lines that are no rows, the likeliest names. Raises BadInput."""
     lines = [line for line in text.split("\n", 2000)[int("TOA5" in text[:8]) : 2000] if line != "#"]
     best: tuple[tuple[bool, int, bool, int], list[str]] = (False, 0, False, 1), []
     for mark in (*MARKS, SPACED[0]):
         table = [cells for line in lines[:300] if any(cells := split(line, mark))]
-        rows, marked = [is_row(cells) for cells in table], bool(best[1])
+        rows, marked = [_is_row(cells) for cells in table], bool(best[1])
         for k, cells in enumerate(table):
             below = [
                 len(row)
@@ -91,7 +97,7 @@ def _header(text: str) -> list[str]:
                 timed = any(map(TIME_WORDS.search, names))
                 score = fits, sum(map(bool, map(_quantity, names))), timed, len(names)
                 best = max(best, (score, names), key=lambda one: one[0])
-    if not best[1]:
+    if not best[1] or not any(best[0][:3]):
         reason = "it is no table with a header. For rows alone, see the key header"
         raise BadInput(Cause.UNREADABLE, reason)
     return best[1]
@@ -121,7 +127,11 @@ def draft_logger(store: Store, path: str, name: str, files: str, timezone: str) 
     if re.match(rb'"TOB\d', head):
         read_layout(head, logger, [])  # It raises, with the cure.
     header = _header(decode_text(head))
-    layout = read_layout(head, logger, [name for name in header if header.count(name) == 1])
+    try:
+        layout = read_layout(head, logger, [name for name in header if header.count(name) == 1])
+    except BadInput as error:
+        prose = error.reason.startswith("no header line")
+        raise BadInput(error.cause, _NO_TABLE if prose else error.reason) from None
     names = [n for k, n in enumerate(layout.header) if n and k not in layout.time_columns]
     names = [
         f"{n}#{names[: k + 1].count(n)}" if names.count(n) > 1 else n for k, n in enumerate(names)
@@ -164,7 +174,7 @@ def _with_rows(found: Found, passage: Passage, layout: Layout, values: list[str]
 
 def _timed(found: Found, times: IntArray) -> Found:
     if (steps := np.diff(np.unique(times))).size == 0:
-        raise BadInput(Cause.UNREADABLE, "it is no table with times")
+        raise BadInput(Cause.UNREADABLE, _NO_TABLE)
     period = min(float(np.median(steps.astype(float))) / MICRO, HOUR)
     label = _LABELS.get(found.logger.format, "instant" if period <= 10 else "ending")
     update = {"period": period, "label": label, "decimal": None}

@@ -73,3 +73,11 @@ def is_row(cells: Sequence[str]) -> bool:
     return len(cells) > 1 and (
         has_time(cells) or len(numbers) > 1 or any(len(number) > 9 for number in numbers)
     )
+
+
+def is_reading(cells: Sequence[str]) -> bool:
+    """Whether a line has a time and a number, as no line of metadata has."""
+    numbers = [cell for cell in cells if NUMBER.fullmatch(cell)]
+    return len(numbers) > (not has_time(cells)) and (
+        has_time(cells) or any(len(number) > 9 and number.isdigit() for number in numbers)
+    )

@@ -205,9 +205,13 @@ class LoggerReader:
         )
         due = [sensor.column for sensor in self._sensors if sensor.span.overlaps(held)]
         absent = [column for column in due if layout.find(column) is None]
-        if absent and rows.times.size and offset == layout.offset:
-            reason = f"the header lacks {', '.join(absent)}; the other columns were read"
-            rows.rejects.append(Reject(int(rows.times[0]), path, Cause.UNREADABLE, reason))
+        reasons = {
+            f"the header lacks {', '.join(absent)}; the other columns were read": absent,
+            f"{layout.unnamed} row(s) stand above the header, and were not read": layout.unnamed,
+        }
+        if rows.times.size and offset == layout.offset:
+            facts = int(rows.times[0]), path, Cause.UNREADABLE
+            rows.rejects.extend(Reject(*facts, reason) for reason, so in reasons.items() if so)
         return rows
 
     def _key(self, block: Block) -> Hashable:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause
 from ...schemas.text import folded
-from .cells import MARKS, NUMBER, SPACED, find, has_time, is_row, split
+from .cells import MARKS, NUMBER, SPACED, find, has_time, is_reading, is_row, split
 
 UNITS_WITHIN = 8
 """Lines that may stand between the header and the rows."""
@@ -44,16 +44,21 @@ def find_header(lines: Sequence[str], columns: Sequence[str]) -> tuple[int, str]
         cells = split(lines[number], delimiter)
         if all(NUMBER.fullmatch(cell) for cell in cells if cell):
             continue
-        if found and number > found[-1][1] and max(found)[0][::2] == (True, True):
+        if (
+            found
+            and number > found[-1][1]
+            and any(heads and fits for (heads, _, fits), *_ in found)
+        ):
             break  # Any further header is that of a joined file.
-        below = (split(line, delimiter) for line in lines[number + 1 : number + 25])
-        below_cells = [cells for cells in below if any(cells)]
-        rows = [row for row in below_cells if is_row(row)]
-        width = usual_width(rows)
+        below = [split(line, delimiter) for line in lines[number + 1 : number + 25]]
+        below = [row for row in below if any(row)]
+        again = next((k for k, row in enumerate(below) if _renames(row, columns)), None)
+        below = below[:again]
+        width = usual_width([row for row in below if is_row(row)])
         fits = len(header_names(lines[number], delimiter, width)) == width
-        again = next((k for k, row in enumerate(below_cells) if _renames(row, columns)), 99)
-        heads = any(map(is_row, below_cells[: min(again, UNITS_WITHIN + 1)]))
-        heads &= again > 5 or sum(map(has_time, below_cells[:again])) > again / 2
+        heads = any(map(is_row, below[: UNITS_WITHIN + 1]))
+        if again is not None and again <= 5:  # Or a few lines of metadata follow a title.
+            heads = any(map(is_reading, below))
         if delimiter in MARKS or (heads and not any(mark in lines[number] for mark in ",;|")):
             found.append(((heads, count, fits), number, delimiter))
     if found:

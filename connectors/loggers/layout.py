@@ -17,6 +17,7 @@ from .cells import (
     find,
     find_all,
     has_time,
+    is_reading,
     is_row,
     join_quoted,
     split,
@@ -49,7 +50,8 @@ class Layout:
 
     `offset` and `line` are the byte and the line number at which the rows begin. The fields from
     `time_format` to `late` are those of TimeColumns. `above` has the shapes of the titles and
-    units, which come again with `header_line` in files that were joined.
+    units, which come again with `header_line` in files that were joined. `unnamed` counts the rows
+    that stand above the header.
     """
 
     encoding: str
@@ -65,6 +67,7 @@ class Layout:
     late: float = 0
     header_line: str = ""
     above: frozenset[str] = frozenset()
+    unnamed: int = 0
 
     def find(self, column: str) -> int | None:
         return find(self.header, column)
@@ -134,7 +137,9 @@ def read_layout(
     under = [split(line, delimiter) for line in lines[number + 1 : start]]
     units = [" ".join(row[k] for row in under if k < len(row)) for k in range(len(header))]
     time = find_time_columns(header, units, rows, logger)
-    above = {shape_of(line.strip()) for k, line in enumerate(lines[:start]) if k != number}
+    titles = {k: split(line, delimiter) for k, line in enumerate(lines[:start]) if k != number}
+    unnamed = {k for k, cells in titles.items() if len(cells) == width and is_reading(cells)}
+    above = {shape_of(lines[k].strip()) for k in titles.keys() - unnamed}
     return Layout(
         encoding,
         newline,
@@ -149,6 +154,7 @@ def read_layout(
         time.late,
         lines[number].strip().lstrip("\ufeff") if logger.header is None else "",
         frozenset(above) | (first.above if first else frozenset()),
+        len(unnamed),
     )
 
 

@@ -169,7 +169,7 @@ def _in_parts(
     def take(part: str, after: str = "") -> bool:
         for k in (k for k in among if k not in found.values() and sample.named(k, part)):
             # Among the readings, Min is a minimum and S is anything.
-            beside = not after or k == found[after] + 1 or len(sample.names[k]) > 4
+            beside = not after or abs(k - found[after]) == 1 or len(sample.names[k]) > 4
             least = sample.names[k] == "min" and sample.names[k + 1 : k + 2] == ["max"]
             if beside and not least and (sample.kinds[k] == "number" or part == "month"):
                 found[part] = k

@@ -8,6 +8,8 @@ import pytest
 
 from sunfield.connectors.archive import Archive
 from sunfield.connectors.feeding.following import CameraFollower
+from sunfield.connectors.feeding.scan import Scan
+from sunfield.connectors.feeding.sent import Sent
 from sunfield.connectors.site.site_file import load_site, read_site
 from sunfield.connectors.storage.store import Store
 from sunfield.physics.images import decode
@@ -116,6 +118,9 @@ def test_a_follower_gives_the_same_frames_once_a_video_has_stopped_growing(tmp_p
     os.utime(path, (NOON, NOON))
     assert follower.ready(follower.list_new(Span())) == list(archive.frames(camera, Span()))
     assert follower.list_new(Span()) == []
+    scan = Scan(load_site(tmp_path / "site.toml"), archive, Sent(), Span(), 1 << 24, follow=True)
+    fed = [frame for _, frames in scan.backlog() for frame in frames]
+    assert fed == [archive.read(file) for file in archive.frames(camera, Span())]
 
 
 def test_a_draft_of_hourly_videos(tmp_path):

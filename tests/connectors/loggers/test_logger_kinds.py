@@ -96,6 +96,10 @@ READ = {
     "letters in the middle": timed(
         "time", "{l:%a %b %d %T} CEST {l:%Y}", time_format="%a %b %d %T %Z %Y"
     ),
+    "letters that begin as PM does": (
+        table("time,GHI,DHI", "{t:%F %H:%M} UTC,{g},{d}").replace("23:50 UTC", "16:50 PDT"),
+        {},
+    ),
     "UTC in the format": timed("time", "{t} UTC", time_format="%F %T UTC", **MADRID),
     "zone in the header": timed("Time (UTC+02:00)", "{l}"),
     "local beside UTC": timed("local;time_utc", "{l};{t}", timezone="-05:00"),
@@ -124,6 +128,11 @@ READ = {
     ),
     "kW in the cells": (table("time,GHI,DHI", "{t},{g}e-3 kW/m²,{d} W/m2"), {}),
     "joined in another order": (JOINED, {}),
+    "joined, with a further column": (
+        table("t,GHI,DHI", "{u},{g},{d}", slice(2))
+        + table("t,T,GHI,DHI", "{u},20,{g},{d}", slice(2, None)),
+        {},
+    ),
     "long": (LONG, {"sensors": SERIES}),
     "long, by series": (
         table("name,time,value", "dhi,{t},{d}") + table("", "ghi,{t},{g}"),
@@ -177,6 +186,11 @@ def test_what_can_be_read_in_two_ways_is_asked(tmp_path, kind):
     times, _, (reason,) = Log(tmp_path).read(ASKED[kind][0])
     assert not times
     assert ASKED[kind][1] in reason
+
+
+def test_rows_above_the_header_do_not_vanish(tmp_path):
+    times, _, (reason,) = Log(tmp_path).read(table("", "{e},1,2", slice(3)) + PLAIN)
+    assert (times, reason) == (list(TIMES), "3 row(s) stand above the header, and were not read")
 
 
 def test_a_time_of_day_passes_midnight(tmp_path):

@@ -15,7 +15,7 @@ from sunfield.pipelines.cli.init_site import init
 from sunfield.schemas.clock import Span
 
 from sites import ROOT
-from test_logger_kinds import LONG, PLAIN, arm_file, pyrnet_file, timed
+from test_logger_kinds import LONG, PLAIN, arm_file, pyrnet_file, table, timed
 from test_station_files import BSRN
 
 FRAME = next(ROOT.glob("tests/cases/init/two-cameras/sky/*.jpg")).read_bytes()
@@ -111,6 +111,7 @@ LOGGERS = {
         (37.1, -2.36, 9),
         2,
     ),
+    "numbered.csv": (table("time,2,7,14", "{t},{g},{d},1"), (0, 0, 0), 3),
     "long.csv": (LONG, (0, 0, 0), 2),
     "spaces.txt": (PLAIN.replace(",", "  "), (0, 0, 0), 2),
     "log_20240615.txt": (timed("time", "{t:%T}")[0], (0, 0, 0), 2),
