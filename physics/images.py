@@ -6,7 +6,6 @@ import math
 import re
 import struct
 import warnings
-from collections.abc import Iterator
 from datetime import datetime, tzinfo
 from typing import Any
 
@@ -21,6 +20,7 @@ from ..schemas.inputs import Cause
 from ..schemas.site import Camera
 from .geometry.lenses import Lens
 from .jpeg import decode_jpeg, jpeg_size
+from .tiff import misread_by_opencv, open_tiff, read_tiff
 
 MAX_PIXELS = 64_000_000
 _JPEG, _PNG = b"\xff\xd8", b"\x89PNG\r\n\x1a\n"
@@ -74,12 +74,14 @@ def size_of(data: bytes, lens: Lens | None) -> tuple[int, int]:
         elif data.startswith(_PNG):
             width, height = struct.unpack(">II", data[16:24])
         elif data.startswith(_BIG_TIFF):
-            with _open_tiff(data) as tiff:
+            with open_tiff(data) as tiff:
                 width, height = tiff.width, tiff.height
         elif data.startswith(_TIFF):
             tags = _exif(data)
             width = int(tags[ExifTags.Base.ImageWidth])
             height = int(tags[ExifTags.Base.ImageLength])
+            if tags.get(ExifTags.Base.Orientation) in (5, 6, 7, 8):  # OpenCV turns a TIFF.
+                width, height = height, width
         else:
             raise BadInput(Cause.UNREADABLE, "not a JPEG, PNG or TIFF image")
     except (ValueError, KeyError, TypeError, struct.error) as error:
@@ -98,38 +100,13 @@ def _damaged(error: Exception) -> BadInput:
     return BadInput(Cause.TRUNCATED, f"the image is truncated or damaged: {error}")
 
 
-@contextlib.contextmanager
-def _open_tiff(data: bytes) -> Iterator[Any]:
-    import rasterio
-
-    try:
-        with (
-            warnings.catch_warnings(action="ignore"),
-            rasterio.MemoryFile(data) as file,
-            file.open(driver="GTiff") as tiff,
-        ):
-            yield tiff
-    except rasterio.errors.RasterioError:
-        raise ValueError("not a whole TIFF") from None
-
-
 def read_pixels(data: bytes, mode: int = cv2.IMREAD_UNCHANGED) -> Array | None:
-    """An image as OpenCV reads it in this `mode`, or None. Raises ValueError.
-
-    OpenCV scrambles a TIFF that has a plane for each colour, so GDAL reads that.
-    """
-    tags = _exif(data) if data.startswith(_TIFF) else {}
-    if tags.get(ExifTags.Base.PlanarConfiguration) != 2 and not data.startswith(_BIG_TIFF):
-        return cv2.imdecode(np.frombuffer(data, np.uint8), mode)
-    with _open_tiff(data) as tiff:
-        if tiff.width * tiff.height > MAX_PIXELS:
-            raise ValueError(f"it has over {MAX_PIXELS:,} pixels")
-        bands = [1] * 3 if tiff.count < 3 else [3, 2, 1]
-        if mode == cv2.IMREAD_UNCHANGED and tiff.count in (2, 4):
-            bands.append(tiff.count)
-        image = np.ascontiguousarray(np.moveaxis(tiff.read(bands), 0, -1))
-    grey = not mode & cv2.IMREAD_COLOR and image.dtype in (np.uint8, np.uint16)
-    return cv2.cvtColor(image, cv2.COLOR_BGR2GRAY) if grey else image
+    """An image as OpenCV reads it in this `mode`, or None. Raises ValueError."""
+    is_tiff = data.startswith(_TIFF)
+    if is_tiff and (data.startswith(_BIG_TIFF) or misread_by_opencv(_exif(data))):
+        return read_tiff(data, mode, MAX_PIXELS)
+    image = cv2.imdecode(np.frombuffer(data, np.uint8), mode)
+    return read_tiff(data, mode, MAX_PIXELS) if image is None and is_tiff else image
 
 
 def _lossless(data: bytes, colour: bool, reduction: int, camera: Camera | None) -> Array:
@@ -220,8 +197,11 @@ def time_taken(data: bytes, zone: tzinfo) -> int | None:
 
 
 def exif_orientation(data: bytes) -> int:
-    """How a viewer turns or flips the image, as EXIF's number from 1 to 8. 1 leaves it as it is."""
-    orientation = _exif(data).get(ExifTags.Base.Orientation, 1)
+    """How a viewer turns or flips what `decode` gives, as EXIF's number from 1 to 8.
+
+    1 leaves it as it is. That holds for a TIFF, which is turned when it is decoded.
+    """
+    orientation = 1 if data.startswith(_TIFF) else _exif(data).get(ExifTags.Base.Orientation, 1)
     return int(orientation) if orientation in range(1, 9) else 1
 
 

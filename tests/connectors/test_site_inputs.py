@@ -192,3 +192,25 @@ def test_an_odd_header_hides_neither_the_picture_nor_a_cut(name):
     for size in np.random.default_rng(0).integers(30, len(JPEG) - 40, 20):
         with pytest.raises(BadInput, match="truncated"):
             decode(ODD[name][:size] + b"\xff\xd9" * (size % 2), None, True)
+
+
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+@pytest.mark.parametrize(
+    ("pixels", "layout"),
+    [
+        (PICTURE, {"photometric": "MINISBLACK"}),
+        (PICTURE, {"compress": "zstd"}),
+        (PICTURE * np.uint16(257), {"bigtiff": "YES"}),
+        (PICTURE * np.uint16(257) >> 4, {"nbits": 12, "interleave": "band"}),
+        (65535 - PICTURE[..., :1] * np.uint16(257), {"photometric": "MINISWHITE"}),
+    ],
+)
+def test_a_tiff_in_an_odd_layout(pixels, layout):
+    bands = pixels.shape[2]
+    with rasterio.MemoryFile() as file:
+        with file.open("GTiff", 64, 48, bands, dtype=pixels.dtype, **layout) as tiff:
+            tiff.write(np.moveaxis(pixels, 2, 0))
+        data = file.read()
+    np.testing.assert_allclose(decode(data, None, True)[..., :bands], PICTURE[..., :bands], atol=1)
+    with pytest.raises(BadInput, match="truncated"):
+        decode(data[: len(data) // 2], None, True)
