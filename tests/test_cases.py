@@ -138,6 +138,13 @@ def test_check_names_the_cause(case, name):
     assert "\\x" not in problem
 
 
+def test_check_names_a_second_series_in_another_file(case):
+    site = case("min-column")
+    site.with_name("log2.csv").write_text(site.with_name("log.csv").read_text().replace(",8", ",1"))
+    site.write_text(site.read_text().replace("log.csv", "log*.csv"))
+    assert "14 rows, such as log2.csv:2, have an earlier row's time" in check(site)[1]
+
+
 def test_whole_watts_are_not_stuck_but_a_frozen_sensor_is(case):
     model, ((rows, _),) = load_site(site := case("whole-watts")), readings(site)
 

@@ -23,6 +23,7 @@ from .recent import RecentRows
 from .rows import Passage, Rows, parse_rows
 
 BLOCK_BYTES = 8 * 1024 * 1024
+SAME_TIME = "the clock jumped back: an earlier line has this time"
 _BEFORE_BYTES = 64 * 1024
 """So much of a file's first rows, and of those before a block, shows how the block is written."""
 _recent, _read_layout = RecentRows(), lru_cache(8)(read_layout)
@@ -253,8 +254,7 @@ class LoggerReader:
                 if np.array_equal(values[k], values[first[twin[k]]], equal_nan=True):
                     cause, reason = Cause.REPEATED, "repeats an earlier line"
                 else:
-                    cause = Cause.CLOCK
-                    reason = "the clock jumped back: an earlier line has this time"
+                    cause, reason = Cause.CLOCK, SAME_TIME
                 number, line = origin[series[k]]
                 path = blocks[number].file.path
                 rejects.append(Reject(int(time[series[k]]), f"{path}:{line}", cause, reason))

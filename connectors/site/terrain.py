@@ -123,11 +123,8 @@ def _resample(tiff: Any, own: pyproj.CRS, crs: str, grid: Grid, unit: float) -> 
         land := source[np.isfinite(source) & (source != 0)]
     ).size and land.min() * unit > _ABOVE_THE_SEA:
         source[source == 0] = np.nan
-    place = (
-        tiff.transform
-        @ Affine.translation(*first)
-        @ Affine.scale(width / shape[1], height / shape[0])
-    )
+    window = [[width / shape[1], 0, first[0]], [0, height / shape[0], first[1]], [0, 0, 1]]
+    place = Affine(*(np.reshape(tiff.transform, (3, 3)) @ window)[:2].ravel())
     reproject(
         source.astype(np.float32),
         values,

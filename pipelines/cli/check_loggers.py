@@ -8,11 +8,11 @@ import numpy as np
 
 from ...connectors.archive import Archive
 from ...connectors.loggers.cells import SPACED
-from ...connectors.loggers.files import Block, LoggerReader
+from ...connectors.loggers.files import SAME_TIME, Block, LoggerReader
 from ...connectors.loggers.networks import CONVERTERS
 from ...connectors.loggers.rows import Rows
 from ...physics.model import SiteModel
-from ...schemas.clock import MICRO, to_datetime
+from ...schemas.clock import MICRO, Day, to_datetime
 from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause
 from ...schemas.site import Channel, Logger, Sensor
@@ -70,6 +70,7 @@ def check_logger(files: Archive, model: SiteModel, logger: Logger) -> tuple[list
         for k, words in silent.items():
             slip = "is no number" in words or "no row" in words
             (problems if slip else notes).append(f'{name}: sensor "{sensors[k].id}": {words}')
+    problems += [f"{name}: {words}" for words in _clashes(reader, latest)]
     problems += find_mistakes(model, logger, reader, latest)
     rows = max(last, key=lambda rows: len(rows.times))
     times = rows.times if rows.held is None else rows.times[rows.held[:, rows.held.sum(0).argmax()]]
@@ -83,6 +84,19 @@ def check_logger(files: Archive, model: SiteModel, logger: Logger) -> tuple[list
 
 def _utc(microseconds: int) -> str:
     return f"{to_datetime(microseconds / MICRO):%Y-%m-%d %H:%M:%S} UTC"
+
+
+def _clashes(reader: LoggerReader, blocks: Sequence[Block]) -> Iterator[str]:
+    """A sentence for the user, if many of the last day's times come again with other values."""
+    day = max(day for block in blocks for day in block.days)
+    rows, rejects = reader.read_day([block for block in blocks if day in block.days], Day(day))
+    twice = [reject for reject in rejects if reject.reason == SAME_TIME]
+    if len(twice) > max(len(rows.times) / 4, 3):
+        yield (
+            f"{len(twice):,} rows, such as {twice[0].origin}, have an earlier row's time and other "
+            "values. If they are another series, narrow files or set where. If their stamps lack "
+            "a part, set time_column."
+        )
 
 
 def _understood(
