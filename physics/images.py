@@ -1,5 +1,6 @@
 """Decodes image files, and reads the time and the exposure from their headers."""
 
+import contextlib
 import io
 import math
 import re
@@ -10,19 +11,23 @@ from typing import Any
 
 import cv2
 import numpy as np
-import simplejpeg
 from PIL import ExifTags, Image
 
 from ..schemas.arrays import Array, FloatArray
-from ..schemas.clock import MICRO, to_microseconds
+from ..schemas.clock import DAY, HOUR, MICRO, time_zone, to_microseconds
 from ..schemas.errors import BadInput
 from ..schemas.inputs import Cause
 from ..schemas.site import Camera
 from .geometry.lenses import Lens
+from .jpeg import decode_jpeg, jpeg_size
+from .tiff import misread_by_opencv, open_tiff, read_tiff
 
 MAX_PIXELS = 64_000_000
 _JPEG, _PNG = b"\xff\xd8", b"\x89PNG\r\n\x1a\n"
-_TIFF = b"II*\0", b"MM\0*"
+_BIG_TIFF = b"II+\0", b"MM\0+"
+_TIFF = b"II*\0", b"MM\0*", *_BIG_TIFF
+FARTHEST_ZONE = 15 * HOUR
+"""No time zone explains more seconds than these between a frame's header and its name."""
 SUFFIXES = (".jpg", ".jpeg", ".png", ".tif", ".tiff")
 _CODES = np.arange(256) / 255
 LINEAR = np.where(_CODES <= 0.04045, _CODES / 12.92, ((_CODES + 0.055) / 1.055) ** 2.4).astype(
@@ -48,7 +53,7 @@ def decode(
     width, height = size_of(data, lens)
     try:
         if data.startswith(_JPEG):
-            image = _jpeg(data, colour, -(-width // reduction), -(-height // reduction))
+            image = decode_jpeg(data, colour, -(-width // reduction), -(-height // reduction))
         else:
             image = _lossless(data, colour, reduction, camera)
     except (ValueError, KeyError) as error:
@@ -65,13 +70,18 @@ def size_of(data: bytes, lens: Lens | None) -> tuple[int, int]:
         raise BadInput(Cause.EMPTY, "the file is empty")
     try:
         if data.startswith(_JPEG):
-            height, width = simplejpeg.decode_jpeg_header(data, strict=False)[:2]
+            width, height = jpeg_size(data)
         elif data.startswith(_PNG):
             width, height = struct.unpack(">II", data[16:24])
+        elif data.startswith(_BIG_TIFF):
+            with open_tiff(data) as tiff:
+                width, height = tiff.width, tiff.height
         elif data.startswith(_TIFF):
             tags = _exif(data)
             width = int(tags[ExifTags.Base.ImageWidth])
             height = int(tags[ExifTags.Base.ImageLength])
+            if tags.get(ExifTags.Base.Orientation) in (5, 6, 7, 8):  # OpenCV turns a TIFF.
+                width, height = height, width
         else:
             raise BadInput(Cause.UNREADABLE, "not a JPEG, PNG or TIFF image")
     except (ValueError, KeyError, TypeError, struct.error) as error:
@@ -90,29 +100,18 @@ def _damaged(error: Exception) -> BadInput:
     return BadInput(Cause.TRUNCATED, f"the image is truncated or damaged: {error}")
 
 
-def _jpeg(data: bytes, colour: bool, width: int, height: int) -> Array:
-    space = "RGB" if colour else "GRAY"
-    try:
-        return simplejpeg.decode_jpeg(data, space, min_height=height, min_width=width)
-    except ValueError as error:
-        if not _only_padded(data, str(error)):
-            raise
-        return simplejpeg.decode_jpeg(data, space, min_height=height, min_width=width, strict=False)
-
-
-def _only_padded(data: bytes, warning: str) -> bool:
-    """Whether the spare bytes that the decoder warns of are padding, as some cameras write it."""
-    found = re.search(r"(\d+) extraneous bytes before marker 0x(..)", warning)
-    end = data.rfind(b"\xff\xd9")
-    if not found or end < len(data) / 2:  # The first warning hides a later "premature end".
-        return False
-    spare = int(found[1])
-    return found[2] != "d9" or spare <= 8 or len(set(data[end - spare : end])) == 1
+def read_pixels(data: bytes, mode: int = cv2.IMREAD_UNCHANGED) -> Array | None:
+    """An image as OpenCV reads it in this `mode`, or None. Raises ValueError."""
+    is_tiff = data.startswith(_TIFF)
+    if is_tiff and (data.startswith(_BIG_TIFF) or misread_by_opencv(_exif(data))):
+        return read_tiff(data, mode, MAX_PIXELS)
+    image = cv2.imdecode(np.frombuffer(data, np.uint8), mode)
+    return read_tiff(data, mode, MAX_PIXELS) if image is None and is_tiff else image
 
 
 def _lossless(data: bytes, colour: bool, reduction: int, camera: Camera | None) -> Array:
     mode = (cv2.IMREAD_COLOR if colour else cv2.IMREAD_GRAYSCALE) | cv2.IMREAD_ANYDEPTH
-    image = cv2.imdecode(np.frombuffer(data, np.uint8), mode | cv2.IMREAD_IGNORE_ORIENTATION)
+    image = read_pixels(data, mode | cv2.IMREAD_IGNORE_ORIENTATION)
     if image is None:
         raise ValueError("not a whole PNG or TIFF")
     if image.dtype not in (np.uint8, np.uint16):
@@ -181,19 +180,62 @@ def time_taken(data: bytes, zone: tzinfo) -> int | None:
     if time := header_time(data):
         return time
     tags, names = _exif(data), ExifTags.Base
-    text, fraction, offset = (
-        str(tags.get(original) or tags.get(other) or "").strip("\0 ")
-        for original, other in (
-            (names.DateTimeOriginal, names.DateTime),
-            (names.SubsecTimeOriginal, names.SubsecTime),
-            (names.OffsetTimeOriginal, names.OffsetTime),
-        )
-    )
-    try:
-        moment = datetime.fromisoformat(f"{text.replace(':', '-', 2)}.{fraction or 0}{offset}")
-    except ValueError:
+    for keys in (
+        (names.DateTimeOriginal, names.SubsecTimeOriginal, names.OffsetTimeOriginal),
+        (names.DateTimeDigitized, names.SubsecTimeDigitized, names.OffsetTimeDigitized),
+        (names.DateTime, names.SubsecTime, names.OffsetTime),
+    ):
+        # What a camera does not know, it fills with blanks.
+        text, fraction, offset = (str(tags.get(key) or "").strip("\0 :") for key in keys)
+        offset = offset or str(tags.get(names.OffsetTime) or "").strip("\0 :")
+        with contextlib.suppress(ValueError):
+            moment = datetime.fromisoformat(re.sub(r"^(\d{4})\D(\d\d)\D", r"\1-\2-", text))
+            own = time_zone(offset) if re.fullmatch(r"Z|[+-]\d\d:?\d\d", offset) else zone
+            micro = int(fraction[:6].ljust(6, "0")) if fraction.isdecimal() else 0
+            return to_microseconds(moment if moment.tzinfo else moment.replace(tzinfo=own)) + micro
+    return None
+
+
+def exif_orientation(data: bytes) -> int:
+    """How a viewer turns or flips what `decode` gives, as EXIF's number from 1 to 8.
+
+    1 leaves it as it is. That holds for a TIFF, which is turned when it is decoded.
+    """
+    orientation = 1 if data.startswith(_TIFF) else _exif(data).get(ExifTags.Base.Orientation, 1)
+    return int(orientation) if orientation in range(1, 9) else 1
+
+
+def exif_place(data: bytes) -> dict[str, float]:
+    """The latitude, longitude and altitude in an image's GPS tags, as far as it has them."""
+    place = {}
+    with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
+        gps = Image.open(io.BytesIO(data)).getexif().get_ifd(ExifTags.IFD.GPSInfo)
+        for name, tag in (("latitude", 2), ("longitude", 4)):
+            degrees = sum(float(part) / 60**k for k, part in enumerate(gps[tag]))
+            place[name] = -degrees if gps.get(tag - 1) in ("S", "W") else degrees
+        place["altitude"] = float(gps[6]) * (-1 if gps.get(5) in (1, b"\1") else 1)
+    return place
+
+
+def header_offset(data: bytes, stamp: int, camera: Camera) -> float | None:
+    """The seconds by which a frame's Mobotix header, if it has one, is ahead of its `stamp`.
+
+    Raises BadInput if no zone is as far, unless `clock_offset` or `time_from` says which is right.
+    """
+    if (taken := header_time(data)) is None:
         return None
-    return to_microseconds(moment if moment.tzinfo else moment.replace(tzinfo=zone))
+    if abs(offset := (taken - stamp) / MICRO) <= FARTHEST_ZONE:
+        return offset
+    if abs(offset + camera.clock_offset) <= FARTHEST_ZONE:
+        return offset + camera.clock_offset
+    if not camera.time_from:
+        days, side = round(abs(offset) / DAY, 1), "after" if offset > 0 else "before"
+        raise BadInput(
+            Cause.CLOCK,
+            f"its header is {days:g} days {side} its name. If the name is right, set time_from = "
+            f'"path". If the header is, set clock_offset = {-offset:.0f}.',
+        )
+    return offset
 
 
 def header_time(data: bytes) -> int | None:

@@ -17,7 +17,7 @@ from ..connectors.output.file_names import is_compacted
 from ..connectors.output.parquet_files import check_version, reading
 from ..connectors.storage.store import Store
 from ..schemas.arrays import BoolArray, FloatArray
-from ..schemas.clock import MICRO, Span
+from ..schemas.clock import MICRO, Span, plain_offset
 from ..schemas.errors import SunfieldError, UsageError
 from ..schemas.tables import TILED, TIME, table_schema
 from .catalogue import check_table, files_in, list_dates, place_in, until_settled
@@ -31,12 +31,16 @@ def to_span(start: Moment, end: Moment) -> Span:
     """The span from `start` to `end`, which may be None. Times without an offset are UTC."""
     try:
         first, last = (
-            otherwise if moment is None else pd.Timestamp(moment).timestamp()
+            otherwise if moment is None else _timestamp(moment)
             for moment, otherwise in ((start, -math.inf), (end, math.inf))
         )
     except ValueError as error:
         raise UsageError(f"give times such as 2015-09-19T09:30Z: {error}") from None
     return Span(first, last)
+
+
+def _timestamp(moment: datetime | str) -> float:
+    return pd.Timestamp(plain_offset(moment) if isinstance(moment, str) else moment).timestamp()
 
 
 def scan(

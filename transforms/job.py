@@ -100,7 +100,9 @@ class Job:
     def sources(self, item: DayInput) -> dict[str, str]:
         """Digests of the methods, the site and the day's input, by name. It reads no file."""
         site, validation = site_digests(self.model, item.day)
-        blocks = sorted((b.file.logger, b.file.path, b.line, b.digest) for b in item.blocks)
+        blocks = sorted(
+            (b.file.logger, b.file.path, b.line, b.digest_on(item.day)) for b in item.blocks
+        )
         return {
             "methods": code_digest(),
             "site": site,

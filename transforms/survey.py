@@ -77,7 +77,10 @@ def survey_file(file: LoggerFile, job: Job) -> list[Block]:
     ledger = Ledger(job.unclaimed, job.site)
     note = ledger.get(name)
     if note.get("source") == fingerprint:
-        return [Block(**b | {"file": file, "days": tuple(b["days"])}) for b in note["blocks"]]
+        return [
+            Block(**b | {"file": file} | {k: tuple(b[k]) for k in ("days", "day_digests")})
+            for b in note["blocks"]
+        ]
     blocks = LoggerReader(job.archive.store, site, logger).survey(file)
     ledger.put(name, source=fingerprint, blocks=[vars(b) | {"file": file.path} for b in blocks])
     beam.metrics.Metrics.counter("sunfield", "logger_files_surveyed").inc()

@@ -15,6 +15,7 @@ from typing import IO, Any
 
 from ...schemas.errors import BadInput, Unavailable
 from ...schemas.inputs import Cause
+from ..storage.retrying import is_failed_read
 from ..storage.store import Entry, Store
 
 MAX_MEMBERS = 200_000
@@ -53,7 +54,7 @@ class Packs:
         """The files in a zip or a tar. Raises BadInput."""
         return [
             Entry(f"{entry.path}/{name}", False, size, entry.stamp, entry.modified)
-            for name, size in sorted(self._open(entry).sizes.items())
+            for name, size in sorted(self._store.patiently(lambda: self._open(entry)).sizes.items())
         ]
 
     def read(self, path: str, size: int | None = None) -> bytes:
@@ -62,9 +63,12 @@ class Packs:
         entry = self._store.entry(inside[1]) if inside else None
         if not inside or not entry or entry.is_folder:
             return self._store.read(path, 0, size)
-        pack, name = self._open(entry), inside[2]
+        return self._store.patiently(lambda: self._read_member(entry, inside[2], size))
+
+    def _read_member(self, entry: Entry, name: str, size: int | None) -> bytes:
+        pack = self._open(entry)
         if name not in pack.sizes:
-            raise FileNotFoundError(path)
+            raise FileNotFoundError(f"{entry.path}/{name}")
         size = pack.sizes[name] if size is None else min(size, pack.sizes[name])
         try:
             with pack.lock:
@@ -84,7 +88,7 @@ class Packs:
             raise self._failure(error) from None
 
     def _failure(self, error: Exception) -> Exception:
-        if self._store.in_bucket and type(error) is OSError:  # It says nothing of the file.
+        if is_failed_read(error):
             return Unavailable(f"{self._store}: {error}")
         return BadInput(Cause.UNREADABLE, f"the pack is damaged or cut off: {error}")
 

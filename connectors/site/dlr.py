@@ -52,6 +52,8 @@ def read_dlr(path: Path) -> DlrCamera:
         keys: dict[str, float | str] = {name: float(given[name]) for name in place if name in given}
     except KeyError as error:
         raise UsageError(f"{path} is not a whole DLR camera file: {error} is missing") from None
+    except RecursionError:
+        raise UsageError(f"{path} is nested too deeply") from None
     except (yaml.YAMLError, TypeError, ValueError, IndexError, OverflowError) as error:
         raise UsageError(
             f"{path} is not a DLR camera file: {' '.join(str(error).split())}"

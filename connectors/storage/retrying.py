@@ -2,14 +2,17 @@
 
 import errno
 import logging
+import re
 import time
 from collections.abc import Callable
 from typing import TypeVar
 
 from ...schemas.errors import Unavailable
+from ...schemas.text import printable
 
 Result = TypeVar("Result")
 _ABOUT_THE_PATH = {errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ELOOP, errno.ENAMETOOLONG}
+_OF_A_BUCKET = re.compile(r"AWS Error|google::cloud")
 _FIRST_PAUSE, _LONGEST_PAUSE, _LEAST_TRIES = 0.02, 2.0, 4
 _SAY_AFTER = 5.0
 """Seconds of failures after which the log names their cause."""
@@ -23,6 +26,13 @@ def is_passing(error: OSError) -> bool:
     if isinstance(error, FileNotFoundError) or str(error).endswith("is a directory"):  # Arrow's.
         return False
     return error.errno not in _ABOUT_THE_PATH
+
+
+def is_failed_read(error: BaseException) -> bool:
+    """Whether a library's error is the disk's or the bucket's. Damaged files give OSErrors too."""
+    if not isinstance(error, OSError) or not is_passing(error):
+        return False
+    return error.errno not in (None, errno.EINVAL) or bool(_OF_A_BUCKET.search(str(error)))
 
 
 def retry(request: Callable[[], Result], store: str, path: str, patience: float) -> Result:
@@ -47,7 +57,7 @@ def retry(request: Callable[[], Result], store: str, path: str, patience: float)
             _given_up.update([store] * bool(patience))
             raise Unavailable(cause)
         if waited > _SAY_AFTER and not said:
-            _log.warning("%s. Waiting for it.", cause)
+            _log.warning("%s. Waiting for it.", printable(cause))
             said = True
         time.sleep(min(_FIRST_PAUSE * 2 ** min(tries, 10), _LONGEST_PAUSE))
     if said:

@@ -7,7 +7,7 @@ evidence against an input.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -40,6 +40,20 @@ Healthy sensors at Melpitz, which resolve 1.4 W/m², hold a value for up to 46 s
 """
 STUCK_READINGS = 6
 """A stuck sensor must also have repeated its value this many times."""
+STUCK_STEPS, COARSEST_STEP = 3, 2.5
+"""The clear sky must also have changed by this many of the logger's steps.
+
+A step counts as from FINE_STEP to COARSEST_STEP W/m². Chosen, like the exponents below, on
+June 2016 at BSRN's Payerne, which logs whole watts.
+"""
+ABRUPT_STEPS, FINE_READINGS = 8, 60
+"""No such change is needed if a value came with two leaps of this many steps, or if a logger with
+fine steps has repeated it this many times.
+"""
+_EXPONENTS = np.array([{"dni": 0.2, "dhi": 0.35, "ghi": 1.1, "gti": 0.03}[q] for q in QUANTITIES])
+"""Under a clear sky each goes about as cos(z) to this power. GTI may peak at any hour."""
+_TWILIGHT, _SUNLIT_ABOVE = 0.05, 600
+"""What is added to cos(z) for the light at dusk, and the GHI over cos(z) that shows a beam."""
 NEIGHBOURS = 4
 """A pyranometer is compared with this many of its nearest neighbours."""
 OBSTRUCTED_BELOW, FREE_ABOVE, FREE_AFTER = 0.8, 0.9, 60
@@ -69,6 +83,10 @@ class QualityState:
     finest_step: FloatArray
     dim_since: FloatArray
     obstructed_until: FloatArray
+    held_step: FloatArray | None = None
+    """Shape (2, sensors): the leap with which the held value came, and the last reading's step."""
+    held_cos_zenith: FloatArray | None = None
+    """Shape (2, sensors): the least and the most since then."""
 
     @classmethod
     def fresh(cls, count: int) -> QualityState:
@@ -119,7 +137,7 @@ def screen(
     flags |= rare * SampleFlag.RARE.value
 
     good = ~missing & ~impossible
-    held, stuck = _stuck(state, sensors, samples, good)
+    state, stuck = _stuck(state, sensors, samples, good, cos_zenith)
     mean = np.where(stuck, np.nan, sensors.mean(samples.sensor[good], value[good]))
     dim_since, until = _obstruction(state, sensors, mean, sun, time)
     obstructed = until > time
@@ -135,19 +153,21 @@ def screen(
     verdict = stuck * SampleFlag.STUCK.value | obstructed * SampleFlag.OBSTRUCTED.value
     verdict |= failed * SampleFlag.INCONSISTENT.value
     flags |= verdict[samples.sensor] * ~missing
-    return QualityState(*held, dim_since, until), flags.astype(np.uint16)
+    return replace(state, dim_since=dim_since, obstructed_until=until), flags.astype(np.uint16)
 
 
 def _stuck(
-    state: QualityState, sensors: Sensors, samples: Samples, good: BoolArray
-) -> tuple[tuple[FloatArray, FloatArray, FloatArray, FloatArray], BoolArray]:
+    state: QualityState, sensors: Sensors, samples: Samples, good: BoolArray, cos_zenith: FloatArray
+) -> tuple[QualityState, BoolArray]:
+    """The new state, and which sensors have held one value for longer than is to be expected."""
     order = np.flatnonzero(good)[np.argsort(samples.sensor[good].astype(np.uint16), kind="stable")]
     sensor, value, when = samples.sensor[order], samples.value[order], samples.middle[order]
     first, before = np.ones(len(sensor) + 1, bool), np.empty(len(value))
     first[1:-1], before[1:] = sensor[1:] != sensor[:-1], value[:-1]
     first, last = first[:-1], first[1:]
     before[first] = state.held_value[sensor[first]]
-    step = np.abs(value - before)
+    signed = value - before
+    step = np.abs(signed)
     moved = step != 0
 
     held, since, finest = (
@@ -160,12 +180,41 @@ def _stuck(
     readings = np.where(since == state.held_since, state.held_readings, 0)
     readings = readings + np.bincount(sensor[when >= since[sensor]], minlength=sensors.count)
 
+    unknown = np.full((2, sensors.count), np.nan)
+    leap, rise = steps = (unknown if state.held_step is None else state.held_step).copy()
+    sun = (unknown if state.held_cos_zenith is None else state.held_cos_zenith).copy()
+    earlier = np.where(first, rise[sensor], np.roll(signed, 1))
+    # Neither the end of a steady spell nor the return from one dark reading is a leap.
+    leaps = np.abs([signed, earlier, signed + earlier]).min(axis=0)
+    leap[sensor[moved]], rise[sensor[last]] = leaps[moved], signed[last]
+    sun[:, sensor[moved]] = cos_zenith[order[moved]]
+    now = unknown[1]
+    now[sensor[last]] = cos_zenith[order[last]]
+    sun = np.array([np.fmin(sun[0], now), np.fmax(sun[1], now)])
+
     # Zero is a true and steady reading at night, and for DNI under any thick cloud.
     patience = np.where(finest < FINE_STEP, STUCK_FINE, STUCK_COARSE)
     stuck = (
         (latest - since >= patience) & (readings >= STUCK_READINGS) & (np.abs(held) > _LEAST_STUCK)
     )
-    return (held, since, readings, finest), stuck
+    if stuck.any():
+        least, most = np.maximum(sun, 0) + _TWILIGHT
+        diffuse = (sensors.quantity == "ghi") & (held < _SUNLIT_ABOVE * least)
+        exponent = _EXPONENTS[np.where(diffuse, QUANTITIES.index("dhi"), sensors.kind)]
+        change = np.abs(held) * ((most / least) ** exponent - 1)
+        change /= np.where(
+            latest - since < 2 * STUCK_COARSE, 2, 1
+        )  # A cloud may offset it so long.
+        resolution = np.where(np.isnan(finest), np.where(held % 1, 0.1, 1), finest)
+        fine, resolution = resolution < FINE_STEP, np.maximum(resolution, FINE_STEP)
+        stuck &= (
+            (change >= STUCK_STEPS * np.minimum(resolution, COARSEST_STEP))
+            | (leap >= ABRUPT_STEPS * resolution)
+            | (fine & (readings >= FINE_READINGS))
+            | (sun[1] <= 0)
+        )
+    unchanged = state.dim_since, state.obstructed_until
+    return QualityState(held, since, readings, finest, *unchanged, steps, sun), stuck
 
 
 @lru_cache(8)

@@ -13,6 +13,7 @@ from ...schemas.errors import SunfieldError, UsageError
 from ..process import importing, prepare_process, run_and_leave, stop_on_signals
 from . import options
 from .calibrate_commands import calibrate
+from .echo import echo
 from .health_command import health
 from .result_commands import benchmark, export, metrics, report
 from .storage_commands import compact, prune
@@ -51,8 +52,8 @@ def init(archive: str, out: Path | None, timezone: str | None, **place: float | 
 
     path, notes = init(archive, out, {k: v for k, v in place.items() if v is not None}, timezone)
     for note in notes:
-        click.echo(note)
-    click.echo(f"wrote {path}. See to its lines with CHECK, and then run sunfield check on it.")
+        echo(note)
+    echo(f"wrote {path}. See to its lines with CHECK, and then run sunfield check on it.")
 
 
 @cli.command()
@@ -66,7 +67,7 @@ def check(site: Path, archive: str | None, out: str, time: datetime | None) -> N
 
     found = check(site, out, archive=archive, time=time.timestamp() if time else None)
     for line in (*found.notes, *(f"drew {path}" for path in found.pictures)):
-        click.echo(line)
+        echo(line)
     if found.problems:
         raise UsageError("\n".join(f"{site}: {problem}" for problem in found.problems))
 
@@ -186,7 +187,7 @@ def stream(sites: tuple[Path, ...], out: str, **given: Any) -> None:
             show_rejects(error.summary)
             raise
     if given["detach"]:
-        click.echo("the runner has the job")
+        echo("the runner has the job")
     else:
         show_summary(summary, out)
         show_rejects(summary)
@@ -207,7 +208,7 @@ def clouds(images: tuple[Path, ...], out: str, classes: bool) -> None:
     failed = 0
     for path, found in mask_images(options.pictures_in(images), out, classes, warn):
         bad = isinstance(found, UsageError)
-        click.echo(found if bad else f"{path}: {found:.0%} cloud", err=bad)
+        echo(found if bad else f"{path}: {found:.0%} cloud", err=bad)
         failed += bad
     if failed:
         raise SunfieldError(f"{failed} image(s) got no mask")
@@ -222,7 +223,7 @@ def main() -> None:
     try:
         cli(prog_name="sunfield")
     except SunfieldError as error:
-        click.echo(str(error), err=True)
+        echo(str(error), err=True)
         sys.exit(2 if isinstance(error, UsageError) else 1)
 
 

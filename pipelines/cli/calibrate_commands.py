@@ -9,6 +9,7 @@ import click
 
 from ...schemas.errors import SunfieldError, UsageError
 from . import options
+from .echo import echo
 
 
 def _picture(default: str) -> Any:
@@ -26,6 +27,11 @@ def calibrate() -> None:
     "--lens", required=True, help="An OCamCalib or DLR file, or a table as in the site file."
 )
 @click.option("--image", type=options.PATH, help="The frame in which the points were picked.")
+@click.option(
+    "--picked",
+    type=click.Choice(["stored", "turned"]),
+    help="For an --image with an EXIF orientation: whether it was turned by that for picking.",
+)
 @click.option("--position", type=float, nargs=3, metavar="LAT LON ALT", help="If it was surveyed.")
 @click.option(
     "--out", type=options.PATH, default="pose.png", show_default=True, help="With --image."
@@ -34,6 +40,7 @@ def pose(
     points: Path,
     lens: str,
     image: Path | None,
+    picked: str | None,
     position: tuple[float, float, float] | None,
     out: Path,
 ) -> None:
@@ -42,6 +49,8 @@ def pose(
     POINTS has lines of: id, column, row, latitude, longitude, altitude.
     """
     from ...connectors.site.camera_files import read_image, read_lens
+    from ...connectors.text import read_bytes
+    from ...physics.images import exif_orientation
     from .calibrate_pose import calibrate_pose, draw_pose
 
     if position and not (abs(position[0]) <= 90 and abs(position[1]) <= 180):
@@ -49,10 +58,16 @@ def pose(
     optics = read_lens(lens)
     frame = read_image(image, optics) if image else None
     size = None if frame is None else (frame.shape[1], frame.shape[0])
-    fit = calibrate_pose(points, optics, size=size, position=position)
-    click.echo(fit.site_lines())
+    turn = exif_orientation(read_bytes(image)) if image and picked != "stored" else 1
+    if turn != 1 and not picked:
+        raise UsageError(
+            f"{image} has EXIF orientation {turn}, so most viewers turn it, while frames are used "
+            "as they are stored. Say how you saw it, with --picked turned or --picked stored."
+        )
+    fit = calibrate_pose(points, optics, size=size, position=position, orientation=turn)
+    echo(fit.site_lines())
     if frame is not None:
-        click.echo(f"drew {draw_pose(fit, optics, frame, out)}", err=True)
+        echo(f"drew {draw_pose(fit, optics, frame, out)}", err=True)
 
 
 @calibrate.command()
@@ -65,7 +80,7 @@ def lens(images: tuple[Path, ...], board: tuple[int, int] | None, out: str) -> N
     from .terminal import warn
 
     found = calibrate_lens(options.pictures_in(images), board, warn)
-    click.echo(found.site_lines())
+    echo(found.site_lines())
     warn(f"drew {draw_lens(found, out)}")
 
 
@@ -102,13 +117,13 @@ def sky(
     for one in cameras:
         try:
             fits.append(calibrate_sky(model, files, one, window, **given))
-            click.echo(fits[-1].site_lines())
+            echo(fits[-1].site_lines())
         except UsageError:
             raise
         except SunfieldError as error:
             failures.append(str(error))
     if fits:
-        click.echo(f"drew {draw_tracks(fits, out)}", err=True)
+        echo(f"drew {draw_tracks(fits, out)}", err=True)
     if failures:
         raise SunfieldError("\n".join(failures))
 
@@ -142,9 +157,9 @@ def mask(
         raise UsageError("the site has several sky cameras. Name one with --camera.")
     found, image = find_mask(model, open_archive(site, model.site, archive), one, window)
     save_grey(found.astype("uint8") * 255, out)
-    click.echo(lines({"mask": Path(os.path.relpath(out, site.parent)).as_posix()}))
-    click.echo(f"# {found.mean():.1%} of the frame is open sky")
-    click.echo(f"drew {draw_mask(found, image, out.with_name(f'{out.stem}-shown.png'))}", err=True)
+    echo(lines({"mask": Path(os.path.relpath(out, site.parent)).as_posix()}))
+    echo(f"# {found.mean():.1%} of the frame is open sky")
+    echo(f"drew {draw_mask(found, image, out.with_name(f'{out.stem}-shown.png'))}", err=True)
 
 
 @calibrate.command()
@@ -153,4 +168,4 @@ def dlr(file: Path) -> None:
     """Turn a camera's YAML file from DLR's tools into lines of the site file."""
     from .calibrate_lens import dlr_lines
 
-    click.echo(dlr_lines(file))
+    echo(dlr_lines(file))

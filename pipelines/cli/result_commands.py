@@ -9,6 +9,7 @@ import click
 from ...schemas.errors import SunfieldError, UsageError
 from ..process import stop_on_signals
 from . import options
+from .echo import echo
 
 _csv = click.option("--csv", is_flag=True, help="Print CSV in place of a table.")
 
@@ -49,7 +50,8 @@ def metrics(
         lacking = f"motion beside one of {reference}"
     elif of == "events":
         scores = detection_rates(out, site=site, start=start, end=end)
-        title, lacking = "shading events, and the share of them with a vector", "shading event"
+        title = "each class's share of all events, and of its own with a vector from each source"
+        lacking = "shading event"
     elif of == "health":
         scores = summarise_health(out, site=site, start=start, end=end)
         title, lacking = "the cameras' health, by the hour", "camera's frame"
@@ -59,7 +61,7 @@ def metrics(
     if scores.empty:
         raise SunfieldError(f"{out} holds no {lacking} for this period")
     if csv:
-        click.echo(to_csv(scores), nl=False)
+        echo(to_csv(scores), nl=False)
     elif title:
         show_table(title, scores)
     else:
@@ -83,7 +85,7 @@ def benchmark(out: str, files: tuple[Path, ...], csv: bool, **given: Any) -> Non
 
     scores = benchmark(out, files, **given)
     if csv:
-        click.echo(to_csv(scores), nl=False)
+        echo(to_csv(scores), nl=False)
     else:
         shown = scores.drop(columns=["mean_observed", "std"]).rename(
             columns={"rmse_persistence": "held"}
@@ -129,7 +131,7 @@ def export(
     one = given["time"] and (given["table"] == "maps" or given["lead"] is not None)
     if path.suffix.lower().startswith(".tif") and not one:
         path = path.with_stem(f"{path.stem}_*")
-    click.echo(f"wrote {count:,} {what} to {path}")
+    echo(f"wrote {count:,} {what} to {path}")
 
 
 def _place(text: str | None) -> str | tuple[float, float] | None:
@@ -178,10 +180,10 @@ def report(
     if not watch:
         with progress_bar("Drawing") as progress:
             path = write_report(out, to, site=site, start=start, end=end, progress=progress)
-        click.echo(f"wrote {path}")
+        echo(f"wrote {path}")
     elif to:
         raise UsageError("--watch writes no file, so leave out --to")
     else:
         with stop_on_signals() as stop, watching(out, port, site=site, start=start, end=end) as url:
-            click.echo(f"watching {out} at {url}. Ctrl-C ends it.")
+            echo(f"watching {out} at {url}. Ctrl-C ends it.")
             stop.wait()

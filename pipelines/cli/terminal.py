@@ -19,6 +19,7 @@ from rich.text import Text
 from ...schemas.clock import to_datetime
 from ...schemas.flags import WEAK_FALLBACKS
 from ...schemas.summary import FALLBACK
+from .echo import inert
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,7 +35,7 @@ def say(text: object, error: bool = False) -> None:
     console = Console(stderr=error, markup=False, emoji=False, highlight=False)
     if not console.is_terminal:
         console.width = 200
-    console.print(text, soft_wrap=isinstance(text, str))
+    console.print(inert(text) if isinstance(text, str) else text, soft_wrap=isinstance(text, str))
 
 
 @contextmanager
@@ -187,8 +188,8 @@ def show_table(title: str, rows: pd.DataFrame) -> None:
     for name, kind in rows.dtypes.items():
         table.add_column(name, justify="right" if kind.kind in "fi" else "left", overflow="fold")
     for row in rows.itertuples(index=False):
-        table.add_row(
-            *(f"{v:.2f}".replace("nan", "") if isinstance(v, float) else str(v) for v in row)
+        _add_row(
+            table, *(f"{v:.2f}".replace("nan", "") if isinstance(v, float) else str(v) for v in row)
         )
     say(table)
 
@@ -210,14 +211,22 @@ def _show_nowcasts(scores: pd.DataFrame) -> None:
         for row in rows[rows.lead.isin(telling_leads(rows.lead))].itertuples():
             figures = row.lead, row.n, row.rmse, 100 * row.skill, 100 * row.hit_rate
             counts = row.ramps, row.ramps_warned, row.false_alarms
-            table.add_row(row.against, *(f"{v:.0f}".replace("nan", "") for v in figures + counts))
+            _add_row(table, row.against, *(f"{v:.0f}".replace("nan", "") for v in figures + counts))
         say(table)
+
+
+def _add_row(table: Table, *cells: str) -> None:
+    table.add_row(*map(inert, cells))
 
 
 def _table(title: str, has_inputs: bool = False) -> Table:
     caption = "* an input, and so no independent test" if has_inputs else None
     return Table(
-        title=title, caption=caption, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True
+        title=inert(title),
+        caption=caption,
+        box=box.SIMPLE_HEAD,
+        pad_edge=False,
+        collapse_padding=True,
     )
 
 
@@ -234,5 +243,5 @@ def _show_maps(scores: pd.DataFrame) -> None:
         for row in rows.to_dict("records"):
             numbers = (f"{row[name]:.1f}".replace("nan", "") for name in figures)
             point = row["point"] + "*" * (row["role"] == "input")
-            table.add_row(row["quantity"], point, str(row["n"]), *numbers)
+            _add_row(table, row["quantity"], point, str(row["n"]), *numbers)
         say(table)

@@ -16,7 +16,7 @@ from sunfield.simulation.site import START
 from sunfield.transforms import job
 from sunfield.transforms.fingerprints import product_code, without_remarks
 
-from sites import CLEAR, ROOT, assert_same_rows, stamps
+from sites import CLEAR, ROOT, STATION, assert_same_rows, stamps, write_site
 
 SENSOR = """
 [[sensor]]
@@ -146,3 +146,17 @@ def test_the_methods_are_the_code_of_a_replay_without_its_remarks():
     code = 'def f():\n    """{}"""\n    return "# {}"  # {}\n'
     assert without_remarks(code.format(1, 2, 3)) == without_remarks(code.format("a\nb", 2, "it's"))
     assert without_remarks(code.format(1, 2, 3)) != without_remarks(code.format(1, 4, 3))
+
+
+def test_a_day_that_is_added_to_a_long_file_leaves_its_other_days_current(tmp_path):
+    def write(days, header="time,GHI,DHI"):
+        rows = (f"2024-06-{day:02}T18:00:0{k}Z,{800 + day},100" for day in days for k in range(3))
+        (tmp_path / "log.csv").write_text("\n".join([header, *rows, ""]))
+
+    site = write_site(tmp_path, f"{STATION}\n[maps]\nsize = 40\n[nowcasts]\nhorizon = 0")
+    write(range(1, 5))
+    replay(site, tmp_path / "out", workers=1)
+    write(range(1, 6))
+    assert stale(site, tmp_path / "out") == {"not replayed before": 1}
+    write(range(1, 5), "time,DHI,GHI")
+    assert stale(site, tmp_path / "out") == {"logger files have changed": 4}
