@@ -226,6 +226,10 @@ def next_header(text: str, layout: Layout, columns: Sequence[str]) -> int | None
     timeless = rf'(?i){newline}(?!(?:{cell}){{{layout.time_columns[0]}}}[" ]*\d+(?![\da-su-z_]))'
     known = {folded(name) for name in (*layout.header, *columns) if name}
     words = re.compile("|".join([TIME_WORDS.pattern, *map(re.escape, known)]))
+    if 10 * text.count(newline) > len(text):  # Too short for rows: junk, of which much repeats.
+        distinct = set(text.split(newline))
+        if len(distinct) < 1000 and not any(words.search(folded(line)) for line in distinct):
+            return None
     for found in re.finditer(timeless, newline + text):
         line, *below = text[found.start() : found.start() + 16384].split(newline, 6)[:6]
         if not words.search(folded(line)) or layout.repeats(line):
