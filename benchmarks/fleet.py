@@ -31,6 +31,8 @@ from sunfield.simulation.site import PERIOD, START, Simulation
 
 from archives import Stretch
 from runs import COMMAND
+
+sys.path.append(str(Path(__file__).parents[1] / "deploy"))
 from services import Services
 
 SMALL = Simulation(minutes=4, image_width=160, resolution=25)

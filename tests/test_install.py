@@ -31,8 +31,10 @@ def test_it_installs_under_one_name_and_runs_the_demo(form, tmp_path):
         run(*uv, "build", "--wheel", "--out-dir", tmp_path, cwd=source)
         package = next(tmp_path.glob("*.whl"))
     run(*uv, "venv", "--python", sys.executable, venv, cwd=tmp_path)
-    lock = "--constraint", ROOT / "requirements.lock"
-    run(*uv, "pip", "install", "--python", venv, *lock, package, cwd=tmp_path)
+    versions = "--constraint", ROOT / "requirements.lock"
+    if form == "git":  # With the lowest versions that it declares.
+        versions = "--resolution", "lowest-direct", "--requirement", source / "pyproject.toml"
+    run(*uv, "pip", "install", "--python", venv, *versions, package, cwd=tmp_path)
     shutil.rmtree(source)
 
     record = next(venv.glob("lib/*/site-packages/sunfield-*.dist-info/RECORD"))

@@ -283,6 +283,7 @@ def test_compacted_tables_with_their_index_and_what_was_pruned(tmp_path):
     }
 
 
+@pytest.mark.services
 def test_version_1_tables_are_compacted_and_replayed_over(site, out, tmp_path):
     old = shutil.copytree(V1 / "out", tmp_path / "out")
     assert compact(old).merged == len(TABLES) - 1

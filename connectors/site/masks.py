@@ -31,8 +31,8 @@ def read_mask(path: Path, lens: Lens) -> Array:
     top = brightest[opaque].max()
     if not opaque.all() and top <= 0.15 * image[..., 3].max():
         return ~opaque
-    if top <= 0:
-        raise UsageError(f"{path} is all black, and so leaves nothing of the frames. {_PAINT}")
+    if top <= 0:  # It switches the camera off, which `check` does not let pass.
+        return np.zeros_like(opaque)
     levels = np.round(colours[opaque].clip(0) / top * 7) @ 8 ** np.arange(colours.shape[2])
     shares = np.sort(np.bincount(levels.astype(int))) / opaque.sum()
     if shares[-4:].sum() < _FLAT:

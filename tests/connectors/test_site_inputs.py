@@ -54,7 +54,6 @@ def test_a_mask_in_any_paint(tmp_path, name, usable, hidden, kind):
 @pytest.mark.parametrize(
     ("usable", "hidden", "words"),
     [
-        ([0], [0], "leaves nothing"),
         ([0, 0, 0, 0], [0, 0, 255, 255], "transparency"),
         ([0, 200, 0], [0, 0, 200], "colour"),
         (np.random.default_rng(0).integers(0, 255, (48, 64, 3)), [0, 0, 0], "photo"),
@@ -65,10 +64,11 @@ def test_an_unclear_mask_is_refused(tmp_path, usable, hidden, words):
         read_mask(painted(tmp_path / "a.png", usable, hidden), LENS)
 
 
-def test_a_mask_that_leaves_only_the_corners_fails_the_check(tmp_path):
+@pytest.mark.parametrize("radius", [195, 999])
+def test_a_mask_that_leaves_only_the_corners_or_nothing_fails_the_check(tmp_path, radius):
     text = (ROOT / "tests/cases/frames/grey-sky/site.toml").read_text()
     cv2.imwrite(
-        tmp_path / "m.png", cv2.circle(np.full((400, 400), 255, "u1"), (200, 200), 195, 0, -1)
+        tmp_path / "m.png", cv2.circle(np.full((400, 400), 255, "u1"), (200, 200), radius, 0, -1)
     )
     site = write_site(tmp_path, text + 'mask = "m.png"\n')
     assert "leaves next to nothing of the sky" in check(site, tmp_path).problems[-1]

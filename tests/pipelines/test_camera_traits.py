@@ -203,7 +203,8 @@ def test_any_pictures_through_any_lens_give_a_row_each(tmp_path, seed):
 
     for path in tmp_path.glob("sky/*/*"):
         cv2.imwrite(path, blots())
-    cv2.imwrite(tmp_path / "mask.png", cv2.circle(blots(), (30, 30), 3, (255,) * 3, -1))
+    mask = np.uint8(255) * (np.atleast_3d(blots()).mean(axis=2) > 127)
+    cv2.imwrite(tmp_path / "mask.png", cv2.circle(mask, (30, 30), 3, 255, -1))
     keys = f'mask = "mask.png"\nshadow_band = {rng.choice([0, 0, 1, 18])}\nelevation'
     edit(site, "elevation = 87", f"{keys} = {rng.choice([90, 40, 0, -60])}")
     edit(site, "[18.0]", f"[{rng.choice([5, 18, 200])}]")

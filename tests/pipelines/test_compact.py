@@ -78,6 +78,7 @@ def test_the_same_rows_in_the_same_folders_and_replay_knows_it(site, out, own_ou
     assert stamps(own_out) == before
 
 
+@pytest.mark.services
 def test_a_window_or_other_input_replaces_a_compacted_days_rows(own_site, out, own_out):
     compact(own_out)
     frame = own_site.parent / "cam1/20240418/110300.jpg"

@@ -38,6 +38,7 @@ def fail(monkeypatch, when, *methods):
     return failed
 
 
+@pytest.mark.services
 def test_reads_and_writes_that_fail_now_and_then(site, out, tmp_path, monkeypatch):
     rng = random.Random(0)
     failed = fail(
@@ -48,6 +49,7 @@ def test_reads_and_writes_that_fail_now_and_then(site, out, tmp_path, monkeypatc
     assert_same_rows(out, tmp_path)
 
 
+@pytest.mark.services
 def test_a_file_that_cannot_be_read_leaves_its_day_undone(site, out, tmp_path, monkeypatch):
     names = f"network_{OVERCAST}.csv", f"cam2/{CLEAR}/110200.jpg"
     with monkeypatch.context() as patch:

@@ -16,6 +16,7 @@ from sunfield.simulation.site import START
 from sites import all_rows, assert_same_rows, stamps, sunfield
 
 
+@pytest.mark.services
 def test_no_replay_makes_pruned_dates_again(own_site, out, own_out):
     compact(own_out, end="2024-04-15")
     before, options = stamps(own_out), ["--table", "maps", "--table", "nowcasts"]

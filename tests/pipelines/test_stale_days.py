@@ -77,6 +77,7 @@ def test_a_day_that_leaves_the_same_in_the_library_spares_the_later_ones(own_sit
     assert stale(own_site, own_out, window=Span(START)) == {LIBRARY: 1}
 
 
+@pytest.mark.services
 def test_a_new_validation_sensor_leaves_the_maps_and_the_library_alone(own_site, own_out, tmp_path):
     compact(own_out)
     kept = ["maps", "nowcasts", "motion", "previews"]
@@ -90,6 +91,7 @@ def test_a_new_validation_sensor_leaves_the_maps_and_the_library_alone(own_site,
     assert "new" in set(read_table(own_out, "metrics").point)
 
 
+@pytest.mark.services
 def test_the_later_of_two_replays_with_other_site_files_takes_over(
     site, own_site, out, tmp_path, monkeypatch
 ):
