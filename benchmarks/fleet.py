@@ -22,6 +22,7 @@ from sunfield.connectors.kafka.log import Log
 from sunfield.connectors.live.health_notes import read_health
 from sunfield.connectors.storage.store import Store
 from sunfield.pipelines.feed import feed
+from sunfield.pipelines.process import prepare_process
 from sunfield.pipelines.replay import replay
 from sunfield.products import read_table
 from sunfield.schemas import messages
@@ -163,6 +164,7 @@ def soak(folder: Path, services: Services, days: int = 30) -> None:
 
 
 if __name__ == "__main__":
+    prepare_process()
     (target := Path(sys.argv[2])).mkdir(parents=True, exist_ok=True)
     running = Services(target / "services", free_ports=True)
     try:
