@@ -8,7 +8,7 @@ from operator import add
 
 from .arrays import Array, FloatArray
 
-LIBRARY_VERSION = 4
+LIBRARY_VERSION = 5
 LIBRARY_DAYS = 60
 """How far back references are taken from (Kuhn et al. 2017, §3.1)."""
 
@@ -123,6 +123,23 @@ class Transmittances:
 
 
 @dataclass(frozen=True)
+class ShadowCalibration:
+    """What a day's frames have shown of the shadow cameras.
+
+    `cameras` holds a key for each one's geometry and clock in the site file. `clock_offsets` are
+    the seconds by which each clock was ahead, and are empty if no shadows showed that. `contrast`
+    and `motion` are the normal equations for the response curves and for the poses, each with its
+    right-hand side as the last column. `textures` show how each camera stood, if any was askew.
+    """
+
+    cameras: tuple[str, ...]
+    clock_offsets: tuple[float, ...]
+    contrast: FloatArray
+    motion: FloatArray
+    textures: tuple[FloatArray, ...] = ()
+
+
+@dataclass(frozen=True)
 class DayIndex:
     """What one day adds to the library, apart from its reference images.
 
@@ -137,3 +154,4 @@ class DayIndex:
     """By camera and kind of exposure."""
     transmittances: Transmittances = field(default_factory=Transmittances)
     cameras: dict[str, CameraLibrary] = field(default_factory=dict)
+    shadow: ShadowCalibration | None = None

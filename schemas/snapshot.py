@@ -3,7 +3,7 @@
 A snapshot is a NumPy `.npz` file. Its `tree` member is JSON that holds the format's version and
 every field by name; an array stands there as the name of another member. A field that a snapshot
 lacks takes its default, so adding one needs no migration. A field that was renamed is found
-by its line in `renamed.toml`.
+by its line in `renamed.toml`, and one that is no longer kept is listed in its class's `DROPPED`.
 """
 
 import dataclasses
@@ -70,6 +70,7 @@ def _rebuild(item: Any, kind: Any, members: Any) -> Any:
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
         hints, renamed = _hints(kind), renamed_fields(kind)
         item = {renamed.get(key, key): value for key, value in item.items()}
+        item = {key: item[key] for key in item.keys() - set(getattr(kind, "DROPPED", ()))}
         return kind(**{key: _rebuild(value, hints[key], members) for key, value in item.items()})
     if kind is bytes:
         return members[item].tobytes()

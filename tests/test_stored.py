@@ -37,6 +37,7 @@ from sunfield.physics.loop.harvest import HARVEST_VERSION, HarvestState
 from sunfield.physics.loop.observe import observe
 from sunfield.physics.loop.step import STATE_VERSION, State, step
 from sunfield.physics.loop.tick import Tick
+from sunfield.physics.shadow.contrast import fit_terms
 from sunfield.physics.sky.cloud_detection import CameraHistory
 from sunfield.physics.sky.sensitivity import fit_sensitivity
 from sunfield.products import open_maps
@@ -52,7 +53,7 @@ from sunfield.schemas.site import Nowcasts
 from sunfield.schemas.tables import TABLES
 from sunfield.simulation.site import PLACE, START
 
-V1, V2, V3, V4 = (Path(__file__).parent / "stored" / f"v{k}" for k in range(1, 5))
+V1, V2, V3, V4, V5 = (Path(__file__).parent / "stored" / f"v{k}" for k in range(1, 6))
 DAY = Day.of(START, PLACE.longitude)
 FRAME = Frame("cam1", START * 10**6, b"\xff\xd8 not really a picture", "cam1/110000.jpg")
 REJECT = Reject(START * 10**6, "cam1/110015.jpg", "empty", "the file is empty")
@@ -233,6 +234,41 @@ def test_version_4_has_the_shadow_cameras_corrections_margins_and_health():
     image = snapshot.loads((V4 / "sunny.npz").read_bytes(), ReferenceImage, LIBRARY_VERSION)
     assert set(image.margin.values) == set(image.values) == {"cam1", "cam2", "cam3", "cam4"}
     assert read_table(V4 / "out", "health").clock_offset.max() == 30
+
+
+def test_version_4_corrections_go_on_with_the_next_frames(flawed_site, flawed_out):
+    old = State.from_bytes(gzip.decompress((V4 / "state.npz.gz").read_bytes())).corrections
+    model = load_site(flawed_site)
+    store, archive = (
+        LibraryStore(Store(flawed_out), model),
+        open_archive(flawed_site, model.site, None),
+    )
+    library = store.open(store.before(DAY))
+    state = dataclasses.replace(State.fresh(model, library, START), corrections=old)
+    for time in (old.time + 15, old.time + 30):
+        files = [f for c in model.site.cameras for f in archive.frames(c, Span(time, time + 1))]
+        tick = Tick.of(time, [observe(model, archive.read(file)) for file in files], [])
+        state, products = step(model, library, state, tick)
+    assert (
+        state.corrections.radiometry.pattern.anchored.shape == old.radiometry.pattern.factor.shape
+    )
+    assert products.maps["shadow"]["dni"].max() > 700
+
+
+def test_version_5_has_the_shadow_cameras_calibration():
+    state, harvest, index = (
+        gzip.decompress((V5 / f"{name}.npz.gz").read_bytes())
+        for name in ("state", "harvest", "index")
+    )
+    corrections = State.from_bytes(state).corrections
+    assert corrections.earlier.clock_offsets.tolist() == [0, 30, 0, 0]
+    assert corrections.radiometry.pattern.anchored.max() > 1
+    assert len(corrections.synchronisation.thin) == 3
+    assert fit_terms(corrections.contrast, True)[:, 2].mean() == pytest.approx(0.032, abs=0.01)
+    calibration = snapshot.loads(harvest, HarvestState, HARVEST_VERSION).calibration
+    kept = snapshot.loads(index, DayIndex, LIBRARY_VERSION).shadow
+    np.testing.assert_equal(vars(calibration.summary(kept.cameras)), vars(kept))
+    assert (kept.clock_offsets, len(kept.textures)) == ((0, 30, 0, 0), 4)
 
 
 def test_a_version_1_state_and_library_go_on_with_the_next_shadow_frames(site):

@@ -5,12 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 
-from ...physics.loop.harvest import HarvestState, close_slot, harvest
+from ...physics.loop.harvest import HarvestState, calibration_keys, close_slot, harvest
 from ...physics.loop.step import Library
 from ...physics.loop.tick import Tick
 from ...physics.methods import METHODS
 from ...physics.model import SiteModel
 from ...physics.radiometry.clearsky import Turbidity
+from ...physics.shadow.aligned_references import AlignedReferences
+from ...physics.shadow.daily_calibration import pool_calibrations
 from ...physics.shadow.reference_selection import Reference
 from ...physics.shadow.references import ReferenceLibrary
 from ...physics.sky.cloud_detection import pool_libraries
@@ -103,7 +105,11 @@ class LibraryStore:
             name: pool_libraries(i.cameras[name] for i in indexes if name in i.cameras)
             for name in model.domes
         }
-        return Library(references, known[-1] if known else None, sky, measured, cameras)
+        shadow = None
+        if days := [index.shadow for index in indexes if index.shadow and model.mosaic.size]:
+            aligned = AlignedReferences(model.padded, references)
+            shadow = pool_calibrations(days, calibration_keys(model), aligned)
+        return Library(references, known[-1] if known else None, sky, measured, cameras, shadow)
 
 
 @dataclass
@@ -133,6 +139,8 @@ class DayHarvest:
         index = DayIndex(fingerprint, labels, *((found.value, found.measured) if found else ()))
         index = replace(index, sky=self.state.sky, transmittances=self.state.transmittances)
         index = replace(index, cameras={k: h.library for k, h in self.state.histories.items()})
+        if calibration := self.state.calibration:
+            index = replace(index, shadow=calibration.summary(calibration_keys(self.model)))
         self.library.publish(self.day, index)
         return index
 

@@ -17,6 +17,8 @@ from ..model import SiteModel
 from ..observation import margins_of
 from ..radiometry.clearsky import Turbidity
 from ..radiometry.conditions import Conditions, RadiometryState, measure_conditions
+from ..shadow.contrast import Frames
+from ..shadow.daily_calibration import CalibrationState, add_frames
 from ..shadow.reference_selection import (
     CANDIDATE_EVERY,
     SLOT,
@@ -25,11 +27,12 @@ from ..shadow.reference_selection import (
     add_margin,
     align_candidates,
 )
+from ..shadow.veil import thumbnails_of
 from ..sky.cloud_detection import CameraHistory
 from .sky_frames import analyse_frame
 from .tick import AcceptedFrames, CameraState, Tick, accept_frames
 
-HARVEST_VERSION = 4
+HARVEST_VERSION = 5
 _SKY_VALID_FOR = 60
 """For this many seconds, what the sky cameras saw also describes the light on the ground."""
 
@@ -41,7 +44,8 @@ class HarvestState:
     `candidates` are those for a reference image in the open slot, and `turbidities` holds one
     measured value for each slot. The sky was last analysed at `sky_time`, when `sky_sunshine` was 1
     for no cloud, 0 for overcast, and otherwise between. While a cloud hides the sun, the
-    `rectified` frames wait for the next ones, which give its height.
+    `rectified` frames wait for the next ones, which give its height. `calibration` is what the
+    shadow cameras have shown of themselves.
     """
 
     radiometry: RadiometryState
@@ -54,6 +58,7 @@ class HarvestState:
     rectified: dict[str, RectifiedFrame] = field(default_factory=dict)
     transmittances: Transmittances = field(default_factory=Transmittances)
     histories: dict[str, CameraHistory] = field(default_factory=dict)
+    calibration: CalibrationState | None = None
 
     @classmethod
     def fresh(cls, model: SiteModel, time: int) -> HarvestState:
@@ -65,9 +70,12 @@ class HarvestState:
             return True
         if kind == "css":
             return False
-        last = (
-            self.sky_time if kind == "sky" else self.candidates[-1].time if self.candidates else 0
-        )
+        if kind == "sky":
+            return time // CANDIDATE_EVERY > self.sky_time // CANDIDATE_EVERY
+        return self.wants_candidate(time) or bool(self.calibration and time < self.calibration.end)
+
+    def wants_candidate(self, time: int) -> bool:
+        last = self.candidates[-1].time if self.candidates else 0
         return time // CANDIDATE_EVERY > last // CANDIDATE_EVERY
 
     @property
@@ -107,7 +115,15 @@ def harvest(
         )
     if accepted.sky and time // CANDIDATE_EVERY > state.sky_time // CANDIDATE_EVERY:
         state = _analyse_sky(model, state, accepted, read.at_tick, now)
-    if accepted.signals:
+    if accepted.signals and METHODS[model.method].corrects_cameras and model.mosaic.size:
+        signal = model.padded.join(accepted.signals, margins_of(accepted.ground))
+        frames, period = (
+            Frames(signal, thumbnails_of(model.mosaic, accepted.ground)),
+            model.site.maps.period,
+        )
+        calibration = add_frames(state.calibration, model.padded, time, period, frames)
+        state = replace(state, calibration=calibration)
+    if accepted.signals and state.wants_candidate(time):
         sky = state.sky_sunshine if time - state.sky_time <= _SKY_VALID_FOR else None
         candidate = Candidate.of(
             model.mosaic.join(accepted.signals), now, sky, METHODS[model.method].sky_cameras_decide
@@ -164,6 +180,12 @@ def _analyse_sky(
         sunny, overcast = all(f.sunny for f in frames), all(f.overcast for f in frames)
         sunshine = 1.0 if sunny else 0.0 if overcast else 0.5
     return replace(state, sky=sky, sky_time=now.time, sky_sunshine=sunshine)
+
+
+def calibration_keys(model: SiteModel) -> list[str]:
+    """For each shadow camera, a key that changes with its geometry or its `clock_offset`."""
+    footprints = model.mosaic.footprints.items()
+    return [f"{own.key}{model.cameras[name].clock_offset:+}" for name, own in footprints]
 
 
 def close_slot(model: SiteModel, state: HarvestState) -> list[Reference]:

@@ -18,7 +18,7 @@ from ..shadow.corrections import Corrections
 from ..shadow.gains import sample_of
 from ..shadow.pose_refinement import pose_errors
 from ..shadow.registration import LEAST_MATCH
-from ..shadow.static_pattern import CHANGED
+from ..shadow.static_pattern import LEARNT
 from ..shadow.veil import LEAST_VEIL
 from ..validation.directions import angle_difference
 
@@ -57,10 +57,7 @@ def camera_health(
         true = Pose.from_axes(
             given.position, Rotation.from_rotvec(turn, degrees=True).apply(given.axes)
         )
-        registered, changed = state.matches[k] >= LEAST_MATCH, 0.0
-        if pattern:
-            factor = pattern.factor[some] / np.quantile(pattern.factor[some], 0.75)
-            changed = float(np.mean((np.abs(np.log(factor)) > 2 * CHANGED) | pattern.spotted[some]))
+        registered = state.matches[k] >= LEAST_MATCH
         found[camera] = {
             "shift": float(np.linalg.norm(state.turns[k])) if registered else math.nan,
             "match": float(state.matches[k]),
@@ -71,7 +68,7 @@ def camera_health(
             "gain": math.exp(state.radiometry.gains[k]),
             "clock_offset": float(state.clock_offsets[k]),
             "soiling": float(state.veils[k]),
-            "changed_fraction": changed,
+            "changed_fraction": pattern.changed(some) if pattern else 0.0,
         }
     return found
 
@@ -106,29 +103,29 @@ def _flaws(camera: Camera, own: Health, least_turn: float) -> Iterator[str]:
         )
     if own["shift"] > least_turn:
         yield (
-            f"has turned since its references: by {own['shift']:.2f}°, which was allowed for. "
+            f"has turned since its references: by {own['shift']:.2f}°. That was allowed for. "
             "Check its mount."
         )
     errors = {name: own[f"{name}_error"] for name in _ANGLES}
     if max(map(abs, errors.values())) > least_turn:
         pose = ", ".join(f"{k} = {getattr(camera, k) + error:.2f}" for k, error in errors.items())
         yield (
-            f"is askew: its pose is about {pose}, which was allowed for. "
+            f"is askew: its pose is about {pose}. That was allowed for. "
             "`sunfield calibrate pose` mends it for good."
         )
     if own["clock_offset"]:
         yield (
-            f"is out of step: its clock is {own['clock_offset']:+.0f} s from its neighbours', so "
-            "its frames were advected. Add that to its clock_offset, or set its clock."
+            f"is out of step: its clock is {own['clock_offset']:+.0f} s from its neighbours'. "
+            "That was allowed for. Add that to its clock_offset, or set its clock."
         )
     if own["soiling"] > LEAST_VEIL:
         yield (
-            f"is soiled: dust scatters {own['soiling']:.0%} more of its light than in its "
-            "references, which was allowed for. Clean its glass."
+            f"is soiled: dust scatters {own['soiling']:.0%} of its light. That was allowed for. "
+            "Clean its glass."
         )
     if own["changed_fraction"] > MUCH_CHANGED:
         yield (
-            f"sees changed ground: {own['changed_fraction']:.0%} of it is not as in its "
+            f"sees changed ground: {own['changed_fraction']:.0%} of it. It is not as in its "
             "references, as after rain. That is learnt as shadows pass."
         )
 
@@ -138,14 +135,14 @@ def untrusted(library: AlignedReferences, state: Corrections, working: Sequence[
     mosaic, radiometry = library.padded.mosaic, state.radiometry
     displacement, unlearnt, changed = 0.0, 0.0, 0.0
     if state.poses.any():
-        tilt = np.radians(pose_errors(library.poses, state.motion)[working, :2].max(axis=1))
+        tilt = np.radians(pose_errors(library.poses, state.all_motion)[working, :2].max(axis=1))
         displacement = float(
             np.max(tilt * mosaic.grid.half / np.maximum(library.padded.eyes[working, 2], 1))
         )
     if radiometry.pattern:
         some = sample_of(mosaic)[working]
-        unlearnt = float(np.mean(radiometry.pattern.weight[some] == 0))
-        changed = float(np.mean(np.abs(np.log(radiometry.pattern.factor[some])) > 2 * CHANGED))
+        unlearnt = float(np.mean(radiometry.pattern.weight[some] < LEARNT))
+        changed = radiometry.pattern.changed(some)
     flawed = changed > MUCH_CHANGED or state.automatic or state.clock_offsets.any()
     reasons = {
         "camera-unregistered": (state.matches[working] < LOST).any(),

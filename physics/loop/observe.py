@@ -16,7 +16,7 @@ from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause, Frame, Reject
 from ...schemas.site import SpeedSensor
 from ..css.cosine_fit import Edge, measure_edge
-from ..images import decode, header_time, size_of
+from ..images import decode, exif_exposure, header_time, size_of
 from ..methods import METHODS
 from ..model import SiteModel
 from ..observation import Observation
@@ -24,7 +24,7 @@ from ..radiometry.sun import sun_at
 from ..shadow.kuhn import PLANCK_WEIGHTS
 from ..shadow.mosaic import Mosaic
 from ..shadow.veil import thumbnail
-from ..sky.exposure import read_exposure
+from ..sky.exposure import Exposure, read_exposure
 
 SATURATED = 0.97
 """The linear brightness above which a cell is saturated."""
@@ -84,7 +84,9 @@ def observe(model: SiteModel, frame: Frame) -> Observation | Edge | Reject:
         facts = frame.camera, frame.time, frame.origin, *size
         if frame.camera not in model.domes:
             signal, digest, margin, small = _observe_ground(model, frame)
-            return Observation(*facts, signal, digest, offset, margin=margin, thumbnail=small)
+            single = model.cameras[frame.camera].bracket == 1
+            told = Exposure(setting=exif_exposure(frame.data) if single else None)
+            return Observation(*facts, signal, digest, offset, told, False, margin, small)
         image, blank = _observe_sky(model, frame, size[0])
     except BadInput as error:
         return Reject(frame.time, frame.origin, error.cause, error.reason)

@@ -28,6 +28,7 @@ from ..radiometry.sensors import Samples, Sensors
 from ..radiometry.shading_events import EventState, detect_events
 from ..results import Bands, Irradiance, motion_row
 from ..shadow.corrections import Corrections
+from ..shadow.daily_calibration import EarlierDays
 from ..shadow.estimator import ShadowState
 from ..shadow.references import ReferenceLibrary, References
 from ..sky.decomposition import split_by_cameras
@@ -43,7 +44,7 @@ from .shadow import ShadowProducts, installed_shadow_step
 from .sky import SkyState, sky_step
 from .tick import AcceptedFrames, CameraState, Tick, accept_frames
 
-STATE_VERSION = 4
+STATE_VERSION = 5
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class Library:
 
     That is the reference images, the last turbidity, the sky cameras' samples of their sensitivity,
     the clouds' transmittance by height, and each sky camera's white level, cast and clear sky.
+    `shadow` is what the shadow cameras have shown of their clocks, response curves and poses.
     """
 
     references: ReferenceLibrary
@@ -59,6 +61,7 @@ class Library:
     sky: dict[str, SensitivitySamples] = field(default_factory=dict)
     transmittances: Transmittances = field(default_factory=Transmittances)
     cameras: dict[str, CameraLibrary] = field(default_factory=dict)
+    shadow: EarlierDays | None = None
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,9 @@ class State:
     @classmethod
     def fresh(cls, model: SiteModel, library: Library, time: int) -> State:
         radiometry = RadiometryState.fresh(model.site, time, library.turbidity)
-        return cls(radiometry, ValidationState.fresh(model.sensors.count))
+        known = library.shadow
+        corrections = known and Corrections.none(len(known.clock_offsets), known)
+        return cls(radiometry, ValidationState.fresh(model.sensors.count), corrections=corrections)
 
     def to_bytes(self) -> bytes:
         return snapshot.dumps(self, STATE_VERSION)

@@ -37,6 +37,22 @@ class NormalEquations:
             kept * self.normal + weighted @ design.T, kept * self.moment + weighted @ target
         )
 
+    def __add__(self, other: NormalEquations) -> NormalEquations:
+        return NormalEquations(self.normal + other.normal, self.moment + other.moment)
+
+    def blurred(self, spread: FloatArray) -> NormalEquations:
+        """What it still tells once each unknown may have changed by its `spread`."""
+        widened = np.eye(len(spread)) + self.normal * spread**2
+        return NormalEquations.unpacked(np.linalg.solve(widened, self.packed()))
+
+    def packed(self) -> FloatArray:
+        """The matrix, with the moment as its last column."""
+        return np.column_stack([self.normal, self.moment])
+
+    @classmethod
+    def unpacked(cls, packed: FloatArray) -> NormalEquations:
+        return cls(packed[:, :-1].copy(), packed[:, -1].copy())
+
     def solve(self, prior: FloatArray, precision: FloatArray) -> FloatArray:
         """The unknowns, under a Gaussian prior with this mean and this precision matrix."""
         return np.linalg.solve(self.normal + precision, self.moment + precision @ prior)

@@ -1,6 +1,7 @@
 """Changes an image's size, to work on its broad features at less cost."""
 
 import cv2
+import numpy as np
 
 from ...schemas.arrays import Array, FloatArray
 
@@ -8,6 +9,18 @@ from ...schemas.arrays import Array, FloatArray
 def shrink(image: FloatArray, by: int = 6) -> FloatArray:
     """Average an image over squares of `by` × `by` pixels."""
     return cv2.resize(image, None, fx=1 / by, fy=1 / by, interpolation=cv2.INTER_AREA)
+
+
+def block_means(image: FloatArray, side: int, least: float = 0.0) -> FloatArray:
+    """The mean of a square image's finite cells in `side` × `side` blocks.
+
+    It is NaN for a block in which no more than the `least` share of the cells is finite.
+    """
+    total, mass = (
+        cv2.resize(part, (side, side), interpolation=cv2.INTER_AREA)
+        for part in (cv2.patchNaNs(image.copy(), 0), np.isfinite(image).astype(np.float32))
+    )
+    return total / np.where(mass > least, mass, np.float32(np.nan))
 
 
 def enlarge(cells: FloatArray, like: Array) -> FloatArray:

@@ -7,19 +7,13 @@ brightness from tick to tick are therefore cross-correlated in time. The method 
 import math
 from dataclasses import dataclass
 
-import cv2
 import numpy as np
 
-from ...schemas.arrays import BoolArray, FloatArray, IntArray
-from ..numerics.filling import fill_smoothly
-from ..results import Motion
+from ...schemas.arrays import FloatArray, IntArray
 from .mosaic import Mosaic
-from .motion import shift_image
 
 MOST_TICKS = 6
 """The largest offset that is searched, in ticks."""
-_RIM = 16
-"""An advected frame is matched to its neighbours in this many blocks a side."""
 _MEMORY, _LEAST_CHANGE = 300.0, 0.02
 """The seconds over which the correlation is summed, and the summed mean square of the change of log
 brightness below which no shadow has passed.
@@ -34,7 +28,8 @@ class ClockState:
 
     `level` is the last log brightness in them, and `changes` its latest changes, the newest first.
     `sums` holds, for each pair of cameras and each offset, the products of their changes and both
-    sums of squares. `offsets` are the seconds by which each camera's clock is ahead.
+    sums of squares. `offsets` are the seconds by which each camera's clock is ahead, and
+    `found` tells whether shadows have shown them yet.
     """
 
     time: int
@@ -43,6 +38,7 @@ class ClockState:
     changes: FloatArray
     sums: FloatArray
     offsets: FloatArray
+    found: bool = False
 
 
 def update_clocks(
@@ -73,8 +69,8 @@ def update_clocks(
         new = [(a * b).mean(axis=2) for a, b in ((one, other), (one, one), (other, other))]
         sums = math.exp(-interval / _MEMORY) * sums + new
         if (found := _offsets(sums, pairs, len(mosaic.counts))) is not None:
-            return ClockState(time, interval, level, changes, sums, found * interval)
-    return ClockState(time, interval, level, changes, sums, last.offsets)
+            return ClockState(time, interval, level, changes, sums, found * interval, True)
+    return ClockState(time, interval, level, changes, sums, last.offsets, last.found)
 
 
 def _offsets(sums: FloatArray, pairs: IntArray, cameras: int) -> FloatArray | None:
@@ -96,47 +92,3 @@ def _offsets(sums: FloatArray, pairs: IntArray, cameras: int) -> FloatArray | No
             design.T @ design * 100 + pull, 100 * design.T @ (best[sure] - MOST_TICKS)
         )
     return found.round() + 0.0
-
-
-def bring_up_to_date(
-    mosaic: Mosaic, over_sun: FloatArray, offsets: FloatArray, wind: Motion | None
-) -> tuple[FloatArray, BoolArray]:
-    """Advect what the cameras with a wrong clock show to the present.
-
-    `over_sun` is the brightness on the mosaic over that of full sun. Such a camera keeps only the
-    cells that no other sees, and none without a `wind`. The second result marks those cells on the
-    grid.
-    """
-    result, stale = (
-        over_sun + mosaic.by_camera(np.where(offsets, np.nan, 0)),
-        np.zeros(mosaic.grid.shape, bool),
-    )
-    fresh = mosaic.average(result)
-    for part, offset in zip(mosaic.slices.values(), offsets, strict=True):
-        if offset and wind:
-            image, cells = np.full(fresh.shape, np.nan, np.float32), mosaic.cell[part]
-            image.flat[cells] = over_sun[part]
-            east, south = np.round(np.array([wind.u, -wind.v]) * offset / mosaic.grid.resolution)
-            moved = shift_image(image, east, south, np.nan, cv2.INTER_NEAREST)
-            moved = np.where(np.isnan(fresh), moved * _rim_ratio(fresh, moved), np.nan)
-            result[part] = moved.take(cells)
-            stale.flat[cells[np.isfinite(result[part])]] = True
-    return result, stale
-
-
-def _rim_ratio(fresh: FloatArray, moved: FloatArray) -> FloatArray:
-    """A smooth field of the ratio between two maps, from the cells that both have.
-
-    It makes up for thin cloud that moves with another wind.
-    """
-    both = np.isfinite(fresh + moved)
-    one, other, share = (
-        cv2.resize(np.where(both, image, np.float32(0)), (_RIM, _RIM), interpolation=cv2.INTER_AREA)
-        for image in (fresh, moved, np.float32(1))
-    )
-    if not (known := (share > 0.25) & (one > 0) & (other > 0)).any():
-        return np.ones_like(moved)
-    return cv2.resize(
-        fill_smoothly(((one + 0.1 * share) / (other + 0.1 * share + 1e-9)).clip(0.5, 2), known),
-        moved.shape,
-    )

@@ -9,39 +9,46 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from typing import ClassVar
 
 import numpy as np
 
-from ...schemas.arrays import BoolArray, FloatArray
+from ...schemas.arrays import BoolArray, FloatArray, IntArray
 from ..numerics.least_squares import NormalEquations
 from ..numerics.quantiles import mode
 from ..observation import Observation, margins_of
 from ..radiometry.conditions import Conditions
 from ..results import Motion
 from .aligned_references import AlignedReferences, corrected_references, exposures_differ
-from .clocks import ClockState, bring_up_to_date, update_clocks
+from .clocks import ClockState, update_clocks
+from .contrast import TERMS, Frames, add_contrasts, contrasting_pairs, fit_terms
+from .daily_calibration import EarlierDays
 from .estimator import FORGET_AFTER, EstimatorState
 from .gains import SAMPLE, log, sample_of
 from .mosaic import Mosaic
 from .padded_mosaic import PaddedMosaic
 from .pose_refinement import PoseEstimate, add_shadow_motion, refined_poses
-from .radiometric_correction import Exposures, RadiometricState, correct_radiometry, shaded_cells
+from .radiometric_correction import Exposures, RadiometricState, correct_radiometry, shadow_depths
 from .references import References
 from .registration import LEAST_MATCH, least_turns, register, unless_tiny
-from .response import STEADY_WITHIN, add_exposure_change, fit_curves, linearise, linearise_cameras
-from .veil import add_shaded_cells, fit_veils, scattered_light, veil_pixels
+from .response import STEADY_WITHIN, linearise_cameras
+from .static_pattern import LEARNT
+from .synchronisation import Synchronisation, synchronise
+from .veil import scattered_light, shown_veils, thumbnails_of, veil_pixels
 
 _FIRST_TICKS, _REFIT_EVERY, _REGISTER_EVERY, _WATCH_EVERY = 12, 8, 4, 16
 """At a day's first ticks everything is done. After them, the corrections are refitted, a camera
 that has not turned is registered, and sound cameras' ground and shadows are watched, every so many
 ticks.
 """
-_JUMP, _JUMPED, _JUMPS, _TELLS_CURVE = 0.2, 0.4, 2, 0.08
+_JUMP, _JUMPED, _JUMPS, _TOLD_JUMP = 0.2, 0.4, 2, 0.05
 """An exposure is automatic once the log brightness of this share of a frame has twice jumped by so
-much with no such change of GHI. A step of the last size tells of the response curve.
+much with no such change of GHI, or once a header tells of a change by the last.
 """
+_DEPTH_SCATTER, _DEPTH_PRIOR = 0.24, 100
+"""The scatter of full shadow's level, and how many cells its reference's level counts for."""
 _FADES = 0.8
 """A match is at least this share of the last, as shadows' edges may hide the texture for a
 while.
@@ -57,10 +64,11 @@ class Corrections:
     Arrays have a row for each camera. `turns` are its turns since its references, in degrees, with
     whose texture it has these `matches`. `poses` are the references' turns from the site
     file's poses, `mapped_poses` those of the last map, and `motion` is what the moving shadows tell
-    of them. `curves` and `veils` are the fits to the regressions `responses` and `shade`.
-    `shade_level` scales the shaded references if the exposure is `automatic`, which `jumps` counts
-    towards. The last tick leaves its `ghi`, its `sample`, and if the next one needs it its
-    `registered` signal on the padded mosaic.
+    of them. `curves` and `veils` are fitted to the regression `contrast`. If the exposure is
+    `automatic`, which `jumps` counts towards, the shaded references are scaled by `shade_level`,
+    which is fitted to `depth`. `earlier` is what the library knows. The last tick leaves its `ghi`,
+    its `sample` and the `exposures` in its headers, and if the next one needs them its `registered`
+    signal on the padded mosaic and its `thumbnails`.
     """
 
     turns: FloatArray
@@ -69,9 +77,7 @@ class Corrections:
     mapped_poses: FloatArray
     motion: NormalEquations
     curves: FloatArray
-    responses: tuple[NormalEquations, ...]
     veils: FloatArray
-    shade: NormalEquations
     radiometry: RadiometricState
     sample: FloatArray
     registered: FloatArray | None = None
@@ -82,21 +88,34 @@ class Corrections:
     ghi: float = math.nan
     time: int = 0
     ticks: int = 0
+    synchronisation: Synchronisation | None = None
+    contrast: NormalEquations | None = None
+    depth: NormalEquations = field(default_factory=lambda: NormalEquations.none(1))
+    thumbnails: FloatArray | None = None
+    exposures: FloatArray | None = None
+    earlier: EarlierDays | None = None
+    DROPPED: ClassVar = ("responses", "shade")
 
     @classmethod
-    def none(cls, cameras: int) -> Corrections:
-        """The state of cameras that have shown no flaw yet."""
+    def none(cls, cameras: int, earlier: EarlierDays | None = None) -> Corrections:
+        """The state of cameras that have shown no flaw yet today."""
         turns, each = np.zeros((cameras, 3)), np.zeros(cameras)
         poses = turns, turns, NormalEquations.none(3 * cameras)
-        curves = np.zeros((cameras, 2)), (NormalEquations.none(2),) * cameras
-        veils = each, NormalEquations.none(cameras + 2)
+        radiometry = np.zeros((cameras, 2)), each, RadiometricState(each)
         sample = np.full((cameras, SAMPLE), np.nan, np.float32)
-        return cls(turns, each + np.nan, *poses, *curves, *veils, RadiometricState(each), sample)
+        return cls(turns, each + np.nan, *poses, *radiometry, sample, earlier=earlier)
 
     @property
     def clock_offsets(self) -> FloatArray:
         """The seconds by which each camera's clock is ahead."""
+        if self.earlier and not (self.clocks and self.clocks.found):
+            return self.earlier.clock_offsets
         return self.clocks.offsets if self.clocks else 0 * self.veils
+
+    @property
+    def all_motion(self) -> NormalEquations:
+        """What the moving shadows have told of the poses, today and on earlier days."""
+        return self.motion + self.earlier.motion if self.earlier else self.motion
 
     @property
     def rescales(self) -> bool:
@@ -143,7 +162,7 @@ def correct_frames(
     signal = padded.on_true_ground(wide, state.poses)
 
     follows = now.time - last.time <= FORGET_AFTER
-    state = _watch_exposure(state, signal[sample_of(mosaic)], now.ghi, follows)
+    state, told = _watch_exposure(state, mosaic, signal, frames, now.ghi, follows)
     state = replace(
         state,
         clocks=update_clocks(state.clocks, mosaic, now.time, signal),
@@ -156,16 +175,22 @@ def correct_frames(
         padded, library.at(now.time), state.poses, state.curves, level
     )
     corrected = CorrectedFrames(linearise_cameras(mosaic, signal, state.curves), references)
+    thumbnails = thumbnails_of(mosaic, frames)
     if state.watches(state.ticks):
-        ratio = None
+        change, gap = None, now.time - last.time
         if follows and last.registered is not None:
-            before = linearise_cameras(
-                mosaic, padded.on_true_ground(last.registered, state.poses), state.curves
-            )
-            ratio = corrected.signal / np.where(before > 0, before, np.nan)
-        gap = now.time - last.time if follows else 0
-        state, corrected = _rescale(state, mosaic, corrected, frames, ratio, now, wind, gap)
-    return replace(state, registered=wide if state.watches(state.ticks + 1) else None), corrected
+            before = padded.on_true_ground(last.registered, state.poses)
+            linear = linearise_cameras(mosaic, before, state.curves)
+            change = _Change(corrected.signal / np.where(linear > 0, linear, np.nan), told, gap)
+            if last.thumbnails is not None:
+                both = Frames(before, last.thumbnails), Frames(signal, thumbnails)
+                state = _add_contrasts(state, mosaic, references, both, gap)
+        state, corrected = _rescale(
+            state, mosaic, corrected, thumbnails, change, now, wind, last.veils
+        )
+    if state.watches(state.ticks + 1):
+        return replace(state, registered=wide, thumbnails=thumbnails), corrected
+    return replace(state, registered=None, thumbnails=None), corrected
 
 
 def _register(
@@ -187,99 +212,130 @@ def _register(
 
 def _refit(state: Corrections, padded: PaddedMosaic, overlaps: PoseEstimate) -> Corrections:
     """Take up the regressions' latest poses, veils and response curves."""
-    poses = refined_poses(overlaps, state.motion, state.poses, least_turns(padded))
+    poses = refined_poses(overlaps, state.all_motion, state.poses, least_turns(padded))
     radiometry = state.radiometry
     if radiometry.pattern and poses is not state.poses:
         moved = radiometry.pattern.taken(
             padded.size + 1, padded.inner, padded.sources(poses - state.poses)
         )
         radiometry = replace(radiometry, pattern=moved)
-    veils, level = fit_veils(state.shade, bool(state.automatic and radiometry.pattern))
-    state = replace(state, poses=poses, radiometry=radiometry, veils=veils)
-    if state.automatic:
-        return replace(state, curves=fit_curves(state.responses), shade_level=level)
-    return state
+    state, contrast = replace(state, poses=poses, radiometry=radiometry), state.contrast
+    if state.earlier:
+        contrast = contrast + state.earlier.contrast if contrast else state.earlier.contrast
+    if contrast is None:
+        return state
+    terms = fit_terms(contrast, state.automatic)
+    (level,) = state.depth.solve(np.ones(1), np.full((1, 1), _DEPTH_PRIOR)).clip(0.3, 2.5).tolist()
+    veils = shown_veils(terms[:, 2], bool(state.veils.any() or state.automatic))
+    return replace(state, curves=terms[:, :2].copy(), veils=veils, shade_level=level)
 
 
 def _watch_exposure(
-    state: Corrections, sample: FloatArray, ghi: float, follows: bool
-) -> Corrections:
-    """Count the jumps of exposure since the last tick, and learn the response curves from them."""
-    if not follows:
-        return replace(state, sample=sample, ghi=ghi)
-    before, after = (
-        np.array(list(map(linearise, rows, state.curves))) for rows in (state.sample, sample)
-    )
-    steps, share = mode(log(after) - log(before), STEADY_WITHIN)
-    of_light = math.log(ghi / state.ghi) if ghi > 0 < state.ghi else 0.0
-    jumped = (np.minimum(np.abs(steps), np.abs(steps - of_light)) > _JUMP) & (share > _JUMPED)
-    responses = tuple(
-        add_exposure_change(known, state.sample[k], sample[k])
-        if state.automatic and abs(steps[k]) > _TELLS_CURVE
-        else known
-        for k, known in enumerate(state.responses)
-    )
-    return replace(
-        state, sample=sample, ghi=ghi, responses=responses, jumps=state.jumps + int(jumped.any())
-    )
+    state: Corrections,
+    mosaic: Mosaic,
+    signal: FloatArray,
+    frames: Mapping[str, Observation],
+    ghi: float,
+    follows: bool,
+) -> tuple[Corrections, FloatArray]:
+    """Count the jumps of exposure since the last tick, and give the changes that headers tell."""
+    settings = [frames[name].exposure.setting if name in frames else None for name in mosaic.slices]
+    sample, exposures = signal[sample_of(mosaic)], np.log(np.array(settings, float))
+    told, jumps = exposures - (np.nan if state.exposures is None else state.exposures), state.jumps
+    if (np.abs(told) > _TOLD_JUMP).any():
+        jumps = _JUMPS
+    elif follows and not state.automatic:
+        steps, share = mode(log(sample) - log(state.sample), STEADY_WITHIN)
+        of_light = math.log(ghi / state.ghi) if ghi > 0 < state.ghi else 0.0
+        jumped = (np.minimum(np.abs(steps), np.abs(steps - of_light)) > _JUMP) & (share > _JUMPED)
+        jumps += int(jumped.any())
+    return replace(state, sample=sample, ghi=ghi, exposures=exposures, jumps=jumps), told
 
 
 @lru_cache(1)
-def _levels(references: References) -> tuple[FloatArray, FloatArray]:
-    """The sunny reference's signal where it has any, and the shaded one's over it."""
+def _levels(mosaic: Mosaic, references: References) -> tuple[FloatArray, FloatArray, IntArray]:
+    """The sunny reference's signal where it has any, the shaded one's over it, and its pairs."""
     sunny = np.where(references.sunny.signal > 0, references.sunny.signal, np.nan)
-    return sunny, np.nan_to_num(references.shaded.signal / sunny, nan=1).clip(0.2, 5)
+    sky = np.nan_to_num(references.shaded.signal / sunny, nan=1).clip(0.2, 5)
+    return sunny, sky, contrasting_pairs(mosaic, sunny)
+
+
+def _add_contrasts(
+    state: Corrections,
+    mosaic: Mosaic,
+    references: References,
+    frames: tuple[Frames, Frames],
+    gap: float,
+) -> Corrections:
+    known = state.contrast or NormalEquations.none(TERMS * len(state.veils))
+    pairs, earlier = _levels(mosaic, references)[2], state.earlier and state.earlier.contrast
+    return replace(
+        state, contrast=add_contrasts(known, mosaic, pairs, frames, state.automatic, gap, earlier)
+    )
+
+
+@dataclass(frozen=True)
+class _Change:
+    """The frames' `ratio` to those of `gap` seconds before, and the `told` change of gain."""
+
+    ratio: FloatArray
+    told: FloatArray
+    gap: float
 
 
 def _rescale(
     state: Corrections,
     mosaic: Mosaic,
     linear: CorrectedFrames,
-    frames: Mapping[str, Observation],
-    ratio: FloatArray | None,
+    thumbnails: FloatArray,
+    change: _Change | None,
     now: Conditions,
     wind: Motion | None,
-    gap: float,
+    last_veils: FloatArray,
 ) -> tuple[Corrections, CorrectedFrames]:
-    """Take out the veils, the gains and the ground's changes, and advect late frames."""
-    signal, references, some = linear.signal, linear.references, sample_of(mosaic)
-    thumbnails = [frames[name].thumbnail if name in frames else None for name in mosaic.slices]
-    scattered = np.stack(list(map(scattered_light, thumbnails, state.curves)))
-    if state.veils.any():
-        veil = (scattered * state.veils.astype(np.float32)[:, None, None]).take(veil_pixels(mosaic))
-        signal = (signal - veil) / mosaic.by_camera(1 - state.veils)
-    (sunny, sky), dhi = _levels(references), max(now.dhi if now.has_dhi else now.clear.dhi, 5)
-    ghi, offsets = now.clear.dni * now.sun.cos_zenith + dhi, state.clock_offsets
+    """Take out the veils, the gains and the ground's changes, and synchronise the frames."""
+    signal, references, radiometry = linear.signal, linear.references, state.radiometry
+    (sunny, sky, _), offsets = _levels(mosaic, references), state.clock_offsets
+    dhi = max(now.dhi if now.has_dhi else now.clear.dhi, 5)
+    ghi = now.clear.dni * now.sun.cos_zenith + dhi
     full_sun, shade = sunny * np.float32(ghi), sky * np.float32(dhi / ghi)
-    lags = (offsets / max(gap, 1)).round() if gap else np.sign(offsets)
-    exposures = Exposures(mosaic, signal / full_sun, shade, ghi, dhi, ratio, lags, state.automatic)
-    whole = all(references.sunny.whole[k] for k in mosaic.numbers(frames))
-    moving = whole and (wind is None or wind.speed > _LEAST_WIND)
-    radiometry, over_sun, in_shadow = correct_radiometry(
-        state.radiometry, exposures, now, moving, bool(state.veils.any())
+    if veiled := bool(state.veils.any()):
+        scattered = scattered_light(thumbnails, state.curves).take(veil_pixels(mosaic))
+        signal = signal + (signal - scattered) * mosaic.by_camera(state.veils / (1 - state.veils))
+        if radiometry.pattern and (state.veils != last_veils).any():
+            step = mosaic.by_camera((state.veils - last_veils) / (1 - state.veils))
+            scattered /= full_sun * mosaic.by_camera(np.exp(radiometry.gains))
+            radiometry = replace(radiometry, pattern=radiometry.pattern.with_veil(step, scattered))
+    ratio, told, gap = vars(change).values() if change else (None, offsets + np.nan, 0)
+    lags = (offsets / gap).round() if gap else np.sign(offsets)
+    frames = Exposures(
+        mosaic, signal / full_sun, shade, ghi, dhi, ratio, lags, state.automatic, told
     )
+    working = np.flatnonzero(thumbnails.any(axis=(1, 2)))
+    moving = all(references.sunny.whole[k] for k in working)
+    moving &= wind is None or wind.speed > _LEAST_WIND
+    radiometry, over_sun, in_shadow = correct_radiometry(radiometry, frames, now, moving, veiled)
 
-    scattered = (
-        scattered.take(veil_pixels(mosaic)[some]) / (1 - state.veils)[:, None] / full_sun[some]
-    )
-    cells = shaded_cells(
-        radiometry, exposures, over_sun, in_shadow, scattered, state.veils, state.shade_level
-    )
     if radiometry.pattern and not state.radiometry.pattern and state.ticks < _FIRST_TICKS:
         # The maps so far showed the changes as shadows that stood still.
         state = replace(state, motion=NormalEquations.none(state.poses.size))
-    state, stale = (
-        replace(state, radiometry=radiometry, shade=add_shaded_cells(state.shade, cells, gap)),
-        None,
-    )
+    state, stale = replace(state, radiometry=radiometry), None
+    if state.automatic and (found := shadow_depths(radiometry, frames, over_sun, in_shadow)).size:
+        weight = 1 / (1 + ((found - np.median(found)) / _DEPTH_SCATTER) ** 2) ** 2
+        depth = state.depth.add(np.ones((1, found.size)), found * state.shade_level, weight, gap)
+        state = replace(state, depth=depth)
     if not state.rescales:
         return state, CorrectedFrames(signal, references)
+    kept = None
     if offsets.any():
-        over_sun, stale = bring_up_to_date(mosaic, over_sun, offsets, wind)
+        kept, over_sun, stale = synchronise(
+            state.synchronisation, mosaic, now.time, over_sun, shade, offsets, wind
+        )
     # Without a reference, a cell still tells the bounds of its BRDF.
     unreferenced = signal / mosaic.by_camera(np.where(offsets, np.nan, np.exp(radiometry.gains)))
     signal = np.where(np.isnan(sunny), unreferenced, over_sun * full_sun)
-    return state, CorrectedFrames(signal, references, bool(radiometry.pattern), stale)
+    corrected = CorrectedFrames(signal, references, bool(radiometry.pattern), stale)
+    return replace(state, synchronisation=kept), corrected
 
 
 def add_map(
@@ -295,7 +351,7 @@ def add_map(
     if before and motion and (state.poses.any() or not state.ticks % _WATCH_EVERY):
         trusted = np.ones(mosaic.grid.shape, np.float32)
         if pattern:
-            trusted = mosaic.average((pattern.weight > 0) | (pattern.peak == 0))
+            trusted = mosaic.average(pattern.weight > LEARNT / 2)
         if frames.stale is not None:
             trusted[frames.stale] = 0
         maps, poses = (before.tracker, after.tracker), (state.mapped_poses, state.poses)

@@ -92,7 +92,7 @@ def estimate_irradiance(
     cameras = sum(_has_any(signal[part][::16]) for part in mosaic.slices.values())
     east, north, _ = now.sun.vector.tolist()
     facing = cv2.addWeighted(mosaic.view_direction[0], east, mosaic.view_direction[1], north, 0)
-    viewing = ViewingConditions(brdf, facing, mosaic.grid, now, max(cameras, 1))
+    viewing = ViewingConditions(brdf, facing, mosaic.grid, now, max(cameras, 1), evened)
     before = last.illumination if last else None
     albedo = last.albedo if last and not bounds else AlbedoChange(np.ones_like(brightness))
     if bounds:

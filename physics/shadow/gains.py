@@ -105,21 +105,30 @@ def own_steps(change: FloatArray, over_shade: FloatArray) -> tuple[FloatArray, F
 
 
 def station_hints(
-    ghi_map: FloatArray, stations: Stations, known: BoolArray
+    over_sun: FloatArray,
+    shade: FloatArray,
+    ghi: float,
+    dhi: float,
+    stations: Stations,
+    known: BoolArray,
 ) -> list[tuple[float, float]]:
-    """The gain by which a map of GHI exceeds each station's reading, and that gain's error.
+    """The gain by which a map exceeds what each station's reading calls for, and that gain's error.
 
-    `known` tells for each cell whether its albedo is.
+    `over_sun` maps the brightness and `shade` that of full shadow, both over that of full sun,
+    which has `ghi` and `dhi` in W/m². `known` tells for each cell whether its albedo is.
     """
     hints = []
-    for cell, ghi, error in zip(stations.cell, stations.ghi, stations.beam_error, strict=True):
-        row, column = divmod(cell, len(ghi_map))
-        patch = ghi_map[max(row - 2, 0) : row + 3, max(column - 2, 0) : column + 3]
-        if cell >= 0 and ghi > 5 and (patch := patch[patch > 0]).size:
-            of_ground = _STATION_ERROR[not known[row, column]]
-            hints.append(
-                (math.log(patch.mean() / ghi), of_ground + (error + patch.std() / 2) / ghi)
-            )
+    for cell, read, error in zip(stations.cell, stations.ghi, stations.beam_error, strict=True):
+        row, column = divmod(cell, len(over_sun))
+        around = np.s_[max(row - 2, 0) : row + 3, max(column - 2, 0) : column + 3]
+        if cell >= 0 and read > 5 and (seen := over_sun[around] > 0).any():
+            # The ground answers differently to the sky's light and to the sun's.
+            patch, dark = over_sun[around][seen], float(shade[around][seen].mean())
+            of_sky = dark * min(read / dhi, 1)
+            expected = of_sky + max(1 - dark, 0) * max(read - dhi, 0) / max(ghi - dhi, 1)
+            spread = error / read + (patch.std() / patch.mean()) / 2
+            spread += _STATION_ERROR[not known[row, column]] + _SHADE[0] * of_sky / expected / 2
+            hints.append((math.log(patch.mean() / expected), spread))
     return hints
 
 

@@ -82,7 +82,8 @@ class ViewingConditions:
     """What a fit needs besides the image: the ground, the grid, the radiometers and the cameras.
 
     `facing` is how much each cell is seen against the sun, from -1 to 1. `cameras` counts those at
-    work.
+    work. If the image is `evened`, its albedo was learnt by taking full sun for the clear sky's,
+    so it tells nothing of the beam.
     """
 
     brdf: Brdf
@@ -90,6 +91,7 @@ class ViewingConditions:
     grid: Grid
     now: Conditions
     cameras: int
+    evened: bool = False
 
 
 @dataclass(frozen=True)
@@ -287,6 +289,8 @@ def _prior(
     mean, spread = np.zeros(_TERMS), np.zeros(_TERMS)
     spread[_GAIN] = JITTER / math.sqrt(viewing.cameras)
     mean[_BEAM], spread[_BEAM] = beam, beam * (_BEAM_ERROR + _BEAM_AGEING * math.sqrt(stale))
+    if viewing.evened:
+        spread[_GAIN], spread[_BEAM] = JITTER, beam * _BEAM_ERROR / 4
     mean[_HAZE], spread[_HAZE] = (last.haze, _HAZE_STEP) if last else _FIRST_HAZE
     if viewing.brdf.sky_known:
         spread[_SHEEN] = 1e-3

@@ -11,7 +11,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ...schemas.arrays import BoolArray, FloatArray, IntArray
+from ...schemas.arrays import Array, BoolArray, FloatArray, IntArray
 from ..geometry.footprint import LARGE_CELL, Footprint, Sampler
 from ..geometry.grid import Grid
 from ..numerics.compiled import compiled
@@ -22,6 +22,10 @@ OVERLAP_CELLS = 600
 
 LEAST_OVERLAP = 20
 """The fewest cells that two cameras must share for their exposures to be compared."""
+
+
+_COARSE = 130
+"""The coarse grid has about this many cells a side."""
 
 
 Signals = Mapping[str, FloatArray]
@@ -120,17 +124,40 @@ class Mosaic:
         """The weighted mean of each cell's finite elements, as an image with NaN where it has none.
 
         The weights are the pixel counts by default. Each camera's values are first divided by its
-        gain.
+        gain, and left out if that is NaN.
         """
         weights = self.pixels if weights is None else weights
+        return self._mean(values, weights, gains, self.cell, self.grid.cells)
+
+    @cached_property
+    def coarse_side(self) -> int:
+        return self.grid.cells // max(round(self.grid.cells / _COARSE), 1)
+
+    @cached_property
+    def coarse_cell(self) -> IntArray:
+        """Each element's flat index on the coarse grid."""
+        side, cells = self.coarse_side, self.grid.cells
+        row, column = (part * side // cells for part in np.divmod(self.cell.astype(int), cells))
+        return (row * side + column).astype(np.uint32)
+
+    def coarse(
+        self, values: Array, cameras: BoolArray, gains: FloatArray | None = None
+    ) -> FloatArray:
+        """As `average`, but on the coarse grid and of these `cameras` alone."""
+        gains = np.where(cameras, 1 if gains is None else gains, np.nan)
+        return self._mean(values, self.pixels, gains, self.coarse_cell, self.coarse_side)
+
+    def _mean(
+        self, values: Array, weights: Array, gains: FloatArray | None, cell: IntArray, side: int
+    ) -> FloatArray:
         scales = np.ones(len(self.counts), np.float32) if gains is None else 1 / gains
         if not len(values) == len(weights) == self.size or len(scales) != len(self.counts):
             raise ValueError("there must be a value for each view, and a gain for each camera")
-        total, mass = (np.zeros(self.grid.cells**2, np.float32) for _ in range(2))
+        total, mass = (np.zeros(side**2, np.float32) for _ in range(2))
         given = (np.ascontiguousarray(part, np.float32) for part in (values, weights, scales))
         values, weights, scales = given
-        _average(values, weights, scales, self.counts, self.cell, total, mass)
-        return total.reshape(self.grid.shape)
+        _average(values, weights, scales, self.counts, cell, total, mass)
+        return total.reshape(side, side)
 
     def numbers(self, cameras: Container[str]) -> list[int]:
         """The positions of these cameras among all shadow cameras."""
@@ -160,7 +187,8 @@ def _average(
 ) -> None:
     start = 0
     for camera in range(len(counts)):
-        for k in range(np.uint64(start), np.uint64(start + counts[camera])):
+        used = counts[camera] if np.isfinite(scales[camera]) else 0
+        for k in range(np.uint64(start), np.uint64(start + used)):
             if np.isfinite(values[k]):
                 total[cell[k]] += values[k] * scales[camera] * weights[k]
                 mass[cell[k]] += weights[k]

@@ -16,6 +16,7 @@ import numpy as np
 from ...schemas.arrays import FloatArray
 from ..numerics.least_squares import NormalEquations
 from ..numerics.quantiles import quantile
+from ..numerics.resizing import block_means
 from ..results import Motion
 from .lighting import local_mean
 from .motion import MotionState, shift_image
@@ -129,17 +130,19 @@ def add_shadow_motion(
     padded: PaddedMosaic,
     maps: tuple[MotionState, MotionState],
     turns: tuple[FloatArray, FloatArray],
-    trusted: FloatArray,
+    trusted: FloatArray | None,
     motion: Motion,
+    gap: float | None = None,
 ) -> NormalEquations:
     """Add what two `maps` in a row tell to a regression for the turns. They were made with `turns`.
 
     Where they are `trusted`, the later map should be the earlier one, shifted as a whole by about
-    the `motion`. That shift is fitted too.
+    the `motion`. That shift is fitted too. What is `known` fades by `gap` seconds, which are those
+    between the maps by default.
     """
     side, seconds = len(maps[1].image), maps[1].time - maps[0].time
     east, south = np.array([motion.u, -motion.v]) * seconds * side / (2 * padded.mosaic.grid.half)
-    used = cv2.resize(trusted, (side, side), interpolation=cv2.INTER_AREA) > 0.7
+    used = trusted is None or block_means(trusted, side) > 0.7
     images = (cv2.GaussianBlur(np.where(used, one.image, np.nan), (3, 3), 0.8) for one in maps)
     before, after = (image - local_mean(image, np.isfinite(image), _BROAD) for image in images)
     moved = shift_image(before, east, south, outside=np.nan, how=cv2.INTER_CUBIC)
@@ -161,7 +164,8 @@ def add_shadow_motion(
     design -= (
         slopes @ np.linalg.solve(weighted @ slopes + 1e-6 * np.eye(2), weighted @ design.T)
     ).T
-    return known.add(design, residual + turns[1].ravel() @ design, weight, seconds)
+    target = residual + turns[1].ravel() @ design
+    return known.add(design, target, weight, seconds if gap is None else gap)
 
 
 def refined_poses(

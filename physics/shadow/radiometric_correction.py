@@ -1,37 +1,36 @@
 """Takes each camera's gain, and whatever has changed on the ground, out of one tick's frames.
 
-It also measures the veil and the level of full shadow. The method is our own, and its constants
-were chosen on synthetic scenes. Gains are logarithms.
+The method is our own, and its constants were chosen on synthetic scenes. Gains are logarithms.
 """
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from ...schemas.arrays import Array, BoolArray, FloatArray
+from ...schemas.arrays import BoolArray, FloatArray
 from ..numerics.quantiles import mode
 from ..radiometry.conditions import Conditions
 from .clocks import MOST_TICKS
 from .gains import common_gain, joint_gains, log, own_steps, sample_of, seams_of, station_hints
-from .lighting import LightingHistory, add_lighting, coarse, coarse_cells, find_lighting
+from .lighting import LightingHistory, add_lighting, find_lighting
 from .mosaic import Mosaic
 from .response import STEADY_WITHIN
-from .static_pattern import StaticPattern
-from .veil import ShadedCells
+from .static_pattern import KNOWN, LEARNT, StaticPattern
 
 WIDESPREAD = 0.006
-"""The albedo is learnt once this share of the ground has changed, or a sixth of it behind
-a veil.
-"""
+"""The albedo is learnt once this share of the ground has changed."""
 _THIN_CLOUD = (0.25, 0.9)
 """While the radiometers get such a share of the clear sky's DNI, constant light is not full sun."""
-_STEP_ERROR, _NEAR_SUN, _FULL_SUN_WEIGHT = 0.004, 0.15, 30
+_STEP_ERROR, _NEAR_SUN, _FULL_SUN_WEIGHT = 0.004, 0.2, 30
 """The error of a change of gain if all ground was steady, how near to full sun known ground must be
 to correct a gain, and the weight of a camera that is all such ground.
 """
+_HEADER_ERROR = 0.01
+"""The error of a change of gain that headers tell. A tenth of the change is added to it."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,8 @@ class Exposures:
 
     `over_sun` is their brightness and `shade` that of full shadow, both over that of full sun,
     which has `ghi` and `dhi` in W/m². `ratio` is their brightness over the last tick's, if shadows
-    have moved since. `lags` are the ticks by which each camera's clock is ahead.
+    have moved since. `lags` are the ticks by which each camera's clock is ahead. `told` is
+    the change of each camera's gain that its frames' headers tell, or NaN.
     """
 
     mosaic: Mosaic
@@ -66,6 +66,7 @@ class Exposures:
     ratio: FloatArray | None
     lags: FloatArray
     automatic: bool
+    told: FloatArray
 
     @cached_property
     def pair_lags(self) -> FloatArray:
@@ -76,15 +77,6 @@ class Exposures:
     def in_step(self, ratios: FloatArray) -> FloatArray:
         """Ratios at the seams, with NaN where two cameras do not show the same moment."""
         return np.where(self.pair_lags[:, None], np.nan, ratios)
-
-    def merged(self, values: Array, gains: FloatArray, lag: float = 0) -> FloatArray:
-        """The map of those cameras' `values` that have this `lag`, without their `gains`."""
-        weights = (
-            self.mosaic.pixels * self.mosaic.by_camera(self.lags == lag)
-            if self.lags.any()
-            else None
-        )
-        return self.mosaic.average(values, weights, np.exp(gains))
 
 
 def _without(pattern: StaticPattern | None, over_sun: FloatArray) -> FloatArray:
@@ -111,6 +103,10 @@ def find_gains(
         steps = joint_gains(mosaic, ratios, steps, weight, lit, STEADY_WITHIN / 2)
         steady = np.mean(np.abs(change - steps[:, None])[right] < STEADY_WITHIN / 2)
         hints.append((0.0, _STEP_ERROR / max(steady, 0.05) ** 1.5))
+        if (told := (frames.told - steps)[right & np.isfinite(frames.told)]).size:
+            # All ground may dim alike under thin cloud, so a header overrules what seems steady.
+            error = _HEADER_ERROR * (1 + 10 * float(np.nanmax(np.abs(frames.told))))
+            hints = [(float(np.median(told)), error)]
     gains, levels = (state.gains + steps) * frames.automatic, log(plain[seams])
     ratios = frames.in_step(np.subtract(*(levels - gains[cameras, None])))
     gains += joint_gains(
@@ -121,8 +117,10 @@ def find_gains(
     if frames.automatic and (seen := np.isfinite(over_sun) & right[:, None]).sum() > 50:
         known = np.full(mosaic.grid.shape, state.history.ticks > 3)
         if state.pattern:
-            known = mosaic.average(state.pattern.weight) > 0
-        hints += station_hints(frames.merged(plain, gains) * frames.ghi, now.stations, known)
+            known = mosaic.average(state.pattern.weight) > LEARNT
+        in_step = np.where(right, np.exp(gains), np.nan)
+        maps = mosaic.average(plain, gains=in_step), mosaic.average(frames.shade)
+        hints += station_hints(*maps, frames.ghi, frames.dhi, now.stations, known)
         gains += right * common_gain(
             over_sun[seen], (over_sun - log(frames.shade[some]))[seen], hints
         )
@@ -144,75 +142,73 @@ def correct_radiometry(
 ) -> tuple[RadiometricState, FloatArray, BoolArray]:
     """The new state, the corrected brightness over full sun's, and what is in deep shadow.
 
-    The last two are on the mosaic. The ground is learnt only while shadows are `moving`. A `veiled`
-    camera is likely to have spots.
+    The last two are on the mosaic. The ground is learnt only while shadows are `moving`. It is
+    learnt at once if a camera is `veiled` or its exposure automatic, as its references then never
+    fit well.
     """
     mosaic, pattern, history = frames.mosaic, state.pattern, state.history
     (gains, steps), plain = find_gains(state, frames, now), _without(pattern, frames.over_sun)
-    (even, constant), light = np.zeros((2, mosaic.size), bool), np.ones(mosaic.size, np.float32)
+    (constant, in_shadow), lightings = np.zeros((2, mosaic.size), bool), []
     for lag in sorted(set(frames.lags.tolist())) if moving else ():
         if frames.ratio is None:
             break
-        level = coarse(frames.merged(plain, gains, lag))
-        known = coarse(frames.merged(pattern.weight > 0, 0 * gains, lag)) if pattern else 0 * level
-        ratio = coarse(frames.merged(frames.ratio, steps, lag))
-        found = find_lighting(level, ratio, np.nan_to_num(known), frames.dhi / frames.ghi)
+        cameras = frames.lags == lag
+        level = mosaic.coarse(plain, cameras, np.exp(gains))
+        ratio = mosaic.coarse(frames.ratio, cameras, np.exp(steps))
+        lightings.append((cameras, found := find_lighting(level, ratio, frames.dhi / frames.ghi)))
         history = history if lag else add_lighting(history, found)
-        for part, own in zip(mosaic.slices.values(), frames.lags, strict=True):
-            if own == lag:
-                at = coarse_cells(mosaic)[part]
-                even[part], constant[part] = found.even.take(at), found.constant.take(at)
-                light[part] = (np.exp(found.transmittance) * ~found.shaded).take(at)
-    lasting = (constant & (light > 0)) & (False if state.constant is None else state.constant)
-    if not _THIN_CLOUD[0] < now.dni / now.clear.dni < _THIN_CLOUD[1]:
-        light[light > 0 if history.is_clear else lasting] = 1
+        for part in itertools.compress(mosaic.slices.values(), cameras):
+            constant[part] = found.constant.take(mosaic.coarse_cell[part])
+            in_shadow[part] = (found.even & found.shaded).take(mosaic.coarse_cell[part])
+    lasting = constant & (False if state.constant is None else state.constant)
 
-    if not pattern and history.changed > WIDESPREAD / (6 if veiled else 1):
+    if not pattern and lightings and (history.changed > WIDESPREAD or veiled or frames.automatic):
         pattern = StaticPattern.none(mosaic.size)
     if pattern:
-        some = sample_of(mosaic)
-        over_sun = log(plain[some]) - gains[:, None]
-        sure = lasting[some] & (pattern.weight[some] > 0) & (np.abs(over_sun) < _NEAR_SUN)
-        if sure.mean() > 0.03:  # Known ground in full sun keeps the gains from drifting.
-            own, share = mode(np.where(sure, over_sun, np.nan), STEADY_WITHIN)
-            alike = frames.in_step(np.zeros(seams_of(mosaic).shape[1:]))
-            gains += joint_gains(mosaic, alike, own, _FULL_SUN_WEIGHT * share * sure.mean(axis=1))
+        gains += _gains_in_full_sun(frames, pattern, plain, gains, lasting)
     corrected = frames.over_sun / mosaic.by_camera(np.exp(gains))
-    if pattern and even.any():
-        pattern = pattern.updated(corrected, frames.shade, light, even)
     if pattern:
+        hazy = _THIN_CLOUD[0] < now.dni / now.clear.dni < _THIN_CLOUD[1]
+        for cameras, found in lightings:
+            if abs(frames.lags[cameras][0]) >= history.ticks:
+                continue  # No moment that both it and its neighbours have shown has told its gain.
+            sunlit = found.constant & (not hazy)
+            if not history.is_clear:
+                sunlit = mosaic.coarse(lasting, cameras) > 0.5
+            pattern = pattern.updated(
+                mosaic, cameras, corrected, frames.shade, found, sunlit, history.is_clear
+            )
+        pattern = pattern.with_spots(corrected, frames.shade, in_shadow)
         corrected = np.where(pattern.spotted, np.nan, corrected / pattern.factor)
     levels = log(corrected[seams_of(mosaic)])[None]
     earlier = np.repeat(levels + np.nan, MOST_TICKS, 0) if state.seams is None else state.seams
     seams = np.concatenate([levels, earlier[:-1]])
-    return (
-        RadiometricState(gains, pattern, history, seams, constant),
-        corrected,
-        even & (light == 0),
-    )
+    return RadiometricState(gains, pattern, history, seams, constant), corrected, in_shadow
 
 
-def shaded_cells(
-    state: RadiometricState,
+def _gains_in_full_sun(
     frames: Exposures,
-    corrected: FloatArray,
-    in_shadow: BoolArray,
-    scattered: FloatArray,
-    veils: FloatArray,
-    level: float,
-) -> ShadedCells:
-    """The sample's cells in deep shadow whose albedo is known, for fitting the veils.
+    pattern: StaticPattern,
+    plain: FloatArray,
+    gains: FloatArray,
+    lasting: BoolArray,
+) -> FloatArray:
+    """What known ground in `lasting` sunshine adds to the `gains`. It keeps them from drifting."""
+    some = sample_of(frames.mosaic)
+    over_sun = log(plain[some]) - gains[:, None]
+    sure = lasting[some] & (pattern.weight[some] >= KNOWN) & (np.abs(over_sun) < _NEAR_SUN)
+    if sure.mean() <= 0.03:
+        return 0 * gains
+    own, share = mode(np.where(sure, over_sun, np.nan), STEADY_WITHIN)
+    alike = frames.in_step(np.zeros(seams_of(frames.mosaic).shape[1:]))
+    return joint_gains(frames.mosaic, alike, own, _FULL_SUN_WEIGHT * share * sure.mean(axis=1))
 
-    `scattered` is the blurred frames' light at the sample, over that of full sun. The `veils` have
-    been taken out of the `corrected` brightness, and full shadow has been scaled by `level`.
-    """
-    some, pattern = sample_of(frames.mosaic), state.pattern
-    shade = frames.shade[some] / level
-    scattered = scattered / (
-        shade * np.exp(state.gains)[:, None] * (pattern.factor[some] if pattern else 1)
-    )
-    brightness = corrected[some] / shade + veils[:, None] * scattered
-    chosen = in_shadow[some] & (brightness > 0) & (scattered > 0)
-    chosen &= pattern.weight[some] > 0 if pattern else True
-    haze = frames.mosaic.distance[some] / 1000 * scattered * frames.dhi / frames.ghi
-    return ShadedCells(np.nonzero(chosen)[0], brightness[chosen], scattered[chosen], haze[chosen])
+
+def shadow_depths(
+    state: RadiometricState, frames: Exposures, corrected: FloatArray, in_shadow: BoolArray
+) -> FloatArray:
+    """The `corrected` brightness over full shadow's, at the sample's known cells `in_shadow`."""
+    some = sample_of(frames.mosaic)
+    some = some[in_shadow[some] & (corrected[some] > 0)]
+    some = some[state.pattern.weight[some] >= KNOWN] if state.pattern else some[:0]
+    return corrected[some] / frames.shade[some]

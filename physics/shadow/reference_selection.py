@@ -11,15 +11,16 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import cv2
 import numpy as np
 
 from ...schemas.arrays import FloatArray
 from ...schemas.library import Kind, ReferenceImage, ReferenceInfo
 from ..numerics.filling import weighted_mean
 from ..numerics.quantiles import quantile
+from ..numerics.resizing import block_means
 from ..radiometry.conditions import Conditions
 from .exposure import relative_exposure
+from .lighting import local_mean
 from .mosaic import Mosaic
 from .padded_mosaic import PaddedMosaic
 from .registration import template, turns_since
@@ -158,16 +159,11 @@ def classify_slot(
 
 def _change(mosaic: Mosaic, ratios: FloatArray) -> tuple[float, float]:
     """The relative change between the candidates: in the square's worst parts, and overall."""
-    side = max(mosaic.grid.cells // 8, 8)
-    blocks = []
+    side, blocks = max(mosaic.grid.cells // 8, 8), []
     for ratio in ratios:
-        image = mosaic.average(ratio)
-        known = np.isfinite(image).astype(np.float32)
-        total, seen = (
-            cv2.resize(part, (side, side), interpolation=cv2.INTER_AREA).ravel()
-            for part in (cv2.patchNaNs(image, 0), known)
-        )
-        blocks.append(total / np.where((seen > 0.5) & (total > 0), seen, np.nan))
+        means = block_means(mosaic.average(ratio), side, 0.5)
+        # Far, dark ground is noisy from block to block, and a shadow is wider than one.
+        blocks.append(np.where(means > 0, local_mean(means, means > 0, 3), np.nan).ravel())
     stack = np.array([block for block in blocks if np.isfinite(block).any()])
     if len(stack) < 2:
         return math.inf, math.inf

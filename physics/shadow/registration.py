@@ -108,6 +108,17 @@ class Texture:
         reach = pairs.step / np.sqrt(np.square(moves).sum(axis=(0, 2)) + 1e-9)
         return cls(pairs, _log_ratio(padded, camera, image, at), slopes, reach)
 
+    def packed(self) -> FloatArray:
+        """All of it in one array of shape (12, n)."""
+        points = self.pairs.points.swapaxes(1, 2).reshape(6, -1)
+        parts = points, self.pairs.step, self.value, self.slopes, self.reach
+        return np.vstack(parts).astype(np.float32)
+
+    @classmethod
+    def unpacked(cls, packed: FloatArray) -> Texture:
+        pairs = PointPairs(packed[:6].reshape(2, 3, -1).swapaxes(1, 2), packed[6])
+        return cls(pairs, packed[7], packed[8:11], packed[11])
+
     @property
     def strength(self) -> FloatArray:
         """How much each pair's texture changes when it is moved by its own width."""

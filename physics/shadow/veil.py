@@ -1,11 +1,10 @@
 """Veiling glare: the light that dust on a camera's glass scatters over its whole frame.
 
-It is a share of the frame's own light, widely blurred. In a shadow it brightens dark ground by as
-much as bright ground, which tells it from the sky's light. The method is our own, and its constants
-were chosen on synthetic scenes.
+It is a share of the frame's own light, widely blurred, and `contrast.py` fits that share. The model
+is our own, and its constants were chosen on synthetic scenes.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
 from functools import lru_cache
 
 import cv2
@@ -13,7 +12,7 @@ import numpy as np
 
 from ...schemas.arrays import Array, FloatArray, IntArray
 from ..images import LINEAR
-from ..numerics.least_squares import NormalEquations
+from ..observation import Observation
 from .mosaic import Mosaic
 from .response import linearise
 
@@ -23,12 +22,6 @@ finer the blurred light is read.
 """
 LEAST_VEIL = 0.05
 """A smaller share of scattered light cannot be told from haze. One camera alone needs twice it."""
-_COMMON, _OWN, _LEVEL, _HAZE = 0.07, 0.02, 0.25, 0.3
-"""The expected size of the veil that all cameras share, and of each one's own; of the error of full
-shadow's level; and of haze, as a share of that level at 1 km.
-"""
-_SCATTER, _INDEPENDENT = 0.12, 0.05
-"""The relative scatter of full shadow's brightness, and what one cell counts for."""
 
 
 def thumbnail(image: Array) -> FloatArray:
@@ -48,51 +41,23 @@ def veil_pixels(mosaic: Mosaic) -> IntArray:
     return np.concatenate(parts)
 
 
-def scattered_light(small: FloatArray | None, curve: FloatArray) -> FloatArray:
-    """A thumbnail as dust would blur it, by its camera's response `curve`. None gives black."""
-    light = np.zeros(THUMBNAIL[::-1], np.float32) if small is None else linearise(small, curve)
-    blurred = cv2.GaussianBlur(light, (0, 0), _SPREAD * THUMBNAIL[0])
-    return cv2.resize(blurred, np.multiply(THUMBNAIL, _FINER))
+def thumbnails_of(mosaic: Mosaic, frames: Mapping[str, Observation]) -> FloatArray:
+    """Each camera's thumbnail, which is black if it has sent no frame."""
+    found = np.zeros((len(mosaic.counts), *THUMBNAIL[::-1]), np.float32)
+    for k, name in enumerate(mosaic.slices):
+        if name in frames and frames[name].thumbnail is not None:
+            found[k] = frames[name].thumbnail
+    return found
 
 
-@dataclass(frozen=True)
-class ShadedCells:
-    """Cells in full shadow, each seen by the camera of that number.
-
-    `brightness` and `scattered` are its signal and the blurred frame's there, as multiples of what
-    full shadow should look like. `haze` is in proportion to the air's share in that signal.
-    """
-
-    camera: IntArray
-    brightness: FloatArray
-    scattered: FloatArray
-    haze: FloatArray
+def scattered_light(thumbnails: FloatArray, curves: FloatArray) -> FloatArray:
+    """The cameras' thumbnails as dust would blur them, by their response `curves`."""
+    spread, size = _SPREAD * THUMBNAIL[0], np.multiply(THUMBNAIL, _FINER)
+    linear = map(linearise, thumbnails, curves)
+    return np.stack([cv2.resize(cv2.GaussianBlur(one, (0, 0), spread), size) for one in linear])
 
 
-def fit_veils(known: NormalEquations, any_size: bool = False) -> tuple[FloatArray, float]:
-    """Each camera's share of scattered light, and full shadow's level over its reference's.
-
-    A small share is given as 0, unless `any_size` is wanted.
-    """
-    cameras = len(known.moment) - 2
-    covariance = np.diag([_LEVEL**2, _HAZE**2, *[_OWN**2] * cameras])
-    covariance[2:, 2:] += _COMMON**2
-    level, _, *veils = known.solve(np.zeros(cameras + 2), np.linalg.inv(covariance))
-    shown = any_size | (abs(np.mean(veils)) > LEAST_VEIL) | (np.abs(veils) > 2 * LEAST_VEIL)
-    return np.clip(veils, -0.3, 0.6) * shown + 0.0, float(np.clip(1 + level, 0.3, 2.5))
-
-
-def add_shaded_cells(known: NormalEquations, cells: ShadedCells, gap: float) -> NormalEquations:
-    """Add one tick's cells to the regression for the veils, `gap` seconds after the last."""
-    if len(cells.camera) < 20:
-        return known
-    own = cells.camera == np.arange(len(known.moment) - 2)[:, None]
-    design = np.vstack([np.ones_like(cells.haze), cells.haze, own * cells.scattered])
-    target, result = cells.brightness - 1, known
-    weight = np.full(len(target), _INDEPENDENT / _SCATTER**2) / (1 + cells.scattered / 8) ** 2
-    robust = 1 / (1 + (target - np.median(target)) ** 2)
-    for _ in range(2):
-        result = known.add(design, target, weight * robust, gap)
-        fit = np.linalg.solve(result.normal + np.eye(len(design)), result.moment)
-        robust = 1 / (1 + ((target - fit @ design) / (2 * _SCATTER)) ** 2) ** 2
-    return known.add(design, target, weight * robust, gap)
+def shown_veils(veils: FloatArray, any_size: bool) -> FloatArray:
+    """The fitted `veils`, with 0 for a small one unless `any_size` is wanted."""
+    shown = any_size | (np.mean(veils) > LEAST_VEIL) | (veils > 2 * LEAST_VEIL)
+    return np.maximum(veils, 0) * shown

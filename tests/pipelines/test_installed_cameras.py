@@ -1,21 +1,29 @@
 """Shadow cameras that have sagged, are dusty and out of step, and choose their own exposure."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from PIL import ExifTags, Image
 
+from sunfield.connectors.output.library import LibraryStore
+from sunfield.connectors.site.site_file import load_site
+from sunfield.connectors.storage.store import Store
+from sunfield.physics.images import LINEAR, to_codes
+from sunfield.physics.loop.step import State
+from sunfield.physics.shadow.contrast import fit_terms
 from sunfield.pipelines.cli.terminal import show_summary
 from sunfield.pipelines.replay import replay
 from sunfield.products.health import summarise_health
 from sunfield.products.tables import read_map, read_table
-from sunfield.schemas.clock import Span, to_datetime
+from sunfield.schemas.clock import DAY, Day, Span, to_datetime
 from sunfield.schemas.flags import CellFlag
 from sunfield.simulation.scoring import score
-from sunfield.simulation.site import START
+from sunfield.simulation.site import PLACE, START
 
 from flaws import AHEAD, DUST, FAST, SAG, SURVEY, WET, add_flaws
-from sites import SMALL, keep_tables
+from sites import CLOUDY, SMALL, keep_tables
 
 LATE = to_datetime(START + 300)
 
@@ -53,6 +61,40 @@ def test_each_flaw_is_measured_and_blamed_on_its_camera(flawed_out):
         assert words in said
     flags = read_map(flawed_out, LATE).bands["flags"].astype(int)
     assert 0.1 < np.mean(flags & CellFlag.INTERPOLATED > 0) < 0.3  # The late camera's part.
+
+
+def test_the_next_day_starts_from_the_clocks_curves_and_poses(flawed_site, flawed_out):
+    model = load_site(flawed_site)
+    store, tomorrow = LibraryStore(Store(flawed_out), model), Day.of(START + DAY, PLACE.longitude)
+    indexes = store.before(tomorrow)
+    first = State.fresh(model, store.open(indexes), tomorrow.start).corrections
+    assert first.clock_offsets.tolist() == [AHEAD * (name == FAST) for name in model.lenses]
+    assert fit_terms(first.earlier.contrast, True)[:, 0].mean() > 0.2  # The curve has a shoulder.
+    assert np.linalg.eigvalsh(first.all_motion.normal).max() > 1
+
+    # Once the site file allows for the clock, it must not be corrected a second time.
+    cameras = [one.model_copy(update={"clock_offset": AHEAD}) for one in model.site.cameras]
+    mended = replace(model, site=model.site.model_copy(update={"cameras": tuple(cameras)}))
+    assert LibraryStore(Store(flawed_out), mended).open(indexes).shadow is None
+
+
+def test_an_exposure_that_exif_tells_is_not_taken_for_a_change_of_light(own_site, tmp_path):
+    """The exposure falls too slowly to be seen, and no radiometer could tell."""
+    keep_tables(own_site, lambda table: not table.startswith(("[[sensor", "[[logger")))
+    own_site.write_text(own_site.read_text().replace("horizon = 300", "horizon = 0"))
+    for folder in own_site.parent.glob(f"cam*/{CLOUDY}"):
+        for k, path in enumerate(sorted(folder.glob("*.jpg"))):
+            if k > 8:
+                path.unlink()
+                continue
+            (tags := Image.Exif())[ExifTags.Base.ExposureTime] = 0.001 * 0.9**k
+            codes = to_codes(LINEAR[np.array(Image.open(path))] * 0.9**k).round()
+            Image.fromarray(np.uint8(codes)).save(path, exif=tags, quality=95)
+    replay(own_site, tmp_path / "out", workers=1)
+    health = read_table(tmp_path / "out", "health", start=to_datetime(START + 120))
+    assert health.gain.mean() == pytest.approx(0.9**8, rel=0.07)
+    dni = read_map(tmp_path / "out", to_datetime(START + 120)).bands["dni"]
+    assert dni.mean() == pytest.approx(SMALL.truth(START + 120)["dni"].mean(), rel=0.1)
 
 
 def test_flawless_cameras_are_left_alone(out):
