@@ -5,9 +5,12 @@ and the detail holds no further colon and space.
 """
 
 import math
+import re
 from collections.abc import Iterable, Sequence
 
 from .flags import SkyFlag
+
+_OF_A_CAMERA = re.compile(r'camera (".+?") ([^:]+): (.+?)\.( .+|)')
 
 
 def heading(finding: str) -> str:
@@ -17,6 +20,25 @@ def heading(finding: str) -> str:
 def latest(findings: Iterable[str]) -> list[str]:
     """The last one with each heading, in the order of the headings."""
     return sorted({heading(finding): finding for finding in findings}.values())
+
+
+def grouped(findings: Iterable[str]) -> list[str]:
+    """The findings, with one sentence for all cameras that have the same flaw and the same cure.
+
+    The first sentence of a camera's detail is its own, and the rest is the cure.
+    """
+    groups: dict[tuple[str, ...], list[tuple[str, str, str]]] = {}
+    for finding in findings:
+        parts = _OF_A_CAMERA.fullmatch(finding)
+        name, flaw, own, cure = parts.groups() if parts else ("", finding, "", "")
+        groups.setdefault((flaw, cure), []).append((finding, name, own))
+    return [
+        f"each of {len(some)} cameras {flaw}: "
+        f"{', '.join(f'{name} ({own})' for _, name, own in some)}.{cure}"
+        if len(some) > 1 and some[0][1]
+        else some[0][0]
+        for (flaw, cure), some in groups.items()
+    ]
 
 
 def lost_sun(flags: SkyFlag, sun_offset: float, clock_offset: float) -> str:

@@ -110,7 +110,7 @@ def _flaws(camera: Camera, own: Health, least_turn: float) -> Iterator[str]:
     if max(map(abs, errors.values())) > least_turn:
         pose = ", ".join(f"{k} = {getattr(camera, k) + error:.2f}" for k, error in errors.items())
         yield (
-            f"is askew: its pose is about {pose}. That was allowed for. "
+            f"is askew: about {pose}. That was allowed for. "
             "`sunfield calibrate pose` mends it for good."
         )
     if own["clock_offset"]:
@@ -120,7 +120,7 @@ def _flaws(camera: Camera, own: Health, least_turn: float) -> Iterator[str]:
         )
     if own["soiling"] > LEAST_VEIL:
         yield (
-            f"is soiled: dust scatters {own['soiling']:.0%} of its light. That was allowed for. "
+            f"is soiled: {own['soiling']:.0%} of its light is scattered. That was allowed for. "
             "Clean its glass."
         )
     if own["changed_fraction"] > MUCH_CHANGED:

@@ -16,10 +16,10 @@ from ...schemas.tables import rows
 from ..methods import METHODS
 from ..model import SiteModel
 from ..observation import Observation
-from ..radiometry.clearsky import ClearSky, climatological_turbidity, ineichen, posterior_turbidity
+from ..radiometry.clearsky import climatological_turbidity, ineichen, posterior_turbidity
 from ..radiometry.conditions import Conditions
 from ..sky.analysis import COLLOCATED, SkyAnalysis, distances
-from ..sky.blue_sky import Ratios, add_ratio, diffuse_index, diffuse_scale
+from ..sky.blue_sky import Ratios, dhi_by_blue_sky
 from ..sky.clear_sky_image import ClearSkyImage
 from ..sky.cloud_detection import CameraHistory
 from ..sky.consistency import Consistency, check_consistency, consistency_findings
@@ -148,7 +148,7 @@ def sky_step(
         clear_sky = ineichen(frame.sun, place.altitude, turbidity or prior)
         ratios, dhi = memory.ratios, math.nan
         if method.sky_feedback and sensitivity.k_sens is None and frame.collocated:
-            ratios, dhi = _by_blue_sky(ratios, frame, clear_sky, now.time)
+            ratios, dhi = dhi_by_blue_sky(ratios, frame, clear_sky, now.time)
         values, flags = sky_irradiance(model, frame, sensitivity, clear_sky, dhi)
         consistency = check_consistency(memory.consistency, model, frame, readings, now)
         mismatch, findings = consistency_findings(consistency, model, camera)
@@ -176,8 +176,9 @@ def sky_step(
         )
         made.analyses[camera] = frame
         made.findings.extend(findings)
+        faults = flags & ~SkyFlag.GREY if frame.overcast else flags  # Any camera sees that grey.
         made.findings.extend(
-            camera_findings(model.cameras[camera].name, flags, sun_offset, clock_offset)
+            camera_findings(model.cameras[camera].name, faults, sun_offset, clock_offset)
         )
         made.dhi.extend([values["dhi"]] if sensitivity.k_sens else [])
         if math.isfinite(values.get("dni", math.nan)) and method.sky_feedback:
@@ -199,19 +200,6 @@ def _sensitivity(
     if frame.observation.exposure.kind == "fixed" and not shows_fixed_exposure(samples):
         return Sensitivity()
     return METHODS[model.method].fit_sensitivity(samples, model.site.site.altitude)
-
-
-def _by_blue_sky(
-    known: Ratios, frame: SkyAnalysis, clear: ClearSky, time: int
-) -> tuple[Ratios, float]:
-    """Update the `known` ratios, and give the frame's DHI in W/m² by the blue sky, or else NaN."""
-    if frame.dome is None or frame.history.grey or frame.sun.elevation < LOW_SUN_BELOW:
-        return known, math.nan
-    spa = frame.dome.angles_to(frame.sun.vector)
-    dhi = clear.dhi * diffuse_index(frame.observation.signal, frame.mask, frame.dome, spa)
-    if frame.simultaneous:
-        known = add_ratio(known, time, frame.ghi / dhi)
-    return known, dhi * diffuse_scale(known)
 
 
 def _turbidity(model: SiteModel, frame: SkyAnalysis, last: float | None) -> float | None:

@@ -23,6 +23,7 @@ from .motion import MotionState, shift_image
 from .padded_mosaic import PaddedMosaic
 from .registration import (
     LEAST_MATCH,
+    NO_TURN,
     PAIRS,
     SEARCH,
     Texture,
@@ -39,6 +40,8 @@ _ASKEW, _LEANING, _MOVED = 2, 0.12, 0.008
 """The poses are corrected once overlaps show an error of so many times the least turn, or shadows
 alone one of so many degrees. A correction is renewed when it changes by the last.
 """
+_AGREE = 0.85
+"""Overlaps whose textures match this well lie within a cell of each other."""
 _INDEPENDENT, _STEEP, _BROAD, _NOISE = 0.15, 0.02, 9, 0.01
 """What a cell of a map counts for, as clouds grow for minutes on end; the least slope of
 transmittance that is used; the cells over which thin cloud is smooth; and a transmittance's noise.
@@ -66,11 +69,12 @@ def poses_from_overlaps(padded: PaddedMosaic, image: FloatArray) -> PoseEstimate
             overlaps.append((i, j, point_pairs(padded, i, shared, 2 * PAIRS)))
     turns, normal, joined = np.zeros((count, 3)), np.zeros((3 * count,) * 2), set[int]()
     prior = np.eye(3 * count) / SURVEY_ERROR**2
-    for error in (*SEARCH, 0.0, 0.0):
-        normal, moment, joined = 0 * normal, -prior @ turns.ravel(), set()
+    for step, error in enumerate((0.0, *SEARCH, 0.0, 0.0)):
+        normal, moment, joined, matches = 0 * normal, -prior @ turns.ravel(), set(), []
         for i, j, pairs in overlaps:
             one, other = (Texture.of(padded, k, image, pairs, turns[k]) for k in (i, j))
-            if not error and match(one.value, other.value) < LEAST_MATCH:
+            matches.append(1.0 if error else match(one.value, other.value))
+            if matches[-1] < LEAST_MATCH:
                 continue
             # Both cameras get the same gradient, or their noise would pass for a common turn.
             slopes = np.zeros((count, 3, len(pairs.step)))
@@ -87,6 +91,10 @@ def poses_from_overlaps(padded: PaddedMosaic, image: FloatArray) -> PoseEstimate
             moment = moment + weighted @ np.nan_to_num(residual)
             joined |= {i, j}
         turns = turns + np.linalg.solve(normal + prior, moment).reshape(count, 3)
+        if not step:  # Cameras that agree at once need no search.
+            if min(matches, default=1) > _AGREE and np.abs(turns).max() < NO_TURN:
+                break
+            turns = 0 * turns
     # Cameras that agree with each other were surveyed well, and so share no large turn either.
     spread = np.full(count, SURVEY_ERROR)
     if len(joined) > 2:

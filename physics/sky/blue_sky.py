@@ -11,8 +11,10 @@ import math
 import numpy as np
 
 from ...schemas.arrays import Array, FloatArray
-from ...schemas.flags import Cloud
+from ...schemas.flags import LOW_SUN_BELOW, Cloud
 from ..images import LINEAR
+from ..radiometry.clearsky import ClearSky
+from .analysis import SkyAnalysis
 from .clear_sky_image import CIE_CLEAR_SKY, clear_radiance
 from .cloud_mask import CloudMask
 from .dome import Dome
@@ -62,3 +64,16 @@ def diffuse_scale(known: Ratios) -> float:
     lowest = ratios[ratios < _AGREE * ratios[0]]
     excess = float(np.median(lowest)) - 1
     return 1 + min(excess, excess * (1 - 1 / len(lowest)))
+
+
+def dhi_by_blue_sky(
+    known: Ratios, frame: SkyAnalysis, clear: ClearSky, time: int
+) -> tuple[Ratios, float]:
+    """Update the `known` ratios, and give the frame's DHI in W/m² by the blue sky, or else NaN."""
+    if frame.dome is None or frame.history.grey or frame.sun.elevation < LOW_SUN_BELOW:
+        return known, math.nan
+    spa = frame.dome.angles_to(frame.sun.vector)
+    dhi = clear.dhi * diffuse_index(frame.observation.signal, frame.mask, frame.dome, spa)
+    if frame.simultaneous:
+        known = add_ratio(known, time, frame.ghi / dhi)
+    return known, dhi * diffuse_scale(known)

@@ -18,6 +18,10 @@ WIDEST, OUT_OF_ROUND = math.radians(15), 0.07
 """The largest radius of the sun's patch, and the most that it may vary. Cloud breaks either."""
 POSE_TOLERANCE = 1.0
 """The degrees that the sun may lie from where it should be. A sound camera stays within half."""
+_IN_PLACE = 0.4
+"""A camera is sound if this share of its detections are that near, as a bright cloud beside the sun
+may pass for it.
+"""
 DETECT_EVERY, _LEAST, _KEPT = 120, 5, 120
 """The seconds between detections, how many a diagnosis needs, and how many are kept."""
 REFINED_FROM, REFINED_UP_TO = 0.5, 3.0
@@ -145,8 +149,9 @@ def diagnose_pose(detections: tuple[SunDetection, ...]) -> tuple[SkyFlag, float,
         return SkyFlag(0), math.nan, math.nan
     latest = detections[-2 * _LEAST :]
     offset, ahead = np.median([(s.offset, s.ahead) for s in latest], axis=0).tolist()
-    if offset <= POSE_TOLERANCE:
-        return SkyFlag(0), offset, math.nan
+    near = [s.offset for s in latest if s.offset <= POSE_TOLERANCE]
+    if len(near) >= _IN_PLACE * len(latest):
+        return SkyFlag(0), float(np.median(near)), math.nan
     outliers = [s for s in detections if s.offset > POSE_TOLERANCE]
     stray = float(np.median([math.hypot(s.across, s.ahead - ahead) for s in outliers]))
     if (

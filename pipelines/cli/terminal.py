@@ -17,6 +17,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ...schemas.clock import to_datetime
+from ...schemas.findings import grouped
 from ...schemas.flags import WEAK_FALLBACKS
 from ...schemas.summary import FALLBACK
 
@@ -148,7 +149,7 @@ def show_rejects(summary: Summary) -> None:
     for name, why in skips.items():
         if number := summary.counts.get(f"frames_{name}"):
             say(f"skipped {number:,} frame(s) {why}", error=True)
-    for finding in summary.findings:
+    for finding in grouped(summary.findings):
         say(finding, error=True)
     if summary.rejects:
         say(f"rejected {sum(summary.rejects.values()):,} input(s); see `rejects`:", error=True)

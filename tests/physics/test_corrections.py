@@ -30,6 +30,9 @@ from sunfield.physics.shadow.response import linearise
 from sunfield.physics.shadow.static_pattern import StaticPattern
 from sunfield.physics.shadow.synchronisation import synchronise
 from sunfield.physics.sky.blue_sky import add_ratio, diffuse_scale
+from sunfield.physics.sky.sun_detection import SunDetection, diagnose_pose
+from sunfield.schemas.findings import grouped
+from sunfield.schemas.flags import SkyFlag
 from sunfield.schemas.library import Kind
 from sunfield.simulation.weather import Weather
 
@@ -194,3 +197,19 @@ def test_the_blue_skys_scale_is_from_the_readings_without_a_beam():
         assert time > 3 or diffuse_scale(known) == 1
     assert diffuse_scale(known) == pytest.approx(1.2, abs=0.04)
     assert diffuse_scale(add_ratio(known, 7200, 0.8)) == pytest.approx(0.8)
+
+
+@pytest.mark.parametrize(("off", "flag"), [(3, SkyFlag(0)), (5, SkyFlag.MOVED)])
+def test_a_few_bright_clouds_beside_the_sun_do_not_move_a_camera(off, flag):
+    offsets = [0.3] * (6 - off) + [2.6] * off
+    found = diagnose_pose(tuple(SunDetection(0, 0, offset, offset) for offset in offsets))
+    assert found[:2] == (flag, 2.6 if flag else 0.3)
+
+
+def test_cameras_with_one_flaw_share_a_sentence():
+    turned = 'camera "{}" has turned: by {}°. Check its mount.'.format
+    others = ['camera "a" is soiled: 9%. Clean it.', "the exposure is automatic: fix it."]
+    assert grouped([turned("a", 0.31), *others, turned("b", 0.2)]) == [
+        'each of 2 cameras has turned: "a" (by 0.31°), "b" (by 0.2°). Check its mount.',
+        *others,
+    ]

@@ -162,3 +162,9 @@ def test_the_sky_picks_the_references_where_no_radiometer_can(sky_site, tmp_path
     names = (path.stem.split("-") for path in run(site, method=method).glob("library/*/*/*/*-*"))
     kinds = {((START - int(time)) // DAY + 1, kind) for time, kind in names}
     assert kinds == {(4, "shaded"), (1, "sunny")}
+
+
+def test_an_overcast_sky_does_not_pass_for_a_camera_without_colour(sky_out):
+    assert (read_table(sky_out, "sky")["flags"] & SkyFlag.GREY.value).any()
+    said = read_table(sky_out, "ticks").findings.explode().dropna()
+    assert not any("no colour" in text for text in said)
