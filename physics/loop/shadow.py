@@ -55,7 +55,7 @@ def installed_shadow_step(
     aligned, before, mosaic = _aligned(model.padded, library), state.estimator, model.mosaic
     last = corrections.time if corrections else 0
     corrections, corrected = correct_frames(
-        corrections, aligned, frames, now, before and before.wind
+        corrections, aligned, frames, now, before.wind if before else None
     )
     signals = {name: corrected.signal[mosaic.slices[name]] for name in frames}
     state, irradiance, motion, fallbacks = shadow_step(

@@ -83,7 +83,7 @@ class State:
     def fresh(cls, model: SiteModel, library: Library, time: int) -> State:
         radiometry = RadiometryState.fresh(model.site, time, library.turbidity)
         known = library.shadow
-        corrections = known and Corrections.none(len(known.clock_offsets), known)
+        corrections = Corrections.none(len(known.clock_offsets), known) if known else None
         return cls(radiometry, ValidationState.fresh(model.sensors.count), corrections=corrections)
 
     def to_bytes(self) -> bytes:

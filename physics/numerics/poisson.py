@@ -32,8 +32,9 @@ def integrate(
             inner[:-1] += one.swapaxes(0, axis)
             inner[1:] += other.swapaxes(0, axis)
     found = np.zeros_like(known)
-    flat = (image.ravel() for image in (down, right, diagonal, known, found))
-    _conjugate_gradients(*flat, known.shape[1])
+    _conjugate_gradients(
+        down.ravel(), right.ravel(), diagonal.ravel(), known.ravel(), found.ravel(), known.shape[1]
+    )
     return found[1:-1, :-1]
 
 

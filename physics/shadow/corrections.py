@@ -268,7 +268,8 @@ def _add_contrasts(
     gap: float,
 ) -> Corrections:
     known = state.contrast or NormalEquations.none(TERMS * len(state.veils))
-    pairs, earlier = _levels(mosaic, references)[2], state.earlier and state.earlier.contrast
+    pairs = _levels(mosaic, references)[2]
+    earlier = state.earlier.contrast if state.earlier else None
     return replace(
         state, contrast=add_contrasts(known, mosaic, pairs, frames, state.automatic, gap, earlier)
     )
@@ -351,7 +352,7 @@ def add_map(
     if before and motion and (state.poses.any() or not state.ticks % _WATCH_EVERY):
         trusted = np.ones(mosaic.grid.shape, np.float32)
         if pattern:
-            trusted = mosaic.average(pattern.weight > LEARNT / 2)
+            trusted = mosaic.average((pattern.weight > LEARNT / 2).astype(np.float32))
         if frames.stale is not None:
             trusted[frames.stale] = 0
         maps, poses = (before.tracker, after.tracker), (state.mapped_poses, state.poses)

@@ -142,7 +142,9 @@ class StaticPattern:
         coarse = tuple(np.float32(part).ravel() for part in (level, change, flat, anchor))
         for k, part in enumerate(mosaic.slices.values()):
             if cameras[k]:
-                _update(*(one[part] for one in found), residual[part], at[part], coarse)
+                _update(
+                    found[0][part], found[1][part], found[2][part], residual[part], at[part], coarse
+                )
         return StaticPattern(found[0], found[1], self.spotted, found[2])
 
 

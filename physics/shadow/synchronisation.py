@@ -122,7 +122,9 @@ def _under_new_thin_cloud(
     if not (known := np.isfinite(then)).any():
         return moved
     then = fill_smoothly(then, known)
-    carried, now = (shift_image(then, *np.multiply(by, scale), None) for by in (shift, drift))
+    carried, now = (
+        shift_image(then, east * scale, south * scale, None) for east, south in (shift, drift)
+    )
     if (known := np.isfinite(thin[1])).any():
         now = now + fill_smoothly(thin[1] - now, known)
     return np.minimum(
