@@ -120,8 +120,8 @@ def _flaws(camera: Camera, own: Health, least_turn: float) -> Iterator[str]:
         )
     if own["soiling"] > LEAST_VEIL:
         yield (
-            f"is soiled: {own['soiling']:.0%} of its light is scattered. That was allowed for. "
-            "Clean its glass."
+            f"is soiled: by {own['soiling']:.0%}. Dust scatters that share of its light, which was "
+            "allowed for. Clean its glass."
         )
     if own["changed_fraction"] > MUCH_CHANGED:
         yield (
