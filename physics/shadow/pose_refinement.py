@@ -16,12 +16,14 @@ import numpy as np
 from ...schemas.arrays import FloatArray
 from ..numerics.least_squares import NormalEquations
 from ..numerics.quantiles import quantile
+from ..numerics.resizing import block_means
 from ..results import Motion
 from .lighting import local_mean
 from .motion import MotionState, shift_image
 from .padded_mosaic import PaddedMosaic
 from .registration import (
     LEAST_MATCH,
+    NO_TURN,
     PAIRS,
     SEARCH,
     Texture,
@@ -38,6 +40,8 @@ _ASKEW, _LEANING, _MOVED = 2, 0.12, 0.008
 """The poses are corrected once overlaps show an error of so many times the least turn, or shadows
 alone one of so many degrees. A correction is renewed when it changes by the last.
 """
+_AGREE = 0.85
+"""Overlaps whose textures match this well lie within a cell of each other."""
 _INDEPENDENT, _STEEP, _BROAD, _NOISE = 0.15, 0.02, 9, 0.01
 """What a cell of a map counts for, as clouds grow for minutes on end; the least slope of
 transmittance that is used; the cells over which thin cloud is smooth; and a transmittance's noise.
@@ -65,11 +69,12 @@ def poses_from_overlaps(padded: PaddedMosaic, image: FloatArray) -> PoseEstimate
             overlaps.append((i, j, point_pairs(padded, i, shared, 2 * PAIRS)))
     turns, normal, joined = np.zeros((count, 3)), np.zeros((3 * count,) * 2), set[int]()
     prior = np.eye(3 * count) / SURVEY_ERROR**2
-    for error in (*SEARCH, 0.0, 0.0):
-        normal, moment, joined = 0 * normal, -prior @ turns.ravel(), set()
+    for step, error in enumerate((0.0, *SEARCH, 0.0, 0.0)):
+        normal, moment, joined, matches = 0 * normal, -prior @ turns.ravel(), set(), []
         for i, j, pairs in overlaps:
             one, other = (Texture.of(padded, k, image, pairs, turns[k]) for k in (i, j))
-            if not error and match(one.value, other.value) < LEAST_MATCH:
+            matches.append(1.0 if error else match(one.value, other.value))
+            if matches[-1] < LEAST_MATCH:
                 continue
             # Both cameras get the same gradient, or their noise would pass for a common turn.
             slopes = np.zeros((count, 3, len(pairs.step)))
@@ -86,6 +91,10 @@ def poses_from_overlaps(padded: PaddedMosaic, image: FloatArray) -> PoseEstimate
             moment = moment + weighted @ np.nan_to_num(residual)
             joined |= {i, j}
         turns = turns + np.linalg.solve(normal + prior, moment).reshape(count, 3)
+        if not step:  # Cameras that agree at once need no search.
+            if min(matches, default=1) > _AGREE and np.abs(turns).max() < NO_TURN:
+                break
+            turns = 0 * turns
     # Cameras that agree with each other were surveyed well, and so share no large turn either.
     spread = np.full(count, SURVEY_ERROR)
     if len(joined) > 2:
@@ -129,17 +138,19 @@ def add_shadow_motion(
     padded: PaddedMosaic,
     maps: tuple[MotionState, MotionState],
     turns: tuple[FloatArray, FloatArray],
-    trusted: FloatArray,
+    trusted: FloatArray | None,
     motion: Motion,
+    gap: float | None = None,
 ) -> NormalEquations:
     """Add what two `maps` in a row tell to a regression for the turns. They were made with `turns`.
 
     Where they are `trusted`, the later map should be the earlier one, shifted as a whole by about
-    the `motion`. That shift is fitted too.
+    the `motion`. That shift is fitted too. What is `known` fades by `gap` seconds, which are those
+    between the maps by default.
     """
     side, seconds = len(maps[1].image), maps[1].time - maps[0].time
     east, south = np.array([motion.u, -motion.v]) * seconds * side / (2 * padded.mosaic.grid.half)
-    used = cv2.resize(trusted, (side, side), interpolation=cv2.INTER_AREA) > 0.7
+    used = trusted is None or block_means(trusted, side) > 0.7
     images = (cv2.GaussianBlur(np.where(used, one.image, np.nan), (3, 3), 0.8) for one in maps)
     before, after = (image - local_mean(image, np.isfinite(image), _BROAD) for image in images)
     moved = shift_image(before, east, south, outside=np.nan, how=cv2.INTER_CUBIC)
@@ -161,7 +172,8 @@ def add_shadow_motion(
     design -= (
         slopes @ np.linalg.solve(weighted @ slopes + 1e-6 * np.eye(2), weighted @ design.T)
     ).T
-    return known.add(design, residual + turns[1].ravel() @ design, weight, seconds)
+    target = residual + turns[1].ravel() @ design
+    return known.add(design, target, weight, seconds if gap is None else gap)
 
 
 def refined_poses(
