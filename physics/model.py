@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from dataclasses import dataclass, fields, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 from ..schemas.arrays import Array, BoolArray, IntArray
@@ -15,6 +15,7 @@ from .geometry.grid import Grid, Polygon, Terrain, ground_crs, to_ground
 from .geometry.lenses import Lens
 from .geometry.margin import PaddedGrid, margin_footprint
 from .geometry.pose import Pose
+from .numerics.caching import site_cache
 from .radiometry.sensors import Sensors
 from .shadow.mosaic import Mosaic
 from .shadow.padded_mosaic import PaddedMosaic
@@ -157,12 +158,12 @@ class SiteModel:
         return {name: self.grid.cells_of(polygons) for name, polygons in self.areas.items()}
 
 
-@lru_cache(3)
+@site_cache(3)
 def _first_copy(model: SiteModel) -> SiteModel:
     return model
 
 
-@lru_cache(4)
+@site_cache(4)
 def _on(model: SiteModel, day: Day) -> SiteModel:
     site = model.site.on(day)
     return model if site == model.site else _first_copy(replace(model, site=site))

@@ -1,19 +1,19 @@
 """`sunfield health`: the streams' health under OUT, as a check and as metrics for Prometheus."""
 
 import contextlib
-import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from http import HTTPStatus
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import ThreadingHTTPServer
 from pathlib import Path
 from typing import Any
 
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Gauge, generate_latest
 
 from ..connectors.live.health_notes import SiteHealth, read_health, streamed_sites
+from ..connectors.serving import Handler, running
 from ..connectors.storage.store import Store
 from ..schemas.errors import SunfieldError, UsageError
 
@@ -58,34 +58,23 @@ def to_metrics(sites: list[SiteHealth]) -> bytes:
     return generate_latest(registry)
 
 
-class _Handler(BaseHTTPRequestHandler):
+class _Handler(Handler):
     def __init__(self, out: str | Path, site: str | None, *arguments: Any) -> None:
         self._out, self._site = out, site
         super().__init__(*arguments)
 
     def do_GET(self) -> None:
         if (path := self.path.partition("?")[0]) not in ("/metrics", "/healthz"):
-            return self._answer(HTTPStatus.NOT_FOUND, b"ask for /metrics or /healthz\n")
+            return self.answer(HTTPStatus.NOT_FOUND, b"ask for /metrics or /healthz\n")
         try:
             sites = check_health(self._out, self._site)
         except SunfieldError as error:
-            return self._answer(HTTPStatus.SERVICE_UNAVAILABLE, f"{error}\n".encode())
+            return self.answer(HTTPStatus.SERVICE_UNAVAILABLE, f"{error}\n".encode())
         if path == "/metrics":
-            return self._answer(HTTPStatus.OK, to_metrics(sites), CONTENT_TYPE_LATEST)
+            return self.answer(HTTPStatus.OK, to_metrics(sites), CONTENT_TYPE_LATEST)
         problems = "".join(f"{one.site}: {one.problem}\n" for one in sites if one.problem)
         status = HTTPStatus.SERVICE_UNAVAILABLE if problems else HTTPStatus.OK
-        return self._answer(status, problems.encode() or b"ok\n")
-
-    def _answer(self, status: int, body: bytes, kind: str = "text/plain; charset=utf-8") -> None:
-        with contextlib.suppress(ConnectionError):
-            self.send_response(status)
-            self.send_header("Content-Type", kind)
-            self.send_header("X-Content-Type-Options", "nosniff")
-            self.end_headers()
-            self.wfile.write(body)
-
-    def log_message(self, format: str, *args: Any) -> None:
-        """Prometheus asks every few seconds."""
+        return self.answer(status, problems.encode() or b"ok\n")
 
 
 @contextlib.contextmanager
@@ -100,9 +89,5 @@ def serving(out: str | Path, address: str, site: str | None = None) -> Iterator[
         server = ThreadingHTTPServer(where, partial(_Handler, out, site))
     except (OSError, ValueError, OverflowError) as error:
         raise UsageError(f'--serve: cannot serve at "{address}": {error}') from None
-    with server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        try:
-            yield f"http://{where[0]}:{server.server_port}"
-        finally:
-            server.shutdown()
+    with running(server) as own:
+        yield f"http://{where[0]}:{own}"

@@ -4,7 +4,7 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import date
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +14,7 @@ from ...physics.geometry.grid import Grid
 from ...physics.loop.step import Products
 from ...physics.model import SiteModel
 from ...physics.nowcast.coarsening import coarsen, grid_at, round_to
+from ...physics.numerics.caching import site_cache
 from ...physics.results import Bands
 from ...schemas.arrays import BoolArray
 from ...schemas.clock import DAY, HOUR, MICRO, Day, Span, to_datetime
@@ -39,7 +40,7 @@ from .tiling import map_tiles
 
 _KEYS = {"samples": ("sensor",), "rejects": ("origin", "cause")}
 """What tells apart rows with one `time` that may be written at different moments."""
-_schema = lru_cache(2 * len(TABLES))(table_schema)
+_schema = site_cache(2 * len(TABLES))(table_schema)
 
 
 def file_span(site: Site, tick: int) -> Span:

@@ -1,7 +1,5 @@
 """Completes a source's DNI and DHI to the bands of a map, and reads those at the points."""
 
-from functools import lru_cache
-
 import numpy as np
 import pyarrow as pa
 
@@ -11,6 +9,7 @@ from ...schemas.flags import LOW_SUN_BELOW, SHADED_BELOW, CellFlag
 from ...schemas.tables import rows
 from ..methods import METHODS
 from ..model import SiteModel
+from ..numerics.caching import site_cache
 from ..numerics.compiled import compiled
 from ..radiometry.clearsky import ineichen
 from ..radiometry.conditions import Conditions
@@ -91,7 +90,7 @@ def _mean(band: Array, cells: IntArray) -> float:
     return total / len(cells)
 
 
-@lru_cache(4)
+@site_cache(4)
 def _labels(names: tuple[str, ...], quantities: tuple[str, ...]) -> tuple[pa.Array, pa.Array]:
     points = [name for name in names for _ in quantities]
     return pa.array(points, pa.string()), pa.array(quantities * len(names), pa.string())

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +12,7 @@ from ...schemas.site import Camera
 from ...schemas.tables import rows
 from ..geometry.pose import Pose
 from ..model import SiteModel
+from ..numerics.caching import site_cache
 from ..shadow.aligned_references import AlignedReferences
 from ..shadow.corrections import Corrections
 from ..shadow.gains import sample_of
@@ -41,7 +41,7 @@ Health = dict[str, float]
 """One camera's values, by the columns of `health`."""
 
 
-@lru_cache(32)
+@site_cache(32)
 def _pose(model: SiteModel, camera: str) -> Pose:
     return model.pose(model.cameras[camera])
 

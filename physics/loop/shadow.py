@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +9,7 @@ import pyarrow as pa
 from ...schemas.flags import CellFlag
 from ..methods import METHODS
 from ..model import SiteModel
+from ..numerics.caching import site_cache
 from ..observation import Observation
 from ..radiometry.conditions import Conditions
 from ..results import Irradiance, Motion
@@ -33,7 +33,7 @@ class ShadowProducts:
     health: list[pa.RecordBatch] = field(default_factory=list)
 
 
-_aligned = lru_cache(1)(AlignedReferences)
+_aligned = site_cache(1)(AlignedReferences)
 
 
 def installed_shadow_step(

@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 from collections import Counter
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -22,6 +21,7 @@ from ...schemas.tables import reject_rows, rows
 from ..clouds.heights import cloud_bases
 from ..clouds.stereo import clock_offsets, pair_findings
 from ..model import SiteModel
+from ..numerics.caching import site_cache
 from ..radiometry.clearsky import Turbidity
 from ..radiometry.conditions import Conditions, RadiometryState, Screened, measure_conditions
 from ..radiometry.sensors import Samples, Sensors
@@ -230,7 +230,7 @@ def sample_rows(model: SiteModel, samples: Samples, flags: Array) -> pa.RecordBa
     )
 
 
-@lru_cache(2)
+@site_cache(2)
 def _about(sensors: Sensors) -> dict[str, pa.Array]:
     texts = {"sensor": sensors.ids, "quantity": sensors.quantity, "label": sensors.label}
     columns = {name: pa.array(text, pa.string()) for name, text in texts.items()}

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
 
 import cv2
 import numpy as np
@@ -13,6 +12,7 @@ from ...schemas.arrays import FloatArray
 from ...schemas.flags import CellFlag
 from ..geometry.grid import Grid, Terrain
 from ..model import SiteModel
+from ..numerics.caching import site_cache
 from ..radiometry.clearsky import ineichen
 from ..radiometry.conditions import Conditions
 from ..radiometry.sun import Sun
@@ -57,7 +57,7 @@ class GroundObservation:
         return self.weight if self.exact_weight is None else self.exact_weight
 
 
-@lru_cache(2)
+@site_cache(2)
 def blending_grid(model: SiteModel) -> Grid:
     """The grid on which ground and sky are blended: the maps' square and a margin around it."""
     maps, nowcasts = model.site.maps, model.site.nowcasts
@@ -93,13 +93,13 @@ def to_blending_grid(model: SiteModel, values: FloatArray, sun: Sun) -> FloatArr
     )
 
 
-@lru_cache(2)
+@site_cache(2)
 def within_maps(model: SiteModel) -> FloatArray:
     """1 for each cell of the blending grid that the maps cover, and 0 for the others."""
     return (model.grid.index(blending_grid(model).centres()) >= 0).astype(np.float32)
 
 
-@lru_cache(2)
+@site_cache(2)
 def near_stations(model: SiteModel) -> FloatArray:
     """How well a network observes each cell of the blending grid, from 0 to 1."""
     stations = model.sensors.position[model.sensors.station_sensor]

@@ -1,7 +1,6 @@
 """The targets at which a nowcast is read and verified: sensors, areas and squares."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from ...schemas.arrays import Array, FloatArray, IntArray
 from ..geometry.grid import Grid
 from ..model import SiteModel
 from ..network.kriging import has_maps
+from ..numerics.caching import site_cache
 
 SQUARES = (100, 500, 1000, 2000)
 """The sides, in metres, of the squares around the origin in which nowcasts meet the shadow maps."""
@@ -81,6 +81,6 @@ class Targets:
         ).astype(int)
 
 
-@lru_cache(2)
+@site_cache(2)
 def targets_of(model: SiteModel) -> Targets:
     return Targets(model)

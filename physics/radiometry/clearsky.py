@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import pandas as pd
 import pvlib
@@ -10,6 +9,7 @@ from scipy.optimize import brentq
 
 from ...schemas.clock import DAY, HOUR
 from ...schemas.site import Place
+from ..numerics.caching import site_cache
 from .sun import Sun
 
 STEADY = 0.012
@@ -101,7 +101,7 @@ def posterior_turbidity(ghi: float, sun: Sun, altitude: float, prior: float) -> 
     return found
 
 
-@lru_cache(8)
+@site_cache(8)
 def climatological_turbidity(place: Place, day: int) -> float:
     """The Linke turbidity from pvlib's monthly climatology, on a day counted from 1970."""
     when = pd.to_datetime([day * DAY], unit="s", utc=True)

@@ -8,12 +8,12 @@ evidence against an input.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 
 from ...schemas.arrays import Array, BoolArray, FloatArray, IntArray
 from ...schemas.flags import LOW_SUN_BELOW, SampleFlag
+from ..numerics.caching import site_cache
 from .sensors import QUANTITIES, Samples, Sensors
 from .sun import Sun
 
@@ -217,7 +217,7 @@ def _stuck(
     return QualityState(held, since, readings, finest, *unchanged, steps, sun), stuck
 
 
-@lru_cache(8)
+@site_cache(8)
 def _neighbours(sensors: Sensors, valid: bytes) -> tuple[IntArray, FloatArray]:
     """Each sensor's nearest neighbours among the `valid` ones, and their distances in metres."""
     eligible = np.frombuffer(valid, bool) & (sensors.is_input | ~sensors.is_input[:, None])

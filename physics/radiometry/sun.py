@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from ...schemas.arrays import FloatArray
 from ...schemas.clock import DAY, HOUR
 from ...schemas.site import Place
 from ..geometry.pose import unit_vector
+from ..numerics.caching import site_cache
 
 _STEP = 30
 _MARGIN = 2 * HOUR
@@ -42,7 +42,7 @@ class Sun:
         return np.array([east, north]) / up
 
 
-@lru_cache(8)
+@site_cache(8)
 def _track(place: Place, day: int) -> tuple[FloatArray, FloatArray, float]:
     """The sun's path over a whole UTC day, which costs pvlib as much as ten single positions."""
     seconds = np.arange(day * DAY - _MARGIN, (day + 1) * DAY + _MARGIN, _STEP)
@@ -55,7 +55,7 @@ def _track(place: Place, day: int) -> tuple[FloatArray, FloatArray, float]:
     return seconds.astype(float), vectors, float(dni_extra)
 
 
-@lru_cache(64)
+@site_cache(64)
 def sun_at(place: Place, seconds: float) -> Sun:
     """The sun at a place, at a time in seconds since 1970."""
     times, vectors, dni_extra = _track(place, int(seconds // DAY))

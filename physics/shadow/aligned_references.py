@@ -8,6 +8,7 @@ import numpy as np
 from ...schemas.arrays import FloatArray
 from ...schemas.clock import DAY
 from ...schemas.library import Kind, ReferenceImage, ReferenceInfo
+from ..numerics.caching import site_cache
 from ..numerics.quantiles import mode, quantile
 from .exposure import relative_exposure
 from .gains import log, sample_of
@@ -79,7 +80,7 @@ class AlignedReferences(ReferenceLibrary):
         )
 
 
-@lru_cache(1)
+@site_cache(1)
 def exposures_differ(padded: PaddedMosaic, references: References) -> bool:
     """Whether overcast ground is so bright for its light that the exposure must be automatic."""
     some, best = padded.inner[sample_of(padded.mosaic)], references.shaded.best
@@ -109,7 +110,7 @@ def corrected_references(
     return _corrected(padded, references, poses.tobytes(), curves.tobytes(), shade_level)
 
 
-@lru_cache(1)
+@site_cache(1)
 def _corrected(
     padded: PaddedMosaic,
     references: References,

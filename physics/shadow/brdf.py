@@ -4,11 +4,11 @@ These are the two reflectance functions of Kuhn et al. 2017 (Eq. 9 and 12).
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
 from ...schemas.arrays import FloatArray
+from ..numerics.caching import site_cache
 from ..numerics.filling import fill_smoothly
 from .mosaic import Mosaic
 from .references import References
@@ -40,7 +40,7 @@ class Brdf:
     sky_known: bool
 
 
-@lru_cache(1)
+@site_cache(1)
 def brdf_from_references(mosaic: Mosaic, references: References) -> Brdf:
     """Solve the sunny and the shaded reference for both BRDFs (Kuhn et al. 2017, Eq. 9 and 12)."""
     sunny, shaded = references.sunny, references.shaded

@@ -10,12 +10,12 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from typing import ClassVar
 
 import numpy as np
 
 from ...schemas.arrays import BoolArray, FloatArray, IntArray
+from ..numerics.caching import site_cache
 from ..numerics.least_squares import NormalEquations
 from ..numerics.quantiles import mode
 from ..observation import Observation, margins_of
@@ -252,7 +252,7 @@ def _watch_exposure(
     return replace(state, sample=sample, ghi=ghi, exposures=exposures, jumps=jumps), told
 
 
-@lru_cache(1)
+@site_cache(1)
 def _levels(mosaic: Mosaic, references: References) -> tuple[FloatArray, FloatArray, IntArray]:
     """The sunny reference's signal where it has any, the shaded one's over it, and its pairs."""
     sunny = np.where(references.sunny.signal > 0, references.sunny.signal, np.nan)

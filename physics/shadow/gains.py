@@ -8,12 +8,12 @@ is our own, and its constants were chosen on synthetic scenes.
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
 from scipy import ndimage
 
 from ...schemas.arrays import BoolArray, FloatArray, IntArray
+from ..numerics.caching import site_cache
 from ..numerics.quantiles import mode
 from ..radiometry.conditions import Stations
 from .mosaic import OVERLAP_CELLS, Mosaic
@@ -41,14 +41,14 @@ def log(values: FloatArray) -> FloatArray:
     return np.log(np.maximum(values, 1e-9))
 
 
-@lru_cache(2)
+@site_cache(2)
 def sample_of(mosaic: Mosaic) -> IntArray:
     """Evenly spread elements of the mosaic, with shape (cameras, SAMPLE)."""
     steps = (np.arange(SAMPLE) / SAMPLE * mosaic.counts[:, None]).astype(int)
     return np.minimum((np.cumsum(mosaic.counts) - mosaic.counts)[:, None] + steps, mosaic.size - 1)
 
 
-@lru_cache(2)
+@site_cache(2)
 def seams_of(mosaic: Mosaic) -> IntArray:
     """Both cameras' elements in each overlap, with shape (2, pairs, OVERLAP_CELLS).
 

@@ -15,7 +15,6 @@ for a missing shaded reference: ground looks darker against the sun than with it
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
 
 import cv2
 import numpy as np
@@ -23,6 +22,7 @@ import numpy as np
 from ...schemas.arrays import FloatArray
 from ...schemas.clock import HOUR
 from ..geometry.grid import Grid
+from ..numerics.caching import site_cache
 from ..numerics.compiled import compiled
 from ..numerics.quantiles import quantile
 from ..radiometry.conditions import Conditions
@@ -166,14 +166,14 @@ def _transmittance(
         of_full_sun[k] = value / bright
 
 
-@lru_cache(4)
+@site_cache(4)
 def _between_knots(cells: int) -> FloatArray:
     """Shape (cells, KNOTS): each knot's share at each cell's centre."""
     position = (np.arange(cells)[:, None] + 0.5) / cells * (KNOTS - 1)
     return np.maximum(1 - np.abs(position - np.arange(KNOTS)), 0).astype(np.float32)
 
 
-@lru_cache(4)
+@site_cache(4)
 def _field(size: float, blocks: int) -> tuple[FloatArray, FloatArray]:
     """Each knot's share at each block, and their correlation with each other."""
     knots = np.indices((KNOTS, KNOTS)).reshape(2, -1).T * size / (KNOTS - 1)
@@ -188,7 +188,7 @@ def in_blocks(image: FloatArray) -> FloatArray:
     return cv2.resize(image, (side, side), interpolation=cv2.INTER_AREA).ravel().astype(float)
 
 
-@lru_cache(1)
+@site_cache(1)
 def _brdf_blocks(brdf: Brdf) -> tuple[FloatArray, FloatArray]:
     return in_blocks(brdf.sky), in_blocks(brdf.haze)
 

@@ -8,12 +8,12 @@ synthetic scenes. Turns are in degrees, about the east, north and up axes.
 
 import itertools
 from dataclasses import dataclass
-from functools import lru_cache
 
 import cv2
 import numpy as np
 
 from ...schemas.arrays import FloatArray
+from ..numerics.caching import site_cache
 from ..numerics.least_squares import NormalEquations
 from ..numerics.quantiles import quantile
 from ..numerics.resizing import block_means
@@ -108,7 +108,7 @@ def poses_from_overlaps(padded: PaddedMosaic, image: FloatArray) -> PoseEstimate
     return PoseEstimate(turns, np.linalg.inv(covariance + lean))
 
 
-@lru_cache(2)
+@site_cache(2)
 def _displacements(padded: PaddedMosaic, side: int) -> FloatArray:
     """How many cells east and south each turn by a degree moves a map of `side` cells a side.
 

@@ -5,13 +5,13 @@ is our own, and its constants were chosen on synthetic scenes.
 """
 
 from collections.abc import Mapping
-from functools import lru_cache
 
 import cv2
 import numpy as np
 
 from ...schemas.arrays import Array, FloatArray, IntArray
 from ..images import LINEAR
+from ..numerics.caching import site_cache
 from ..observation import Observation
 from .mosaic import Mosaic
 from .response import linearise
@@ -30,7 +30,7 @@ def thumbnail(image: Array) -> FloatArray:
     return cv2.resize(LINEAR[np.atleast_3d(spots)[..., 0]], THUMBNAIL, interpolation=cv2.INTER_AREA)
 
 
-@lru_cache(2)
+@site_cache(2)
 def veil_pixels(mosaic: Mosaic) -> IntArray:
     """For each element of the mosaic, its flat index into what `scattered_light` gives."""
     size, parts = np.multiply(THUMBNAIL, _FINER), []

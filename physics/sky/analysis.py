@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import lru_cache
 
 import numpy as np
 
 from ...schemas.arrays import Array, BoolArray, FloatArray
 from ..model import SiteModel
+from ..numerics.caching import site_cache
 from ..observation import Observation
 from ..radiometry.sun import Sun
 from .cloud_detection import CameraHistory
@@ -25,7 +25,7 @@ NO_BEAM_BELOW = 2e-4
 """With fewer saturated steradians there is no beam: the 100 pixels of Blum et al. 2022 (§3.3.2)."""
 
 
-@lru_cache(8)
+@site_cache(8)
 def distances(model: SiteModel, camera: str) -> FloatArray:
     """The metres from a sky camera to each sensor."""
     return np.linalg.norm(model.sensors.position - model.domes[camera].pose.position[:2], axis=1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import cv2
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from ...schemas.arrays import Array, BoolArray, FloatArray
 from ..geometry.lenses import Lens
 from ..geometry.pose import Pose
+from ..numerics.caching import site_cache
 
 SIDE = 384
 """The working size in pixels. Each is about half a degree wide, as the sun is."""
@@ -163,7 +164,7 @@ class Dome:
         )
 
 
-@lru_cache(16)
+@site_cache(16)
 def rotated(dome: Dome, rotation: tuple[float, ...]) -> Dome:
     """The dome with its pose turned by a rotation vector, in degrees about east, north and up."""
     if not any(rotation):

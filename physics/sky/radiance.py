@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
 import cv2
 import numpy as np
@@ -12,6 +11,7 @@ from ...schemas.arrays import Array, FloatArray
 from ...schemas.site import Plane
 from ..geometry.pose import unit_vector
 from ..images import LINEAR
+from ..numerics.caching import site_cache
 from .blueness import CLIPPED
 from .dome import Dome
 from .exposure import Exposure
@@ -41,7 +41,7 @@ class RadianceSums:
     visible: FloatArray
 
 
-@lru_cache(16)
+@site_cache(16)
 def _weights(dome: Dome, planes: tuple[Plane, ...]) -> tuple[FloatArray, FloatArray]:
     """Each pixel's cosine on each plane, and the share of each plane's sky that they cover."""
     normals = np.array([(0, 0, 1), *(unit_vector(p.azimuth, 90 - p.tilt) for p in planes)])

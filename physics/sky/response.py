@@ -2,13 +2,13 @@
 
 import math
 import statistics
-from functools import lru_cache
 
 import cv2
 import numpy as np
 
 from ...schemas.arrays import Array, BoolArray, FloatArray
 from ...schemas.library import RunningMean
+from ..numerics.caching import site_cache
 from .dome import Dome
 from .running_means import shrunk, updated
 
@@ -64,7 +64,7 @@ def white_level(levels: tuple[int, ...]) -> int | None:
     return statistics.median_high(sorted(levels)[len(levels) // 2 :]) if levels else None
 
 
-@lru_cache(16)
+@site_cache(16)
 def _rings(dome: Dome) -> Array:
     """Each pixel's ring, from 0 on the optical axis to 255 at 90°, in steps of equal area."""
     return (255 * np.minimum(dome.off_axis / np.float32(math.pi / 2), 1) ** 2).astype(np.uint8)

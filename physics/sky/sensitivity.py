@@ -6,13 +6,13 @@ spreads over the sky (Blum et al. 2022, §3.3).
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ...schemas.flags import LOW_SUN_BELOW
 from ...schemas.library import SensitivitySamples, SkySample
+from ..numerics.caching import site_cache
 from ..radiometry.clearsky import ClearSky, ineichen, turbidity_from_ghi
 from ..radiometry.conditions import Conditions
 from ..radiometry.sun import Sun
@@ -133,7 +133,7 @@ def image_dhi(sample: SkySample, k_sens: float) -> float:
     return k_sens * sample.raw + K_SAT * sample.saturated
 
 
-@lru_cache(8 * _KEPT)
+@site_cache(8 * _KEPT)
 def clear_sky_of(sample: SkySample, altitude: float) -> ClearSky | None:
     """Ineichen's clear sky at the turbidity that gives the sample's GHI, if any does."""
     sun = Sun(0, sample.elevation, sample.dni_extra)

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -18,6 +17,7 @@ from ...schemas.arrays import Array, FloatArray, IntArray
 from ...schemas.clock import HOUR, MICRO, Day
 from ...schemas.tables import SPATIAL_AVERAGE, rows
 from ..model import SiteModel
+from ..numerics.caching import site_cache
 from ..radiometry.conditions import Screened
 from .baselines import BASELINES
 from .scores import scores, sums_of
@@ -127,7 +127,7 @@ def close_hour(state: ValidationState, model: SiteModel) -> list[pa.RecordBatch]
     ]
 
 
-@lru_cache(2)
+@site_cache(2)
 def _averaged(model: SiteModel) -> dict[str, Array]:
     """The sensors behind each band's spatial average: those for validation, if there are any."""
     sensors, groups = model.sensors, {}
@@ -157,7 +157,7 @@ def _rows(
     return rows(table, time=time_column, source=source, lead=0, **labels, **columns)
 
 
-@lru_cache(2)
+@site_cache(2)
 def _labels(model: SiteModel) -> dict[str, pa.Array]:
     sensors, groups = model.sensors, _averaged(model)
     inputs = [*sensors.is_input, *(sensors.is_input[members].any() for members in groups.values())]

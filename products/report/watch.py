@@ -5,12 +5,13 @@ import threading
 from collections.abc import Iterator
 from functools import lru_cache, partial
 from http import HTTPStatus
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import ThreadingHTTPServer
 from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
 from ...connectors.output.ledger import digest
+from ...connectors.serving import Handler, running
 from ...connectors.storage.store import Store
 from ...schemas.clock import DAY, Span, to_datetime
 from ...schemas.errors import SunfieldError, UsageError
@@ -60,7 +61,7 @@ class _Follower:
         return pack_day(day, FULL)
 
 
-class _Handler(BaseHTTPRequestHandler):
+class _Handler(Handler):
     def __init__(self, follower: _Follower, *arguments: Any) -> None:
         self._follower = follower
         super().__init__(*arguments)
@@ -69,7 +70,7 @@ class _Handler(BaseHTTPRequestHandler):
         url, body, kind = urlsplit(self.path), None, "application/octet-stream"
         # Any other name is a foreign page's, which has pointed its own name at this machine.
         if self.headers.get("Host", "").partition(":")[0] not in ("localhost", "127.0.0.1"):
-            return self._answer(HTTPStatus.FORBIDDEN, b"open it as localhost")
+            return self.answer(HTTPStatus.FORBIDDEN, b"open it as localhost")
         try:
             if url.path == "/":
                 body, kind = render({"sites": [], "live": True}), "text/html; charset=utf-8"
@@ -79,23 +80,10 @@ class _Handler(BaseHTTPRequestHandler):
                 query = dict(parse_qsl(url.query))
                 body = self._follower.day(query.get("site", ""), query.get("date", ""))
         except (SunfieldError, OSError) as error:
-            return self._answer(HTTPStatus.SERVICE_UNAVAILABLE, str(error).encode())
+            return self.answer(HTTPStatus.SERVICE_UNAVAILABLE, str(error).encode())
         if body is None:
-            return self._answer(HTTPStatus.NOT_FOUND, b"there is no such page")
-        return self._answer(HTTPStatus.OK, body, kind)
-
-    def _answer(self, status: int, body: bytes, kind: str = "text/plain; charset=utf-8") -> None:
-        with contextlib.suppress(ConnectionError):  # The tab was closed.
-            self.send_response(status)
-            self.send_header("Content-Type", kind)
-            self.send_header("Content-Length", str(len(body)))
-            self.send_header("Cache-Control", "no-store")
-            self.send_header("X-Content-Type-Options", "nosniff")
-            self.end_headers()
-            self.wfile.write(body)
-
-    def log_message(self, format: str, *args: Any) -> None:
-        """The page asks every few seconds."""
+            return self.answer(HTTPStatus.NOT_FOUND, b"there is no such page")
+        return self.answer(HTTPStatus.OK, body, kind)
 
 
 @contextlib.contextmanager
@@ -113,9 +101,5 @@ def watching(
         server = ThreadingHTTPServer(("127.0.0.1", port), handler)
     except OSError as error:
         raise UsageError(f"cannot serve on port {port}: {error.strerror}. See --port.") from None
-    with server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        try:
-            yield f"http://127.0.0.1:{server.server_port}/"
-        finally:
-            server.shutdown()
+    with running(server) as own:
+        yield f"http://127.0.0.1:{own}/"

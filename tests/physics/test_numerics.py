@@ -1,8 +1,12 @@
 """Our own numerical routines give what NumPy's do."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 
+from sunfield.physics.numerics.caching import keep_caches_in_this_thread, site_cache
 from sunfield.physics.numerics.least_squares import NormalEquations
 from sunfield.physics.numerics.poisson import integrate
 from sunfield.physics.numerics.quantiles import quantile
@@ -27,3 +31,18 @@ def test_a_regression_knows_less_once_its_unknown_may_have_changed():
     known = NormalEquations.none(1).add(np.ones((1, 1)), np.array([7.0]), np.array([3.0**-2]), 0)
     later = known.blurred(np.array([4.0]))
     np.testing.assert_allclose(later.packed(), [[5.0**-2, 7 * 5.0**-2]])
+
+
+def test_each_sites_thread_keeps_its_own_caches():
+    made, turn = [], threading.Barrier(2)
+    cached = site_cache(1)(made.append)
+
+    def site(name):
+        keep_caches_in_this_thread()
+        for _ in range(3):
+            cached(name)
+            turn.wait(60)
+
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(site, "ab"))
+    assert sorted(made) == ["a", "b"]
