@@ -1,5 +1,6 @@
 """The ordered half of a stream: it steps the ticks, writes them, and saves where it is."""
 
+import gc
 import time
 from collections.abc import Sequence
 
@@ -142,6 +143,7 @@ class Session:
                 self._today.sink.index()
             self._today = _OpenDay(self._job, tick.time)
             self._summary.count("days")
+            gc.collect()  # The last day's references hang in cycles.
         self._summary.counts.setdefault("days", 1)
         products, self._tick = self._today.step(tick), tick.time
         self._summary.count_tick(products.rows, len(products.maps), len(products.nowcasts))
