@@ -17,7 +17,7 @@ def break_the_methods(monkeypatch):
         failing = {
             120: any(one.camera == "cam2" for one in tick.observations),
             180: any(part.logger == "network" for part in tick.readings),
-            240: state.corrections is not None,
+            240: state.shadow.estimator is not None,
             405: True,
         }
         if failing.get(tick.time - START):
