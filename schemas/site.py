@@ -9,10 +9,12 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from .clock import DAY, HOUR, MICRO, Day, Span, time_zone
 from .patterns import FilePattern, has_date, is_video
+from .site_table import Table
+from .trough import Trough
 
 MAX_GRID_CELLS = 2000
 """Along one side. The papers' grid has 400."""
@@ -62,16 +64,6 @@ Seconds = Annotated[int, Field(gt=0, le=HOUR)]
 Pixels = Annotated[int, Field(ge=16, le=20000)]
 Zone = Annotated[str, AfterValidator(_zone)]
 Pattern = Annotated[str, AfterValidator(_pattern)]
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(
-        frozen=True,
-        extra="forbid",
-        allow_inf_nan=False,
-        coerce_numbers_to_str=True,
-        str_strip_whitespace=True,
-    )
 
 
 class Place(Table):
@@ -419,6 +411,8 @@ class Site(Table):
     sensors: tuple[Sensor, ...] = Field((), alias="sensor")
     ceilometers: tuple[Ceilometer, ...] = Field((), alias="ceilometer")
     speed_sensors: tuple[SpeedSensor, ...] = Field((), alias="css")
+    trough: Trough | None = Field(None, exclude=True)
+    """It has no part in a replay, so dumps leave it out, and so do the digests made from them."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -14,6 +14,7 @@ import pyarrow as pa
 from .flags import CellFlag, SampleFlag, SkyFlag
 from .inputs import Reject
 from .site import Place
+from .trough_table import TROUGH_COLUMNS
 
 FORMAT_VERSION = 1
 COMPACTED_VERSION = 2
@@ -149,6 +150,7 @@ _COLUMNS: dict[str, list[pa.Field]] = {
         *_counts("ramps", "ramps_warned", "false_alarms"),
     ],
     "rejects": _texts("origin", "cause", "reason"),
+    "trough": TROUGH_COLUMNS,
 }
 TABLES = tuple(_COLUMNS)
 TILED = ("maps", "nowcasts")

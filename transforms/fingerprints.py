@@ -16,6 +16,7 @@ from ..schemas.site import Dated, Sensor
 
 _NO_PART_IN_A_REPLAY = re.compile(
     r"connectors/(drafting|feeding|kafka|live)/|transforms/(kafka_source|live|live_job|session)\.py"
+    r"|.*\btrough"
 )
 _TOKEN = re.compile(
     r"""

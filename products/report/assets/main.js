@@ -37,6 +37,7 @@ async function open(date, pick = (frames) => (index.live ? frames.length - 1 : f
   drawScores(site, day);
   drawInputs(day);
   drawFindings(day);
+  drawTrough(day);
   await showFrame();
   document.body.dataset.day = date;
 }
@@ -47,7 +48,7 @@ async function showFrame() {
   $("clock").value = clock(frame.time);
   $("slider").setAttribute("aria-valuetext", clock(frame.time));
   markTime(frame.time);
-  await scene.show(frame);
+  await Promise.all([scene.show(frame), showTrough(day, frame)]);
   if (frame === day.frames[$("slider").value]) document.body.dataset.time = frame.time;
 }
 
