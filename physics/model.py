@@ -21,7 +21,7 @@ from .shadow.mosaic import Mosaic
 from .shadow.padded_mosaic import PaddedMosaic
 from .sky.dome import Dome
 
-METHODS_REVISION = 4
+METHODS_REVISION = 5
 """Raised when a release changes results, so that a replay works finished days out again."""
 
 

@@ -17,6 +17,10 @@ AVERAGED = (
     "ticks",
     "areas",
     "ramps",
+    "quantiles",
+    "means",
+    "power",
+    "power_ramps",
     "comparisons",
     "motion",
     "health",
@@ -34,6 +38,7 @@ LABELS = (
     "quantity",
     "role",
     "drop",
+    "level",
 )
 """The columns that tell a table's series apart."""
 _ANGLES = ("direction", "sun_azimuth")
@@ -68,7 +73,7 @@ def middles(table: str, rows: pd.DataFrame) -> IntArray:
         table == "comparisons"
     ):  # A map's row is of the minute that it ends, a nowcast's of a moment.
         return times - 30 * MICRO * (rows.lead == 0).to_numpy(int)
-    return times
+    return times - 30 * MICRO * (table == "means")
 
 
 def resample(table: str, parts: Iterable[pd.DataFrame], seconds: int) -> Iterator[pd.DataFrame]:

@@ -8,7 +8,7 @@ from operator import add
 
 from .arrays import Array, FloatArray
 
-LIBRARY_VERSION = 5
+LIBRARY_VERSION = 6
 LIBRARY_DAYS = 60
 """How far back references are taken from (Kuhn et al. 2017, §3.1)."""
 
@@ -155,3 +155,5 @@ class DayIndex:
     transmittances: Transmittances = field(default_factory=Transmittances)
     cameras: dict[str, CameraLibrary] = field(default_factory=dict)
     shadow: ShadowCalibration | None = None
+    errors: dict[str, FloatArray] = field(default_factory=dict)
+    """By band, a histogram of the errors of nowcasts at the input sensors."""

@@ -17,6 +17,7 @@ from fastavro.schema import fingerprint, to_parsing_canonical_form
 
 from .errors import BadInput
 from .inputs import Cause, Frame, Readings, Reject
+from .site import Site
 
 Input = Frame | Readings | Reject
 Record = dict[str, Any]
@@ -24,6 +25,8 @@ Record = dict[str, Any]
 MAX_FRAME_BYTES = 16 << 20
 MAX_MESSAGE_BYTES = MAX_FRAME_BYTES + (64 << 10)
 RESULT_TABLES = ("points", "motion", "areas", "ramps")
+FURTHER_TABLES = ("quantiles", "power", "power_ramps")
+"""What version 2 of a result adds."""
 _MARKER = b"\xc3\x01"
 _INPUTS = ("frame.v1", "readings.v1", "reject.v1")
 
@@ -88,17 +91,26 @@ def decode(message: bytes) -> tuple[str, Input]:
 
 
 def encode_result(site: str, time: int, rows: Mapping[str, list[Record]]) -> bytes:
-    """Encode a tick's `rows` of each of `RESULT_TABLES` as a message. `time` is in microseconds."""
-    return _write("result.v1", {"site": site, "time": time, **rows})
+    """Encode a tick's `rows` of each of `RESULT_TABLES` as a message. `time` is in microseconds.
+
+    With rows of `FURTHER_TABLES` too, the message has version 2.
+    """
+    version = 2 if rows.keys() >= {*FURTHER_TABLES} else 1
+    return _write(f"result.v{version}", {"site": site, "time": time, **rows})
 
 
 def decode_result(message: bytes) -> Record:
     """Decode a message of the results topic to a dict. Raises BadInput for anything else.
 
     It holds `site`, `time` in microseconds, and a list of rows for each of `points`, `motion`,
-    `areas` and `ramps`.
+    `areas` and `ramps`. Version 2 also holds `quantiles`, `power` and `power_ramps`.
     """
-    return _read(message, ("result.v1",))
+    return _read(message, ("result.v1", "result.v2"))
+
+
+def result_tables(site: Site) -> tuple[str, ...]:
+    """The tables in a site's results. They stay at version 1 unless it asks for what that lacks."""
+    return RESULT_TABLES + FURTHER_TABLES * bool(site.blocks or site.nowcasts.quantiles)
 
 
 def _readings(record: Record) -> Readings:

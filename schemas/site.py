@@ -13,6 +13,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from .clock import DAY, HOUR, MICRO, Day, Span, time_zone
 from .patterns import FilePattern, has_date, is_video
+from .plants import POWER, Block, Tracker
 from .site_table import Table
 from .trough import Trough
 
@@ -22,6 +23,7 @@ MAX_LEADS, MAX_NOWCAST_CELLS = 121, 20_000_000
 """Of one source's nowcast, which is held in memory whole."""
 MAX_SENSORS = 2000
 """The network's methods hold every pair of sensors, and every sensor with every cell."""
+USUAL_LEVELS = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
 
 Transposition = Literal[
     "perez-driesse", "perez", "skartveit-olseth", "haydavies", "reindl", "klucher", "isotropic"
@@ -60,6 +62,8 @@ Longitude = Annotated[float, Field(ge=-180, le=180)]
 Altitude = Annotated[float, Field(ge=-500, le=9000)]
 Angle = Annotated[float, Field(ge=-360, le=360)]
 Positive = Annotated[float, Field(gt=0)]
+Level = Annotated[float, Field(ge=0.001, le=0.999)]
+Share = Annotated[float, Field(gt=0, le=1)]
 Seconds = Annotated[int, Field(gt=0, le=HOUR)]
 Pixels = Annotated[int, Field(ge=16, le=20000)]
 Zone = Annotated[str, AfterValidator(_zone)]
@@ -120,6 +124,16 @@ class Nowcasts(GridTable):
     """Whether later leads are written with larger cells."""
     precision: int = Field(1, ge=1, le=100)
     """The W/m² that the written maps are multiples of."""
+    quantiles: tuple[Level, ...] | None = Field(None, max_length=99)
+    """The levels that are written, if they are not the usual ones."""
+    scenarios: int = Field(16, ge=0, le=128)
+    power_drops: tuple[Share, ...] = Field((0.1, 0.25, 0.5), min_length=1, max_length=8)
+    """The falls of power whose chances are given, as shares of the AC rating."""
+
+    @property
+    def levels(self) -> tuple[float, ...]:
+        """The probabilities of the quantiles that are written, in order."""
+        return USUAL_LEVELS if self.quantiles is None else tuple(sorted(set(self.quantiles)))
 
     @property
     def leads(self) -> range:
@@ -162,8 +176,18 @@ class Sky(Table):
 
 class Plane(Table):
     id: Name
-    tilt: float = Field(ge=0, le=180)
-    azimuth: Angle
+    tilt: float = Field(0, ge=0, le=180)
+    azimuth: Angle = 180
+    tracker: Tracker | None = None
+
+    @model_validator(mode="after")
+    def _fixed_or_tracking(self) -> Self:
+        if self.tracker and (self.tilt, self.azimuth) != (0, 180):
+            raise ValueError("give either tilt and azimuth, or a tracker")
+        for key in () if self.tracker else ("tilt", "azimuth"):
+            if key not in self.model_fields_set:
+                raise ValueError(f"{key} is missing")
+        return self
 
     @property
     def band(self) -> str:
@@ -372,17 +396,31 @@ class Channel(Dated):
 
 
 class Sensor(Channel):
-    quantity: Literal["dni", "dhi", "ghi", "gti"]
+    quantity: Literal["dni", "dhi", "ghi", "gti", "power"]
     latitude: Latitude
     longitude: Longitude
     altitude: Altitude | None = None
     plane: Name | None = None
     role: Literal["input", "validation"] = "input"
+    block: Name | None = None
+    """The block or the plant whose power it measures."""
+    dc: Positive | None = None
+    """For a combiner, which measures DC power: the rating in W of the modules behind it."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _power_validates(cls, table: Any) -> Any:
+        is_power = isinstance(table, dict) and table.get("quantity") == POWER
+        return {"role": "validation"} | table if is_power else table
 
     @model_validator(mode="after")
     def _plane(self) -> Self:
         if (self.quantity == "gti") != (self.plane is not None):
             raise ValueError('plane goes with quantity = "gti": give both or neither')
+        if (self.quantity == POWER) != (self.block is not None):
+            raise ValueError('block goes with quantity = "power": give both or neither')
+        if self.dc and self.quantity != POWER:
+            raise ValueError('dc goes with quantity = "power"')
         return self
 
     @property
@@ -394,6 +432,10 @@ class Sensor(Channel):
 class Ceilometer(Channel):
     column: str = "cbh"
     altitude: Altitude | None = None
+
+
+class Thermometer(Channel):
+    of: Literal["air", "module"] = "air"
 
 
 class Site(Table):
@@ -411,6 +453,8 @@ class Site(Table):
     sensors: tuple[Sensor, ...] = Field((), alias="sensor")
     ceilometers: tuple[Ceilometer, ...] = Field((), alias="ceilometer")
     speed_sensors: tuple[SpeedSensor, ...] = Field((), alias="css")
+    blocks: tuple[Block, ...] = Field((), alias="block", max_length=MAX_SENSORS)
+    thermometers: tuple[Thermometer, ...] = Field((), alias="thermometer")
     trough: Trough | None = Field(None, exclude=True)
     """It has no part in a replay, so dumps leave it out, and so do the digests made from them."""
 
@@ -423,11 +467,12 @@ class Site(Table):
         ids = {
             "plane": [plane.id for plane in self.planes],
             "logger": [logger.id for logger in self.loggers],
+            "block": [block.id for block in self.blocks],
         }
         entries: dict[str, Sequence[Dated]] = {
             **{table: [Dated(id=name) for name in names] for table, names in ids.items()},
             "camera": self.recorders,
-            "sensor": self._channels,
+            "sensor": self.channels,
         }
         for table, some in entries.items():
             for name, own in _by_name(some).items():
@@ -441,26 +486,51 @@ class Site(Table):
             for key, wanted in (("logger", sensor.logger), ("plane", sensor.plane)):
                 if wanted is not None and wanted not in ids[key]:
                     raise ValueError(f'sensor "{sensor.id}": {key}: no [[{key}]] is "{wanted}"')
-        for ceilometer in self.ceilometers:
-            if (wanted := ceilometer.logger) not in ids["logger"]:
-                raise ValueError(
-                    f'ceilometer "{ceilometer.id}": logger: no [[logger]] is "{wanted}"'
-                )
+        for table, some in (("ceilometer", self.ceilometers), ("thermometer", self.thermometers)):
+            for one in some:
+                if one.logger not in ids["logger"]:
+                    raise ValueError(f'{table} "{one.id}": logger: no [[logger]] is "{one.logger}"')
+        self._check_plants(ids["plane"])
         if not self.recorders and not self.sensors:
             raise ValueError("a site needs at least one [[camera]], [[sensor]] or [[css]]")
         return self
+
+    def _check_plants(self, planes: list[str]) -> None:
+        blocks = {block.id for block in self.blocks}
+        known = {"plane": planes, "thermometer": [one.id for one in self.thermometers]}
+        for block in self.blocks:
+            for key, wanted in (("plane", block.plane), ("thermometer", block.thermometer)):
+                if wanted is not None and wanted not in known[key]:
+                    raise ValueError(f'block "{block.id}": {key}: no [[{key}]] is "{wanted}"')
+            if block.plant in blocks:
+                raise ValueError(f'block "{block.id}": plant: "{block.plant}" is the id of a block')
+            if not 0.2 <= block.dc / block.ac <= 5:
+                raise ValueError(
+                    f'block "{block.id}": dc is {block.dc / block.ac:g} times ac. Give both in W.'
+                )
+        for sensor in self.sensors:
+            if sensor.id in blocks or sensor.id in self.plants:
+                raise ValueError(f'sensor "{sensor.id}": id is also that of a block or a plant')
+            if sensor.block and sensor.block not in (*blocks, *(() if sensor.dc else self.plants)):
+                what = "no [[block]] is" if sensor.dc else "no [[block]] or plant is"
+                raise ValueError(f'sensor "{sensor.id}": block: {what} "{sensor.block}"')
+
+    @property
+    def plants(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(block.plant for block in self.blocks))
 
     @property
     def recorders(self) -> tuple[Instrument, ...]:
         return *self.cameras, *self.speed_sensors
 
     @property
-    def _channels(self) -> tuple[Channel, ...]:
-        return *self.sensors, *self.ceilometers
+    def channels(self) -> tuple[Channel, ...]:
+        """All that loggers record."""
+        return *self.sensors, *self.ceilometers, *self.thermometers
 
     def sensors_of(self, logger: str) -> tuple[Channel, ...]:
         """All that this logger records."""
-        return tuple(channel for channel in self._channels if channel.logger == logger)
+        return tuple(channel for channel in self.channels if channel.logger == logger)
 
     def on(self, day: Day) -> Site:
         """With the entries that hold on this day alone, and one for each sensor."""
@@ -469,8 +539,9 @@ class Site(Table):
             key: tuple(one for one in some if one.span.overlaps(day.span))
             for key, some in recorders.items()
         }
-        held |= {"sensors": _one_each(self.sensors, day)}
-        return self.model_copy(update=held | {"ceilometers": _one_each(self.ceilometers, day)})
+        for key in ("sensors", "ceilometers", "thermometers"):
+            held[key] = _one_each(getattr(self, key), day)
+        return self.model_copy(update=held)
 
 
 Entry = TypeVar("Entry", bound=Dated)

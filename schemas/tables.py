@@ -48,6 +48,7 @@ def _lists(*names: str) -> list[pa.Field]:
 _W = "W m-2"
 _AHEAD = [*_texts("source"), *_numbers("s", "lead", kind=pa.int32())]
 _SERIES = [*_AHEAD, *_texts("point", "quantity")]
+_VALUE = [*_numbers(f"{_W}, or W of power", "value"), pa.field("flags", pa.uint8())]
 _TILE = [
     *_numbers("m", "west", "north", "resolution", kind=pa.float64()),
     *_counts("width", "height"),
@@ -92,6 +93,26 @@ _COLUMNS: dict[str, list[pa.Field]] = {
         *_texts("temporal_class", "spatial_class"),
     ],
     "ramps": [*_AHEAD, *_texts("area"), *_numbers(_W, "drop"), *_numbers("1", "probability")],
+    "quantiles": [*_SERIES, *_numbers("1", "level", kind=pa.float64()), *_VALUE],
+    "scenarios": [*_SERIES, *_counts("member"), *_VALUE],
+    "means": [
+        *_texts("source", "point", "quantity"),
+        *_numbers(_W, "value"),
+        *_truths("advected"),
+        pa.field("flags", pa.uint8()),
+    ],
+    "power": [
+        *_AHEAD,
+        *_texts("point"),
+        *_numbers("W", "value", "low", "high"),
+        pa.field("flags", pa.uint8()),
+    ],
+    "power_ramps": [
+        *_AHEAD,
+        *_texts("point"),
+        *_numbers("W", "drop"),
+        *_numbers("1", "probability"),
+    ],
     "sky": [
         *_texts("camera"),
         *_numbers("1", "cloud_fraction", "thick_fraction", "clear_sky_error", "k_sens", "k_glare"),
@@ -139,6 +160,10 @@ _COLUMNS: dict[str, list[pa.Field]] = {
         *_texts("role"),
         *_numbers(_W, "value", "observed", "low", "high", "persistence"),
         *_truths("ramp", "warned"),
+        *_numbers(_W, "crps", "crps_persistence", "pinball"),
+        *_numbers("1", "pit"),
+        *_counts("n_instants"),
+        *_numbers(_W, "mean_instants", "rmse_instants", "minute_mean", "observed_mean"),
     ],
     "metrics": [
         *_SERIES,
@@ -147,7 +172,11 @@ _COLUMNS: dict[str, list[pa.Field]] = {
         *_numbers(_W, "mean_observed", "rmse", "mae", "std", "bias", kind=pa.float64()),
         *_numbers("1", "skill", "hit_rate", kind=pa.float64()),
         *_numbers(_W, "rmse_persistence", kind=pa.float64()),
-        *_counts("ramps", "ramps_warned", "false_alarms"),
+        *_counts("ramps", "ramps_warned", "false_alarms", "n_instants", "n_minutes", "n_crps"),
+        *_numbers(_W, "mean_instants", "rmse_instants", kind=pa.float64()),
+        *_numbers(_W, "mean_minutes", "rmse_minutes", kind=pa.float64()),
+        *_numbers(_W, "crps", "crps_persistence", "pinball", kind=pa.float64()),
+        *_numbers("1", "crps_skill", kind=pa.float64()),
     ],
     "rejects": _texts("origin", "cause", "reason"),
     "trough": TROUGH_COLUMNS,

@@ -77,7 +77,7 @@ def _held(entries: tuple[Dated, ...], reach: Span) -> list[dict[str, Any]]:
 @lru_cache(2)
 def _lasting(model: SiteModel) -> tuple[str, dict[str, str]]:
     """A digest of what holds on every day, and one of each camera's lens and mask."""
-    dated = {"cameras", "speed_sensors", "sensors", "ceilometers", "loggers"}
+    dated = {"cameras", "speed_sensors", "sensors", "ceilometers", "thermometers", "loggers"}
     settings = model.site.model_dump(exclude=dict.fromkeys(dated, True) | {"stream": {"patience"}})
     rings = [ring for area in model.areas.values() for polygon in area for ring in polygon]
     ground = hashlib.sha256()
@@ -101,7 +101,7 @@ def site_digests(model: SiteModel, day: Day) -> tuple[str, str]:
 @lru_cache(2)
 def _changes(model: SiteModel) -> tuple[list[float], dict[tuple[int, int], tuple[str, str]]]:
     """The times at which an entry starts or ends, and room for the digests of the days between."""
-    entries = *model.site.recorders, *model.site.sensors, *model.site.ceilometers
+    entries = *model.site.recorders, *model.site.channels
     return sorted({time for one in entries for time in (one.span.start, one.span.end)}), {}
 
 
@@ -115,4 +115,5 @@ def _site_digests(model: SiteModel, day: Day) -> tuple[str, str]:
 
     inputs: tuple[Sensor, ...] = tuple(one for one in site.sensors if one.role == "input")
     recorders = [(one, optics.get(one["id"])) for one in _held(site.recorders, day.reach)]
-    return digest(lasting, recorders, of((*inputs, *site.ceilometers))), digest(of(site.sensors))
+    channels = *inputs, *site.ceilometers, *site.thermometers
+    return digest(lasting, recorders, of(channels)), digest(of(site.sensors))

@@ -49,7 +49,7 @@ class Reading:
         names = {
             f"camera {one.id}": f"camera {one.name}" for one in site.recorders if now in one.span
         }
-        loggers = {one.logger for one in (*site.sensors, *site.ceilometers) if now in one.span}
+        loggers = {one.logger for one in site.channels if now in one.span}
         names |= {f"logger {name}": f"logger {name}" for name in sorted(loggers)}
         return {
             "lag": None if self.reader.trouble else self.reader.lag,

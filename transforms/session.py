@@ -21,7 +21,7 @@ from ..physics.numerics.threads import use_one_thread
 from ..schemas import snapshot
 from ..schemas.clock import MICRO, Day
 from ..schemas.inputs import Reject
-from ..schemas.messages import RESULT_TABLES, encode_result
+from ..schemas.messages import encode_result, result_tables
 from ..schemas.summary import Summary
 from ..schemas.tables import reject_rows
 from .live_job import LiveJob
@@ -160,7 +160,7 @@ class Session:
                     for batch in products.rows.get(table, ())
                     for row in batch.drop_columns("time").to_pylist()
                 ]
-                for table in RESULT_TABLES
+                for table in result_tables(job.model.site)
             }
             result = encode_result(job.site, products.time * MICRO, rows)
             self._result = time.time()

@@ -33,7 +33,9 @@ from .parquet_files import FileGone, encode, opened, regroup, with_columns, writ
 _ORIGINS, _VERSION = "sunfield.compacted_from", b"sunfield.format_version"
 _ORIGIN = "_origin"
 """While rows are sorted, this column holds the number of the small file that each came from."""
-_PLACE = {"points": "point", "comparisons": "point", "samples": "sensor", "sky_tiles": "camera"}
+_PLACE = {"samples": "sensor", "sky_tiles": "camera"} | dict.fromkeys(
+    ("points", "comparisons", "quantiles", "scenarios", "means", "power"), "point"
+)
 """The column by which a flat table's rows are sorted, within a block of time."""
 _MB = 1 << 20
 _FLAT_BLOCK, _TILED_BLOCK, _TILE_GROUP = 64 * _MB, 256 * _MB, 16 * _MB

@@ -7,11 +7,18 @@ from dataclasses import dataclass, replace
 from datetime import date, timedelta
 
 from ...physics.loop.containment import is_contained
-from ...physics.loop.harvest import HarvestState, calibration_keys, close_slot, harvest
+from ...physics.loop.harvest import (
+    HarvestState,
+    calibration_keys,
+    close_slot,
+    harvest,
+    learns_errors,
+)
 from ...physics.loop.step import Library
 from ...physics.loop.tick import Tick
 from ...physics.methods import METHODS
 from ...physics.model import SiteModel
+from ...physics.nowcast.error_library import pool_histograms
 from ...physics.radiometry.clearsky import Turbidity
 from ...physics.shadow.aligned_references import AlignedReferences
 from ...physics.shadow.daily_calibration import pool_calibrations
@@ -110,7 +117,12 @@ class LibraryStore:
         if days := [index.shadow for index in indexes if index.shadow and model.mosaic.size]:
             aligned = AlignedReferences(model.padded, references)
             shadow = pool_calibrations(days, calibration_keys(model), aligned)
-        return Library(references, known[-1] if known else None, sky, measured, cameras, shadow)
+        errors = {
+            band: pool_histograms([i.errors[band] for i in indexes if band in i.errors])
+            for band in {band for index in indexes for band in index.errors}
+        }
+        turbidity = known[-1] if known else None
+        return Library(references, turbidity, sky, measured, cameras, shadow, errors)
 
 
 @dataclass
@@ -125,8 +137,9 @@ class DayHarvest:
 
     @property
     def can_yield(self) -> bool:
-        """Whether the site has anything to learn from: a camera, or DNI or DHI for turbidity."""
-        return bool(self.model.cameras or (self.model.sensors.stations[:, :2] >= 0).any())
+        """Whether the site has anything to learn from: a camera, DNI or DHI, or fast readings."""
+        turbidity = (self.model.sensors.stations[:, :2] >= 0).any()
+        return bool(self.model.cameras or turbidity or learns_errors(self.model.site))
 
     def add(self, tick: Tick) -> None:
         if self.can_yield:
@@ -148,6 +161,7 @@ class DayHarvest:
         index = DayIndex(fingerprint, labels, *((found.value, found.measured) if found else ()))
         index = replace(index, sky=self.state.sky, transmittances=self.state.transmittances)
         index = replace(index, cameras={k: h.library for k, h in self.state.histories.items()})
+        index = replace(index, errors={k: own for k, own in self.state.errors.items() if own.any()})
         if calibration := self.state.calibration:
             index = replace(index, shadow=calibration.summary(calibration_keys(self.model)))
         self.library.publish(self.day, index)

@@ -92,6 +92,10 @@ def load_site(path: str | Path, method: Method = "default") -> SiteModel:
                     raise UsageError(f'"{name}" is also the id of a sensor. Rename one of them.')
                 if not grid.cover(polygons, touched=True).any():
                     raise UsageError(f'"{name}" {_OUTSIDE}')
+    for block in site.blocks:
+        if block.area not in areas:
+            where = place.areas or "[site] areas, which names no file,"
+            raise UsageError(f'{path}: block "{block.id}": area: {where} has no "{block.area}"')
     excluded = np.zeros(grid.shape, bool)
     if place.exclude:
         with named("[site]: exclude", place.exclude) as file:

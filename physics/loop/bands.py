@@ -61,7 +61,7 @@ def to_points(
     where = sensors.cell if on_grid else np.arange(sensors.count)
     values = np.column_stack([bands[name].ravel()[where] for name in quantities]).astype(np.float32)
     values[where < 0] = np.nan
-    own = values[np.arange(sensors.count), [quantities.index(band) for band in sensors.band]]
+    own = measured_bands(model, values, quantities)
     names, flags = list(sensors.ids), list(bands["flags"].ravel()[where] * (where >= 0))
     for name, cells in model.area_cells.items() if on_grid else ():
         values = np.vstack([values, [_mean(bands[q].ravel(), cells) for q in quantities]])
@@ -80,6 +80,13 @@ def to_points(
         flags=np.repeat(np.array(flags, np.uint8), len(quantities)),
     )
     return batch, own
+
+
+def measured_bands(model: SiteModel, values: FloatArray, quantities: list[str]) -> FloatArray:
+    """From values of shape (points, quantities), the one that each sensor measures, or NaN."""
+    bands = model.sensors.band
+    own = np.array([quantities.index(band) if band in quantities else -1 for band in bands], int)
+    return np.where(own < 0, np.nan, values[np.arange(len(bands)), own])
 
 
 @compiled

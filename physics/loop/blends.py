@@ -65,11 +65,13 @@ class GroundProducts:
     """One tick's maps and motion from shadow cameras and from a network, by source.
 
     A network's motion may be from an earlier tick. `fresh_motion` was measured at this one.
+    `power` is what each source gives the power sensors, blocks and plants, in W.
     """
 
     irradiances: Mapping[str, Irradiance]
     motions: Mapping[str, Motion | None]
     fresh_motion: Motion | None
+    power: Mapping[str, FloatArray] = field(default_factory=dict)
 
 
 def blend_step(

@@ -31,10 +31,14 @@ and the transmittance that noise may take from such a cell.
 
 @dataclass(frozen=True)
 class MomentForecast:
-    """One source's moments at each lead, and how they are converted to irradiance."""
+    """One source's moments at each lead, and how they are converted to irradiance.
+
+    One that is `advected` shows clouds, and is not the same in all cells.
+    """
 
     moments: Iterable[FloatArray]
     conversion: Conversion
+    advected: bool = True
 
 
 def forecast_sources(
@@ -72,11 +76,11 @@ def forecast_sources(
     if irradiance and (best is None or _cloudless(state, statistics, now, best)):
         conversion = Conversion(flags, now.decomposed, now.decomposed)
         found["fused"] = MomentForecast(
-            smart_persistence(model, irradiance, statistics, now), conversion
+            smart_persistence(model, irradiance, statistics, now), conversion, False
         )
     elif best is None and model.cameras:
         nothing = moments(np.full((1, 1), _CLIMATE, np.float32), _CLIMATE_VARIANCE, 0)
-        found["fused"] = MomentForecast([nothing] * len(leads), Conversion(flags))
+        found["fused"] = MomentForecast([nothing] * len(leads), Conversion(flags), False)
     elif best and best != "fused":
         found["fused"] = best
     return found

@@ -9,14 +9,19 @@ from dataclasses import dataclass, field, replace
 from ...schemas.arrays import FloatArray
 from ...schemas.flags import LOW_SUN_BELOW, SHADED_BELOW
 from ...schemas.library import SensitivitySamples, Transmittances
+from ...schemas.site import Site
 from ..clouds.heights import cloud_bases, height_at_sun
 from ..clouds.rectification import LONGEST_GAP, RectifiedFrame, rectify
 from ..clouds.transmittance import add_transmittance
 from ..methods import METHODS
 from ..model import SiteModel
+from ..nowcast.calibration import Calibration
+from ..nowcast.error_library import SCHEDULE, add_outcomes
+from ..nowcast.recent_readings import RecentReadings
+from ..nowcast.target_groups import SLOWEST
 from ..observation import margins_of
 from ..radiometry.clearsky import Turbidity
-from ..radiometry.conditions import Conditions, RadiometryState, measure_conditions
+from ..radiometry.conditions import Conditions, RadiometryState, Screened, measure_conditions
 from ..shadow.contrast import Frames
 from ..shadow.daily_calibration import CalibrationState, add_frames
 from ..shadow.reference_selection import (
@@ -29,10 +34,11 @@ from ..shadow.reference_selection import (
 )
 from ..shadow.veil import thumbnails_of
 from ..sky.cloud_detection import CameraHistory
+from .sensor_nowcasts import follow_readings
 from .sky_frames import analyse_frame
 from .tick import AcceptedFrames, CameraState, Tick, accept_frames
 
-HARVEST_VERSION = 5
+HARVEST_VERSION = 6
 _SKY_VALID_FOR = 60
 """For this many seconds, what the sky cameras saw also describes the light on the ground."""
 
@@ -45,7 +51,8 @@ class HarvestState:
     measured value for each slot. The sky was last analysed at `sky_time`, when `sky_sunshine` was 1
     for no cloud, 0 for overcast, and otherwise between. While a cloud hides the sun, the
     `rectified` frames wait for the next ones, which give its height. `calibration` is what the
-    shadow cameras have shown of themselves.
+    shadow cameras have shown of themselves. `errors` holds the histogram of the errors of
+    persistence by band, for which the input sensors' `readings` and a calibration are kept.
     """
 
     radiometry: RadiometryState
@@ -59,6 +66,9 @@ class HarvestState:
     transmittances: Transmittances = field(default_factory=Transmittances)
     histories: dict[str, CameraHistory] = field(default_factory=dict)
     calibration: CalibrationState | None = None
+    readings: dict[str, RecentReadings] = field(default_factory=dict)
+    persistence: dict[str, Calibration] = field(default_factory=dict)
+    errors: dict[str, FloatArray] = field(default_factory=dict)
 
     @classmethod
     def fresh(cls, model: SiteModel, time: int) -> HarvestState:
@@ -99,6 +109,8 @@ def harvest(
         state.radiometry, model.site, model.sensors, time, tick.readings
     )
     state = replace(state, radiometry=radiometry)
+    if learns_errors(model.site) and now.sun.elevation >= LOW_SUN_BELOW:
+        state = _add_errors(model, state, read, now)
     if now.turbidity.measured == time:
         latest = {str(time // SLOT): now.turbidity.value}
         state = replace(state, turbidities=state.turbidities | latest)
@@ -132,6 +144,25 @@ def harvest(
             candidate = replace(candidate, margin=model.padded.margin.join(margins))
         state = replace(state, candidates=(*state.candidates, candidate))
     return state, found
+
+
+def learns_errors(site: Site) -> bool:
+    """Whether the site has nowcasts, and an input sensor that is fast enough to verify them."""
+    fast = {logger.id for logger in site.loggers if logger.period <= SLOWEST}
+    inputs = (one for one in site.sensors if one.role == "input" and one.logger in fast)
+    return site.nowcasts.horizon > 0 and any(one.quantity not in ("dhi", "gti") for one in inputs)
+
+
+def _add_errors(
+    model: SiteModel, state: HarvestState, screened: Screened, now: Conditions
+) -> HarvestState:
+    readings, recent, _ = follow_readings(state.readings, model, screened, now)
+    persistence, errors = dict(state.persistence), dict(state.errors)
+    for band, index in recent.items() if now.time % SCHEDULE.period == 0 else ():
+        persistence[band], errors[band] = add_outcomes(
+            persistence.get(band), errors.get(band), now.time, index
+        )
+    return replace(state, readings=readings, persistence=persistence, errors=errors)
 
 
 def _measure_transmittance(

@@ -12,9 +12,11 @@ import pyarrow as pa
 from ...schemas.arrays import FloatArray
 from ...schemas.flags import CellFlag
 from ...schemas.library import Transmittances
+from ...schemas.plants import POWER
 from ..model import SiteModel
 from ..nowcast.advection import extrapolate
 from ..nowcast.blending import ShadowLayer, layer_transmittance
+from ..nowcast.calibration import Calibration
 from ..nowcast.ground_observations import CURRENT, onto_terrain
 from ..nowcast.intervals import (
     LEAST_SPREAD,
@@ -24,12 +26,18 @@ from ..nowcast.intervals import (
     class_of,
     independence,
 )
-from ..nowcast.irradiance import UNOBSERVED, LeadForecast, skies_by_lead, to_irradiance
+from ..nowcast.irradiance import UNOBSERVED, LeadForecast, LeadSky, skies_by_lead, to_irradiance
+from ..nowcast.outcomes import Schedule
 from ..nowcast.persistence import StationStatistics
+from ..nowcast.recent_readings import RecentReadings
+from ..nowcast.sensor_regression import SensorRegression
+from ..nowcast.target_groups import SLOWEST, groups_of
+from ..nowcast.target_values import TargetValues
 from ..nowcast.targets import Targets, targets_of
 from ..nowcast.variability import WINDOW
+from ..nowcast.weighting import MemberErrors
 from ..radiometry.conditions import Conditions, Screened
-from ..results import Bands, Irradiance
+from ..results import Bands, Irradiance, Motion
 from ..validation import forecasts
 from .bands import shared_flags
 from .blends import BlendState, GroundProducts, blend_step, fields_of
@@ -37,7 +45,10 @@ from .cloud_tables import cloud_rows, motion_rows
 from .clouds import CloudState, assign_heights, clouds_step
 from .fusion import MomentForecast, assumed_height_flag, forecast_sources
 from .nowcast_tables import TargetForecast
+from .quantiles import Evidence, calibrate, learn, map_outcomes
+from .sensor_nowcasts import correct_irradiance, correct_power, follow_readings
 from .sky import SkyProducts
+from .weighting import probe_outcomes, weigh
 
 Rows = dict[str, list[pa.RecordBatch]]
 MAP_ERRORS, STATION_ERROR = 2.0, 0.25
@@ -46,7 +57,7 @@ MAP_ERRORS, STATION_ERROR = 2.0, 0.25
 
 _LEAST_DNI = 50
 """W/m². Under a weaker clear-sky DNI, errors tell nothing about the intervals."""
-_ONLY_WRITTEN = {"sources", "coarsen", "precision"}
+_ONLY_WRITTEN = {"sources", "coarsen", "precision", "quantiles", "scenarios", "power_drops"}
 """The settings that change how nowcasts are written, and not what they are."""
 
 
@@ -54,19 +65,22 @@ _ONLY_WRITTEN = {"sources", "coarsen", "precision"}
 class SourceHistory:
     """A source's recent `errors`, and the areas' `past` transmittance, one step of lead apart.
 
-    The last row of that was added at the time `stepped`.
+    The last row of that was added at the time `stepped`. `calibrations` are those of its quantiles,
+    by group of targets.
     """
 
     errors: ErrorHistogram
     past: FloatArray
     stepped: int = 0
+    calibrations: dict[str, Calibration] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class NowcastState:
     """All that the nowcasts remember.
 
-    It is dropped if the `settings` that it was made with change.
+    It is dropped if the `settings` that it was made with change. `readings` and `regressions` are
+    those of the input sensors, by band, and `members` the errors of what `fused` is made of.
     """
 
     settings: str = ""
@@ -75,15 +89,22 @@ class NowcastState:
     statistics: StationStatistics = field(default_factory=StationStatistics)
     histories: dict[str, SourceHistory] = field(default_factory=dict)
     scoring: forecasts.VerificationState = field(default_factory=forecasts.VerificationState)
+    readings: dict[str, RecentReadings] = field(default_factory=dict)
+    regressions: dict[str, SensorRegression] = field(default_factory=dict)
+    members: MemberErrors | None = None
 
 
 @dataclass(frozen=True)
 class NowcastProducts:
-    """The sky cameras' map as `irradiance`, each source's bands by lead, and `rows` by table."""
+    """The sky cameras' map as `irradiance`, each source's bands by lead, and `rows` by table.
+
+    `motion` is that of the shadows in the sky cameras' map.
+    """
 
     irradiance: Irradiance | None
     nowcasts: dict[str, list[Bands]]
     rows: Rows
+    motion: Motion | None = None
 
 
 def nowcast_step(
@@ -95,17 +116,19 @@ def nowcast_step(
     screened: Screened,
     bases: Sequence[float],
     now: Conditions,
+    earlier: Mapping[str, FloatArray] | None = None,
 ) -> tuple[NowcastState, NowcastProducts]:
     """Update the clouds and the blends, issue nowcasts if they are due, and verify earlier ones.
 
     `measured` holds the site's cloud transmittances by height, and `bases` the ceilometers' cloud
-    heights at this tick, in metres.
+    heights at this tick, in metres. `earlier` holds the library's histograms of errors, by band.
     """
     settings, time, targets = model.site.nowcasts, now.time, targets_of(model)
     key = f"{settings.model_dump_json(exclude=_ONLY_WRITTEN)} {targets.names.tolist()}"
     if key != state.settings:
         state = NowcastState(key)
     made: Rows = defaultdict(list)
+    motion = None
     irradiance, nowcasts, lit = None, dict[str, list[Bands]](), now.clear.dni > 1
     issuing = lit and settings.horizon > 0 and time % settings.period < model.site.maps.period
     if lit and (settings.horizon or model.domes):
@@ -124,23 +147,40 @@ def nowcast_step(
         if sky.analyses:
             irradiance = _sky_map(state, model, layers["sky"], dhi, now)
             made["clouds"] = _cloud_rows(state, layers["sky"], now)
+            velocity = next((layer.velocity for layer in layers["sky"]), None)
+            motion = None if velocity is None else Motion(*velocity.tolist(), quality=1)
         if sky.analyses or (issuing and model.domes):
             made["motion"] = motion_rows(clouds, time)
 
     if not settings.horizon:
-        return state, NowcastProducts(irradiance, nowcasts, dict(made))
+        return state, NowcastProducts(irradiance, nowcasts, dict(made), motion)
 
     observed = _observed(model, targets, ground, screened)
+    if lit:
+        readings, recent, outcomes = follow_readings(state.readings, model, screened, now)
+        schedule = Schedule(max(settings.period, model.site.maps.period), settings.leads)
+        evidence = Evidence(schedule, now, recent, earlier or {})
+        state = _learn(replace(state, readings=readings), model, evidence, ground, outcomes)
     if issuing:
         found = forecast_sources(
             model, state.sources, layers, state.clouds, statistics, ground, now, flags
         )
-        state, nowcasts = _issue(state, model, found, now, dhi, observed, made)
+        state, nowcasts = _issue(
+            state,
+            model,
+            found,
+            evidence,
+            dhi,
+            observed,
+            _is_blind(state, model, ground, time),
+            made,
+        )
     state = _update_errors(state, model, ground, observed, now)
     scoring, made["comparisons"], made["metrics"] = forecasts.verify(
         state.scoring, settings, targets, time, observed
     )
-    return replace(state, scoring=scoring), NowcastProducts(irradiance, nowcasts, dict(made))
+    products = NowcastProducts(irradiance, nowcasts, dict(made), motion)
+    return replace(state, scoring=scoring), products
 
 
 def open_metrics(state: NowcastState, model: SiteModel) -> list[pa.RecordBatch]:
@@ -189,25 +229,38 @@ def _observed(
 ) -> FloatArray:
     """Each target's observed value, in W/m². A mean over minutes cannot verify a single moment."""
     observed, sensors = np.full(len(targets.names), np.nan), model.sensors
-    observed[: sensors.count] = np.where(sensors.period <= 60, screened.at_tick, np.nan)
+    observed[: sensors.count] = np.where(
+        sensors.period <= SLOWEST, screened.measured.at_tick, np.nan
+    )
     if shadows := ground.irradiances.get("shadow"):
         means = targets.means_on_maps  # Of the maps as they are written, in whole W/m².
-        observed[sensors.count :] = means((shadows.dni + 0.5).astype(np.int16))
+        mapped = means((shadows.dni + 0.5).astype(np.int16))
+        observed[sensors.count : targets.blocks.start] = mapped
+    if "shadow" in ground.power:
+        observed[targets.blocks] = ground.power["shadow"][len(sensors.plants.meters) :]
     return observed
+
+
+def _is_blind(state: NowcastState, model: SiteModel, ground: GroundProducts, time: int) -> bool:
+    """Whether no instrument has told anything of the light, though each was due to."""
+    seen = {"sky": state.clouds.time, "shadow": state.sources.mapped}
+    waiting = (time - seen[camera.kind] < camera.period for camera in model.site.cameras)
+    return not ground.irradiances and not any(waiting)
 
 
 def _issue(
     state: NowcastState,
     model: SiteModel,
     found: Mapping[str, MomentForecast | str],
-    now: Conditions,
+    evidence: Evidence,
     dhi: float,
     observed: FloatArray,
+    blind: bool,
     made: Rows,
 ) -> tuple[NowcastState, dict[str, list[Bands]]]:
     """Turn each source's forecast into maps and rows in `made`, and keep it for verification."""
-    settings, time, targets = model.site.nowcasts, now.time, targets_of(model)
-    skies = skies_by_lead(model, now, dhi) if found else []
+    settings, now, targets = model.site.nowcasts, evidence.now, targets_of(model)
+    time, skies = now.time, skies_by_lead(model, now, dhi) if found else []
     histories, pending, by_lead = dict(state.histories), [], dict[str, list[LeadForecast]]()
     for source in sorted(found, key=lambda name: (name == "fused", name)):
         forecast, areas = found[source], len(targets.names[targets.areas])
@@ -218,28 +271,93 @@ def _issue(
         if isinstance(forecast, str):
             by_lead[source] = by_lead[forecast]
         else:
+            flags = forecast.conversion.flags | CellFlag.INTERPOLATED * blind
+            conversion = replace(forecast.conversion, flags=flags)
             by_lead[source] = [
-                to_irradiance(model, targets, moments, sky, forecast.conversion, own)
+                to_irradiance(model, targets, moments, sky, conversion, own)
                 for moments, sky, own in zip(forecast.moments, skies, factors, strict=True)
             ]
-        at_targets = TargetForecast(
-            settings, targets, source, time, skies, by_lead[source], factors
+        if source == "fused" and (isinstance(forecast, str) or forecast.advected):
+            errors = state.members or MemberErrors.none(len(skies))
+            errors, by_lead[source] = weigh(
+                errors, model, evidence.schedule, time, by_lead, state.statistics, skies
+            )
+            state = replace(state, members=errors)
+        values = TargetValues.of(targets, skies, by_lead[source], factors)
+        state, values = _complete(state, model, evidence, values, skies, source == "fused")
+        given = skies, by_lead[source], factors
+        calibrations, distribution = calibrate(
+            history.calibrations, model, evidence, values, *given
         )
-        for table, batch in {
-            "points": at_targets.points(),
-            **at_targets.areas_and_ramps(history.past),
-        }.items():
+        at_targets = TargetForecast(settings, targets, source, time, *given, distribution, blind)
+        for table, batch in at_targets.tables(history.past).items():
             made[table].append(batch)
         pending.append(at_targets.record(observed))
         if time - history.stepped >= settings.step:
-            past = np.vstack([history.past, at_targets.transmittance[0, targets.areas]])[
-                -max(WINDOW // settings.step, 1) :
-            ]
-            history = SourceHistory(history.errors, past, time)
-        histories[source] = history
+            past = np.vstack([history.past, at_targets.transmittance[0, targets.areas]])
+            history = replace(history, past=past[-max(WINDOW // settings.step, 1) :], stepped=time)
+        histories[source] = replace(history, calibrations=calibrations)
     scoring = replace(state.scoring, pending=(*state.scoring.pending, *pending))
     nowcasts = {name: [f.bands for f in own] for name, own in by_lead.items() if targets.grid}
     return replace(state, histories=histories, scoring=scoring), nowcasts
+
+
+def _complete(
+    state: NowcastState,
+    model: SiteModel,
+    evidence: Evidence,
+    values: TargetValues,
+    skies: list[LeadSky],
+    corrects: bool,
+) -> tuple[NowcastState, TargetValues]:
+    """Add the plants' power. With `corrects`, the input sensors' readings correct the values."""
+    schedule, recent, now, known = (
+        evidence.schedule,
+        evidence.recent,
+        evidence.now,
+        state.regressions,
+    )
+    if corrects:
+        known, values = correct_irradiance(known, model, schedule, recent, values, skies, now)
+    if model.site.blocks:
+        values = values.with_power(targets_of(model), model.sensors.plants, skies, now.temperatures)
+    if corrects and POWER in recent:
+        known, values = correct_power(known, model, schedule, recent[POWER], values, now)
+    return replace(state, regressions=known), values
+
+
+def _learn(
+    state: NowcastState,
+    model: SiteModel,
+    evidence: Evidence,
+    ground: GroundProducts,
+    at_sensors: Mapping[str, FloatArray],
+) -> NowcastState:
+    """Add what the sensors and the best map now show to all that learns from outcomes."""
+    schedule, now, targets = evidence.schedule, evidence.now, targets_of(model)
+    if now.clear.dni < _LEAST_DNI or not forecasts.due(
+        state.scoring.pending, model.site.nowcasts, now.time
+    ):
+        return state
+    outcomes = {f"{band} sensors": own for band, own in at_sensors.items()}
+    best = "shadow" if model.mosaic.size else "network"
+    if irradiance := ground.irradiances.get(best):
+        power = np.full(len(targets.names), np.nan)
+        power[targets.powered] = ground.power.get(best, np.nan)
+        outcomes |= map_outcomes(model, irradiance, power, now)
+    histories = {
+        source: replace(
+            history, calibrations=learn(history.calibrations, evidence, groups_of(model), outcomes)
+        )
+        for source, history in state.histories.items()
+    }
+    regressions = {
+        band: regression.learn(schedule, now.time, evidence.recent[band].outcome)
+        for band, regression in state.regressions.items()
+    }
+    at_probes = probe_outcomes(model, ground.irradiances.get("shadow"), now)
+    members = state.members and state.members.learn(schedule, now.time, at_probes)
+    return replace(state, histories=histories, regressions=regressions, members=members)
 
 
 def _update_errors(
@@ -262,7 +380,7 @@ def _update_errors(
         * (np.abs(stations.middle - now.time) <= CURRENT),
         np.full(len(mapped), MAP_ERRORS / max(len(mapped), 1)),
     ) * (targets.probes >= 0)
-    wide = targets.width > 0
+    wide = (targets.width > 0) & (targets.band == "dni")
     errors = {name: history.errors.at(now.time) for name, history in state.histories.items()}
     for k, lead in leads.items():
         issued = pending[k]

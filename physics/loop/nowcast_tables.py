@@ -1,21 +1,28 @@
-"""Makes a nowcast's rows of `points`, `areas` and `ramps`, and the record that is verified."""
+"""Makes a nowcast's rows of the flat tables, and the record that is verified."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
-from ...schemas.arrays import FloatArray
+from ...schemas.arrays import Array, FloatArray, IntArray
 from ...schemas.clock import MICRO
 from ...schemas.flags import SHADED_BELOW, CellFlag
+from ...schemas.plants import POWER
 from ...schemas.site import Nowcasts
 from ...schemas.tables import rows
-from ..nowcast.intervals import RADIOMETER_ERROR, area_error_share, diffuse_error
+from ..nowcast.calibration import at_levels, interval_around
+from ..nowcast.intervals import area_error_share
 from ..nowcast.irradiance import LeadForecast, LeadSky
-from ..nowcast.ramps import ensemble, ramp_probability
+from ..nowcast.ramps import ramp_probability
+from ..nowcast.scenarios import draw_levels, draw_members
+from ..nowcast.target_values import DHI, DNI, TargetValues
 from ..nowcast.targets import Targets
 from ..nowcast.variability import spatial_classes, temporal_classes
-from ..validation.forecasts import IssuedNowcast
+from ..validation.forecasts import IssuedNowcast, first_drops
+from ..validation.probabilistic import MIDDLES
+from .quantiles import Distribution
 
 WARNED_FROM = 0.4
 """The probability from which `metrics` counts a ramp as warned of."""
@@ -24,8 +31,8 @@ WARNED_FROM = 0.4
 class TargetForecast:
     """One source's nowcast at its targets, with its intervals and an ensemble around it.
 
-    Its arrays have shape (leads, targets), or (leads, targets, bands). Each band takes its share of
-    the beam's interval, and of a fixed one for DHI.
+    Its arrays have shape (leads, targets), or (leads, targets, bands). Without a `distribution`,
+    errors are taken as normal. A nowcast that is `blind` had no usable input.
     """
 
     def __init__(
@@ -37,37 +44,42 @@ class TargetForecast:
         skies: Sequence[LeadSky],
         forecasts: Sequence[LeadForecast],
         factors: FloatArray,
+        distribution: Distribution | None = None,
+        blind: bool = False,
     ) -> None:
         self._settings, self._targets, self._forecasts = settings, targets, forecasts
         self._source, self._time, self._leads = source, time, np.array([sky.lead for sky in skies])
-        self._bands = bands = list(skies[0].weights)
-        value = np.array(
-            [[forecast.means[name] for name in bands] for forecast in forecasts]
-        ).swapaxes(1, 2)
-        clear = np.array([[[sky.clear[name] for name in bands]] for sky in skies])
-        beam, rest = np.moveaxis(np.array([[[*a.weights.values()]] for a in skies]), -1, 0)
+        if distribution is None:
+            values = TargetValues.of(targets, skies, forecasts, factors)
+            distribution = Distribution.normal(values, settings.step)
+        self._blind, self._quantiles = blind, distribution.quantiles
+        values, self._irradiances = distribution.values, len(skies[0].weights)
+        self._bands, self._value, self._clear = values.bands, values.value, values.clear
+        self._band = np.array([values.bands.index(band) for band in targets.band], int)
         self._plain = area_error_share(targets.width, self._leads) * [
             f.half_width for f in forecasts
         ]
-        half = (self._plain * np.where(targets.width > 0, factors[:, -1:], 1))[..., None] * beam
-        brightest = (1 + 2 * RADIOMETER_ERROR) * np.maximum(clear[..., :1], value[..., :1])
-        unshaded = value + beam * (brightest - value[..., :1])
-        diffuse = (
-            value[..., [bands.index("dhi")]] * rest * diffuse_error(self._leads)[:, None, None]
-        )
-        half, unshaded = np.hypot(half, diffuse), unshaded + diffuse
-        self._value, self._clear = value, np.maximum(np.broadcast_to(clear, value.shape), 1)
-        self._low, self._high = np.maximum(value - half, 0), np.minimum(value + half, unshaded)
-        self._members = ensemble(
-            self._own(value), self._own(half), self._own(unshaded), settings.step
-        )
-        self._probability = ramp_probability(self._members, settings.drops)
-        self.transmittance = value[..., 0] / self._clear[..., 0]
+        self._low, self._high = interval_around(self._value.astype(np.float32), self._quantiles)
+        self._levels = draw_levels(targets, distribution.correlation)
+        members = draw_members(self._own(self._value), self._own(self._quantiles), self._levels)
+        self._members = members.swapaxes(1, 2)
+        self.transmittance = self._value[..., DNI] / self._clear[..., DNI]
 
     def _own(self, values: FloatArray) -> FloatArray:
         """From values for all bands, those of the band that each target measures."""
-        bands = [self._bands.index(band) for band in self._targets.band]
-        return values[:, np.arange(len(bands)), np.array(bands, int)].astype(np.float32)
+        return values[:, np.arange(len(self._band)), self._band].astype(np.float32)
+
+    def tables(self, past: FloatArray) -> dict[str, pa.RecordBatch]:
+        """The rows by table. `past` is the areas' transmittance at earlier steps.
+
+        Tables that have no flags get no rows from a blind nowcast.
+        """
+        found = {"points": self.points(), **({} if self._blind else self.areas_and_ramps(past))}
+        if POWER in self._bands:
+            found |= self._power()
+        if self._source == "fused":
+            found |= self._quantiles_and_scenarios()
+        return found
 
     def record(self, observed: FloatArray) -> IssuedNowcast:
         """What is kept to verify this nowcast.
@@ -75,6 +87,7 @@ class TargetForecast:
         `observed` is each target's value at the time of issue.
         """
         clear, probes = self._own(self._clear), self._targets.probes
+        drops, levels = first_drops(self._settings, self._targets), self._settings.levels
         dni, ghi = (
             np.array([forecast.bands[name].ravel()[probes] for forecast in self._forecasts])
             for name in ("dni", "ghi")
@@ -87,12 +100,14 @@ class TargetForecast:
             self._own(self._high),
             self._plain.astype(np.float32),
             persistence=(observed * clear / clear[0]).astype(np.float32),
-            warned=self._probability[0] >= WARNED_FROM,
+            warned=ramp_probability(self._members, [drops])[0] >= WARNED_FROM,
             start=observed,
             lowest=observed,
             probe_dni=dni,
             probe_ghi=ghi[:, : len(probes) - len(self._targets.lattice)].copy(),
             probe_spread=np.array([forecast.spread for forecast in self._forecasts]),
+            quantiles=at_levels(self._own(self._quantiles), (*MIDDLES, *levels)),
+            levels=levels,
         )
 
     def _rows(self, table: str, leads: slice, each: int, **columns: object) -> pa.RecordBatch:
@@ -100,27 +115,85 @@ class TargetForecast:
         time = np.full(len(lead), self._time * MICRO)
         return rows(table, time=time, source=self._source, lead=lead, **columns)
 
-    def points(self) -> pa.RecordBatch:
-        """The rows of `points`.
-
-        Only `fused` has lead 0, which the other sources' maps have given.
-        """
-        leads = slice(0 if self._source == "fused" else 1, None)
-        listed = np.s_[leads, : self._targets.areas.stop]
-        _, point, band = np.indices(self._value[listed].shape).reshape(3, -1)
+    @cached_property
+    def _flags(self) -> Array:
         common = np.array([[forecast.bands["flags"].flat[0]] for forecast in self._forecasts])
-        common &= ~np.uint8(CellFlag.SHADED | CellFlag.INTERPOLATED)
+        common &= ~np.uint8(CellFlag.SHADED | CellFlag.INTERPOLATED * (not self._blind))
         flags = common | (self.transmittance < SHADED_BELOW) * np.uint8(CellFlag.SHADED)
+        return flags * np.isfinite(self.transmittance)
+
+    @property
+    def _listed(self) -> slice:
+        """The leads that have rows. Only `fused` has lead 0, which the others' maps have given."""
+        return slice(0 if self._source == "fused" else 1, None)
+
+    def _series(
+        self, table: str, leads: slice, at: IntArray, bands: IntArray | None, **columns: Array
+    ) -> pa.RecordBatch:
+        """Rows for these targets and bands, from columns of shape (leads, series, rows of each)."""
+        shape = columns["value"][leads].shape
+        flags = self._flags[:, at, None]
+        flat = {
+            name: np.broadcast_to(column, columns["value"].shape)[leads].ravel()
+            for name, column in (columns | {"flags": flags}).items()
+        }
+        series = pa.array(np.broadcast_to(np.arange(len(at))[:, None], shape).ravel())
+        texts = {"point": pa.array(self._targets.names[at], pa.string()).take(series)}
+        if bands is not None:
+            texts["quantity"] = pa.array(self._bands).take(bands).take(series)
+        return self._rows(table, leads, shape[1] * shape[2], **texts, **flat)
+
+    def _with_interval(self, at: IntArray, bands: IntArray | int) -> dict[str, Array]:
         values = {"value": self._value, "low": self._low, "high": self._high}
-        return self._rows(
-            "points",
-            leads,
-            self._targets.areas.stop * len(self._bands),
-            point=pa.array(self._targets.names, pa.string()).take(point),
-            quantity=pa.array(self._bands).take(band),
-            flags=np.repeat((flags * np.isfinite(self.transmittance))[listed], len(self._bands)),
-            **{name: column[listed].astype(np.float32).ravel() for name, column in values.items()},
-        )
+        return {name: of[:, at, bands, None].astype(np.float32) for name, of in values.items()}
+
+    def points(self) -> pa.RecordBatch:
+        """The rows of `points`."""
+        at, bands = np.indices((self._targets.areas.stop, self._irradiances)).reshape(2, -1)
+        return self._series("points", self._listed, at, bands, **self._with_interval(at, bands))
+
+    def _power(self) -> dict[str, pa.RecordBatch]:
+        targets, shares = self._targets, np.array(self._settings.power_drops)
+        at = np.arange(targets.blocks.start, targets.blocks.stop)
+        found = {
+            "power": self._series("power", self._listed, at, None, **self._with_interval(at, -1))
+        }
+        if not self._blind:
+            drops = shares[:, None] * targets.most_power[at]
+            chances = ramp_probability(self._members[..., at], list(drops))[:, 1:]
+            found["power_ramps"] = self._rows(
+                "power_ramps",
+                slice(1, None),
+                drops.size,
+                point=np.tile(targets.names[at].repeat(len(shares)), chances.shape[1]),
+                drop=np.tile(drops.T.ravel(), chances.shape[1]),
+                probability=np.moveaxis(chances, 0, -1).ravel(),
+            )
+        return found
+
+    def _quantiles_and_scenarios(self) -> dict[str, pa.RecordBatch]:
+        """Both have every band but DHI, and power. A sensor has scenarios of its own band alone."""
+        targets, levels, count = self._targets, self._settings.levels, self._settings.scenarios
+        wanted = np.zeros(self._value.shape[1:], bool)
+        wanted[: targets.areas.stop, : self._irradiances] = True
+        wanted[:, DHI], wanted[targets.blocks, -1] = False, True
+        found, everything = {}, slice(None)
+        if levels:
+            at, bands = np.nonzero(wanted)
+            value = at_levels(self._quantiles[:, at, bands], levels)
+            found["quantiles"] = self._series(
+                "quantiles", everything, at, bands, level=np.array(levels), value=value
+            )
+        sensors = targets.areas.start
+        wanted[:sensors] &= self._band[:sensors, None] == np.arange(len(self._bands))
+        if count and wanted.any():
+            at, bands = np.nonzero(wanted)
+            given = self._value[:, at, bands], self._quantiles[:, at, bands]
+            value = draw_members(*given, self._levels[:, at, :count]).round()
+            found["scenarios"] = self._series(
+                "scenarios", everything, at, bands, member=np.arange(count), value=value
+            )
+        return found
 
     def areas_and_ramps(self, past: FloatArray) -> dict[str, pa.RecordBatch]:
         """The rows of `areas` and `ramps`. `past` is the areas' transmittance at earlier steps."""
@@ -143,12 +216,13 @@ class TargetForecast:
             temporal_class=temporal_classes(past[:, known], members, self._settings.step).ravel(),
             spatial_class=spatial_classes(self.transmittance[:, at], shaded, variance).ravel(),
         )
+        chances = ramp_probability(self._members[..., at], drops)
         ramps = self._rows(
             "ramps",
             slice(1, None),
             len(at) * len(drops),
             area=np.tile(np.repeat(names, len(drops)), count - 1),
             drop=np.tile(drops, len(at) * (count - 1)),
-            probability=np.moveaxis(self._probability[:, 1:, at], 0, -1).ravel(),
+            probability=np.moveaxis(chances[:, 1:], 0, -1).ravel(),
         )
         return {"areas": described, "ramps": ramps}

@@ -12,7 +12,7 @@ from ..model import SiteModel
 from ..observation import Observation
 from ..radiometry.clearsky import ClearSky
 from ..radiometry.sun import sun_at
-from ..radiometry.transposition import aoi_projection
+from ..radiometry.transposition import aoi_projection, facing
 from ..sky.analysis import (
     CLEAR_AROUND,
     CLEAR_BELOW,
@@ -66,9 +66,8 @@ def analyse_frame(
         history or CameraHistory(), observation, dome, sun, spa, band, site.sky.clear_sky, last
     )
     whole = observation.signal if band is None else without_band(observation.signal, dome, band)
-    sums = integrate_radiance(
-        whole, dome, spa, observation.exposure, site.planes, history.white or 255
-    )
+    planes = [facing(plane, sun) for plane in site.planes]
+    sums = integrate_radiance(whole, dome, spa, observation.exposure, planes, history.white or 255)
     fraction = mask.fraction(dome)
     if band is None:
         hidden = (

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...schemas import snapshot
-from ...schemas.arrays import Array
+from ...schemas.arrays import Array, FloatArray
 from ...schemas.clock import MICRO
 from ...schemas.findings import unchecked_findings
 from ...schemas.library import CameraLibrary, SensitivitySamples, Transmittances
@@ -33,18 +33,21 @@ from ..shadow.estimator import ShadowState
 from ..shadow.references import ReferenceLibrary, References
 from ..sky.decomposition import split_by_cameras
 from ..validation.comparisons import ValidationState, close_hour, compare
-from .bands import to_bands, to_points
+from .bands import to_bands
 from .blends import GroundProducts
 from .css import CssState, css_step
+from .minute_means import OpenMinute
 from .network import NetworkState, network_step
 from .nowcast import NowcastState, nowcast_step, open_metrics
 from .observe import Skip, SkyAtNight
+from .point_tables import read_sources
+from .power import power_fallbacks, to_power
 from .previews import preview_rows
 from .shadow import ShadowProducts, installed_shadow_step
 from .sky import SkyState, sky_step
 from .tick import AcceptedFrames, CameraState, Tick, accept_frames
 
-STATE_VERSION = 5
+STATE_VERSION = 6
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,7 @@ class Library:
     That is the reference images, the last turbidity, the sky cameras' samples of their sensitivity,
     the clouds' transmittance by height, and each sky camera's white level, cast and clear sky.
     `shadow` is what the shadow cameras have shown of their clocks, response curves and poses.
+    `errors` holds a histogram of the nowcasts' errors at the sensors, by band.
     """
 
     references: ReferenceLibrary
@@ -62,6 +66,7 @@ class Library:
     transmittances: Transmittances = field(default_factory=Transmittances)
     cameras: dict[str, CameraLibrary] = field(default_factory=dict)
     shadow: EarlierDays | None = None
+    errors: dict[str, FloatArray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -78,6 +83,7 @@ class State:
     css: CssState = field(default_factory=CssState)
     events: EventState | None = None
     corrections: Corrections | None = None
+    minutes: dict[str, OpenMinute] = field(default_factory=dict)
 
     @classmethod
     def fresh(cls, model: SiteModel, library: Library, time: int) -> State:
@@ -118,7 +124,7 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
     of_shadows = ShadowProducts()
     mapped: dict[str, Irradiance | None] = {}
     motions: list[pa.RecordBatch] = []
-    fallbacks = _radiometer_fallbacks(now)
+    fallbacks = _radiometer_fallbacks(now) + power_fallbacks(model, {*radiometry.temperatures}, now)
 
     if accepted.signals:
         shadow, corrections, of_shadows = installed_shadow_step(
@@ -143,42 +149,46 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
             radiometry, turbidity=Turbidity(float(np.mean(of_sky.turbidity)), time)
         )
 
+    irradiances = {source: irradiance for source, irradiance in mapped.items() if irradiance}
+    sources, power = _complete(model, irradiances, now)
     ground = GroundProducts(
-        {source: irradiance for source, irradiance in mapped.items() if irradiance},
+        irradiances,
         {"shadow": motion, "network": network.recent_wind(time)},
         motion or (network.wind if network.wind_time == time else None),
+        {source: watts for source, (_, watts) in power.items()},
     )
     bases = cloud_bases(model, tick.readings)
     split = split_by_cameras(model, now, of_sky.splits)
-    nowcast, forecast = nowcast_step(
-        state.nowcast, model, library.transmittances, of_sky, ground, screened, bases, split
-    )
+    given = library.transmittances, of_sky, ground, screened, bases, split, library.errors
+    nowcast, forecast = nowcast_step(state.nowcast, model, *given)
     findings = [*of_shadows.findings, *of_sky.findings, *unchecked_findings(model.unchecked)]
     findings += pair_findings(model, nowcast.clouds.pairs) if of_sky.analyses else []
-    sources = {
-        source: to_bands(
-            model, irradiance, now.station_sun if source == "network" else now.sun, now
-        )
-        for source, irradiance in (mapped | {"sky": forecast.irradiance}).items()
-        if irradiance
-    }
-    points, at_sensors = [], dict(of_sky.at_sensors)
-    for source, bands in sources.items():
-        batch, values = to_points(model, time, source, bands)
-        collocated = at_sensors.get(source, values)  # Beside a sky camera, its own image's values.
-        at_sensors[source] = np.where(np.isnan(collocated), values, collocated)
-        points.append(batch)
-    validation, comparisons, metrics = compare(state.validation, model, time, at_sensors, screened)
+    if forecast.irradiance:
+        of_cameras = _complete(model, {"sky": forecast.irradiance}, now)
+        sources, power = sources | of_cameras[0], power | of_cameras[1]
+    read = read_sources(
+        state.minutes,
+        model,
+        time,
+        sources,
+        {**ground.motions, "sky": forecast.motion},
+        {source: watts for source, (_, watts) in power.items()},
+        of_sky.at_sensors,
+    )
+    validation, comparisons, metrics = compare(
+        state.validation, model, time, read.at_sensors, screened.measured, read.minute_means
+    )
     rejects = sorted([*tick.rejects, *accepted.rejects])
     tables = {
-        "points": points,
+        **read.rows,
+        "power": [batch for batch, _ in power.values()],
         "motion": motions,
         "events": ended,
         "health": of_shadows.health,
         "sky": of_sky.rows,
         "sky_tiles": of_sky.tiles,
         "previews": preview_rows(model, time, accepted.signals, of_sky.analyses),
-        "samples": [sample_rows(model, screened.samples, screened.flags)],
+        "samples": [sample_rows(model, screened.measured.samples, screened.flags)],
         "ticks": [_tick_row(model, tick, now, accepted, references, fallbacks, findings, screened)],
         "comparisons": comparisons,
         "metrics": metrics,
@@ -198,8 +208,22 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
         css,
         events,
         corrections,
+        read.minutes,
     )
     return following, Products(time, maps, tables, forecast.nowcasts)
+
+
+def _complete(
+    model: SiteModel, irradiances: dict[str, Irradiance], now: Conditions
+) -> tuple[dict[str, Bands], dict[str, tuple[pa.RecordBatch, FloatArray]]]:
+    """Each source's bands, and at a site with a PV plant its power, as rows and in W."""
+    sources, power = {}, {}
+    for source, irradiance in irradiances.items():
+        sun = now.station_sun if source == "network" else now.sun
+        sources[source] = to_bands(model, irradiance, sun, now)
+        if model.site.blocks:
+            power[source] = to_power(model, source, sources[source], sun, now)
+    return sources, power
 
 
 def finish(model: SiteModel, state: State, time: int) -> Products:

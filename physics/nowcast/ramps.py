@@ -33,10 +33,10 @@ def ensemble(value: FloatArray, half_width: FloatArray, clear: FloatArray, step:
     return np.clip(members, 0, np.maximum(value, clear)[:, None])
 
 
-def ramp_probability(members: FloatArray, drops: Sequence[float]) -> FloatArray:
+def ramp_probability(members: FloatArray, drops: Sequence[float | FloatArray]) -> FloatArray:
     """The share of members that have fallen by each of the `drops` below lead 0, up to each lead.
 
-    The result has shape (drops, leads, targets).
+    A drop may differ from target to target. The result has shape (drops, leads, targets).
     """
     fallen = members[0] - np.minimum.accumulate(members, axis=0)
     chances = np.array([(fallen >= drop).mean(axis=1) for drop in drops])

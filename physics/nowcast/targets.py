@@ -1,10 +1,11 @@
-"""The targets at which a nowcast is read and verified: sensors, areas and squares."""
+"""The targets at which a nowcast is read and verified: sensors, areas, squares and blocks."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from ...schemas.arrays import Array, FloatArray, IntArray
+from ...schemas.plants import POWER
 from ..geometry.grid import Grid
 from ..model import SiteModel
 from ..network.kriging import has_maps
@@ -39,11 +40,15 @@ class Means:
 
 
 class Targets:
-    """A site's sensors, then its areas, then the squares. The arrays have an element for each.
+    """A site's sensors, then its areas, the squares, and its `blocks` and plants.
 
-    `means` averages a nowcast over each target, and `means_on_maps` a map over each area and
-    square. `width` is in metres, and 0 for a sensor. A site with too few instruments for a map has
-    no `grid`, and its images are one row of sensors.
+    The arrays have an element for each. `means` averages a nowcast over each target, and
+    `means_on_maps` a map over each area and square. `width` and `position` are in metres, and a
+    sensor's width is 0. A site with too few instruments for a map has no `grid`, and its images
+    are one row of sensors.
+
+    The `powered` targets have a `rating` in W, and a power of up to `most_power`. That follows from
+    the light at the `modules`, which are the blocks and the combiners.
 
     `probes` are the nowcast's cells from whose errors the intervals are fitted: the input stations,
     and then a lattice of points, which lie in the cells `lattice` of the shadow maps.
@@ -67,14 +72,32 @@ class Targets:
                 own[f"square-{side}m"] = grid.cells_of(square)
                 mapped[f"square-{side}m"] = maps.cells_of(square)
             spots = Grid(_PROBES, 2 * half / _PROBES).centres().reshape(-1, 2)
-        self.names = np.array([*sensors.ids, *own], str)
-        self.band = np.array([*sensors.band, *["dni"] * len(own)], str)
+        plants, first = sensors.plants, sensors.count + len(own)
+        cells = [own.get(block.area, sensors.station_sensor) for block in plants.blocks]
+        cells += [
+            np.unique(np.concatenate([cells[k] for k in np.flatnonzero(members)]))
+            for members in plants.members[len(cells) :]
+        ]
+        self.blocks = slice(first, first + len(cells))
+        self.powered = np.append(plants.meters, np.arange(first, self.blocks.stop))
+        self.modules = np.append(
+            first + np.arange(len(plants.blocks)), plants.meters[plants.combiners]
+        )
+        self.rating = plants.rating
+        self.most_power = np.full(self.blocks.stop, np.inf)
+        self.most_power[self.powered] = plants.rating
+        self.most_power[plants.meters[plants.combiners]] = np.inf
+        self.names = np.array([*sensors.ids, *own, *plants.names], str)
+        self.band = np.array([*sensors.band, *["dni"] * len(own), *[POWER] * len(cells)], str)
         roles = np.where(sensors.is_input, "input", "validation")
-        self.role = np.array([*roles, *["shadow-map"] * len(own)], str)
-        self.means = Means([*(np.array([k] * (k >= 0), int) for k in cell.tolist()), *own.values()])
+        self.role = np.array([*roles, *["shadow-map"] * (len(own) + len(cells))], str)
+        cells = [*own.values(), *cells]
+        self.means = Means([*(np.array([k] * (k >= 0), int) for k in cell.tolist()), *cells])
         self.means_on_maps = Means([*mapped.values()])
         self.width = np.sqrt(self.means.sizes) * (grid.resolution if grid else 0)
         self.width[: sensors.count] = 0
+        centres = grid.centres().reshape(-1, 2) if grid else sensors.position
+        self.position = np.nan_to_num(np.column_stack([self.means(axis) for axis in centres.T]))
         self.lattice = maps.index(spots)
         self.probes = np.append(
             cell[sensors.station_sensor], grid.index(spots) if grid else []
@@ -84,3 +107,15 @@ class Targets:
 @site_cache(2)
 def targets_of(model: SiteModel) -> Targets:
     return Targets(model)
+
+
+@site_cache(4)
+def module_cells(model: SiteModel, on_grid: bool) -> Means:
+    """The means over each block and combiner: of a map, or else of values at the sensors."""
+    sensors, plants = model.sensors, model.sensors.plants
+    cell = sensors.cell if on_grid else np.arange(sensors.count)
+    blocks = [
+        model.area_cells[b.area] if on_grid else sensors.station_sensor for b in plants.blocks
+    ]
+    combiners = cell[plants.meters[plants.combiners]].tolist()
+    return Means([*blocks, *(np.array([k] * (k >= 0), int) for k in combiners)])

@@ -32,6 +32,11 @@ def temporal_classes(past: FloatArray, members: FloatArray, step: int) -> Array:
     changes = np.square(np.diff(series, axis=0, prepend=series[:1])).mean(axis=1) * 60 / step
     windows = [slice(max(k - WINDOW // step, 0), k + 1) for k in range(len(past), len(series))]
     level, change = (np.array([v[w].mean(axis=0) for w in windows]) for v in (levels, changes))
+    return temporal_class(level, change)
+
+
+def temporal_class(level: FloatArray, change: FloatArray) -> Array:
+    """The class of a mean transmittance, and of the mean square of its change in a minute."""
     rules = {
         "highly-variable": change >= HIGHLY_VARIABLE**2,
         "variable": change >= VARIABLE**2,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,7 +12,10 @@ from ...schemas.arrays import Array, BoolArray, FloatArray, IntArray
 from ...schemas.clock import DAY, nearest_tick
 from ...schemas.flags import UNUSABLE
 from ...schemas.inputs import Readings
+from ...schemas.plants import POWER
 from ...schemas.site import Site
+from ..pv.meters import equivalent_ghi
+from ..pv.temperatures import Temperature, block_temperatures, read_thermometers
 from .clearsky import ClearSky, Turbidity, climatological_turbidity, ineichen, update_turbidity
 from .quality import QualityState, screen
 from .sensors import Samples, Sensors
@@ -23,6 +26,8 @@ AT_TICK = 1.0
 """Readings within this many seconds of a tick are averaged into its value."""
 
 
+_ONE_SUN = 30
+"""Readings of power within so many seconds are turned into GHI under one position of the sun."""
 _FAST_LOGGER, _SLOW_ERROR, _LEAST_COS_ZENITH = 5, 0.25, 0.05
 """A logger with a longer period in seconds may miss a shadow, so its beam is uncertain by this
 share of the extraterrestrial. Below this cosine of the zenith angle, GHI minus DHI gives no DNI.
@@ -31,12 +36,16 @@ share of the extraterrestrial. Below this cosine of the zenith angle, GHI minus 
 
 @dataclass(frozen=True)
 class RadiometryState:
-    """The state of the quality control and the turbidity, and each sensor's last usable reading."""
+    """The state of the quality control and the turbidity, and each sensor's last usable reading.
+
+    `temperatures` holds the thermometers' last readings.
+    """
 
     quality: QualityState
     turbidity: Turbidity
     last_value: FloatArray
     last_middle: FloatArray
+    temperatures: dict[str, Temperature] = field(default_factory=dict)
 
     @classmethod
     def fresh(cls, site: Site, time: int, turbidity: Turbidity | None = None) -> RadiometryState:
@@ -71,7 +80,8 @@ class Conditions:
     `dni`, `dhi` and `ghi` are means over the input stations in W/m², and NaN where unknown. With
     `decomposed`, the first two come from GHI alone, and with `split_by_cameras` from GHI and sky
     cameras. `station_sun` is the sun at the time that they describe, which for a logger of averages
-    is well before the tick.
+    is well before the tick. `temperatures` has shape (2, blocks): that of the air at each block of
+    a PV plant in °C, and that of its modules or NaN.
     """
 
     time: int
@@ -85,6 +95,7 @@ class Conditions:
     decomposed: bool
     station_sun: Sun
     split_by_cameras: bool = False
+    temperatures: FloatArray = field(default_factory=lambda: np.empty((2, 0)))
 
     @property
     def has_dhi(self) -> bool:
@@ -94,13 +105,23 @@ class Conditions:
 
 @dataclass(frozen=True)
 class Screened:
-    """A tick's samples with their quality flags, and each sensor's value `at_tick` in W/m²."""
+    """A tick's samples with their quality flags, and each sensor's value `at_tick` in W/m².
+
+    A power sensor's values are the GHI that would give its power. At a site that has any,
+    `as_logged` is the same with their values in W.
+    """
 
     samples: Samples
     flags: Array
     usable: BoolArray
     cos_zenith: FloatArray
     at_tick: FloatArray
+    as_logged: Screened | None = None
+
+    @property
+    def measured(self) -> Screened:
+        """With each sensor's values in its own quantity."""
+        return self.as_logged or self
 
 
 def measure_conditions(
@@ -108,7 +129,9 @@ def measure_conditions(
 ) -> tuple[RadiometryState, Screened, Conditions]:
     """Run the quality control on a tick's readings, and sum up those of the input stations."""
     place, sun = site.site, sun_at(site.site, time)
-    samples = sensors.flatten(readings)
+    thermometers = read_thermometers(state.temperatures, site, time, readings)
+    logged, temperatures = sensors.flatten(readings), block_temperatures(thermometers, site)
+    samples = _power_as_ghi(state, site, sensors, time, logged, temperatures)
     cos_zenith = cos_zenith_at(place, time, samples.middle)
     quality, flags = state.quality, np.empty(0, np.uint16)
     if samples.value.size:
@@ -125,9 +148,16 @@ def measure_conditions(
     np.minimum.at(closest, sensor, off)
     near = off <= np.maximum(closest[sensor], AT_TICK)
     now, when = (sensors.mean(sensor[near], column[near]) for column in (value, middle))
+    as_logged = None
+    if samples is not logged:
+        at_tick = sensors.mean(sensor[near], np.maximum(logged.value[usable][near], 0))
+        as_logged = Screened(logged, flags, usable, cos_zenith, at_tick)
     # A logger slower than the ticks stands until its next reading is due.
     standing = np.isnan(now) & (time - last_middle < 1.5 * sensors.period)
     now, when = np.where(standing, last_value, now), np.where(standing, last_middle, when)
+
+    if as_logged:
+        as_logged.at_tick[:] = np.where(sensors.quantity == POWER, as_logged.at_tick, now)
 
     mean = sensors.mean(sensor, value)
     spread = np.sqrt(sensors.mean(sensor, (value - mean[sensor]) ** 2))
@@ -155,11 +185,44 @@ def measure_conditions(
         level_readings = stations.ghi[np.isfinite(stations.ghi)]
         clear_then = ineichen(then, place.altitude, turbidity.value)
         dni, dhi = map(_mean, decompose(level_readings, then, clear_then))
+    found = time, sun, clear, turbidity, stations, dni, dhi, ghi, decomposed, then
     return (
-        RadiometryState(quality, turbidity, last_value, last_middle),
-        Screened(samples, flags, usable, cos_zenith, now),
-        Conditions(time, sun, clear, turbidity, stations, dni, dhi, ghi, decomposed, then),
+        RadiometryState(quality, turbidity, last_value, last_middle, thermometers),
+        Screened(samples, flags, usable, cos_zenith, now, as_logged),
+        Conditions(*found, temperatures=temperatures),
     )
+
+
+def _power_as_ghi(
+    state: RadiometryState,
+    site: Site,
+    sensors: Sensors,
+    time: int,
+    samples: Samples,
+    temperatures: FloatArray,
+) -> Samples:
+    """The samples, with each reading of power replaced by the GHI that would give it."""
+    plants = sensors.plants
+    if not plants.meters.size:
+        return samples
+    value, place = samples.value.copy(), site.site
+    fresh = time - state.last_middle < 1.5 * np.maximum(sensors.period, site.maps.period)
+    dhi = _mean(state.last_value[(sensors.quantity == "dhi") & sensors.is_input & fresh])
+    own = np.flatnonzero(np.isin(samples.sensor, plants.meters) & np.isfinite(value))
+    moments = time + np.round((samples.middle[own] - time) / _ONE_SUN) * _ONE_SUN
+    for moment in np.unique(moments).tolist():
+        some, sun = own[moments == moment], sun_at(place, moment)
+        value[some] = equivalent_ghi(
+            plants,
+            np.searchsorted(plants.meters, samples.sensor[some]),
+            value[some].astype(float),
+            sun,
+            ineichen(sun, place.altitude, state.turbidity.value),
+            dhi,
+            temperatures,
+            site.maps.transposition or "perez-driesse",
+        )
+    return replace(samples, value=value)
 
 
 def screen_ticks(
@@ -174,6 +237,9 @@ def screen_ticks(
     for own in np.split(order, np.flatnonzero(np.diff(ticks[order])) + 1) if order.size else ():
         time, some = int(ticks[own[0]]), Samples(*(part[own] for part in vars(samples).values()))
         cos_zenith = cos_zenith_at(site.site, time, some.middle)
+        if sensors.plants.meters.size:
+            unknown = RadiometryState.fresh(site, time)
+            some = _power_as_ghi(unknown, site, sensors, time, some, block_temperatures({}, site))
         state, flags[own] = screen(state, sensors, some, cos_zenith, sun_at(site.site, time), time)
     return state, samples, flags
 

@@ -52,6 +52,7 @@ fine steps has repeated it this many times.
 """
 _EXPONENTS = np.array([{"dni": 0.2, "dhi": 0.35, "ghi": 1.1, "gti": 0.03}[q] for q in QUANTITIES])
 """Under a clear sky each goes about as cos(z) to this power. GTI may peak at any hour."""
+_GHI = QUANTITIES.index("ghi")
 _TWILIGHT, _SUNLIT_ABOVE = 0.05, 600
 """What is added to cos(z) for the light at dusk, and the GHI over cos(z) that shows a beam."""
 NEIGHBOURS = 4
@@ -199,7 +200,7 @@ def _stuck(
     )
     if stuck.any():
         least, most = np.maximum(sun, 0) + _TWILIGHT
-        diffuse = (sensors.quantity == "ghi") & (held < _SUNLIT_ABOVE * least)
+        diffuse = (sensors.kind == _GHI) & (held < _SUNLIT_ABOVE * least)
         exponent = _EXPONENTS[np.where(diffuse, QUANTITIES.index("dhi"), sensors.kind)]
         change = np.abs(held) * ((most / least) ** exponent - 1)
         change /= np.where(
@@ -234,7 +235,7 @@ def _obstruction(
     until = state.obstructed_until
     if sun.elevation < LOW_SUN_BELOW:
         return np.full(sensors.count, np.nan), until
-    level = (sensors.quantity == "ghi") & np.isfinite(mean)
+    level = (sensors.kind == _GHI) & np.isfinite(mean)
     nearest, away = _neighbours(sensors, (level & ~(until > time)).tobytes())
     darkest = np.where(np.isfinite(away), mean[nearest], np.inf).min(axis=1)
     reach = away[:, 2] if sensors.count > 2 else np.full(sensors.count, np.inf)

@@ -9,8 +9,10 @@ import numpy as np
 from ...schemas.arrays import Array, BoolArray, FloatArray, IntArray
 from ...schemas.clock import MICRO
 from ...schemas.inputs import Readings
+from ...schemas.plants import POWER
 from ...schemas.site import Site
 from ..geometry.grid import Grid, to_ground
+from ..pv.plants import Plants
 
 SAME_STATION = 8.0
 """Sensors within this many metres of each other stand under the same shadow."""
@@ -39,7 +41,10 @@ class Sensors:
         self.count = len(sensors)
         self.ids = np.array([sensor.id for sensor in sensors], str)
         self.quantity = np.array([sensor.quantity for sensor in sensors], str)
-        self.kind = np.array([QUANTITIES.index(sensor.quantity) for sensor in sensors], int)
+        screened_as = np.where(self.quantity == POWER, "ghi", self.quantity)
+        self.kind = np.array([QUANTITIES.index(quantity) for quantity in screened_as], int)
+        """An index into QUANTITIES. A power sensor's readings are turned into GHI."""
+        self.plants = Plants(site)
         self.band = np.array([sensor.band for sensor in sensors], str)
         self.is_input = np.array([sensor.role == "input" for sensor in sensors], bool)
         self.period = np.array([loggers[sensor.logger].period for sensor in sensors], float)
@@ -65,13 +70,14 @@ class Sensors:
         """Group sensors into stations: rows of the indices of DNI, DHI and GHI, or -1 for none."""
         stations: list[list[int]] = []
         for k in np.flatnonzero(among & (self.quantity != "gti")).tolist():
-            slot = COMPONENTS.index(self.quantity[k])
-            for station in stations:
-                if station[slot] < 0 and self.distance[k, max(station)] < SAME_STATION:
+            slot = self.kind[k]
+            for station in () if self.quantity[k] == POWER else stations:
+                beside = self.distance[k, other := max(station)] < SAME_STATION
+                if station[slot] < 0 and beside and self.quantity[other] != POWER:
                     station[slot] = k
                     break
             else:
-                stations.append([k if slot == other else -1 for other in range(3)])
+                stations.append([k if slot == place else -1 for place in range(3)])
         return np.array(stations, int).reshape(-1, 3)
 
     def _whole(self, stations: IntArray) -> IntArray:
@@ -80,7 +86,7 @@ class Sensors:
         return whole[alike]
 
     def _find_columns(self, names: tuple[str, ...]) -> tuple[IntArray, IntArray]:
-        """The sensors among a logger's columns, and which those are. Ceilometers are none."""
+        """The sensors among a logger's columns, and which those are. Others are left out."""
         index = np.array([self._index.get(name, -1) for name in names], int)
         return index[index >= 0], np.flatnonzero(index >= 0)
 

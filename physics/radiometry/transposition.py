@@ -10,6 +10,7 @@ from ...schemas.arrays import FloatArray
 from ...schemas.site import Plane, Transposition
 from ..geometry.grid import Grid
 from ..geometry.pose import unit_vector
+from ..numerics.caching import site_cache
 from .clearsky import ClearSky
 from .sun import Sun
 
@@ -36,8 +37,24 @@ def global_horizontal(dni: FloatArray, dhi: FloatArray, sun: Sun) -> FloatArray:
     return dni * sun.cos_zenith + dhi
 
 
+def facing(plane: Plane, sun: Sun) -> Plane:
+    """The plane as it stands under this sun. A tracker lies at rest while the sun is down."""
+    return _turned(plane, sun) if plane.tracker else plane
+
+
+@site_cache(256)
+def _turned(plane: Plane, sun: Sun) -> Plane:
+    tracker = plane.tracker.model_dump() if plane.tracker else {}
+    tilt, azimuth = tracker["axis_tilt"], tracker["axis_azimuth"]
+    if sun.elevation > 0:
+        found = pvlib.tracking.singleaxis(90 - sun.elevation, sun.azimuth, **tracker)
+        tilt, azimuth = (np.ravel(found[f"surface_{angle}"])[0] for angle in ("tilt", "azimuth"))
+    return Plane(id=plane.id, tilt=float(tilt), azimuth=float(azimuth))
+
+
 def aoi_projection(plane: Plane, sun: Sun) -> float:
     """The cosine of the beam's angle of incidence on a plane, and 0 with the sun behind it."""
+    plane = facing(plane, sun)
     return max(float(unit_vector(plane.azimuth, 90 - plane.tilt) @ sun.vector), 0.0)
 
 
@@ -47,7 +64,7 @@ def skartveit_olseth(dni: FloatArray, dhi: FloatArray, plane: Plane, sun: Sun) -
     A share A = DNI / I₀ of DHI comes from the sun's direction, Z = max(0.3 - 2A, 0) from the
     zenith, and the rest from the whole sky. The sun counts as at least 5° high.
     """
-    cos_tilt = math.cos(math.radians(plane.tilt))
+    cos_tilt = math.cos(math.radians(facing(plane, sun).tilt))
     solar = np.clip(dni / sun.dni_extra, 0, 1)
     zenith = np.maximum(0.3 - 2 * solar, 0)
     return dhi * (
@@ -65,7 +82,7 @@ def ma_iqbal(dni: FloatArray, dhi: FloatArray, plane: Plane, sun: Sun) -> FloatA
     """
     cos_zenith = max(sun.cos_zenith, _COS_85)
     solar = np.clip(global_horizontal(dni, dhi, sun) / (sun.dni_extra * cos_zenith), 0, 1)
-    even = (1 + math.cos(math.radians(plane.tilt))) / 2
+    even = (1 + math.cos(math.radians(facing(plane, sun).tilt))) / 2
     return dhi * (solar * aoi_projection(plane, sun) / cos_zenith + (1 - solar) * even)
 
 
@@ -75,7 +92,7 @@ def sky_diffuse(
     """The sky diffuse irradiance on a plane in W/m², by the transposition model of this name."""
     if model == "skartveit-olseth":
         return skartveit_olseth(dni, dhi, plane, sun)
-    dhi = np.maximum(dhi, 1e-3)
+    dhi, plane = np.maximum(dhi, 1e-3), facing(plane, sun)
     return pvlib.irradiance.get_sky_diffuse(
         plane.tilt,
         plane.azimuth,
@@ -120,7 +137,7 @@ def global_tilted(
     dni: FloatArray, ghi: FloatArray, sky: FloatArray, plane: Plane, sun: Sun, albedo: float
 ) -> FloatArray:
     """GTI in W/m²: the beam, the `sky` diffuse part, and light from level ground."""
-    ground = albedo * (1 - math.cos(math.radians(plane.tilt))) / 2
+    ground = albedo * (1 - math.cos(math.radians(facing(plane, sun).tilt))) / 2
     return dni * aoi_projection(plane, sun) + sky + ghi * ground
 
 
@@ -136,3 +153,10 @@ def decompose(ghi: FloatArray, sun: Sun, clear: ClearSky) -> tuple[FloatArray, F
     dni = pvlib.irradiance.erbs(ghi * scale, 90 - sun.elevation, 1)["dni"] / scale
     dni = np.minimum(dni, MOST_BEAM * clear.dni)
     return dni, ghi - dni * sun.cos_zenith
+
+
+def split_ghi(ghi: FloatArray, sun: Sun, clear: ClearSky, dhi: float | None) -> FloatArray:
+    """The DNI in W/m² that goes with a GHI, by the measured `dhi`, or else by `decompose`."""
+    if dhi is None:
+        return decompose(ghi, sun, clear)[0]
+    return np.clip((ghi - dhi) / max(sun.cos_zenith, LEAST_COS_ZENITH), 0, MOST_BEAM * clear.dni)

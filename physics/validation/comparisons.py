@@ -3,12 +3,16 @@
 As in Kuhn et al. 2017 (§4), the mean of a minute's maps, both ends included, is compared with the
 mean of its readings, and a minute that lacks a map is left out. For a slower logger, its own
 interval takes the minute's place.
+
+Five maps miss most of the shadows' edges in a minute, so that figure is high even for perfect maps.
+Two fairer ones stand beside it, and are the same for every source: each map against the readings at
+its own instant, and the true mean of a minute against that of its readings.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
@@ -20,6 +24,7 @@ from ..model import SiteModel
 from ..numerics.caching import site_cache
 from ..radiometry.conditions import Screened
 from .baselines import BASELINES
+from .further_scores import COLUMNS, further_scores, further_sums
 from .scores import scores, sums_of
 
 LEAST_READINGS = 0.8
@@ -32,7 +37,9 @@ class ValidationState:
 
     For each sensor, `end` is when its open interval ends. `observed` holds the total and the count
     of its readings in that interval, and `products` those of each source's values. `sums` holds
-    each source's error sums for the `hour` that starts at that second.
+    each source's error sums for the `hour` that starts at that second, and `further` those of the
+    fairer scores. `instants` holds each source's count, readings and squared errors at the instants
+    since a point's last row.
     """
 
     end: IntArray
@@ -40,6 +47,8 @@ class ValidationState:
     products: dict[str, FloatArray]
     hour: int
     sums: dict[str, FloatArray]
+    further: dict[str, FloatArray] = field(default_factory=dict)
+    instants: dict[str, FloatArray] = field(default_factory=dict)
 
     @classmethod
     def fresh(cls, sensors: int) -> ValidationState:
@@ -52,16 +61,18 @@ def compare(
     time: int,
     values: Mapping[str, FloatArray],
     screened: Screened,
+    minute_means: Mapping[str, FloatArray] | None = None,
 ) -> tuple[ValidationState, list[pa.RecordBatch], list[pa.RecordBatch]]:
     """Add a tick's `values` of each source at each sensor, and give any rows that are complete.
 
+    `minute_means` holds the true means, at the sensors, of the sources that have ended a minute.
     The result is the new state, the rows of `comparisons`, and the rows of `metrics`.
     """
     sensors, samples, period = model.sensors, screened.samples, model.site.maps.period
     hour, metrics = (time - 1) // HOUR * HOUR, []
-    sums = dict(state.sums)
+    sums, further, instants = dict(state.sums), dict(state.further), {}
     if hour != state.hour:
-        metrics, sums = close_hour(state, model), {}
+        metrics, sums, further = close_hour(state, model), {}, {}
 
     width = (np.ceil(np.maximum(sensors.period, 60) / period) * period).astype(np.int64)
     end = -(-time // width) * width
@@ -80,6 +91,9 @@ def compare(
     measured = np.where(enough, observed[0] / np.maximum(observed[1], 1), np.nan)
     fresh = np.where(np.bincount(sensor, minlength=sensors.count) > 0, screened.at_tick, np.nan)
 
+    at_instant = np.where(sensors.period <= np.maximum(period / 2, 1), fresh, np.nan)
+    of_minute = np.where(width == 60, measured, np.nan)
+
     products, batches = {}, []
     absent = dict.fromkeys(state.products, np.full(sensors.count, np.nan))
     for source, now in sorted({**absent, **values}.items()):
@@ -95,6 +109,10 @@ def compare(
         # So are a sky camera's few frames, which would miss most of a minute's passing shadows.
         direct |= (source in ("sky", *BASELINES)) & (sensors.period <= period)
         pair = np.where(direct, now, mean), np.where(direct, fresh, measured)
+        product, truth = _with_averages(model, now, at_instant).astype(float)
+        matched = np.array([np.ones_like(truth), truth, (product - truth) ** 2])
+        matched = np.where(np.isnan(matched[2]), 0, matched) + state.instants.get(source, 0)
+        instants[source] = matched * ~_closing(model, closing)
         # The hour that a day's very first tick ends is the day before's.
         if (
             np.isfinite(pair[0] + pair[1]).any()
@@ -103,10 +121,36 @@ def compare(
             product, truth = _with_averages(model, *pair)
             sums[source] = sums.get(source, 0.0) + sums_of(product, truth)
             known = np.isfinite(product + truth)
-            columns = {"value": product[known], "observed": truth[known]}
+            means = (minute_means or {}).get(source, np.full(sensors.count, np.nan))
+            more = _fairer(matched, _with_averages(model, means, of_minute))
+            further[source] = further.get(source, 0) + known[:, None] * further_sums(
+                more, len(known)
+            )
+            instants[source] *= ~known
+            columns = {"value": product, "observed": truth, **more}
+            columns = {name: column[known] for name, column in columns.items()}
             batches.append(_rows("comparisons", model, time, source, known, columns))
     observed = np.where(closing, tally(later), observed)
-    return ValidationState(end + width * closing, observed, products, hour, sums), batches, metrics
+    ends = end + width * closing
+    following = ValidationState(ends, observed, products, hour, sums, further, instants)
+    return following, batches, metrics
+
+
+def _closing(model: SiteModel, closing: Array) -> Array:
+    """Whose interval ends now: each sensor's, and then each spatial average's."""
+    return np.append(closing, [closing[own].all() for own in _averaged(model).values()])
+
+
+def _fairer(instants: FloatArray, minutes: FloatArray) -> dict[str, Array]:
+    """The columns of `comparisons` for the sums at matched instants, and for the true means."""
+    mean, square = (instants[1:] / np.where(instants[0] > 0, instants[0], np.nan)).astype("f4")
+    return {
+        "n_instants": instants[0].astype(np.int32),
+        "mean_instants": mean,
+        "rmse_instants": np.sqrt(square),
+        "minute_mean": minutes[0],
+        "observed_mean": minutes[1],
+    }
 
 
 def _maps_due(model: SiteModel, source: str, width: IntArray) -> IntArray:
@@ -121,10 +165,13 @@ def _maps_due(model: SiteModel, source: str, width: IntArray) -> IntArray:
 
 def close_hour(state: ValidationState, model: SiteModel) -> list[pa.RecordBatch]:
     """The open hour's rows of `metrics`, stamped with its start."""
-    return [
-        _rows("metrics", model, state.hour, source, sums[:, 0] > 0, scores(sums[sums[:, 0] > 0]))
-        for source, sums in sorted(state.sums.items())
-    ]
+    batches = []
+    for source, sums in sorted(state.sums.items()):
+        further = state.further.get(source, np.zeros((len(sums), len(COLUMNS))))
+        some = sums[:, 0] > 0
+        columns = scores(sums[some]) | further_scores(further[some])
+        batches.append(_rows("metrics", model, state.hour, source, some, columns))
+    return batches
 
 
 @site_cache(2)

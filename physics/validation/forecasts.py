@@ -2,7 +2,8 @@
 
 The reference is smart persistence, which keeps a target's own clear-sky index as it was measured
 when the nowcast was issued. A ramp is a fall below that measurement by the first of
-`[nowcasts] drops`, at any lead so far.
+`[nowcasts] drops`, or for power of `power_drops`, at any lead so far. The reference for the
+quantiles is an ensemble of that persistence plus each of the target's recent changes.
 """
 
 from collections.abc import Sequence
@@ -16,6 +17,15 @@ from ...schemas.clock import HOUR, MICRO
 from ...schemas.site import Nowcasts
 from ...schemas.tables import rows
 from ..nowcast.targets import Targets
+from .further_scores import COLUMNS, further_scores, further_sums
+from .probabilistic import (
+    MIDDLES,
+    RecentChanges,
+    crps,
+    ensemble_crps,
+    pinball_loss,
+    probability_of,
+)
 from .scores import scores, sums_of
 
 
@@ -25,7 +35,8 @@ class IssuedNowcast:
 
     `low` and `high` bound its interval, and `half_width` is that of DNI before an area's own
     factor. `warned` tells whether it predicted a ramp. `start` is what was observed at `time`, and
-    `lowest` the least since. The last three arrays have shape (leads, probes).
+    `lowest` the least since. The three arrays of the probes have shape (leads, probes).
+    `quantiles` has a last axis more: for MIDDLES, and then for the site's `levels`.
     """
 
     time: int
@@ -41,18 +52,22 @@ class IssuedNowcast:
     probe_dni: Array
     probe_ghi: Array
     probe_spread: FloatArray
+    quantiles: FloatArray | None = None
+    levels: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
 class VerificationState:
     """The `pending` nowcasts, and each source's error sums for the open `hour`.
 
-    The sums have shape (leads, targets, sums).
+    The `sums` and the `further` ones have shape (leads, targets, sums).
     """
 
     pending: tuple[IssuedNowcast, ...] = ()
     hour: int = 0
     sums: dict[str, FloatArray] = field(default_factory=dict)
+    further: dict[str, FloatArray] = field(default_factory=dict)
+    changes: RecentChanges | None = None
 
 
 def due(pending: Sequence[IssuedNowcast], settings: Nowcasts, time: int) -> dict[int, int]:
@@ -69,34 +84,87 @@ def verify(
     The result is the new state, the rows of `comparisons`, and the rows of `metrics`.
     """
     hour, metrics, sums = (time - 1) // HOUR * HOUR, [], dict(state.sums)
+    further, drop = dict(state.further), first_drops(settings, targets)
     if hour != state.hour:
-        metrics, sums = close_hour(state, settings, targets), {}
+        metrics, sums, further = close_hour(state, settings, targets), {}, {}
     pending, batches = list(state.pending), []
     leads = {k: lead for k, lead in due(pending, settings, time).items() if lead}
     for k in leads:
         pending[k] = replace(pending[k], lowest=np.minimum(pending[k].lowest, observed))
+    changes, reference = _persistence(state, settings, leads, time, observed)
     for source in sorted({pending[k].source for k in leads}):
         own = [(pending[k], lead) for k, lead in leads.items() if pending[k].source == source]
         columns = {
             name: np.array([getattr(issued, name)[lead] for issued, lead in own])
             for name in ("value", "low", "high", "persistence", "warned")
         }
-        columns["ramp"] = np.array([i.start - i.lowest >= settings.drops[0] for i, _ in own])
+        columns["ramp"] = np.array([i.start - i.lowest >= drop for i, _ in own])
         columns["observed"] = np.tile(observed.astype(np.float32), (len(own), 1))
         known = np.isfinite(columns["value"] + columns["persistence"] + observed)
         if known.any():
             row, target = np.nonzero(known)
+            more = {name: of[known] for name, of in _of_quantiles(own, observed, reference).items()}
             lead = np.array([lead for _, lead in own])[row]
             columns = {name: column[known] for name, column in columns.items()}
             found = sums_of(**columns)
             total = np.zeros((len(settings.leads), len(observed), found.shape[1]))
             total[lead, target] = found
             sums[source] = total + sums.get(source, 0)
+            total = np.zeros((*total.shape[:2], len(COLUMNS)))
+            total[lead, target] = further_sums(more, len(lead))
+            further[source] = total + further.get(source, 0)
             batches.append(
-                _rows("comparisons", settings, targets, time, source, lead, target, columns)
+                _rows("comparisons", settings, targets, time, source, lead, target, columns | more)
             )
     kept = tuple(issued for issued in pending if time - issued.time < settings.horizon)
-    return VerificationState(kept, hour, sums), batches, metrics
+    return VerificationState(kept, hour, sums, further, changes), batches, metrics
+
+
+def first_drops(settings: Nowcasts, targets: Targets) -> FloatArray:
+    """The fall that counts as a ramp at each target, in W/m² or W."""
+    drops = np.full(len(targets.names), settings.drops[0], float)
+    drops[targets.powered] = settings.power_drops[0] * targets.rating
+    return drops
+
+
+def _persistence(
+    state: VerificationState,
+    settings: Nowcasts,
+    leads: dict[int, int],
+    time: int,
+    observed: FloatArray,
+) -> tuple[RecentChanges | None, dict[int, FloatArray]]:
+    """The recent changes with this tick's, and by lead the CRPS of the ensemble that they gave."""
+    by_lead = {lead: state.pending[k] for k, lead in leads.items()}
+    if not by_lead:
+        return state.changes, {}
+    errors = np.full((len(settings.leads), len(observed)), np.nan, np.float32)
+    changes = state.changes or RecentChanges(np.empty(0, int), errors[None][:0])
+    persistence = np.array([issued.persistence[lead] for lead, issued in by_lead.items()])
+    times = np.array([issued.time for issued in by_lead.values()])
+    members = changes.ensemble(times, np.array([*by_lead]), persistence)
+    errors[[*by_lead]] = observed - persistence
+    reference = dict(zip(by_lead, ensemble_crps(members, observed), strict=True))
+    return changes.add(time, errors, settings.horizon), reference
+
+
+def _of_quantiles(
+    own: Sequence[tuple[IssuedNowcast, int]], observed: FloatArray, reference: dict[int, FloatArray]
+) -> dict[str, FloatArray]:
+    """The columns of `comparisons` that score the quantiles of these nowcasts at these leads."""
+    levels = own[-1][0].levels
+    quantiles = np.full((len(own), len(observed), len(MIDDLES) + len(levels)), np.nan, np.float32)
+    for k, (issued, lead) in enumerate(own):
+        if issued.quantiles is not None and issued.levels == levels:
+            quantiles[k] = issued.quantiles[lead]
+    whole, written = np.split(quantiles, [len(MIDDLES)], axis=2)
+    found = {
+        "crps": crps(whole, observed),
+        "crps_persistence": np.array([reference[lead] for _, lead in own]),
+        "pinball": pinball_loss(written, np.array(levels), observed),
+        "pit": probability_of(whole, observed),
+    }
+    return {name: column.astype(np.float32) for name, column in found.items()}
 
 
 def close_hour(
@@ -106,7 +174,8 @@ def close_hour(
     batches = []
     for source, sums in sorted(state.sums.items()):
         lead, target = np.nonzero(sums[..., 0])
-        columns = scores(sums[lead, target])
+        further = state.further.get(source, np.zeros((*sums.shape[:2], len(COLUMNS))))
+        columns = scores(sums[lead, target]) | further_scores(further[lead, target])
         batches.append(
             _rows("metrics", settings, targets, state.hour, source, lead, target, columns)
         )

@@ -14,6 +14,7 @@ from ...physics.radiometry.plausibility import (
 )
 from ...physics.radiometry.sensors import COMPONENTS
 from ...schemas.clock import MICRO, Day
+from ...schemas.plants import POWER
 from ...schemas.site import Logger
 
 _DAYS = 4
@@ -36,7 +37,7 @@ def find_mistakes(
     own = {
         name: quantity
         for name, quantity in zip(sensors.ids, sensors.quantity, strict=True)
-        if name in values
+        if name in values and quantity != POWER
     }
     level = [name for quantity in ("ghi", "dhi") for name in own if own[name] == quantity]
     clocks = [clock_mistake(place, times, values[name], logger.period) for name in level[:3]]
@@ -48,6 +49,14 @@ def find_mistakes(
         name: unit_mistake(quantity, values[name], cos_zenith) for name, quantity in own.items()
     }
     yield from (f'sensor "{name}": {words}' for name, words in units.items() if words)
+    for k, rating in zip(sensors.plants.meters, sensors.plants.rating, strict=False):
+        by_day = values.get(name := sensors.ids[k], times * np.nan)[cos_zenith > 0.5]
+        most = np.fmax.reduce(by_day, initial=np.nan)
+        if most < 0.005 * rating or most > 1.5 * rating:
+            yield (
+                f'sensor "{name}": it reads up to {most:g}, where {rating:g} W are rated. '
+                "Set scale so that its readings are in W."
+            )
     for station in sensors.group(np.isin(sensors.ids, [name for name in own if not units[name]])):
         ids = dict(zip(COMPONENTS, np.append(sensors.ids, "")[station], strict=True))
         dni, dhi, ghi = (values.get(name, times * np.nan) for name in ids.values())

@@ -22,10 +22,11 @@ _csv = click.option("--csv", is_flag=True, help="Print CSV in place of a table."
 @_csv
 @click.option(
     "--of",
-    type=click.Choice(["irradiance", "motion", "events", "health"]),
+    type=click.Choice(["irradiance", "reliability", "motion", "events", "health"]),
     default="irradiance",
-    help="Or each motion against the reference's, the shading events, or the cameras' health.",
+    help="Or the quantiles, each motion against the reference's, shading events, or the cameras.",
 )
+@click.option("--by", type=click.Choice(["month", "sky"]), help="Each month or class of sky apart.")
 @click.option("--reference", default="shadow", show_default=True, help="For --of motion.")
 def metrics(
     out: str,
@@ -35,16 +36,26 @@ def metrics(
     csv: bool,
     of: str,
     reference: str,
+    by: str | None,
 ) -> None:
     """Show how the products compare with the sensors, over any period."""
     from ...products.flat_files import to_csv
     from ...products.health import summarise_health
     from ...products.metrics import summarise
     from ...products.motions import compare_motion, detection_rates
-    from .terminal import show_metrics, show_table
+    from ...products.reliability import reliability
+    from .score_tables import reliability_table, show_metrics
+    from .terminal import show_table
 
     options.period(start, end)
-    if of == "motion":
+    if by and of != "irradiance":
+        raise UsageError(f"--by does not go with --of {of}")
+    if of == "reliability":
+        scores = reliability(out, site=site, start=start, end=end)
+        scores = scores if csv else reliability_table(scores)
+        title = "the % of outcomes below the quantile of each level"
+        lacking = "nowcast beside its outcome"
+    elif of == "motion":
         scores = compare_motion(out, reference, site=site, start=start, end=end)
         title = f"minus {reference}, in m/s and degrees"
         lacking = f"motion beside one of {reference}"
@@ -56,7 +67,7 @@ def metrics(
         scores = summarise_health(out, site=site, start=start, end=end)
         title, lacking = "the cameras' health, by the hour", "camera's frame"
     else:
-        scores = summarise(out, site=site, start=start, end=end)
+        scores = summarise(out, site=site, start=start, end=end, by=by)
         title, lacking = "", "product beside a sensor's reading"
     if scores.empty:
         raise SunfieldError(f"{out} holds no {lacking} for this period")

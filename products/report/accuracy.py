@@ -3,18 +3,23 @@
 import math
 from typing import Any
 
+import pandas as pd
 import pyarrow.dataset as ds
 
+from ...physics.validation.baselines import BASELINES
 from ...physics.validation.scores import COUNTS
 from ...schemas.clock import Span
 from ...schemas.tables import SPATIAL_AVERAGE
 from ..metrics import pool_nowcasts, summarise, telling_leads
 from ..motions import compare_motion, detection_rates
+from ..reliability import reliability
 from .days import SiteDay
 from .detail import Detail
 
 _OF_MAPS = ["source", "quantity", "point", "role", "n", "mean_observed", "rmse", "rmse_percent"]
 _OF_NOWCASTS = ["source", "against", "lead", "n", "rmse", "skill", "hit_rate"]
+_OF_QUANTILES = ["crps", "crps_skill", "pinball"]
+_FAIRER = ["rmse_instants_percent", "rmse_minutes_percent"]
 
 
 def scores_of(out: str, most: int | None = None, **period: Any) -> dict[str, Any]:
@@ -30,8 +35,8 @@ def scores_of(out: str, most: int | None = None, **period: Any) -> dict[str, Any
     if most and len(ahead):
         ahead = ahead[ahead.lead.isin(telling_leads(ahead.lead))]
     return {
-        "maps": maps[[*_OF_MAPS, "mae", "std", "bias"]].round(1),
-        "nowcasts": ahead.filter([*_OF_NOWCASTS, *COUNTS]).round(3),
+        "maps": maps[[*_OF_MAPS, "mae", "std", "bias", *_FAIRER]].round(1),
+        "nowcasts": ahead.filter([*_OF_NOWCASTS, *_OF_QUANTILES, *COUNTS]).round(3),
     }
 
 
@@ -42,6 +47,8 @@ def day_accuracy(day: SiteDay, detail: Detail) -> dict[str, Any]:
         "series": _series(day, detail),
     }
     if whole:
+        held = reliability(out, **day.period).query("source == 'fused'")
+        found["reliability"] = held[held.lead.isin(telling_leads(held.lead))].round(3)
         found["motions"] = compare_motion(out, **day.period).drop(columns="site").round(2)
         events = detection_rates(out, **day.period).drop(columns="site")
         found["events"] = events[events.n > 0].round(2)
@@ -49,12 +56,16 @@ def day_accuracy(day: SiteDay, detail: Detail) -> dict[str, Any]:
 
 
 def _series(day: SiteDay, detail: Detail) -> list[dict[str, Any]]:
-    """For each point and quantity what was `observed`, and `products` by source and lead."""
+    """For each point and quantity the `products` by source and lead, beside what was `observed`.
+
+    A map's values are of minutes, unless it has only `instants`. A nowcast's are of instants.
+    """
     span = Span(day.span.start + 1, day.span.end + 1)
     rows = day.rows("comparisons", span, where=ds.field("observed").is_valid())
     if rows.empty:
         return []
     rows = rows[rows.lead.isin([0, *telling_leads(rows.lead)])]
+    rows = _as_minutes(rows)
     minutes = rows.time // 60
     rows = rows[minutes % math.ceil(minutes.nunique() / detail.minutes) == 0]
 
@@ -70,5 +81,22 @@ def _series(day: SiteDay, detail: Detail) -> list[dict[str, Any]]:
             names = ["time", "value", "observed", *["low", "high"] * bool(lead)]
             columns = {name: own[name].round().astype("Int64") for name in names}
             products.append({"source": source, "lead": int(lead), **columns})
+            products[-1]["instants"] = bool(own.instant.all())
         found.append(dict(zip(("point", "quantity", "role"), key, strict=True), products=products))
     return found
+
+
+def _as_minutes(rows: pd.DataFrame) -> pd.DataFrame:
+    """The comparisons with true minute means in place of a few maps', wherever a series has any.
+
+    The others are marked as of an `instant` if they set one map against one reading.
+    """
+    rows = rows.reindex(columns=rows.columns.union(["minute_mean", "observed_mean"] ))
+    true = rows.minute_mean.notna() & rows.observed_mean.notna()
+    series = [rows[name] for name in ("source", "lead", "point", "quantity")]
+    rows = rows.assign(
+        value=rows.value.mask(true, rows.minute_mean),
+        observed=rows.observed.mask(true, rows.observed_mean),
+        instant=~true & ((rows.lead > 0) | rows.source.isin(["sky", *BASELINES])),
+    )
+    return rows[true | ~true.groupby(series).transform("any")]

@@ -23,9 +23,10 @@ from .days import SiteDay, find_days, find_sites, summarise_day
 from .detail import FULL, Detail, detail_for
 from .frames import day_frames
 from .inputs import day_inputs
+from .power import day_power
 from .trough import day_trough
 
-_SCRIPTS = ("dom", "pictures", "maps", "charts", "tables", "trough", "calendar", "main")
+_SCRIPTS = ("dom", "pictures", "maps", "charts", "tables", "power", "trough", "calendar", "main")
 
 
 def write_report(
@@ -79,6 +80,7 @@ def site_entry(place: Place, days: list[dict[str, Any]]) -> dict[str, Any]:
 def pack_day(day: SiteDay, detail: Detail) -> bytes:
     """A day's data as gzipped JSON, which the page unpacks only when the day is opened."""
     data = day_frames(day, detail) | day_accuracy(day, detail) | day_inputs(day, detail)
+    data |= day_power(day, detail)
     data |= day_trough(day, detail, [frame["time"] for frame in data["frames"]])
     return gzip.compress(to_json(data).encode(), 5, mtime=0)
 

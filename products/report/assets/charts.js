@@ -37,45 +37,66 @@ const seriesName = (one) =>
   `${one.point}, ${bandName(one.quantity)}` + ({ input: " (an input)", "shadow-map": " (the shadow map's mean)" }[one.role] ?? "");
 const aheadName = (one) => `${one.source}, +${duration(one.lead)}`;
 
+/** A nowcast's line within its interval. */
+function withInterval({ time, value, low, high }, name) {
+  const edge = { line: { width: 0 }, hoverinfo: "skip", connectgaps: true };
+  return [
+    { ...course(time, low), ...edge, showlegend: false },
+    { ...course(time, high), ...edge, fill: "tonexty", fillcolor: "#0072b22b", name: "68 % interval" },
+    { ...course(time, value), name, line: { color: SOURCE_COLOURS.fused, width: 1.5, dash: "dot" } },
+  ];
+}
+
+/** Minute means and instants never share a chart, as neither can be held against the other. */
 function drawSeries(day) {
   $("series-section").hidden = !day.series.length;
   if (!day.series.length) return Plotly.purge($("series"));
   offer($("point"), day.series.map(seriesName));
   const chosen = day.series[$("point").selectedIndex];
   const products = chosen.products.toSorted(bySource);
-  const [maps, aheads] = [false, true].map((ahead) => products.filter((one) => one.lead > 0 === ahead));
-  offer($("ahead"), aheads.map(aheadName));
-  $("ahead-label").hidden = !aheads.length;
+  const views = [
+    ["maps, minute means", products.filter((one) => !one.lead && !one.instants)],
+    ["sky images, instants", products.filter((one) => !one.lead && one.instants)],
+    ...products.filter((one) => one.lead).map((one) => [aheadName(one), [one]]),
+  ].filter(([, shown]) => shown.length);
+  offer($("ahead"), views.map(([name]) => name));
+  const shown = views[$("ahead").selectedIndex][1];
 
-  const ahead = aheads[$("ahead").selectedIndex];
-  const traces = [];
-  if (ahead) {
-    const edge = { line: { width: 0 }, hoverinfo: "skip", connectgaps: true };
-    traces.push(
-      { ...course(ahead.time, ahead.low), ...edge, showlegend: false },
-      { ...course(ahead.time, ahead.high), ...edge, fill: "tonexty", fillcolor: "#0072b22b", name: "68 % interval" },
-      { ...course(ahead.time, ahead.value), name: aheadName(ahead), line: { color: SOURCE_COLOURS.fused, width: 1.5, dash: "dot" } },
-    );
-  }
-  const observed = maps.toSorted((a, b) => b.time.length - a.time.length)[0] ?? ahead;
+  const observed = shown.toSorted((a, b) => b.time.length - a.time.length)[0];
   const truth = chosen.role === "shadow-map" ? "shadow map" : "measured";
-  traces.push(
-    { ...course(observed.time, observed.observed), name: truth, line: { color: "#1d2433", width: 3.5 } },
-    ...maps.map((one) => ({ ...course(one.time, one.value), name: one.source, line: { color: colourOf(one.source), width: 1.7 } })),
-  );
-  const unit = `${plain(bandName(chosen.quantity))}, W/m²`;
+  const traces = [
+    ...(observed.lead ? withInterval(observed, aheadName(observed)) : []),
+    { ...course(observed.time, observed.observed), name: truth, line: { color: "#1d2433", width: observed.lead ? 2 : 3.5 } },
+    ...shown.filter((one) => !one.lead).map((one) => ({ ...course(one.time, one.value), name: one.source, line: { color: colourOf(one.source), width: 1.7 } })),
+  ];
+  const symbol = chosen.quantity === "power" ? "W" : "W/m²";
+  const unit = `${plain(bandName(chosen.quantity))}, ${symbol}`;
   plot("series", traces, { title: "UTC", type: "date" }, { title: unit, rangemode: "tozero" }, { hovermode: "x unified" });
 
   const alike = day.series.filter((one) => one.quantity === chosen.quantity && one.role === chosen.role && one.point !== "spatial-average");
-  const dots = (maps.length ? maps : [ahead]).map(({ source, lead }) => {
-    const own = (alike.length ? alike : [chosen]).flatMap((one) => one.products.filter((p) => p.source === source && p.lead === lead));
+  const dots = shown.map(({ source, lead, instants }) => {
+    const same = (p) => p.source === source && p.lead === lead && p.instants === instants;
+    const own = (alike.length ? alike : [chosen]).flatMap((one) => one.products.filter(same));
     const marker = { color: colourOf(source), size: 5, opacity: 0.7 };
     return { x: own.flatMap((p) => p.observed), y: own.flatMap((p) => p.value), mode: "markers", name: source, marker };
   });
   const top = 1.05 * dots.flatMap((one) => [...one.x, ...one.y]).reduce((a, b) => Math.max(a, b), 10);
-  const same = { type: "line", x0: 0, y0: 0, x1: top, y1: top, line: { color: "#a3aab8", width: 1 }, layer: "below" };
   const axis = (title) => ({ title, range: [0, top], constrain: "domain" });
-  plot("scatter", dots.reverse(), axis(`${truth} at all such points, W/m²`), { ...axis(unit), scaleanchor: "x" }, { shapes: [same] });
+  plot("scatter", dots.reverse(), axis(`${truth} at all such points, ${symbol}`), { ...axis(unit), scaleanchor: "x" }, { shapes: [diagonal(top)] });
+}
+
+const diagonal = (top) => ({ type: "line", x0: 0, y0: 0, x1: top, y1: top, line: { color: "#a3aab8", width: 1 }, layer: "below" });
+
+function drawReliability(rows) {
+  $("reliability").hidden = !rows.length;
+  if (!rows.length) return;
+  const traces = unique(rows.map((row) => row.lead)).map((lead, k) => {
+    const own = rows.filter((row) => row.lead === lead);
+    const line = { color: ["#0072b2", "#009e73", "#e69f00", "#cc79a7"][k] };
+    return { x: own.map((row) => 100 * row.level), y: own.map((row) => 100 * row.below), name: `+${duration(lead)}`, mode: "lines", line };
+  });
+  const axis = (title) => ({ title, range: [0, 100], constrain: "domain" });
+  plot("reliability", traces, axis("level of the fused quantile, %"), { ...axis("outcomes below it, %"), scaleanchor: "x" }, { shapes: [diagonal(100)] });
 }
 
 function markTime(time) {

@@ -24,7 +24,7 @@ const unique = (values) => [...new Set(values)];
 const stamp = (seconds) => new Date(1000 * seconds).toISOString().slice(0, 19).replace("T", " ");
 const clock = (seconds) => stamp(seconds).slice(11);
 const duration = (seconds) => (seconds % 60 ? `${seconds} s` : `${seconds / 60} min`);
-const bandName = (band) => (band.startsWith("gti_") ? `GTI, ${band.slice(4)}` : band.toUpperCase());
+const bandName = (band) => (band.startsWith("gti_") ? `GTI, ${band.slice(4)}` : band === "power" ? band : band.toUpperCase());
 const rgb = (colour) => `rgb(${colour.join(" ")})`;
 const number = (value, digits = 0) =>
   value?.toLocaleString("en", { signDisplay: "negative", minimumFractionDigits: digits, maximumFractionDigits: digits }) ?? "";

@@ -34,6 +34,7 @@ async function open(date, pick = (frames) => (index.live ? frames.length - 1 : f
   drawSeries(day);
   $("series").removeAllListeners?.("plotly_click");
   $("series").on?.("plotly_click", ({ points }) => goTo(Date.parse(`${points[0].x.replace(" ", "T")}Z`) / 1000));
+  drawPower(day);
   drawScores(site, day);
   drawInputs(day);
   drawFindings(day);
@@ -104,6 +105,7 @@ $("slider").oninput = $("sources").onchange = showFrame;
 $("play").onclick = play;
 $("sites").onchange = () => openSite().catch(complain);
 $("point").onchange = $("ahead").onchange = () => (drawSeries(day), showFrame());
+$("plant").onchange = $("power-lead").onchange = () => drawPower(day);
 $("period").onchange = $("against").onchange = () => drawScores(site, day);
 $("abridged").hidden = !index.abridged;
 

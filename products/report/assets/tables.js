@@ -25,10 +25,12 @@ function drawScores(site, day) {
   offer($("against"), unique(nowcasts.map((row) => row.against)).sort((a, b) => rank(a) - rank(b)));
   $("against-label").hidden = $("skill-part").hidden = !nowcasts.length;
   const ahead = nowcasts.filter((row) => row.against === $("against").value).sort(bySource);
+  drawReliability((whole ? [] : (day.reliability ?? [])).filter((row) => row.against === $("against").value));
   if (ahead.length) drawSkill(ahead);
   $("lead-table").replaceChildren(
-    table("Nowcasts, in W/m² and %", ahead, [
+    table(`Nowcasts, in ${/(^| )power/.test($("against").value) ? "W" : "W/m²"} and %`, ahead, [
       ["source", "source"], ["lead", (row) => duration(row.lead)], ["n", "n", 0], ["RMSE", "rmse", 0], ["skill", percent("skill"), 0],
+      ["CRPS", "crps", 0], ["CRPS skill", percent("crps_skill"), 0], ["pinball", "pinball", 0],
       ["in interval", percent("hit_rate"), 0], ["ramps", "ramps", 0], ["warned", "ramps_warned", 0], ["false", "false_alarms", 0],
     ]),
   );
@@ -36,9 +38,10 @@ function drawScores(site, day) {
   const detectors = Object.keys(day.events?.[0] ?? {}).filter((key) => !["strength_class", "duration_class", "n", "share"].includes(key));
   $("tables").replaceChildren(
     ...unique(maps.toSorted(bySource).map((row) => row.source)).map((source) =>
-      table(`${source} minus measurement, in W/m² (* an input)`, maps.filter((row) => row.source === source), [
+      table(`${source} minus measurement, in W/m², or W of power (* an input)`, maps.filter((row) => row.source === source), [
         ["quantity", (row) => bandName(row.quantity)], ["point", (row) => row.point + (row.role === "input" ? " *" : "")], ["n", "n", 0],
         ["mean", "mean_observed", 0], ["RMSE", "rmse", 1], ["%", "rmse_percent", 1], ["MAE", "mae", 1], ["STD", "std", 1], ["bias", "bias", 1],
+        ["% at instants", "rmse_instants_percent", 1], ["% of true means", "rmse_minutes_percent", 1],
       ]),
     ),
     table("Motion minus the shadow cameras', in m/s and degrees", !whole && day.motions, [

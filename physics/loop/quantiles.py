@@ -1,0 +1,246 @@
+"""Gives each source's nowcast its calibrated quantiles, and learns from what then happens."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import ndtri
+
+from ...schemas.arrays import FloatArray
+from ...schemas.plants import POWER
+from ..model import SiteModel
+from ..nowcast.calibration import LEVELS, Calibration, ExpectedIndex, at_levels
+from ..nowcast.intervals import LEVEL, RADIOMETER_ERROR, diffuse_error, half_width
+from ..nowcast.irradiance import LeadForecast, LeadSky
+from ..nowcast.outcomes import Schedule
+from ..nowcast.recent_readings import NO_READINGS, RecentIndex
+from ..nowcast.target_groups import LATTICE, Group, follows_ghi, groups_of, nearest_sensors
+from ..nowcast.target_values import DHI, DNI, GHI, TargetValues, band_weights
+from ..nowcast.targets import targets_of
+from ..radiometry.conditions import Conditions
+from ..results import Irradiance
+from .sensor_nowcasts import beam_of
+
+MAP_ERROR = 0.012
+"""The share of the irradiance by which a map that serves as the outcome may itself be off."""
+_KRIGED = 0.8
+"""A kriged map's error at a distance from the nearest sensor, over the mean difference of two
+sensors that far apart. Chosen on the held-out sensors of the networks of docs/accuracy.md.
+"""
+_HEADROOM = 1.03
+"""No quantile is more than this times the highest recent outcome, unless the maps allow it."""
+_SCORES = ndtri(LEVELS)
+_ENDS = (1 - LEVEL) / 2, (1 + LEVEL) / 2
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """A nowcast's `values`, and its `quantiles` with shape (leads, targets, bands, LEVELS).
+
+    `correlation` has shape (leads, targets): that of each lead's error with the one before.
+    """
+
+    values: TargetValues
+    quantiles: FloatArray
+    correlation: FloatArray
+
+    @classmethod
+    def normal(cls, values: TargetValues, step: int) -> Distribution:
+        """Normal errors of the maps' half width, for leads that are `step` seconds apart."""
+        quantiles = values.value[..., None] + values.half_width[..., None] * _SCORES
+        correlation = Calibration.none(len(quantiles)).correlation(step)[:, None]
+        return cls(
+            values,
+            np.clip(quantiles, 0, values.highest[..., None]).astype(np.float32),
+            correlation.repeat(quantiles.shape[1], axis=1),
+        )
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What calibrates a tick's nowcasts: the input sensors' `recent` index by band.
+
+    `earlier` holds, by band, the histogram of errors that earlier days have left in the library.
+    """
+
+    schedule: Schedule
+    now: Conditions
+    recent: Mapping[str, RecentIndex]
+    earlier: Mapping[str, FloatArray] = field(default_factory=dict)
+
+    def earlier_for(self, group: Group) -> FloatArray | None:
+        return self.earlier.get(group.band) if group.sensors or group.lattice else None
+
+
+def calibrate(
+    known: Mapping[str, Calibration],
+    model: SiteModel,
+    evidence: Evidence,
+    values: TargetValues,
+    skies: Sequence[LeadSky],
+    forecasts: Sequence[LeadForecast],
+    factors: FloatArray,
+) -> tuple[dict[str, Calibration], Distribution]:
+    """One source's calibrations by group, with this nowcast pending, and its distribution.
+
+    DNI, GHI and power are calibrated. A plane's GTI follows from the first two, level by level.
+    """
+    schedule, targets, found = evidence.schedule, targets_of(model), dict(known)
+    normal = Distribution.normal(values, schedule.leads.step)
+    quantiles, correlation = normal.quantiles, normal.correlation
+    groups = sorted(groups_of(model).items(), key=lambda item: item[1].band != "ghi")
+    follows = follows_ghi(model)
+    for name, group in [*groups, ("", None)]:
+        if follows and (group is None or group.band != "ghi"):
+            ghi, follows = np.dstack([quantiles[:, :, GHI], values.value[..., GHI]]), False
+            beam = beam_of(ghi, skies, evidence.now)
+            beam = beam[..., :-1] + (values.value[..., DNI] - beam[..., -1])[..., None]
+            quantiles[:, :, DNI] = np.maximum(beam, 0)
+        if group is None:
+            break
+        calibration = known.get(name) or Calibration.none(len(skies))
+        expected = _expected(model, group, evidence, values, skies, forecasts, factors)
+        found[name], index = calibration.issue(
+            schedule, evidence.now.time, expected, group.observed, evidence.earlier_for(group)
+        )
+        index = _widen(index, _unobserved_error(model, group, evidence, expected, index))
+        at, band = group.targets, values.bands.index(group.band)
+        clear = values.clear[:, at, band]
+        highest = np.maximum(values.highest[:, at, band], _HEADROOM * calibration.highest * clear)
+        if group.band == POWER:
+            highest = np.minimum(highest, targets.most_power[at])
+        own = np.clip(index[:, group.lattice :] * clear[..., None], 0, highest[..., None])
+        quantiles[:, at, band] = own
+        if group.copies is not None:
+            quantiles[:, group.copies[0], band] = quantiles[:, group.copies[1], band]
+        mine = at[(targets.band[at] == group.band) | (group.band == "ghi")]
+        correlation[:, mine] = calibration.correlation(schedule.leads.step)[:, None]
+    _planes(quantiles, values, skies)
+    if POWER in values.bands:
+        meters, whole = model.sensors.plants.meters, targets.powered[model.sensors.plants.metered]
+        quantiles[:, meters, -1] = quantiles[:, whole, -1]
+    return found, normal
+
+
+def learn(
+    known: Mapping[str, Calibration],
+    evidence: Evidence,
+    groups: Mapping[str, Group],
+    outcomes: Mapping[str, FloatArray],
+) -> dict[str, Calibration]:
+    """One source's calibrations, with each group's `outcomes` added."""
+    found = dict(known)
+    for name in known.keys() & outcomes.keys():
+        earlier = evidence.earlier_for(groups[name])
+        found[name] = known[name].learn(
+            evidence.schedule, evidence.now.time, outcomes[name], earlier
+        )
+    return found
+
+
+def map_outcomes(
+    model: SiteModel, irradiance: Irradiance, power: FloatArray, now: Conditions
+) -> dict[str, FloatArray]:
+    """By group, what a map shows at its observed places. `power` is what it gives each target."""
+    targets, found = targets_of(model), {}
+    for name, group in groups_of(model).items():
+        if group.sensors or not group.observed:
+            continue
+        if group.band == POWER:
+            found[name] = power[group.targets[: group.observed]]
+            continue
+        dni, dhi = (
+            part.ravel()[targets.lattice[LATTICE]] if group.lattice else targets.means_on_maps(part)
+            for part in (irradiance.dni, irradiance.dhi)
+        )
+        found[name] = dni if group.band == "dni" else dni * now.sun.cos_zenith + dhi
+    return found
+
+
+def _expected(
+    model: SiteModel,
+    group: Group,
+    evidence: Evidence,
+    values: TargetValues,
+    skies: Sequence[LeadSky],
+    forecasts: Sequence[LeadForecast],
+    factors: FloatArray,
+) -> ExpectedIndex:
+    band = values.bands.index(group.band)
+    parts = np.stack([values.value, values.half_width, values.clear])[:, :, group.targets, band]
+    if group.lattice:
+        lattice = _on_lattice(model, group.band, skies, forecasts, factors)
+        parts = np.concatenate([lattice, parts], axis=2)
+    mean, half, clear = parts
+    recent = evidence.recent
+    own = recent.get(group.band) or recent.get("ghi") or recent.get("dni") or NO_READINGS
+    others = mean.shape[1] - group.sensors * group.observed
+    variability = own.variability(others)[-mean.shape[1] :]
+    return ExpectedIndex(mean / clear, half / clear, clear, variability, own.climate)
+
+
+def _on_lattice(
+    model: SiteModel,
+    band: str,
+    skies: Sequence[LeadSky],
+    forecasts: Sequence[LeadForecast],
+    factors: FloatArray,
+) -> FloatArray:
+    """The value, half width and clear sky at the lattice, with shape (3, leads, points)."""
+    targets, found = targets_of(model), []
+    some = np.arange(len(targets.probes))[-len(targets.lattice) :][LATTICE]
+    for sky, forecast, own in zip(skies, forecasts, factors, strict=True):
+        value, dni, dhi = (
+            forecast.bands[name].ravel()[targets.probes[some]] for name in (band, "dni", "dhi")
+        )
+        half = np.hypot(
+            half_width(forecast.spread[some], own) * sky.sky.dni, RADIOMETER_ERROR * dni
+        )
+        beam, rest = sky.weights[band]
+        half = np.hypot(beam * half, rest * dhi * diffuse_error(np.array(sky.lead)))
+        found.append([value, half, np.full(len(some), max(sky.clear[band], 1))])
+    return np.array(found).swapaxes(0, 1)
+
+
+def _unobserved_error(
+    model: SiteModel, group: Group, evidence: Evidence, expected: ExpectedIndex, index: FloatArray
+) -> FloatArray:
+    """The error of the clear-sky index that a group's outcomes do not show, by lead and place."""
+    if not group.sensors:
+        return MAP_ERROR * expected.mean
+    found = np.zeros_like(expected.mean)
+    if len(group.targets) > group.observed:
+        recent, (nearest, distance) = evidence.recent["ghi"], nearest_sensors(model)
+        own, others = np.split(group.targets, [group.observed])
+        apart = np.abs(recent.now - recent.now[nearest[own]]) / np.sqrt(distance[own] + 1)
+        if (apart := apart[np.isfinite(apart)]).size:
+            error = _KRIGED * apart.mean() * np.sqrt(distance[others])
+            # As a nowcast fades into the mean, it matters less where the sensors are.
+            sure = 1 - (_deviation(index[:, group.observed :]) / expected.climate[1]) ** 2
+            found[:, group.observed :] = error * np.sqrt(np.maximum(sure, 0))
+    return found
+
+
+def _deviation(quantiles: FloatArray) -> FloatArray:
+    return np.diff(at_levels(quantiles, _ENDS))[..., 0] / 2
+
+
+def _widen(quantiles: FloatArray, error: FloatArray) -> FloatArray:
+    """About the quantiles that an independent normal `error` would leave."""
+    own = _deviation(quantiles)
+    return quantiles + (np.hypot(own, error) - own)[..., None] * _SCORES
+
+
+def _planes(quantiles: FloatArray, values: TargetValues, skies: Sequence[LeadSky]) -> None:
+    """Set each plane's quantiles from those of DNI and GHI, and from DHI's own error."""
+    beam, rest = band_weights(skies)[..., None]
+    if beam.shape[2] == DHI + 1:
+        return
+    dni, ghi = (quantiles[:, :, k] - values.value[:, :, k, None] for k in (DNI, GHI))
+    dhi = ghi - beam[:, :, GHI] * dni
+    for k in range(DHI + 1, beam.shape[2]):
+        own = np.sort(values.value[:, :, k, None] + beam[:, :, k] * dni + rest[:, :, k] * dhi)
+        diffuse = rest[:, :, k, 0] * values.half_width[:, :, DHI]
+        quantiles[:, :, k] = np.maximum(_widen(own, diffuse * (_deviation(own) < diffuse)), 0)

@@ -1,0 +1,128 @@
+"""Follows the input sensors' readings, and corrects `fused` at those sensors by them."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ...schemas.arrays import FloatArray
+from ...schemas.plants import POWER
+from ..model import SiteModel
+from ..nowcast.irradiance import LeadSky
+from ..nowcast.outcomes import Schedule
+from ..nowcast.recent_readings import RecentIndex, RecentReadings
+from ..nowcast.sensor_regression import SensorRegression
+from ..nowcast.target_groups import fast_inputs, groups_of
+from ..nowcast.target_values import DNI, GHI, TargetValues, all_bands, clear_power
+from ..nowcast.targets import targets_of
+from ..radiometry.conditions import Conditions, Screened
+from ..radiometry.transposition import split_ghi
+
+_INDICES = np.linspace(0, 1.6, 65)
+
+
+def follow_readings(
+    known: Mapping[str, RecentReadings], model: SiteModel, screened: Screened, now: Conditions
+) -> tuple[dict[str, RecentReadings], dict[str, RecentIndex], dict[str, FloatArray]]:
+    """By band: the input sensors' readings with this tick's, their index, and its outcome in W/m².
+
+    A tick also holds readings from a little after its time. They are kept for the next one.
+    """
+    sensors, period = model.sensors, model.site.maps.period
+    readings, recent, outcomes = {}, {}, {}
+    for band in ("dni", "ghi", POWER):
+        if not (own := fast_inputs(model, band)).size:
+            continue
+        samples = (screened.measured if band == POWER else screened).samples
+        if band == POWER:
+            meters = np.searchsorted(sensors.plants.meters, own)
+            clear = clear_power(model, now)[meters]
+        else:
+            clear = np.full(len(own), max(getattr(now.clear, band), 1))
+        place = np.full(sensors.count, -1)
+        place[own] = np.arange(len(own))
+        used = screened.usable & (place[samples.sensor] >= 0)
+        sensor, when = place[samples.sensor[used]], samples.middle[used]
+        index = np.maximum(samples.value[used], 0) / clear[sensor]
+        past, so_far = when <= now.time, known.get(band) or RecentReadings.none(len(own))
+        so_far = so_far.add(sensor[past], when[past], index[past])
+        recent[band] = so_far.at(now.time, 1.5 * np.maximum(sensors.period[own], period))
+        outcomes[band] = recent[band].outcome * clear
+        readings[band] = so_far.add(sensor[~past], when[~past], index[~past])
+    return readings, recent, outcomes
+
+
+def beam_of(ghi: FloatArray, skies: Sequence[LeadSky], now: Conditions) -> FloatArray:
+    """The DNI that goes with a GHI whose first axis is the lead, as the present sky splits it."""
+    first, more = skies[0].sky, (1,) * (ghi.ndim - 1)
+    table = split_ghi(_INDICES * first.ghi, now.sun, first, now.dhi if now.has_dhi else None)
+    clear = np.array([[sky.sky.dni, max(sky.sky.ghi, 1)] for sky in skies]).T.reshape(2, -1, *more)
+    return np.interp(ghi / clear[1], _INDICES, table / max(first.dni, 1)) * clear[0]
+
+
+def correct_irradiance(
+    known: Mapping[str, SensorRegression],
+    model: SiteModel,
+    schedule: Schedule,
+    recent: Mapping[str, RecentIndex],
+    values: TargetValues,
+    skies: Sequence[LeadSky],
+    now: Conditions,
+) -> tuple[dict[str, SensorRegression], TargetValues]:
+    """Correct DNI and GHI at the input stations. The other bands follow from those two."""
+    found, change = dict(known), np.full((2, *values.value.shape[:2]), np.nan)
+    for band, own in zip(("dni", "ghi"), change, strict=True):
+        if band in recent:
+            found[band] = _regress(known, model, schedule, band, recent[band], values, now, own)
+    if not (at := np.flatnonzero(np.isfinite(change[:, 0]).any(axis=0))).size:
+        return found, values
+    (dni, ghi), value = change[:, :, at], values.value.copy()
+    mapped, cos_zenith = value[:, at], np.array([[sky.sun.cos_zenith] for sky in skies])
+    beam = beam_of(np.dstack([mapped[..., GHI], mapped[..., GHI] + np.nan_to_num(ghi)]), skies, now)
+    dni = np.maximum(mapped[..., DNI] + np.where(np.isnan(dni), np.diff(beam)[..., 0], dni), 0)
+    alone = np.isnan(ghi)
+    ghi = mapped[..., GHI] + np.where(alone, (dni - mapped[..., DNI]) * cos_zenith, ghi)
+    value[:, at] = np.maximum(all_bands(dni, ghi, skies), 0)
+    return found, values.with_value(value)
+
+
+def correct_power(
+    known: Mapping[str, SensorRegression],
+    model: SiteModel,
+    schedule: Schedule,
+    recent: RecentIndex,
+    values: TargetValues,
+    now: Conditions,
+) -> tuple[dict[str, SensorRegression], TargetValues]:
+    """Correct the power at the input meters, and of the blocks and plants that they measure."""
+    targets, plants, value = targets_of(model), model.sensors.plants, values.value.copy()
+    change = np.full(value.shape[:2], np.nan)
+    found = {**known, POWER: _regress(known, model, schedule, POWER, recent, values, now, change)}
+    power = value[..., -1]
+    power[:] = np.minimum(power + np.nan_to_num(change), targets.most_power)
+    blocks = power[:, targets.blocks]
+    summed = plants.summed(blocks[:, : len(plants.blocks)])
+    blocks[:] = np.where(np.isnan(change[:, targets.blocks]), summed, blocks)
+    power[:, plants.meters] = power[:, targets.powered[plants.metered]]
+    return found, values.with_value(value)
+
+
+def _regress(
+    known: Mapping[str, SensorRegression],
+    model: SiteModel,
+    schedule: Schedule,
+    band: str,
+    recent: RecentIndex,
+    values: TargetValues,
+    now: Conditions,
+    change: FloatArray,
+) -> SensorRegression:
+    """Put a band's correction at its input sensors, and at what they stand for, into `change`."""
+    group = groups_of(model)[f"{band} sensors"]
+    at, k = group.targets[: group.observed], values.bands.index(band)
+    mapped, clear = values.value[:, at, k], values.clear[:, at, k]
+    regression = known.get(band) or SensorRegression.none(len(mapped))
+    regression, index = regression.issue(schedule, now.time, mapped / clear, recent)
+    change[:, at] = np.where(np.isfinite(recent.now), index * clear - mapped, np.nan)
+    if group.copies is not None:
+        change[:, group.copies[0]] = change[:, group.copies[1]]
+    return regression

@@ -1,0 +1,85 @@
+"""Makes the maps of `fused` from its members, by the weights that their recent errors give."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...schemas.arrays import Array, FloatArray
+from ..model import SiteModel
+from ..nowcast.ground_observations import CURRENT
+from ..nowcast.irradiance import LeadForecast, LeadSky
+from ..nowcast.outcomes import Issued, Schedule
+from ..nowcast.persistence import StationStatistics
+from ..nowcast.target_values import all_bands
+from ..nowcast.targets import targets_of
+from ..nowcast.weighting import MEMBERS, MemberErrors, mix, persisted
+from ..radiometry.conditions import Conditions
+from ..results import Irradiance
+
+
+def probe_outcomes(model: SiteModel, shadows: Irradiance | None, now: Conditions) -> FloatArray:
+    """What is observed at each probe in W/m²: GHI at a station with a pyranometer, or else DNI."""
+    stations, lattice = now.stations, targets_of(model).lattice
+    read = np.where(model.sensors.stations[:, 2] >= 0, stations.ghi, stations.dni)
+    read = np.where(np.abs(stations.middle - now.time) <= CURRENT, read, np.nan)
+    return np.append(read, shadows.dni.ravel()[lattice] if shadows else lattice * np.nan)
+
+
+def weigh(
+    errors: MemberErrors,
+    model: SiteModel,
+    schedule: Schedule,
+    time: int,
+    sources: Mapping[str, Sequence[LeadForecast]],
+    statistics: StationStatistics,
+    skies: Sequence[LeadSky],
+) -> tuple[MemberErrors, list[LeadForecast]]:
+    """The weighted nowcast at each lead. That of `fused` among the `sources` is the first member.
+
+    A member that is missing counts as that one.
+    """
+    targets, best = targets_of(model), sources["fused"]
+    probes, on_grid = targets.probes, targets.probes >= 0
+    if not on_grid.any():
+        return errors, list(best)
+    of_ghi = np.append(model.sensors.stations[:, 2] >= 0, np.zeros(len(targets.lattice), bool))
+    clear = np.array([[sky.sky.dni, sky.sky.ghi] for sky in skies])
+    present = np.array([best[0].bands[name].ravel()[probes] for name in ("dni", "ghi")])
+    index = present / np.maximum(clear[0], 1)[:, None]
+    level = index[:, on_grid].mean(axis=1)
+    mean = [statistics.dni[0], statistics.ghi[0]] if statistics.duration else level
+    even = all_bands(*(clear.T[..., None] * np.column_stack([level, mean])[:, None]), skies)
+
+    def at_probes(dni: Array, ghi: Array) -> Array:
+        return np.where(of_ghi, ghi, dni)
+
+    def sampled(forecasts: Sequence[LeadForecast]) -> Array:
+        return at_probes(
+            *(np.array([one.bands[n].ravel()[probes] for one in forecasts]) for n in ("dni", "ghi"))
+        )
+
+    first, sunny = sampled(best), at_probes(clear[:, :1], clear[:, 1:])
+    others = {name: own for name, own in sources.items() if own[0] is not best[0]}
+    values = [
+        first,
+        *(sampled(others[name]) if name in others else first for name in MEMBERS[1:4]),
+        at_probes(*index) * sunny,
+        *(at_probes(even[:, k, :1], even[:, k, 1:2]) for k in (0, 1)),
+        np.where(on_grid, sunny, np.nan),
+    ]
+    issued = Issued(time, np.stack(values, axis=1).astype(np.float16))
+
+    found = []
+    for lead, (sky, weights) in enumerate(zip(skies, errors.weights(), strict=True)):
+        members: list[tuple[float, Mapping[str, Array | float]]] = []
+        for name, weight in zip(MEMBERS, weights.tolist(), strict=True):
+            if weight and name in others:
+                members.append((weight, others[name][lead].bands))
+            elif weight and name == "persistence":
+                members.append((weight, persisted(best[0], skies[0], sky)))
+            elif weight and name in ("level", "mean"):
+                own = np.maximum(even[lead, int(name == "mean")], 0).tolist()
+                members.append((weight, dict(zip(sky.weights, own, strict=True))))
+        found.append(mix(best[lead], members, sky, targets) if members else best[lead])
+    return replace(errors, pending=schedule.keep(errors.pending, issued)), found

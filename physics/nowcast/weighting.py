@@ -1,0 +1,118 @@
+"""Weighs the sources' nowcasts and damped persistence by their recent errors, lead by lead.
+
+The weights are those of Bates and Granger 1969: they add up to 1, and give the least squared error.
+None is negative, so the result lies between its members.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import cv2
+import numpy as np
+from scipy.optimize import nnls
+
+from ...schemas.arrays import Array, FloatArray
+from ...schemas.flags import SHADED_BELOW, CellFlag
+from .irradiance import LeadForecast, LeadSky
+from .outcomes import Issued, Schedule, worth
+from .targets import Targets
+
+MEMBERS = ("best", "shadow", "sky", "network", "persistence", "level", "mean")
+"""The nowcast that knows the most, then each source's. `persistence` is the present map, `level`
+its mean over the site, and `mean` the stations' over the last 20 minutes.
+"""
+MEMORY, PRIOR_COUNT = 2400.0, 2.0
+"""The seconds in which errors are forgotten, and how many independent nowcasts the trust in the
+first member counts as.
+"""
+_LEAST_WEIGHT = 0.03
+
+
+@dataclass(frozen=True)
+class MemberErrors:
+    """The sums of the `products` of the members' errors at `time`: (leads, members, members).
+
+    `counts` holds each lead's number of independent nowcasts. The values of a `pending` nowcast
+    have shape (leads, members + 1, probes), in W/m². The last member is the clear sky.
+    """
+
+    time: int
+    products: FloatArray
+    counts: FloatArray
+    pending: tuple[Issued, ...] = ()
+
+    @classmethod
+    def none(cls, leads: int) -> MemberErrors:
+        return cls(0, np.zeros((leads, len(MEMBERS), len(MEMBERS))), np.zeros(leads))
+
+    def learn(self, schedule: Schedule, time: int, outcome: FloatArray) -> MemberErrors:
+        """Add each probe's `outcome`, in W/m² or NaN, to the nowcasts that are due."""
+        _, leads, values = schedule.due(self.pending, time)
+        if not leads.size:
+            return self
+        kept, known = math.exp((self.time - time) / MEMORY), np.isfinite(outcome + values[:, -1])
+        errors = np.nan_to_num((values[:, :-1] - outcome) / np.maximum(values[:, -1:], 1))
+        weights, products, counts = (
+            worth(schedule, leads, known),
+            kept * self.products,
+            kept * self.counts,
+        )
+        products[leads] += (errors * weights[:, None]) @ errors.swapaxes(1, 2)
+        counts[leads] += weights.sum(axis=1)
+        return MemberErrors(time, products, counts, self.pending)
+
+    def weights(self) -> FloatArray:
+        """Each member's weight at each lead. At lead 0 the first has it all."""
+        count = len(MEMBERS)
+        found, away = np.zeros((len(self.counts), count)), np.eye(count)
+        found[:, 0], away[0] = 1, np.append(0, np.ones(count - 1))
+        for lead in np.flatnonzero(self.products[1:, 0, 0] > 1e-9) + 1:
+            products = self.products[lead] / self.products[lead, 0, 0]
+            prior = PRIOR_COUNT / self.counts[lead] * away.T @ away / 2
+            root = np.linalg.cholesky(products + prior + 1e-6 * np.eye(count)).T
+            # The least of a quadratic form over a simplex, but for its scale, is that over a cone.
+            own = nnls(np.vstack([root, np.ones(count)]), np.append(np.zeros(count), 1))[0]
+            own *= own >= _LEAST_WEIGHT * own.sum()
+            found[lead] = own / own.sum()
+        return found
+
+
+def persisted(present: LeadForecast, then: LeadSky, later: LeadSky) -> dict[str, Array]:
+    """The `present` bands under a `later` sky, with each cell's clear-sky indices as they were."""
+    beam, rest = (later.sky.dni / max(then.sky.dni, 1), later.sky.dhi / max(then.sky.dhi, 1))
+    dni, dhi = present.bands["dni"], present.bands["dhi"]
+    return {
+        name: cv2.addWeighted(dni, a * beam, dhi, b * rest, 0)
+        for name, (a, b) in later.weights.items()
+    }
+
+
+def mix(
+    best: LeadForecast,
+    members: Sequence[tuple[float, Mapping[str, Array | float]]],
+    sky: LeadSky,
+    targets: Targets,
+) -> LeadForecast:
+    """The weighted mean of `members`, which are maps or single values by band, and of `best`.
+
+    That takes the weight that is left, and lends its interval's width and its flags.
+    """
+    bands, left = dict(best.bands), 1 - sum(weight for weight, _ in members)
+    for name in sky.weights:
+        total = best.bands[name] * np.float32(left)
+        for weight, member in members:
+            total += member[name] * np.float32(weight)
+        bands[name] = (total + 0.5).astype(np.int16)
+    shift, brightest = bands["dni"] - best.bands["dni"], best.bands["dni_high"].max()
+    bands["dni_low"] = np.maximum(best.bands["dni_low"] + shift, 0)
+    bands["dni_high"] = np.maximum(
+        np.minimum(best.bands["dni_high"] + shift, brightest), bands["dni"]
+    )
+    shaded = (bands["dni"] < SHADED_BELOW * sky.sky.dni) * np.uint8(CellFlag.SHADED)
+    bands["flags"] = best.bands["flags"] & ~np.uint8(CellFlag.SHADED) | shaded
+    return replace(
+        best, bands=bands, means={name: targets.means(bands[name]) for name in sky.weights}
+    )

@@ -1,0 +1,1 @@
+"""The power of PV plants, by pvlib's models."""
