@@ -53,7 +53,9 @@ def summarise(
             rows["sky"] = [classes.get(hour, UNKNOWN) for hour in hours]
         parts.append(_add_up(pd.DataFrame(sums, pd.MultiIndex.from_frame(rows[keys]))))
     if not parts:
-        return pd.DataFrame(columns=[*keys, *_scores(pd.DataFrame(np.ones((0, 10 + len(COLUMNS)))))])
+        return pd.DataFrame(
+            columns=[*keys, *_scores(pd.DataFrame(np.ones((0, 10 + len(COLUMNS)))))]
+        )
     result = _scores(_add_up(pd.concat(parts)))
     for name, mean in _PERCENT_OF.items():
         result[f"{name}_percent"] = 100 * result[name] / result[mean].where(result[mean] > 0)

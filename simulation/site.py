@@ -19,6 +19,7 @@ from ..schemas.clock import DAY, to_datetime
 from ..schemas.site import Place
 from ..schemas.site_text import lines
 from .cameras import ShadowCamera
+from .plant import BLOCKS, plant_tables, true_power
 from .sky import SkyCamera, Traits
 from .weather import Weather
 
@@ -40,7 +41,8 @@ class Simulation:
     """A cloudy stretch of `minutes`, after a clear day and an overcast one.
 
     With a `sky_width`, `sky_cameras` stand at the stations, the first at the input. They have
-    these `sky_traits`. With `sky_only` there are no shadow cameras, and no earlier days.
+    these `sky_traits`. With `sky_only` there are no shadow cameras, and no earlier days. With
+    `plant`, the field holds a PV plant.
     """
 
     minutes: int = 20
@@ -53,6 +55,7 @@ class Simulation:
     sky_traits: tuple[Traits, ...] = ()
     sky_only: bool = False
     cover: float = 0.35
+    plant: bool = False
 
     @cached_property
     def skies(self) -> dict[str, SkyCamera]:
@@ -97,6 +100,10 @@ class Simulation:
         }
         for weather, ticks in stretches:
             _write_loggers(folder, weather, range(ticks[0], ticks[-1] + 1), rng)
+            if self.plant:
+                power = true_power(PLACE, weather, range(ticks[0], ticks[-1] + 1, PERIOD))
+                name = f"meter_{to_datetime(ticks[0]):%Y%m%d}.csv"
+                _put(folder / "loggers" / name, power.round().to_csv().encode())
             for time in ticks:
                 stamp = f"{to_datetime(time).astimezone(_CLOCK):%Y%m%d/%H%M%S}"
                 for name, camera in cameras.items():
@@ -109,11 +116,12 @@ class Simulation:
                 done += 1
                 if progress:
                     progress(done / sum(len(ticks) for _, ticks in stretches))
-        corners = [(-300, -250), (300, -250), (300, 200), (-300, 200), (-300, -250)]
-        ring = [[where["longitude"], where["latitude"]] for where in map(_degrees, corners)]
-        geometry = {"type": "Polygon", "coordinates": [ring]}
-        field = {"type": "Feature", "properties": {"id": "field"}, "geometry": geometry}
-        _put(folder / "areas.geojson", json.dumps(field).encode())
+        areas = {"field": (-300, 300, -250, 200)} | (BLOCKS if self.plant else {})
+        features = [_area(name, *edges) for name, edges in areas.items()]
+        collection = {"type": "FeatureCollection", "features": features}
+        _put(
+            folder / "areas.geojson", json.dumps(collection if self.plant else features[0]).encode()
+        )
         _put(folder / "site.toml", self._site_file().encode())
         return folder / "site.toml"
 
@@ -170,12 +178,20 @@ class Simulation:
             sensor = {"id": name, "logger": logger_id, "column": name, "quantity": quantity}
             role = "input" if is_input else "validation"
             tables.append(("[[sensor]]", sensor | {"role": role} | _degrees(spot)))
+        tables += plant_tables(PLACE, PERIOD) if self.plant else []
         return "\n".join(f"{title}\n{lines(keys)}\n" for title, keys in tables)
 
 
 def _degrees(spot: tuple[float, float]) -> dict[str, float]:
     latitude, longitude = to_degrees(ground_crs(PLACE.latitude, PLACE.longitude), *spot)
     return {"latitude": round(latitude, 8), "longitude": round(longitude, 8)}
+
+
+def _area(name: str, west: float, east: float, south: float, north: float) -> dict[str, Any]:
+    corners = [(west, south), (east, south), (east, north), (west, north), (west, south)]
+    ring = [[where["longitude"], where["latitude"]] for where in map(_degrees, corners)]
+    geometry = {"type": "Polygon", "coordinates": [ring]}
+    return {"type": "Feature", "properties": {"id": name}, "geometry": geometry}
 
 
 def _put(path: Path, data: bytes) -> None:

@@ -22,7 +22,7 @@ from ...schemas.clock import HOUR, MICRO, Day
 from ...schemas.tables import SPATIAL_AVERAGE, rows
 from ..model import SiteModel
 from ..numerics.caching import site_cache
-from ..radiometry.conditions import Screened
+from ..radiometry.conditions import AT_TICK, Screened
 from .baselines import BASELINES
 from .further_scores import COLUMNS, further_scores, further_sums
 from .scores import scores, sums_of
@@ -91,7 +91,9 @@ def compare(
     measured = np.where(enough, observed[0] / np.maximum(observed[1], 1), np.nan)
     fresh = np.where(np.bincount(sensor, minlength=sensors.count) > 0, screened.at_tick, np.nan)
 
-    at_instant = np.where(sensors.period <= np.maximum(period / 2, 1), fresh, np.nan)
+    on_time = np.bincount(sensor[np.abs(middle - time) <= AT_TICK], minlength=sensors.count) > 0
+    brief = (sensors.label == "instant") | (sensors.period <= 2 * AT_TICK)
+    at_instant = np.where(on_time & brief, fresh, np.nan)
     of_minute = np.where(width == 60, measured, np.nan)
 
     products, batches = {}, []

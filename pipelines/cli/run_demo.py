@@ -8,6 +8,7 @@ from matplotlib.dates import DateFormatter
 from ...connectors.archive.opening import open_archive
 from ...connectors.site.site_file import load_site
 from ...physics.images import decode
+from ...products.metrics import summarise
 from ...products.pictures import BLUE, ORANGE, mark, new_figure, save, show_ground, to_srgb
 from ...products.report.page import write_report
 from ...products.site_pictures import orthoimage
@@ -25,7 +26,7 @@ _MARK = ".sunfield-demo"
 def run_demo(folder: Path, minutes: int) -> None:
     archive, out = folder / "archive", folder / "out"
     _claim(folder, archive, out)
-    simulation = Simulation(minutes, sky_width=400, sky_cameras=2)
+    simulation = Simulation(minutes, sky_width=400, sky_cameras=2, plant=True)
     say(f"Simulating {minutes} minutes of passing clouds in {archive}")
     with progress_bar("Simulating") as progress:
         site = simulation.write(archive, progress)
@@ -39,6 +40,12 @@ def run_demo(folder: Path, minutes: int) -> None:
         say(f"  {source:<10}{dni:>8.1f} %{ghi:>8.1f} %{motion:>11.2f} m/s")
     skill, inside = score_nowcasts(simulation, out, "fused", 60).values()
     say(f"  A minute ahead: {skill:.0f} % skill over persistence, {inside:.0f} % in the interval")
+    meter = summarise(out, start=to_datetime(START)).query("point == 'meter'")
+    meter = meter.set_index(["source", "lead"])
+    say(
+        f"  The PV plant's power: {meter.rmse_instants_percent['shadow', 0]:.1f} % from its meter "
+        f"now, and {100 * meter.skill['fused', 60]:.0f} % skill a minute ahead"
+    )
     with progress_bar("Drawing") as progress:
         page = write_report(out, progress=progress)
     say(f"\nReport:  {Path(page).resolve().as_uri()}")

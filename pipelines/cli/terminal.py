@@ -185,43 +185,21 @@ def show_rejects(summary: Summary) -> None:
 
 
 def show_table(title: str, rows: pd.DataFrame) -> None:
-    table = _table(title)
+    table = new_table(title)
     for name, kind in rows.dtypes.items():
         table.add_column(name, justify="right" if kind.kind in "fi" else "left", overflow="fold")
     for row in rows.itertuples(index=False):
-        _add_row(
+        add_row(
             table, *(f"{v:.2f}".replace("nan", "") if isinstance(v, float) else str(v) for v in row)
         )
     say(table)
 
 
-def show_metrics(scores: pd.DataFrame) -> None:
-    _show_maps(scores[scores.lead == 0])
-    _show_nowcasts(scores)
-
-
-def _show_nowcasts(scores: pd.DataFrame) -> None:
-    from ...products.metrics import pool_nowcasts, telling_leads
-
-    for (site, source), rows in pool_nowcasts(scores).groupby(["site", "source"]):
-        title = f"{site}, {source} nowcasts: RMSE in W/m², skill and hits in %"
-        table = _table(title, rows.against.str.endswith("sensors*").any())
-        table.add_column("against", overflow="fold")
-        for name in ("lead", "n", "RMSE", "skill", "hits", "ramps", "warned", "false"):
-            table.add_column(name, justify="right", no_wrap=True)
-        for row in rows[rows.lead.isin(telling_leads(rows.lead))].itertuples():
-            figures = row.lead, row.n, row.rmse, 100 * row.skill, 100 * row.hit_rate
-            counts = row.ramps, row.ramps_warned, row.false_alarms
-            _add_row(table, row.against, *(f"{v:.0f}".replace("nan", "") for v in figures + counts))
-        say(table)
-
-
-def _add_row(table: Table, *cells: str) -> None:
+def add_row(table: Table, *cells: str) -> None:
     table.add_row(*map(inert, cells))
 
 
-def _table(title: str, has_inputs: bool = False) -> Table:
-    caption = "* an input, and so no independent test" if has_inputs else None
+def new_table(title: str, caption: str | None = None) -> Table:
     return Table(
         title=inert(title),
         caption=caption,
@@ -229,20 +207,3 @@ def _table(title: str, has_inputs: bool = False) -> Table:
         pad_edge=False,
         collapse_padding=True,
     )
-
-
-def _show_maps(scores: pd.DataFrame) -> None:
-    """The table of Kuhn et al. 2017, for each site and source."""
-    for (site, source), rows in scores.groupby(["site", "source"]):
-        title = f"{site}, {source}: product minus measurement, in W/m²"
-        table = _table(title, "input" in set(rows.role))
-        for name in ("quantity", "point"):
-            table.add_column(name, overflow="fold")
-        for name in ("n", "mean", "RMSE", "%", "MAE", "STD", "bias"):
-            table.add_column(name, justify="right", no_wrap=True)
-        figures = ["mean_observed", "rmse", "rmse_percent", "mae", "std", "bias"]
-        for row in rows.to_dict("records"):
-            numbers = (f"{row[name]:.1f}".replace("nan", "") for name in figures)
-            point = row["point"] + "*" * (row["role"] == "input")
-            _add_row(table, row["quantity"], point, str(row["n"]), *numbers)
-        say(table)

@@ -91,7 +91,7 @@ def _as_minutes(rows: pd.DataFrame) -> pd.DataFrame:
 
     The others are marked as of an `instant` if they set one map against one reading.
     """
-    rows = rows.reindex(columns=rows.columns.union(["minute_mean", "observed_mean"] ))
+    rows = rows.reindex(columns=rows.columns.union(["minute_mean", "observed_mean"]))
     true = rows.minute_mean.notna() & rows.observed_mean.notna()
     series = [rows[name] for name in ("source", "lead", "point", "quantity")]
     rows = rows.assign(
