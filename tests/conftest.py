@@ -116,3 +116,16 @@ def flawed_out(flawed_site, once):
     from sunfield.pipelines.replay import replay
 
     return once("flawed-out", lambda folder: replay(flawed_site, folder, workers=1))
+
+
+@pytest.fixture(scope="session")
+def plant_out(once):
+    """A replay of a site with a PV plant. Leave it as it is."""
+    from sunfield.pipelines.replay import replay
+
+    from sites import WITH_PLANT
+
+    def write(folder):
+        replay(WITH_PLANT.write(folder), folder / "out", workers=1)
+
+    return once("plant", write) / "out"

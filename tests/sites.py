@@ -18,6 +18,7 @@ from sunfield.simulation.site import START, Simulation
 SMALL = Simulation(minutes=8, image_width=320, resolution=12.5)
 WITH_SKY = Simulation(minutes=12, image_width=160, resolution=25, sky_width=400)
 STEREO = Simulation(minutes=10, image_width=240, resolution=12.5, sky_width=400, sky_cameras=3)
+WITH_PLANT = Simulation(minutes=8, image_width=160, resolution=25, plant=True)
 SKY_ONLY = Simulation(minutes=10, resolution=25, sky_width=400, sky_only=True)
 CLOUDY, CLEAR, OVERCAST = "20240418", "20240417", "20240414"
 ROOT = Path(__file__).parents[1]

@@ -3,8 +3,9 @@
 It has three stages, all learnt as the day goes on. A regression gives the scale of the error. A
 histogram of errors over their scale gives the shape, for each class of forecast: from the sun the
 light can only fall, and between sun and shade it has two modes. A rank histogram then moves the
-levels until each holds its share. The method is our own, and its constants were chosen on the
-networks of docs/accuracy.md.
+levels until each holds its share. Quantiles from few outcomes are too narrow all the same, so they
+are stretched while the intervals that were issued miss too often (Gibbs and Candès 2021).
+The method is our own, and its constants were chosen on the networks of docs/accuracy.md.
 """
 
 from __future__ import annotations
@@ -13,11 +14,11 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from ...schemas.arrays import FloatArray, IntArray
 from .intervals import LEVEL
-from .outcomes import Issued, Schedule, worth
+from .outcomes import Issued, Schedule, anew, worth
 from .ramps import ERROR_DECORRELATION
 
 LEVELS = np.concatenate([[0.001, 0.005, 0.01], np.arange(1, 40) / 40, [0.99, 0.995, 0.999]])
@@ -45,6 +46,13 @@ beside a lead's own.
 _LEAST_ERROR, _USUAL_ERROR = 0.003, 0.08
 """Clear-sky indices: the floor of all that enters a logarithm, and the unit that it is taken in."""
 _PREDICTORS = len(_PRIOR_SCALE)
+_WATCHED, _STRETCH_RATE, _MOST_STRETCH = np.array([LEVEL, 0.9]), np.array([0.1, 0.15]), 0.7
+"""The central intervals whose misses are counted, what an independent nowcast's excess of misses
+adds to the logarithm of their stretch, and the limit of that.
+"""
+_WATCHED_ENDS = np.append(1 - _WATCHED, 1 + _WATCHED) / 2
+_SCORES = ndtri(LEVELS)
+_OUTER = np.interp(np.abs(_SCORES), ndtri(_WATCHED_ENDS[2:]), [0, 1])
 
 
 @dataclass(frozen=True)
@@ -69,8 +77,9 @@ class Calibration:
 
     The first axis of each array is the lead. `scale` holds normal equations, `shape` the histogram
     of errors by class, and `ranks` the rank histogram. `pairs` sums the products and the squares
-    of the normal scores at a lead and the one before. `highest` is the highest recent outcome, as
-    a clear-sky index. `scores` holds the last normal scores of each `pending` nowcast.
+    of the normal scores at a lead and the one before. `stretch` is the logarithm of the factor on
+    the normal scores of the inner and of the outer levels. `highest` is the highest recent outcome,
+    as a clear-sky index. `scores` holds the last normal scores of each `pending` nowcast.
     """
 
     time: int
@@ -78,6 +87,7 @@ class Calibration:
     shape: FloatArray
     ranks: FloatArray
     pairs: FloatArray
+    stretch: FloatArray
     highest: float = 0.0
     pending: tuple[Issued, ...] = ()
     scores: tuple[FloatArray, ...] = ()
@@ -86,7 +96,7 @@ class Calibration:
     def none(cls, leads: int) -> Calibration:
         scale = np.zeros((leads, _PREDICTORS, _PREDICTORS + 1))
         shape = np.zeros((leads, *SHAPE), np.float32)
-        return cls(0, scale, shape, np.zeros((leads, len(_RANKS) - 1)), np.zeros((leads, 2)))
+        return cls(0, scale, shape, np.zeros((leads, len(_RANKS) - 1)), *np.zeros((2, leads, 2)))
 
     def issue(
         self,
@@ -116,12 +126,14 @@ class Calibration:
         )
 
         ranks = _cumulative(self.ranks + _RANK_COUNT / self.ranks.shape[1])
-        levels = _invert(ranks, _RANKS, LEVELS)
+        stretch = np.exp(self.stretch @ np.array([1 - _OUTER, _OUTER]))
+        levels = _invert(ranks, _RANKS, np.sort(ndtr(stretch * _SCORES)))
         errors = _invert(self._below(slice(None), earlier), _ERRORS, levels[:, None])
         found = mean[..., None] + scale[..., None] * errors[np.arange(len(mean))[:, None], classes]
         if not observed:
             return self, found
-        values = np.dstack([design, mean, scale, classes, expected.clear])[:, :observed]
+        ends = at_levels(found, _WATCHED_ENDS)
+        values = np.dstack([design, mean, scale, classes, expected.clear, ends])[:, :observed]
         pending = schedule.keep(self.pending, Issued(time, values.astype(np.float32)))
         scores = (*self.scores, np.full(observed, np.nan, np.float32))[-len(pending) :]
         return replace(self, pending=pending, scores=scores), found
@@ -133,7 +145,7 @@ class Calibration:
         which, leads, values = schedule.due(self.pending, time)
         if not which:
             return self
-        mean, scale, classes, clear = np.moveaxis(values[..., _PREDICTORS:], -1, 0)
+        mean, scale, classes, clear, *ends = np.moveaxis(values[..., _PREDICTORS:], -1, 0)
         error = outcome / clear - mean
         known = np.isfinite(error + scale)
         if not known.any():
@@ -164,8 +176,17 @@ class Calibration:
         pairs[leads] += (both * weights).sum(axis=2).T
         for k, own in zip(which, score.astype(np.float32), strict=True):
             scores[k] = own
+        missed = (error + mean < ends[:2]) | (error + mean > ends[2:])
+        excess = ((missed - (1 - _WATCHED)[:, None, None]) * known).sum(axis=2).T
+        excess *= (anew(schedule, leads) / np.maximum(known.sum(axis=1), 1))[:, None]
+        stretch = self.stretch.copy()
+        stretch[leads] = np.clip(
+            stretch[leads] + _STRETCH_RATE * excess, -_MOST_STRETCH, _MOST_STRETCH
+        )
         highest = max(1 + (self.highest - 1) * kept, float((error + mean)[known].max()))
-        return Calibration(time, equations, shape, ranks, pairs, highest, self.pending, (*scores,))
+        return Calibration(
+            time, equations, shape, ranks, pairs, stretch, highest, self.pending, (*scores,)
+        )
 
     def faded_shape(self, time: int) -> FloatArray:
         """A copy of the histogram of errors, as it has faded by `time`."""

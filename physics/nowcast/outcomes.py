@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...schemas.arrays import BoolArray, FloatArray, IntArray
+from .intervals import independence
 
 _PLACES, _MOST = 12, 2.5
 """The outcomes at so many places count as one nowcast, and any number as at most so many."""
@@ -38,11 +39,16 @@ class Schedule:
         return *(issued for issued in pending if new.time - issued.time < self.leads[-1]), new
 
 
+def anew(schedule: Schedule, leads: IntArray) -> FloatArray:
+    """The share of an independent nowcast that one is, at the leads with these indices."""
+    return np.array([independence(schedule.period, schedule.leads[k]) for k in leads.tolist()])
+
+
 def worth(schedule: Schedule, leads: IntArray, known: BoolArray) -> FloatArray:
     """The share of an independent nowcast that each outcome is, with shape (leads, places).
 
     The errors at nearby places are alike, and those at a long lead are like the last nowcast's.
     """
-    places = known.sum(axis=1, keepdims=True)
-    anew = schedule.period / (schedule.period + leads[:, None] * schedule.leads.step / 3)
-    return known * anew * np.minimum(np.sqrt(places / _PLACES), _MOST) / np.maximum(places, 1)
+    places = known.sum(axis=1)
+    each = anew(schedule, leads) * np.minimum(np.sqrt(places / _PLACES), _MOST)
+    return known * (each / np.maximum(places, 1))[:, None]
