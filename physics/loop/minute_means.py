@@ -85,7 +85,7 @@ def add_map(
         return OpenMinute(time, images, means, 0 * means, 0, flags, True, *known), None
 
     end, ended = last.time // MINUTE * MINUTE + MINUTE, None
-    sums = last.sums + _integral(
+    sums: FloatArray = last.sums + _integral(
         model, last, images, means, time, motion, last.time, min(end, time)
     )
     seconds, all_flags = last.seconds + min(end, time) - last.time, last.flags | flags

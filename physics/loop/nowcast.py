@@ -148,7 +148,7 @@ def nowcast_step(
             irradiance = _sky_map(state, model, layers["sky"], dhi, now)
             made["clouds"] = _cloud_rows(state, layers["sky"], now)
             velocity = next((layer.velocity for layer in layers["sky"]), None)
-            motion = None if velocity is None else Motion(*velocity.tolist(), quality=1)
+            motion = None if velocity is None else Motion(float(velocity[0]), float(velocity[1]), 1)
         if sky.analyses or (issuing and model.domes):
             made["motion"] = motion_rows(clouds, time)
 

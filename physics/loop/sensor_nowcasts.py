@@ -28,7 +28,7 @@ def follow_readings(
     A tick also holds readings from a little after its time. They are kept for the next one.
     """
     sensors, period = model.sensors, model.site.maps.period
-    readings, recent, outcomes = {}, {}, {}
+    readings, recent, outcomes = {}, {}, dict[str, FloatArray]()
     for band in ("dni", "ghi", POWER):
         if not (own := fast_inputs(model, band)).size:
             continue

@@ -49,7 +49,8 @@ def weigh(
     index = present / np.maximum(clear[0], 1)[:, None]
     level = index[:, on_grid].mean(axis=1)
     mean = [statistics.dni[0], statistics.ghi[0]] if statistics.duration else level
-    even = all_bands(*(clear.T[..., None] * np.column_stack([level, mean])[:, None]), skies)
+    dni, ghi = clear.T[..., None] * np.column_stack([level, mean])[:, None]
+    even = all_bands(dni, ghi, skies)
 
     def at_probes(dni: Array, ghi: Array) -> Array:
         return np.where(of_ghi, ghi, dni)

@@ -58,7 +58,7 @@ class SensorRegression:
         kept = math.exp((self.time - time) / MEMORY)
         equations, counts = kept * self.equations, kept * self.counts
         terms = np.dstack([values[..., :_PREDICTORS], outcome - values[..., -2]])
-        known = np.isfinite(terms).all(axis=2)
+        known = np.isfinite(terms.sum(axis=2))
         terms, weights = np.where(known[..., None], terms, 0), worth(schedule, leads, known)
         weighted = terms * (weights * np.nan_to_num(values[..., -1]))[..., None]
         equations[leads] += weighted.swapaxes(1, 2) @ terms

@@ -70,7 +70,7 @@ def compare(
     """
     sensors, samples, period = model.sensors, screened.samples, model.site.maps.period
     hour, metrics = (time - 1) // HOUR * HOUR, []
-    sums, further, instants = dict(state.sums), dict(state.further), {}
+    sums, further, instants = dict(state.sums), dict(state.further), dict[str, FloatArray]()
     if hour != state.hour:
         metrics, sums, further = close_hour(state, model), {}, {}
 
