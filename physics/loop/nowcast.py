@@ -277,6 +277,7 @@ def _issue(
                 to_irradiance(model, targets, moments, sky, conversion, own)
                 for moments, sky, own in zip(forecast.moments, skies, factors, strict=True)
             ]
+        unweighted = by_lead[source]
         if source == "fused" and (isinstance(forecast, str) or forecast.advected):
             errors = state.members or MemberErrors.none(len(skies))
             errors, by_lead[source] = weigh(
@@ -285,11 +286,12 @@ def _issue(
             state = replace(state, members=errors)
         values = TargetValues.of(targets, skies, by_lead[source], factors)
         state, values = _complete(state, model, evidence, values, skies, source == "fused")
-        given = skies, by_lead[source], factors
         calibrations, distribution = calibrate(
-            history.calibrations, model, evidence, values, *given
+            history.calibrations, model, evidence, values, skies, by_lead[source], factors
         )
-        at_targets = TargetForecast(settings, targets, source, time, *given, distribution, blind)
+        at_targets = TargetForecast(
+            settings, targets, source, time, skies, unweighted, factors, distribution, blind
+        )
         for table, batch in at_targets.tables(history.past).items():
             made[table].append(batch)
         pending.append(at_targets.record(observed))

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
 from ...schemas.arrays import FloatArray
 from ...schemas.plants import POWER
@@ -25,13 +25,15 @@ from .sensor_nowcasts import beam_of
 
 MAP_ERROR = 0.012
 """The share of the irradiance by which a map that serves as the outcome may itself be off."""
-_KRIGED = 0.8
+_KRIGED = 0.9
 """A kriged map's error at a distance from the nearest sensor, over the mean difference of two
 sensors that far apart. Chosen on the held-out sensors of the networks of docs/accuracy.md.
 """
 _HEADROOM = 1.03
 """No quantile is more than this times the highest recent outcome, unless the maps allow it."""
 _SCORES = ndtri(LEVELS)
+_LONG_TAILED = stdtrit(2, LEVELS) / stdtrit(2, (1 + LEVEL) / 2)
+"""Student's t with two degrees of freedom, of which 68.3 % lies within 1."""
 _ENDS = (1 - LEVEL) / 2, (1 + LEVEL) / 2
 
 
@@ -90,22 +92,14 @@ def calibrate(
     schedule, targets, found = evidence.schedule, targets_of(model), dict(known)
     normal = Distribution.normal(values, schedule.leads.step)
     quantiles, correlation = normal.quantiles, normal.correlation
-    groups = sorted(groups_of(model).items(), key=lambda item: item[1].band != "ghi")
-    follows = follows_ghi(model)
-    for name, group in [*groups, ("", None)]:
-        if follows and (group is None or group.band != "ghi"):
-            ghi, follows = np.dstack([quantiles[:, :, GHI], values.value[..., GHI]]), False
-            beam = beam_of(ghi, skies, evidence.now)
-            beam = beam[..., :-1] + (values.value[..., DNI] - beam[..., -1])[..., None]
-            quantiles[:, :, DNI] = np.maximum(beam, 0)
-        if group is None:
-            break
+    for name, group in groups_of(model).items():
         calibration = known.get(name) or Calibration.none(len(skies))
         expected = _expected(model, group, evidence, values, skies, forecasts, factors)
         found[name], index = calibration.issue(
             schedule, evidence.now.time, expected, group.observed, evidence.earlier_for(group)
         )
-        index = _widen(index, _unobserved_error(model, group, evidence, expected, index))
+        unobserved = _unobserved_error(model, group, evidence, expected, index)
+        index = _widen(index, unobserved, _LONG_TAILED if group.sensors else _SCORES)
         at, band = group.targets, values.bands.index(group.band)
         clear = values.clear[:, at, band]
         highest = np.maximum(values.highest[:, at, band], _HEADROOM * calibration.highest * clear)
@@ -115,6 +109,11 @@ def calibrate(
         quantiles[:, at, band] = own
         if group.copies is not None:
             quantiles[:, group.copies[0], band] = quantiles[:, group.copies[1], band]
+        if group.band == "ghi" and follows_ghi(model):
+            ghi = np.dstack([quantiles[:, :, GHI], values.value[..., GHI]])
+            beam = beam_of(ghi, skies, evidence.now)
+            beam = beam[..., :-1] + (values.value[..., DNI] - beam[..., -1])[..., None]
+            quantiles[:, :, DNI] = np.maximum(beam, 0)
         mine = at[(targets.band[at] == group.band) | (group.band == "ghi")]
         correlation[:, mine] = calibration.correlation(schedule.leads.step)[:, None]
     _planes(quantiles, values, skies)
@@ -227,10 +226,10 @@ def _deviation(quantiles: FloatArray) -> FloatArray:
     return np.diff(at_levels(quantiles, _ENDS))[..., 0] / 2
 
 
-def _widen(quantiles: FloatArray, error: FloatArray) -> FloatArray:
-    """About the quantiles that an independent normal `error` would leave."""
+def _widen(quantiles: FloatArray, error: FloatArray, scores: FloatArray = _SCORES) -> FloatArray:
+    """About the quantiles that an independent `error` would leave, whose own are these `scores`."""
     own = _deviation(quantiles)
-    return quantiles + (np.hypot(own, error) - own)[..., None] * _SCORES
+    return quantiles + (np.hypot(own, error) - own)[..., None] * scores
 
 
 def _planes(quantiles: FloatArray, values: TargetValues, skies: Sequence[LeadSky]) -> None:

@@ -46,7 +46,7 @@ beside a lead's own.
 _LEAST_ERROR, _USUAL_ERROR = 0.003, 0.08
 """Clear-sky indices: the floor of all that enters a logarithm, and the unit that it is taken in."""
 _PREDICTORS = len(_PRIOR_SCALE)
-_WATCHED, _STRETCH_RATE, _MOST_STRETCH = np.array([LEVEL, 0.9]), np.array([0.1, 0.15]), 0.7
+_WATCHED, _STRETCH_RATE, _MOST_STRETCH = np.array([LEVEL, 0.9]), np.array([0.05, 0.08]), 0.7
 """The central intervals whose misses are counted, what an independent nowcast's excess of misses
 adds to the logarithm of their stretch, and the limit of that.
 """

@@ -49,7 +49,7 @@ def follows_ghi(model: SiteModel) -> bool:
 
 @site_cache(2)
 def groups_of(model: SiteModel) -> dict[str, Group]:
-    """The site's groups by name. A name's first word is the band."""
+    """The site's groups by name, those of GHI first."""
     sensors, targets, found = model.sensors, targets_of(model), {}
     points, areas = np.arange(sensors.count), np.arange(sensors.count, targets.blocks.start)
     mapped = bool(model.mosaic.size) or (has_maps(model) and not model.cameras)

@@ -98,7 +98,8 @@ def mix(
 ) -> LeadForecast:
     """The weighted mean of `members`, which are maps or single values by band, and of `best`.
 
-    That takes the weight that is left, and lends its interval's width and its flags.
+    That takes the weight that is left, and lends its flags and its interval, which is widened where
+    it would not hold the mean.
     """
     bands, left = dict(best.bands), 1 - sum(weight for weight, _ in members)
     for name in sky.weights:
@@ -106,11 +107,8 @@ def mix(
         for weight, member in members:
             total += member[name] * np.float32(weight)
         bands[name] = (total + 0.5).astype(np.int16)
-    shift, brightest = bands["dni"] - best.bands["dni"], best.bands["dni_high"].max()
-    bands["dni_low"] = np.maximum(best.bands["dni_low"] + shift, 0)
-    bands["dni_high"] = np.maximum(
-        np.minimum(best.bands["dni_high"] + shift, brightest), bands["dni"]
-    )
+    bands["dni_low"] = np.minimum(best.bands["dni_low"], bands["dni"])
+    bands["dni_high"] = np.maximum(best.bands["dni_high"], bands["dni"])
     shaded = (bands["dni"] < SHADED_BELOW * sky.sky.dni) * np.uint8(CellFlag.SHADED)
     bands["flags"] = best.bands["flags"] & ~np.uint8(CellFlag.SHADED) | shaded
     return replace(
