@@ -13,7 +13,7 @@ from pydantic import Field, model_validator
 
 from .site_table import Table
 
-MAX_COLLECTORS = 10_000
+MAX_COLLECTORS = 5000
 HEADER_GAP, COLLECTOR_GAP = 10.0, 1.0
 """Metres from a header to its first collectors, and between the collectors of a row."""
 HOTTEST = {"TVP1": 400.0, "S800": 400.0, "T66": 380.0, "T72": 380.0, "DowQ": 360.0}

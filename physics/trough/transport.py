@@ -1,0 +1,255 @@
+"""One-dimensional flow and heat in a field's receivers and headers (Nouri, §2.2.1).
+
+Each cell holds oil and steel at one temperature, and keeps its balances of mass and energy, with
+upwind fluxes. Streams mix by their enthalpy. The power block returns the oil at the design inlet
+temperature, and is bypassed while the outlet is colder than that.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ...schemas.arrays import FloatArray, IntArray
+from ..numerics.compiled import compiled
+from .field import HEADER_LOSS, HEADER_WALL, STEEL, Field
+from .hydraulics import flow_shares
+from .receiver import heat_loss_terms
+
+PERIOD, STEPS = 15, 8
+"""The seconds between a controller's commands, and the steps in them. The thesis steps by 2 s."""
+PUMP_LAG, DRIVE_LAG = 20.0, 5.0
+"""Our own time constants, in seconds, of the pump's flow and of a collector's focus."""
+DEFOCUS_BAND = 5.0
+"""The kelvin below `max_temperature` over which a collector goes from full focus to none."""
+
+
+@dataclass(frozen=True)
+class FieldState:
+    """The °C of the `receivers`, of shape (cells of a loop, loops), and of the headers' cells.
+
+    `focus` is from 0 to 1, of shape (collectors of a loop, loops). `flow` is a loop's mean kg/s.
+    """
+
+    receivers: FloatArray
+    cold: FloatArray
+    hot: FloatArray
+    focus: FloatArray
+    flow: float
+
+
+class Energies(NamedTuple):
+    """The joules of one period.
+
+    `available` is what the receivers would absorb in full focus, and `expelled` what goes with the
+    oil that expands out of the field. `heat` is what each step delivers, at the °C of `outlet`.
+    """
+
+    available: float
+    defocused: float
+    heat_loss: float
+    expelled: float
+    heat: FloatArray
+    outlet: FloatArray
+
+
+class _Pipes(NamedTuple):
+    """Each header cell's m³ of oil, J/K of steel and W/K of loss, and how the cells are joined."""
+
+    volume: FloatArray
+    steel: FloatArray
+    loss: FloatArray
+    parent: IntArray
+    outlet: IntArray
+
+
+class _Tube(NamedTuple):
+    """A receiver's cell: its m³ of oil and J/K of steel, and the terms of its gain and loss in W."""
+
+    volume: float
+    steel: float
+    gain: float
+    loss: tuple[float, ...]
+
+
+class _Settings(NamedTuple):
+    """Seconds, the shares of their way that the pump and the drives go in a step, and °C."""
+
+    step: float
+    pump: float
+    drive: float
+    inlet: float
+    most: float
+    air: float
+
+
+@lru_cache(8)
+def _constants(field: Field) -> tuple[_Pipes, _Tube, _Settings]:
+    trough, headers = field.trough, field.headers
+    wall = math.pi * headers.diameter * headers.length
+    volume, steel = wall * headers.diameter / 4, wall * headers.diameter * HEADER_WALL * STEEL
+    cell, step = trough.collector.length / field.cells, PERIOD / STEPS / field.refinement
+    loss = tuple(cell * term for term in heat_loss_terms(trough))
+    lags = (-math.expm1(-step / lag) for lag in (PUMP_LAG, DRIVE_LAG))
+    celsius = trough.inlet_temperature, trough.max_temperature, trough.air_temperature
+    return (
+        _Pipes(volume, steel, wall * HEADER_LOSS, headers.parent, headers.outlet),
+        _Tube(cell * field.bore, cell * trough.receiver.heat_capacity, cell * field.gain, loss),
+        _Settings(step, *lags, *map(float, celsius)),
+    )
+
+
+def even_state(field: Field, inlet: float, outlet: float, flow: float) -> FieldState:
+    """A field in full focus whose loops all warm evenly from `inlet` to `outlet` °C."""
+    (collectors, loops), pipes = field.shape, np.ones(len(field.headers.parent))
+    along = np.linspace(inlet, outlet, collectors * field.cells + 1)[1:, None]
+    receivers = along * np.ones(loops)
+    return FieldState(receivers, inlet * pipes, outlet * pipes, np.ones(field.shape), flow)
+
+
+def heat_content(field: Field, state: FieldState) -> float:
+    """The joules in the field's oil and steel, above the design inlet temperature."""
+    (pipes, tube, settings), oil, total = _constants(field), field.oil, 0.0
+    for celsius, cell in ((state.receivers, tube), (state.cold, pipes), (state.hot, pipes)):
+        enthalpy = oil.enthalpy(celsius) - oil.enthalpy(settings.inlet)
+        in_oil = cell.volume * oil.density_at(celsius) * enthalpy
+        total += float(np.sum(in_oil + cell.steel * (celsius - settings.inlet)))
+    return total
+
+
+def advance(
+    field: Field, state: FieldState, command: float, before: FloatArray, after: FloatArray
+) -> tuple[FieldState, Energies]:
+    """The field one `PERIOD` later, with the pump asked for `command` kg/s in each loop.
+
+    Each collector's effective irradiance in W/m² goes linearly from `before` to `after`. Each one
+    defocuses by the temperature at its own end.
+    """
+    receivers, cold, hot = state.receivers.copy(), state.cold.copy(), state.hot.copy()
+    focus, flow, parts = state.focus.copy(), state.flow, field.refinement
+    totals, (heat, outlet) = np.zeros(4), np.empty((2, parts, STEPS))
+    change = (after - before) / parts
+    for part in range(parts):
+        means = receivers.reshape(len(focus), field.cells, -1).mean(axis=1)
+        flow = _steps(
+            (receivers, cold, hot, focus),
+            (flow, field.within_limits(command)),
+            flow_shares(field, means, cold, hot, flow),
+            (before + part * change, change),
+            _constants(field),
+            (field.oil.density, field.oil.heat_capacity),
+            (totals, heat[part], outlet[part]),
+        )
+    available, defocused, lost, expelled = totals.tolist()
+    energies = Energies(available, defocused, lost, expelled, heat.ravel(), outlet.ravel())
+    return FieldState(receivers, cold, hot, focus, flow), energies
+
+
+@compiled
+def _steps(
+    state: tuple[FloatArray, FloatArray, FloatArray, FloatArray],
+    flows: tuple[float, float],
+    shares: tuple[FloatArray, FloatArray],
+    irradiance: tuple[FloatArray, FloatArray],
+    constants: tuple[_Pipes, _Tube, _Settings],
+    oil: tuple[tuple[float, ...], tuple[float, ...]],
+    results: tuple[FloatArray, FloatArray, FloatArray],
+) -> float:
+    """Change the state's arrays in place, fill in the results, and give the last flow."""
+    (receivers, cold, hot, focus), (flow, command), (in_pipes, in_loops) = state, flows, shares
+    (first, change), (pipes, tube, settings), (totals, heat, outlet) = (
+        irradiance,
+        constants,
+        results,
+    )
+    (r0, r1, r2, r3), (c0, c1, c2, c3), (l0, l1, l2, l3, l4) = oil[0], oil[1], tube.loss
+    h1, h2, h3, dt, per_second = c1 / 2, c2 / 3, c3 / 4, settings.step, 1 / settings.step
+    (collectors, loops), count = focus.shape, len(cold)
+    cells = len(receivers) // collectors
+
+    def enthalpy(t: float) -> float:
+        return t * (c0 + t * (h1 + t * (h2 + t * h3)))
+
+    def density(t: float) -> float:
+        return r0 + t * (r1 + t * (r2 + t * r3))
+
+    def stepped(
+        t: float, mass: float, entering: float, watts: float, volume: float, steel: float
+    ) -> tuple[float, float, float]:
+        # A cell's next °C, and the kg/s and J/kg that leave it. The step is explicit, unless more
+        # flows through than the cell holds, and then just as implicit as keeps it monotonic.
+        held, own, specific = volume * density(t), enthalpy(t), c0 + t * (c1 + t * (c2 + t * c3))
+        holds, passes = held * specific + steel, mass * specific * dt
+        joules = dt * (mass * (entering - own) + watts)
+        rise = joules / max(holds, passes)
+        if passes > holds:
+            own += (joules - holds * rise) / (mass * dt)
+        return t + rise, mass + (held - volume * density(t + rise)) * per_second, own
+
+    datum = enthalpy(settings.inlet)
+    pipe_mass, pipe_enthalpy = np.zeros(count), np.zeros(count)
+    mass, carried, focused, lost = (
+        np.zeros(loops),
+        np.zeros(loops),
+        np.zeros(loops),
+        np.zeros(loops),
+    )
+    for step in range(len(heat)):
+        pumped = loops * (flow + settings.pump / 2 * (command - flow))
+        flow += settings.pump * (command - flow)
+        outlet[step], returned = hot[0], enthalpy(min(hot[0], settings.inlet))
+
+        for k in range(count):
+            up, watts = pipes.parent[k], pipes.loss[k] * (cold[k] - settings.air)
+            inflow = pipe_mass[up] * in_pipes[k] / in_pipes[up] if k else pumped
+            entering = pipe_enthalpy[up] if k else returned
+            cold[k], pipe_mass[k], pipe_enthalpy[k] = stepped(
+                cold[k], inflow, entering, -watts, pipes.volume[k], pipes.steel[k]
+            )
+            totals[2] += dt * watts
+
+        for j in range(loops):
+            k = pipes.outlet[j]
+            mass[j], carried[j] = pipe_mass[k] * in_loops[j] / in_pipes[k], pipe_enthalpy[k]
+        for c in range(collectors):
+            available, used = 0.0, 0.0
+            for j in range(loops):
+                room = (settings.most - receivers[(c + 1) * cells - 1, j]) / DEFOCUS_BAND
+                focus[c, j] += settings.drive * (min(max(room, 0.0), 1.0) - focus[c, j])
+                beam = first[c, j] + change[c, j] * ((step + 0.5) / len(heat))
+                focused[j] = beam * focus[c, j]
+                available, used = available + beam, used + focused[j]
+            totals[0] += dt * cells * tube.gain * available
+            totals[1] += dt * cells * tube.gain * (available - used)
+            for cell in range(c * cells, (c + 1) * cells):
+                row = receivers[cell]
+                for j in range(loops):
+                    t, beam = row[j], focused[j]
+                    watts = l0 + t * (l1 + t * (l2 + l4 * beam + t * l3))
+                    lost[j] += watts
+                    row[j], mass[j], carried[j] = stepped(
+                        t, mass[j], carried[j], tube.gain * beam - watts, tube.volume, tube.steel
+                    )
+
+        for k in range(count):  # From here on, these gather the kg/s and the watts that come in.
+            pipe_mass[k], pipe_enthalpy[k] = 0.0, 0.0
+        for j in range(loops):
+            pipe_mass[pipes.outlet[j]] += mass[j]
+            pipe_enthalpy[pipes.outlet[j]] += mass[j] * carried[j]
+        for k in range(count - 1, -1, -1):
+            inflow, watts = pipe_mass[k], pipes.loss[k] * (hot[k] - settings.air)
+            hot[k], outflow, leaving = stepped(
+                hot[k], inflow, pipe_enthalpy[k] / inflow, -watts, pipes.volume[k], pipes.steel[k]
+            )
+            totals[2] += dt * watts
+            if k:
+                pipe_mass[pipes.parent[k]] += outflow
+                pipe_enthalpy[pipes.parent[k]] += outflow * leaving
+            else:
+                heat[step] = dt * outflow * (leaving - returned)
+                totals[3] += dt * (outflow - pumped) * (returned - datum)
+    for j in range(loops):
+        totals[2] += dt * lost[j]
+    return flow
