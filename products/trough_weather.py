@@ -101,7 +101,7 @@ def read_clear_dni(out: str, site: str, span: Span) -> tuple[IntArray, FloatArra
 def read_products(
     site: Site,
     field: Field,
-    maps: Sunshine | None,
+    maps: Sunshine,
     clear: tuple[IntArray, FloatArray],
     nowcasts: Stack | None,
 ) -> Products:
@@ -111,7 +111,7 @@ def read_products(
         np.zeros((0, *field.shape), np.float32),
         np.zeros(0, str),
     )
-    if maps and (known := np.isin(maps.times, clear[0])).any():
+    if (known := np.isin(maps.times, clear[0])).any():
         times, dni = maps.times[known], maps.dni[known]
         brightest = np.maximum(np.interp(times, *clear), 1)
         classes = variability_classes(times, dni.reshape(len(dni), -1) / brightest[:, None])

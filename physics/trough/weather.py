@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...schemas.arrays import Array, FloatArray, IntArray
+from ...schemas.arrays import Array, BoolArray, FloatArray, IntArray
 from .observation import SeenMap, SeenNowcast
 from .transport import PERIOD
 
@@ -29,6 +29,11 @@ class Sunshine:
     dni: FloatArray
     pyrheliometers: FloatArray
     flags: IntArray
+
+    def where(self, kept: BoolArray | bool) -> "Sunshine":
+        """With only some of the maps."""
+        own = np.broadcast_to(kept, self.times.shape)
+        return Sunshine(self.times[own], self.dni[own], self.pyrheliometers[own], self.flags[own])
 
     def stretches(self, period: int) -> list[IntArray]:
         """The controllers' seconds in each run of maps, which a longer gap ends."""

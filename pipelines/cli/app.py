@@ -17,6 +17,7 @@ from .echo import echo
 from .health_command import health
 from .result_commands import benchmark, export, metrics, report
 from .storage_commands import compact, prune
+from .trough_command import trough
 
 if TYPE_CHECKING:
     from ...schemas.site import Method
@@ -214,7 +215,7 @@ def clouds(images: tuple[Path, ...], out: str, classes: bool) -> None:
         raise SunfieldError(f"{failed} image(s) got no mask")
 
 
-for command in (report, metrics, benchmark, export, compact, prune, health):
+for command in (report, metrics, benchmark, export, compact, prune, health, trough):
     cli.add_command(command)
 
 
