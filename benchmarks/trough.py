@@ -44,20 +44,20 @@ from sunfield.schemas.trough_table import CONTROLLERS
 
 from runs import run
 
-RUNS_FOR_A_PARAMETER, RUN_IN = 12, 1200
+RUNS_FOR_A_PARAMETER, TUNING_RUN_IN = 12, 1200
 GAINS = {
     "feed_forward": (0.4, 1, 1.8),
-    "offset": (-0.3, -0.01, 0.04),
+    "offset": (-0.2, -0.02, 0.04),
     "spread": (-0.3, 0.3, 2),
     "lag": (0.02, 0.3, 2),
-    "defocus": (0, 1, 8),
+    "defocus": (0, 2, 8),
     "proportional": (0, 0.8, 3),
     "integral": (0, 0.2, 1.5),
 }
 WEIGHTS = {
-    "pumping": (0.3, 1, 2.5),
-    "stored": (0.5, 0.9, 1.1),
-    "moving": (0, 0.3, 3),
+    "pumping": (0.3, 1.1, 2.5),
+    "stored": (0.2, 0.7, 1.1),
+    "moving": (0, 1, 5),
     "ceiling": (-0.04, 0.02, 0.06),
     "common": (0, 0.3, 1.5),
     "local": (0, 0.5, 1.5),
@@ -74,9 +74,16 @@ class Sky(NamedTuple):
     stretch: Stretch
     truth: Sunshine
     products: Products
+    run_in: int = 0
 
 
-def load(field: Field, scene: Path, maps: str = "shadow", nowcasts: str = "fused") -> Sky:
+def load(
+    field: Field,
+    scene: Path,
+    maps: str = "shadow",
+    nowcasts: str = "fused",
+    run_in: int | None = None,
+) -> Sky:
     site, out = read_site(scene / "archive/site.toml"), str(scene / "out")
     with np.load(scene / "truth.npz") as truth:
         times, true = truth["time"], truth["dni"]
@@ -93,11 +100,12 @@ def load(field: Field, scene: Path, maps: str = "shadow", nowcasts: str = "fused
     seen = read_sunshine(field.trough, find_stack(out, "maps", maps, None, span))
     ahead = find_stack(out, "nowcasts", nowcasts, None, span)
     products = read_products(site, field, seen, read_clear_dni(out, site.site.id, span), ahead)
-    return cyclic(Sky(scene.name, Stretch(field, site.site, times), sunshine, products))
+    sky = Sky(scene.name, Stretch(field, site.site, times), sunshine, products)
+    return cyclic(sky, run_in or int(times[-1] - times[0]))
 
 
-def cyclic(sky: Sky) -> Sky:
-    """The sky with its last `RUN_IN` seconds put before it, which are not scored.
+def cyclic(sky: Sky, run_in: int) -> Sky:
+    """The sky with its last `run_in` seconds put before it, which are not scored.
 
     The field then begins as it ends, so no controller gains by leaving it cold.
     """
@@ -105,7 +113,7 @@ def cyclic(sky: Sky) -> Sky:
     start, end = truth.times[0], truth.times[-1]
 
     def wrapped(times: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
-        last = (times >= end - RUN_IN) & (times < end)
+        last = (times >= end - run_in) & (times < end)
         earlier = times[last] - (end - start)
         return [np.append(earlier, times), *(np.concatenate([a[last], a]) for a in arrays)]
 
@@ -115,7 +123,7 @@ def cyclic(sky: Sky) -> Sky:
     products = replace(
         products, map_times=times, maps=maps, classes=classes, issued=issued, nowcasts=nowcasts
     )
-    return Sky(sky.name, stretch, Sunshine(*wrapped(*vars(truth).values())), products)
+    return Sky(sky.name, stretch, Sunshine(*wrapped(*vars(truth).values())), products, run_in)
 
 
 def cleared(sky: Sky, error: float) -> Sky:
@@ -134,13 +142,13 @@ def cleared(sky: Sky, error: float) -> Sky:
         classes=np.full(len(products.maps), "sunny"),
         nowcasts=np.broadcast_to(np.float16(seen * interval), products.nowcasts.shape),
     )
-    return Sky("clear", stretch, truth, products)
+    return Sky("clear", stretch, truth, products, sky.run_in)
 
 
 def totals(field: Field, controller: str, sky: Sky, tuning: Tuning = TUNED) -> pd.Series:
     found = simulate(field, controller, sky.stretch, sky.truth, sky.products, tuning)
     names = "revenue", "stored_value", "available", "defocused", "heat_loss", "heat", "stored"
-    scored = slice(RUN_IN // 60, None)
+    scored = slice(sky.run_in // 60, None)
     outlet = np.average(found["outlet"][scored], weights=found["heat"][scored])
     return pd.Series({name: found[name][scored].sum() for name in names} | {"outlet": outlet})
 
@@ -255,7 +263,7 @@ if __name__ == "__main__":
     task, *paths = sys.argv[1:]
     scenes, field = [*map(Path, paths)], Field(Trough(), oil_named("TVP1"))
     if task == "tune":
-        skies = [load(field, scene) for scene in scenes]
+        skies = [load(field, scene, run_in=TUNING_RUN_IN) for scene in scenes]
         print(tune(field, [*skies, cleared(skies[0], -0.02)]))
     elif task == "gains":
         table = gains(field, scenes)
