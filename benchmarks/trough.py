@@ -127,7 +127,7 @@ def cyclic(sky: Sky, run_in: int) -> Sky:
 
 
 def cleared(sky: Sky, error: float) -> Sky:
-    """A clear sky and a sun that stands still, with products that are too high by the share `error`."""
+    """A clear sky and a sun that stands still. The products are too high by the share `error`."""
     dni, products, stretch = float(sky.truth.dni.max()), sky.products, copy.copy(sky.stretch)
     stretch.optics = np.full_like(stretch.optics, stretch.optics.mean())
     truth = replace(

@@ -90,10 +90,10 @@ def trough(
 ) -> TroughStudy:
     """Run a site file's trough field under each controller, and write the table `trough`.
 
-    The maps of `source`, by default each day's best, are taken for the true DNI. The controllers see
-    the maps and nowcasts of the source `products`, by default those maps and the best nowcasts. A
-    day's rows replace all that it had. Raises UsageError if the field does not lie within the maps,
-    and SunfieldError if the period has no maps to run it on.
+    The maps of `source`, by default each day's best, are taken for the true DNI. The controllers
+    see the maps and nowcasts of the source `products`, by default those maps and the best nowcasts.
+    A day's rows replace all that it had. Raises UsageError if the field does not lie within the
+    maps, and SunfieldError if the period has no maps to run it on.
     """
     settings, store = read_site(Path(site)), Store(out)
     if settings.trough is None:
@@ -117,8 +117,8 @@ def trough(
 def _plan(job: _Job, store: Store, path: str | Path) -> list[Day]:
     """The days that have maps. What would fail on any of them fails here, before any work."""
     place, near = job.site.site, Span(job.window.start - DAY, job.window.end)
-    files = (path for _, paths in list_files(store, "maps", near, place.id) for path in paths)
-    starts = {start_of(path.rpartition("/")[2]) for path in files}
+    files = (file for _, some in list_files(store, "maps", near, place.id) for file in some)
+    starts = {start_of(file.rpartition("/")[2]) for file in files}
     days, grids, seen = [], set(), not job.products
     for day in sorted({Day.of(start, place.longitude) for start in starts if start is not None}):
         if not day.span.overlaps(job.window) or not (maps := job.stack("maps", job.source, day)):

@@ -45,8 +45,8 @@ class FieldCells:
             what = "the field" if np.abs(along).max() >= north else "a pyrheliometer"
             raise UsageError(
                 f"[trough]: {what} reaches {reach:,.0f} m from the site's origin, but the "
-                f"{stack.table} reach only {north:,.0f} m. Move it, give the field fewer loops with "
-                f"[[trough.section]], or raise [{stack.table}] size and replay."
+                f"{stack.table} reach only {north:,.0f} m. Move it, give the field fewer loops "
+                f"with [[trough.section]], or raise [{stack.table}] size and replay."
             )
         cells = ((north - points[:, 1]) // step, (points[:, 0] - west) // step)
         (self._rows, row), (self._columns, column) = (
@@ -105,7 +105,7 @@ def read_products(
     clear: tuple[IntArray, FloatArray],
     nowcasts: Stack | None,
 ) -> Products:
-    """What the controllers are given. A map needs the `clear` sky's DNI at its tick, for its class."""
+    """What the controllers are given. A map's class needs the `clear` sky's DNI at its tick."""
     times, dni, classes = (
         np.zeros(0, int),
         np.zeros((0, *field.shape), np.float32),

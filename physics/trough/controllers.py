@@ -27,7 +27,7 @@ def usual(
 def classes(
     tuning: Tuning, field: Field, memory: Memory, seen: Observation
 ) -> tuple[Memory, Command]:
-    """Feed-forward from the map at each loop, with the gains of its class (Nouri, abstract and §1.2)."""
+    """Feed-forward from the map, with the gains of its class (Nouri, abstract and §1.2)."""
     if seen.map is None:
         memory, command = usual(tuning, field, memory, seen)
         return memory, Command(command.flow, fallback=True)

@@ -20,8 +20,8 @@ class Gains(NamedTuple):
     The readings of DNI are smoothed over `lag` transits of a loop. `feed_forward` multiplies the
     flow that their mean calls for, with `spread` times their standard deviation added. The set
     point is `offset` design rises above the design outlet. The error is the outlets' mean less
-    that, in design rises, plus `defocus` times the share out of focus. The flow follows the error by
-    `proportional`, and by `integral` in each transit, in units of a clear sky's flow.
+    that, in design rises, plus `defocus` times the share out of focus. The flow follows the error
+    by `proportional`, and by `integral` in each transit, in units of a clear sky's flow.
     """
 
     feed_forward: float
@@ -36,7 +36,7 @@ class Gains(NamedTuple):
 def pi_flow(
     gains: Gains, field: Field, memory: Memory, seen: Observation, dni: FloatArray
 ) -> tuple[Memory, float]:
-    """The next memory, and the kg/s for each loop, from readings of `dni` in W/m² over the field."""
+    """The next memory, and the kg/s for each loop, from the field's readings of `dni` in W/m²."""
     clear = field.within_limits(field.steady_flow(DESIGN_DNI * seen.optics, field.rise))
     transits = PERIOD * clear * field.heat_capacity / (field.capacity * field.loop_length)
     if memory.dni is not None and memory.dni.shape == dni.shape:

@@ -15,7 +15,7 @@ from .receiver import heat_loss_terms
 RECEIVER_CELL, HEADER_CELL = 12.5, 35.0
 """The most metres of a cell. The thesis has 12.5 m, and 15 to 50 m (Nouri, §2.2.1)."""
 DESIGN_DNI, HEADER_SPEED, HEADER_LOSS = 950.0, 2.5, 0.45
-"""SAM's defaults: W/m², the middle of its range of m/s in a header, and W/(m² K) through its wall."""
+"""SAM's defaults: W/m², a header's middling m/s, and the W/(m² K) that pass through its wall."""
 ROUGHNESS = 4.5e-5
 """Of every pipe's wall, in metres, as in SAM."""
 MAIN_HEADER, HEADER_WALL, STEEL = 50.0, 0.02, 4.3e6

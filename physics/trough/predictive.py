@@ -35,10 +35,10 @@ _PROBE, _STRIDE = 0.03, 0.15
 class Weights(NamedTuple):
     """The predictive controller's parameters, which have no unit.
 
-    `pumping` multiplies the penalty for each kilogram, `stored` is the worth of heat that is left in
-    the loops, and `moving` the cost of changing the flow. The model defocuses `ceiling` design rises
-    above the design outlet. A member lies `common` half intervals from the forecast over the whole
-    field, and `local` ones further up or down from loop to loop.
+    `pumping` multiplies the penalty for each kilogram, `stored` is the worth of heat that is left
+    in the loops, and `moving` the cost of changing the flow. The model defocuses `ceiling` design
+    rises above the design outlet. A member lies `common` half intervals from the forecast over the
+    whole field, and `local` ones further up or down from loop to loop.
     """
 
     pumping: float
@@ -50,7 +50,7 @@ class Weights(NamedTuple):
 
 
 class _Loop(NamedTuple):
-    """Kelvin in one step: a cell's loss at the inlet's temperature, and for each kelvin above it."""
+    """The small model's constants. A step's `loss` is in kelvin, plus `slope` for each kelvin."""
 
     loss: float
     slope: float
@@ -157,13 +157,14 @@ def _climb(
     Unlike a search that compares, it gives nearly the same plan for nearly the same input.
     """
 
-    def moved(share: float) -> tuple[float, float]:
-        return plan[0] * math.exp(one * share), plan[1] * math.exp(other * share)
+    def moved(one: float, other: float) -> tuple[float, float]:
+        return plan[0] * math.exp(one), plan[1] * math.exp(other)
 
     for one, other in ((1, 1), (0, 1), (1, 0)):
-        below, here, above = (worth(*moved(share)) for share in (-_PROBE, 0, _PROBE))
+        below, here, above = (worth(*moved(one * k, other * k)) for k in (-_PROBE, 0, _PROBE))
         slope, bend = (above - below) / (2 * _PROBE), (2 * here - above - below) / _PROBE**2
-        first, second = moved(slope / max(bend, abs(slope) / _STRIDE, 1e-9))
+        stride = slope / max(bend, abs(slope) / _STRIDE, 1e-9)
+        first, second = moved(one * stride, other * stride)
         plan = field.within_limits(first), field.within_limits(second)
     return plan
 
@@ -174,8 +175,8 @@ def _earned(
 ) -> float:
     """A plan's mean worth over the members and loops, in kelvin of one cell.
 
-    `start` is in kelvin above the inlet, and `warming` in kelvin for each step. The flows are shares
-    of the greatest.
+    `start` is in kelvin above the inlet, and `warming` in kelvin for each step. The flows are
+    shares of the greatest.
     """
     (members, steps, _, loops), cells, total = warming.shape, len(start), 0.0
     loss, kept, ceiling = (

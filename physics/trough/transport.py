@@ -66,7 +66,7 @@ class _Pipes(NamedTuple):
 
 
 class _Tube(NamedTuple):
-    """A receiver's cell: its m³ of oil and J/K of steel, and the terms of its gain and loss in W."""
+    """A receiver's cell: its m³ of oil and J/K of steel, and the terms of its W gained and lost."""
 
     volume: float
     steel: float
@@ -125,7 +125,7 @@ def advance(
     """The field one `PERIOD` later, with the pump asked for `command` kg/s in each loop.
 
     Each collector's effective irradiance in W/m² goes linearly from `before` to `after`. Each one
-    defocuses by the temperature at its own end.
+    defocuses by its own hottest oil.
     """
     receivers, cold, hot = state.receivers.copy(), state.cold.copy(), state.hot.copy()
     focus, flow, parts = state.focus.copy(), state.flow, field.refinement
@@ -189,7 +189,7 @@ def _steps(
         return t + rise, mass + (held - volume * density(t + rise)) * per_second, own
 
     datum = enthalpy(settings.inlet)
-    pipe_mass, pipe_enthalpy = np.zeros(count), np.zeros(count)
+    pipe_mass, pipe_enthalpy, hottest = np.zeros(count), np.zeros(count), np.zeros(loops)
     mass, carried, focused, lost = (
         np.zeros(loops),
         np.zeros(loops),
@@ -216,7 +216,13 @@ def _steps(
         for c in range(collectors):
             available, used = 0.0, 0.0
             for j in range(loops):
-                room = (settings.most - receivers[(c + 1) * cells - 1, j]) / DEFOCUS_BAND
+                hottest[j] = 0.0
+            for cell in range(c * cells, (c + 1) * cells):
+                row = receivers[cell]
+                for j in range(loops):
+                    hottest[j] = max(hottest[j], row[j])
+            for j in range(loops):
+                room = (settings.most - hottest[j]) / DEFOCUS_BAND
                 focus[c, j] += settings.drive * (min(max(room, 0.0), 1.0) - focus[c, j])
                 beam = first[c, j] + change[c, j] * ((step + 0.5) / len(heat))
                 focused[j] = beam * focus[c, j]

@@ -54,8 +54,8 @@ class Sunshine:
 class Products:
     """Maps and nowcasts at the collectors, in W/m², with their times in seconds.
 
-    `maps` has shape (times, collectors of a loop, loops), and `nowcasts` has shape (times, leads, 3,
-    collectors of a loop, loops), for the interval's lower end, the forecast and the upper end. A
+    `maps` has shape (times, collectors of a loop, loops), and `nowcasts` has shape (times, leads,
+    3, collectors of a loop, loops), for the interval's lower end, the forecast and the upper end. A
     product comes one `map_period` after its time, since it uses input from up to half of that.
     """
 

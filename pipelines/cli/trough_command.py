@@ -76,13 +76,13 @@ def _notes(study: TroughStudy, products: str | None) -> Iterator[str]:
     summary, sources = study.summary, " and ".join(study.sources)
     yield f"{summary.hours[0]:,.1f} hours of {study.days:,} day(s) under the {sources} maps"
     if products in (None, *study.sources):
-        yield "the controllers see the maps that drive the field, which flatters them. See --products."
+        yield "the controllers see the maps that drive the field, which flatters them"
     if study.days_left_out:
         yield f"left out {study.days_left_out:,} day(s) whose maps are too far apart, or at night"
     if study.gaps:
         yield (
-            f"left out {len(study.gaps):,} gap(s) in the maps, of {sum(study.gaps) / 60:,.0f} min in "
-            "all. The field starts anew after each."
+            f"left out {len(study.gaps):,} gap(s) in the maps, of {sum(study.gaps) / 60:,.0f} min "
+            "in all. The field starts anew after each."
         )
     for name, share in study.flagged.items():
         if name != "low_sun":
@@ -90,8 +90,8 @@ def _notes(study: TroughStudy, products: str | None) -> Iterator[str]:
     for row in summary[summary.fallback_percent >= 1].itertuples():
         lacking = "map" if row.controller == "classes" else "map or nowcast"
         yield (
-            f"{row.controller} had no recent {lacking} for {row.fallback_percent:.0f}% of the time, "
-            "and then acted as a simpler controller"
+            f"{row.controller} had no recent {lacking} for {row.fallback_percent:.0f}% of the "
+            "time, and then acted as a simpler controller"
         )
     apart = summary.stored_value.max() - summary.stored_value.min()
     if summary.revenue[0] > 0 and apart > _NOTABLE * summary.revenue[0]:

@@ -50,6 +50,7 @@ function drawTrough({ trough, sources }) {
       ["defocused, %", "defocused_percent", 1], ["mean outlet, °C", "outlet_mean", 1], ["lowest", "outlet_low", 0],
       ["highest", "outlet_high", 0], ["hours", "hours", 1], ["without its products, %", "fallback_percent", 0],
     ]),
+    html("p", { class: "note" }, "A gain counts the heat that is left in the field as sold, and says little over an hour or less."),
   );
   const design = { type: "line", xref: "paper", x0: 0, x1: 1, y0: trough.design, y1: trough.design, line: { color: "#a3aab8", width: 1, dash: "dot" } };
   for (const [key, title, shapes] of [["outlet", "outlet, °C", [design]], ["flow", "flow, kg/s", []]]) {
