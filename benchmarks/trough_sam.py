@@ -4,7 +4,7 @@ pip install NREL-PySAM
 python benchmarks/trough_sam.py
 
 Both get the EuroTrough ET150 and the Schott PTR70 of 2008 from SAM's libraries, and the same sun,
-air, inlet temperature and flow. tests/physics/test_trough_field.py holds the rows that it prints.
+air, inlet temperature and flow. tests/physics/test_trough.py holds the rows that it prints.
 """
 
 import numpy as np

@@ -100,7 +100,7 @@ class Field:
 
     def within_limits(self, flow: float) -> float:
         """The nearest kg/s for a loop that the pump can give."""
-        return min(max(flow, self.trough.min_flow), self.trough.max_flow)
+        return float(min(max(flow, self.trough.min_flow), self.trough.max_flow))
 
     @cached_property
     def design_flow(self) -> float:

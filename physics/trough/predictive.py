@@ -95,7 +95,9 @@ def _members(weights: Weights, now: SeenMap, ahead: SeenNowcast, times: FloatArr
     local = weights.local * (-1.0) ** (np.arange(value.shape[-1]) // 2)
     shifts = np.array([weights.common + local, -weights.common - local], np.float32)[:, None, None]
     members = np.maximum(value + shifts * np.where(shifts > 0, high - value, value - low), 0)
-    known = np.concatenate([np.broadcast_to(now.dni, (2, 1, *now.dni.shape)), members], axis=1)
+    known = np.concatenate(
+        [np.broadcast_to(now.dni.astype(np.float32), (2, 1, *now.dni.shape)), members], axis=1
+    )
     knots = np.append(now.time, ahead.valid_times[later])
     at = np.interp(times, knots, np.arange(len(knots)))
     shares = np.maximum(1 - np.abs(at[:, None] - np.arange(len(knots))), 0).astype(np.float32)

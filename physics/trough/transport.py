@@ -135,7 +135,7 @@ def advance(
         means = receivers.reshape(len(focus), field.cells, -1).mean(axis=1)
         flow = _steps(
             (receivers, cold, hot, focus),
-            (flow, field.within_limits(command)),
+            (float(flow), field.within_limits(command)),
             flow_shares(field, means, cold, hot, flow),
             (before + part * change, change),
             _constants(field),
