@@ -94,8 +94,8 @@ class Trough(Table):
     outlet_temperature: Celsius = 393
     max_temperature: Celsius = 400
     morning_temperature: Celsius = 150
-    min_flow: float = Field(2, ge=0.1, le=50)
-    max_flow: float = Field(12, ge=0.1, le=50)
+    min_flow: float = Field(2, ge=0.5, le=50)
+    max_flow: float = Field(12, ge=0.5, le=50)
     air_temperature: float = Field(20, ge=-40, le=50)
     wind_speed: float = Field(3, ge=0, le=25)
     pyrheliometers: tuple[tuple[Metres, Metres], ...] | None = Field(None, min_length=1)

@@ -8,8 +8,10 @@ import pyarrow as pa
 
 from ...schemas.arrays import FloatArray, IntArray
 from ...schemas.clock import MICRO
+from ...schemas.errors import SunfieldError
 from ...schemas.flags import LOW_SUN_BELOW
 from ...schemas.site import Place
+from ...schemas.trough_table import ENERGIES
 from .controllers import BY_NAME
 from .field import Field
 from .observation import Memory, Observation
@@ -21,6 +23,8 @@ from .weather import Products, Sunshine
 
 MEGAWATT_HOUR = 3.6e9
 """In joules."""
+_WORST_BALANCE = 0.005
+"""The share of the energy that may go unaccounted for. The default field stays under 0.001."""
 
 
 class Stretch:
@@ -55,7 +59,10 @@ def simulate(
     products: Products,
     tuning: Tuning = TUNED,
 ) -> dict[str, Any]:
-    """The columns of `trough` but `source`, with a row for each minute of the stretch, or part."""
+    """The columns of `trough` but `source`, with a row for each minute of the stretch, or part.
+
+    Raises SunfieldError if the energy does not balance.
+    """
     times, optics = stretch.times.tolist(), stretch.optics.tolist()
     dni, pyrheliometers = sunshine.at(times[0])
     state = first_state(field, optics[0] * float(dni.mean()), stretch.at_dawn)
@@ -94,12 +101,22 @@ def simulate(
             periods[name].append(value)
     minutes["content"].append(heat_content(field, state))
     starts = stretch.times[minutes["first"]]
-    return {
+    columns = _by_minute(field, {name: np.array(some) for name, some in periods.items()}, minutes)
+    _check_balance(columns)
+    return columns | {
         "time": starts * MICRO,
         "controller": controller,
         "flags": sunshine.flags[sunshine.times.searchsorted(starts, "right") - 1],
-        **_by_minute(field, {name: np.array(some) for name, some in periods.items()}, minutes),
     }
+
+
+def _check_balance(columns: dict[str, Any]) -> None:
+    available, *parts = (columns[name].sum() for name in ENERGIES)
+    if not (error := abs(available - sum(parts)) / np.abs(parts).sum()) <= _WORST_BALANCE:
+        raise SunfieldError(
+            f"[trough]: the simulation's energy balance is off by {error:.1%}, as its steps are "
+            "too long for this field. Check the receiver's inner_diameter and heat_capacity."
+        )
 
 
 def _by_minute(

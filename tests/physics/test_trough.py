@@ -19,6 +19,7 @@ from sunfield.physics.trough.transport import advance, even_state
 from sunfield.physics.trough.tuning import TUNED
 from sunfield.physics.trough.variability import CLASSES, variability_classes
 from sunfield.physics.trough.weather import Products, Sunshine
+from sunfield.schemas.errors import SunfieldError
 from sunfield.schemas.site import Place
 from sunfield.schemas.trough import Trough
 from sunfield.schemas.trough_table import CONTROLLERS
@@ -212,6 +213,11 @@ class TestTheFieldInTime:
         assert found["defocused"][-30:].sum() < 0.005 * found["available"][-30:].sum()
         spent = sum(found[name].sum() for name in ("defocused", "heat_loss", "heat", "stored"))
         assert spent == pytest.approx(found["available"].sum(), rel=1e-3)
+
+    def test_a_field_that_is_too_quick_for_the_steps_is_refused(self, field):
+        thin = Trough(section=SECTIONS, receiver={"inner_diameter": 0.02, "heat_capacity": 0})
+        with pytest.raises(SunfieldError, match="energy balance is off"):
+            run(Field(thin, field.oil), "usual", clouds, minutes=20)
 
     def test_an_overcast_sky_earns_nothing(self, field):
         found = run(field, "nowcast", lambda *_: 0)
