@@ -44,29 +44,34 @@ from sunfield.schemas.trough_table import CONTROLLERS
 
 from runs import run
 
-RUNS_FOR_A_PARAMETER, TUNING_RUN_IN = 12, 1200
+RUNS_FOR_A_PARAMETER, TUNING_RUN_IN = 8, 1200
 GAINS = {
-    "feed_forward": (0.4, 1, 1.8),
-    "offset": (-0.2, -0.02, 0.04),
-    "spread": (-0.3, 0.3, 2),
-    "lag": (0.02, 0.3, 2),
-    "defocus": (0, 2, 8),
-    "proportional": (0, 0.8, 3),
+    "feed_forward": (0.4, 0.95, 1.8),
+    "spread": (-0.5, 0.2, 2),
+    "lag": (0.02, 0.5, 2),
+    "proportional": (0, 1.5, 3),
     "integral": (0, 0.2, 1.5),
+    "defocus": (0, 5, 10),
 }
 WEIGHTS = {
-    "pumping": (0.3, 1.1, 2.5),
-    "stored": (0.2, 0.7, 1.1),
-    "moving": (0, 1, 5),
-    "ceiling": (-0.04, 0.02, 0.06),
-    "common": (0, 0.3, 1.5),
-    "local": (0, 0.5, 1.5),
+    "pumping": (0.3, 1, 2.5),
+    "stored": (0.2, 0.65, 1.1),
+    "moving": (0, 0.1, 1),
+    "ceiling": (-0.04, 0.025, 0.06),
+    "common": (0, 0.2, 1.5),
+    "local": (0, 0.8, 1.5),
 }
-"""Each parameter's lowest, first and highest value."""
-BY_CLASS = {"feed_forward": 0.3, "offset": 0.1}
+"""Each parameter's lowest, first and highest value.
+
+The set point for a sunny sky is not tuned. It must be the design outlet, and the skies are too short
+to show what a slow integral would cost on its way to another.
+"""
+BY_CLASS = {"feed_forward": 0.3, "offset": 0.15}
 RIDGE = 0.1
 """How far a class's own gains may lie from the common ones, and the percent of revenue that it must
 earn to go all that way. So a class that the skies seldom show keeps the common gains."""
+TEMPERATURE_ONLY = Gains(1, 0, 0, 0.5, 0, 1, 0.2)
+"""The usual controller without its feedback from the focus, as `tune` finds it."""
 
 
 class Sky(NamedTuple):
@@ -173,20 +178,25 @@ def tune(field: Field, skies: list[Sky]) -> Tuning:
         print(f"{controller}: {-found.fun:.2f} % after {found.nfev} runs", flush=True)
         return (low + found.x * (high - low)).round(3).tolist()
 
+    def gains_of(values) -> Gains:
+        return Gains(**{"offset": 0, "defocus": 0} | dict(zip(GAINS, values, strict=False)))
+
+    def alone(values) -> Tuning:
+        return replace(TUNED, usual=gains_of(values))
+
     def by_class(common: Gains, own) -> Tuning:
-        changes = np.reshape(own, (len(CLASSES), len(BY_CLASS))).tolist()
+        changes = np.append([0, 0], own).reshape(len(CLASSES), len(BY_CLASS)).tolist()
         gains = {
-            name: common._replace(
-                **{k: round(getattr(common, k) + v, 3) for k, v in zip(BY_CLASS, some, strict=True)}
-            )
-            for name, some in zip(CLASSES, changes, strict=True)
+            name: common._replace(feed_forward=round(common.feed_forward + more, 3), offset=offset)
+            for name, (more, offset) in zip(CLASSES, changes, strict=True)
         }
         return replace(TUNED, usual=usual, classes=gains)
 
-    scale = worth("usual", replace(TUNED, usual=Gains(*(one[1] for one in GAINS.values()))))
-    ranges, widths = [*GAINS.values()], np.tile([*BY_CLASS.values()], len(CLASSES))
-    usual = Gains(*search("usual", ranges, lambda v: replace(TUNED, usual=Gains(*v))))
-    common = Gains(*search("classes", ranges, lambda v: by_class(Gains(*v), 0 * widths)))
+    ranges, widths = [*GAINS.values()], np.tile([*BY_CLASS.values()], len(CLASSES) - 1)
+    scale = worth("usual", alone([first for _, first, _ in ranges]))
+    print("TEMPERATURE_ONLY =", gains_of(search("usual", ranges[:-1], alone)))
+    usual = gains_of(search("usual", ranges, alone))
+    common = gains_of(search("classes", ranges, lambda v: by_class(gains_of(v), 0 * widths)))
     own = search(
         "classes",
         [(-width, 0, width) for width in widths],
@@ -205,6 +215,11 @@ def held(sky: Sky) -> Sky:
     return sky._replace(products=replace(sky.products, nowcasts=same))
 
 
+def gain(one: pd.Series, other: pd.Series) -> float:
+    more = one.revenue + one.stored_value - other.revenue - other.stored_value
+    return 100 * more / other.revenue
+
+
 def gains(field: Field, scenes: list[Path]) -> pd.DataFrame:
     """Percent over the usual controller, and the worst error of the balance and of the steps."""
     finer, found = replace(field, refinement=2), {}
@@ -215,19 +230,17 @@ def gains(field: Field, scenes: list[Path]) -> pd.DataFrame:
         halved = np.array([totals(finer, name, sky).revenue for name in CONTROLLERS])
         left = runs.available - runs.defocused - runs.heat_loss - runs.heat - runs.stored
         usual = runs.loc["usual"]
+        plain = totals(field, "usual", sky, replace(TUNED, usual=TEMPERATURE_ONLY))
         others = {
             **{name: runs.loc[name] for name in CONTROLLERS[1:]},
             "no interval": totals(field, "nowcast", sky, certain),
             "lead 0 held": totals(field, "nowcast", held(sky)),
             **{f"{name}, sky": totals(field, name, from_sky) for name in CONTROLLERS[1:]},
         }
-        base = usual.revenue + usual.stored_value
         found[sky.name] = {
             "usual €": usual.revenue,
-            **{
-                k: 100 * (v.revenue + v.stored_value - base) / usual.revenue
-                for k, v in others.items()
-            },
+            **{name: gain(one, usual) for name, one in others.items()},
+            **{f"{k} over temperature only": gain(runs.loc[k], plain) for k in CONTROLLERS},
             **{f"{k}, sold": 100 * (runs.revenue[k] / usual.revenue - 1) for k in CONTROLLERS[1:]},
             **{f"{k} defocused": 100 * runs.defocused[k] / runs.available[k] for k in CONTROLLERS},
             **{f"{k} outlet": runs.outlet[k] for k in CONTROLLERS},

@@ -56,7 +56,7 @@ class Memory:
 
     dni: FloatArray | None = None
     integral: float = 0
-    plan: tuple[float, float] | None = None
+    plan: FloatArray | None = None
     mean: float | None = None
     absorbed: float = 0
     promised: float = 0

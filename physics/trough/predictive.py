@@ -20,9 +20,9 @@ from .receiver import heat_loss_terms
 from .revenue import power_block_loss, storage_loss
 from .transport import PERIOD
 
-CELLS, TRANSITS, FIRST_PART = 2, 2.5, 0.25
+CELLS, TRANSITS, MOVES = 2, 2.5, 5
 """The small model's cells in a collector, its horizon in transits of a loop at the pump's greatest
-flow, and the share of that horizon for which the first of a plan's two flows holds."""
+flow, and the flows of a plan, which hold for equal parts of that horizon."""
 CALIBRATION, MOST_ERROR = 600.0, 0.15
 """The seconds over which the maps are compared with the heat that the loops take up, and the share
 by which that may correct them."""
@@ -142,39 +142,35 @@ def predictive_flow(
         _loop(weights, field, seen.inlet),
     )
 
-    def worth(first: float, second: float) -> float:
-        moves = ((first - seen.flow) ** 2 + (second - first) ** 2) / most**2
-        earned = _earned(start, warming, first / most, second / most, loop)
-        return earned - weights.moving * field.rise * moves
+    def worth(plan: FloatArray) -> float:
+        shares = plan / most
+        changes = shares[1:] - shares[:-1]
+        moves = (shares[0] - seen.flow / most) ** 2 + changes @ changes
+        return _earned(start, warming, shares, loop) - weights.moving * field.rise * moves
 
-    first, second = _climb(worth, field, memory.plan or (seen.flow, seen.flow))
-    return replace(memory, plan=(first, second)), first
+    plan = np.full(MOVES, float(seen.flow))
+    if memory.plan is not None:
+        parts = np.arange(MOVES)
+        plan = np.interp(parts + MOVES * PERIOD / horizon_of(field), parts, memory.plan)
+    plan = _climb(worth, field, plan)
+    return replace(memory, plan=plan), float(plan[0])
 
 
-def _climb(
-    worth: Callable[[float, float], float], field: Field, plan: tuple[float, float]
-) -> tuple[float, float]:
-    """A better plan, by a step of Newton's along both flows together, and then along each.
+def _climb(worth: Callable[[FloatArray], float], field: Field, plan: FloatArray) -> FloatArray:
+    """A better plan, by a step of Newton's along all flows together, and then along each.
 
     Unlike a search that compares, it gives nearly the same plan for nearly the same input.
     """
-
-    def moved(one: float, other: float) -> tuple[float, float]:
-        return plan[0] * math.exp(one), plan[1] * math.exp(other)
-
-    for one, other in ((1, 1), (0, 1), (1, 0)):
-        below, here, above = (worth(*moved(one * k, other * k)) for k in (-_PROBE, 0, _PROBE))
+    for way in (np.ones(MOVES), *np.eye(MOVES)[::-1]):
+        below, here, above = (worth(plan * (1 + k * way)) for k in (-_PROBE, 0, _PROBE))
         slope, bend = (above - below) / (2 * _PROBE), (2 * here - above - below) / _PROBE**2
-        stride = slope / max(bend, abs(slope) / _STRIDE, 1e-9)
-        first, second = moved(one * stride, other * stride)
-        plan = field.within_limits(first), field.within_limits(second)
+        moved = plan * (1 + way * slope / max(bend, abs(slope) / _STRIDE, 1e-9))
+        plan = np.minimum(np.maximum(moved, field.trough.min_flow), field.trough.max_flow)
     return plan
 
 
 @compiled
-def _earned(
-    start: FloatArray, warming: FloatArray, first: float, second: float, loop: _Loop
-) -> float:
+def _earned(start: FloatArray, warming: FloatArray, flows: FloatArray, loop: _Loop) -> float:
     """A plan's mean worth over the members and loops, in kelvin of one cell.
 
     `start` is in kelvin above the inlet, and `warming` in kelvin for each step. The flows are
@@ -192,7 +188,7 @@ def _earned(
             for j in range(loops):
                 held[cell + 1, j] = start[cell, j]
         for step in range(steps):
-            flow = np.float32(first if step < FIRST_PART * steps else second)
+            flow = np.float32(flows[step * len(flows) // steps])
             total -= loops * flow * loop.pumping
             for j in range(loops):
                 earned[j] += flow * held[cells, j]
