@@ -70,8 +70,12 @@ BY_CLASS = {"feed_forward": 0.3, "offset": 0.15}
 RIDGE = 0.1
 """How far a class's own gains may lie from the common ones, and the percent of revenue that it must
 earn to go all that way. So a class that the skies seldom show keeps the common gains."""
-TEMPERATURE_ONLY = Gains(1, 0, 0, 0.5, 0, 1, 0.2)
+TEMPERATURE_ONLY = Gains(
+    0.989, 0, spread=0.494, lag=0.02, defocus=0, proportional=0.708, integral=0
+)
 """The usual controller without its feedback from the focus, as `tune` finds it."""
+UNTUNED = Gains(1, 0, spread=0, lag=0.3, defocus=0, proportional=1, integral=0.3)
+"""A textbook PI controller that holds the design outlet under any sky. It was never tuned."""
 
 
 class Sky(NamedTuple):
@@ -231,6 +235,7 @@ def gains(field: Field, scenes: list[Path]) -> pd.DataFrame:
         left = runs.available - runs.defocused - runs.heat_loss - runs.heat - runs.stored
         usual = runs.loc["usual"]
         plain = totals(field, "usual", sky, replace(TUNED, usual=TEMPERATURE_ONLY))
+        untuned = totals(field, "usual", sky, replace(TUNED, usual=UNTUNED))
         others = {
             **{name: runs.loc[name] for name in CONTROLLERS[1:]},
             "no interval": totals(field, "nowcast", sky, certain),
@@ -241,6 +246,7 @@ def gains(field: Field, scenes: list[Path]) -> pd.DataFrame:
             "usual €": usual.revenue,
             **{name: gain(one, usual) for name, one in others.items()},
             **{f"{k} over temperature only": gain(runs.loc[k], plain) for k in CONTROLLERS},
+            **{f"{k} over untuned": gain(runs.loc[k], untuned) for k in CONTROLLERS},
             **{f"{k}, sold": 100 * (runs.revenue[k] / usual.revenue - 1) for k in CONTROLLERS[1:]},
             **{f"{k} defocused": 100 * runs.defocused[k] / runs.available[k] for k in CONTROLLERS},
             **{f"{k} outlet": runs.outlet[k] for k in CONTROLLERS},

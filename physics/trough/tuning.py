@@ -19,11 +19,19 @@ class Tuning:
     nowcast: Weights
 
 
+_SUNNY = Gains(0.717, 0, spread=-0.5, lag=0.02, defocus=7.638, proportional=1.176, integral=0.344)
 TUNED = Tuning(
-    usual=Gains(1, -0.01, 0.3, 0.3, 1, 1, 0.3),
-    classes=dict.fromkeys(
-        ("sunny", "sunny-variable", "veiled", "veiled-variable", "scattered", "broken", "dark"),
-        Gains(1, -0.01, 0.3, 0.3, 1, 1, 0.3),
+    usual=Gains(
+        0.843, 0, spread=-0.428, lag=0.185, defocus=7.045, proportional=1.652, integral=0.349
     ),
-    nowcast=Weights(1, 1, 0.3, 0.02, 0.3, 0.5),
+    classes={
+        "sunny": _SUNNY,
+        "sunny-variable": _SUNNY._replace(feed_forward=0.672, offset=0.03),
+        "veiled": _SUNNY._replace(feed_forward=0.716),
+        "veiled-variable": _SUNNY,
+        "scattered": _SUNNY._replace(feed_forward=0.68, offset=0.008),
+        "broken": _SUNNY._replace(feed_forward=0.696, offset=0.001),
+        "dark": _SUNNY._replace(feed_forward=0.718, offset=0.001),
+    },
+    nowcast=Weights(pumping=1.105, stored=0.556, moving=0, ceiling=0.019, common=0, local=0.861),
 )
