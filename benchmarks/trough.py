@@ -63,8 +63,8 @@ WEIGHTS = {
 }
 """Each parameter's lowest, first and highest value.
 
-The set point for a sunny sky is not tuned. It must be the design outlet, and the skies are too short
-to show what a slow integral would cost on its way to another.
+The set point for a sunny sky is not tuned. It must be the design outlet, and the skies are too
+short to show what a slow integral would cost on its way to another.
 """
 BY_CLASS = {"feed_forward": 0.3, "offset": 0.15}
 RIDGE = 0.1

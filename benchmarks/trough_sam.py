@@ -87,7 +87,7 @@ def steady_loop(zenith: float, azimuth: float, dni: float, inlet: float, flow: f
     state = even_state(field, inlet, 393, flow)
     for _ in range(2400 // PERIOD):
         state, _ = advance(field, state, flow, sun, sun)
-    rise = field.oil.enthalpy(state.receivers[-1, 0]) - field.oil.enthalpy(state.cold[-1])
+    rise = field.oil.enthalpy(state.ends[-1, 0]) - field.oil.enthalpy(state.cold[-1])
     return flow * rise / 1000
 
 

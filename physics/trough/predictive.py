@@ -5,7 +5,6 @@ kilogram. A small model of every loop weighs the two over the next few minutes, 
 dark member of the nowcast.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple

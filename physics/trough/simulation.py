@@ -71,7 +71,7 @@ def simulate(
         seen = Observation(
             time,
             float(state.cold[field.headers.outlet].mean()),
-            state.receivers[field.cells - 1 :: field.cells],
+            state.ends,
             state.focus,
             state.flow,
             pyrheliometers,
@@ -94,7 +94,7 @@ def simulate(
             "dni": (before.mean() + dni.mean()) / 2,
             "flow": field.shape[1] * (seen.flow + state.flow) / 2,
             "inlet": seen.inlet,
-            "hottest": state.receivers.max(),
+            "hottest": state.hottest.max(),
             "fallback": PERIOD * command.fallback,
         }
         for name, value in found.items():

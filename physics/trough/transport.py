@@ -1,7 +1,8 @@
 """One-dimensional flow and heat in a field's receivers and headers (Nouri, §2.2.1).
 
-Each cell holds oil and steel at one temperature, and keeps its balances of mass and energy, with
-upwind fluxes. Streams mix by their enthalpy. The power block returns the oil at the design inlet
+Each cell holds oil and steel at one temperature, and keeps its balances of mass and energy. The
+fluxes are upwind, and in the receivers of second order, with van Leer's monotonised central
+limiter. Streams mix by their enthalpy. The power block returns the oil at the design inlet
 temperature, and is bypassed while the outlet is colder than that.
 """
 
@@ -30,12 +31,15 @@ DEFOCUS_BAND = 5.0
 class FieldState:
     """The °C of the `receivers`, of shape (cells of a loop, loops), and of the headers' cells.
 
-    `focus` is from 0 to 1, of shape (collectors of a loop, loops). `flow` is a loop's mean kg/s.
+    Each collector has the °C at its end and of its `hottest` oil, and a `focus` from 0 to 1, all of
+    shape (collectors of a loop, loops). `flow` is a loop's mean kg/s.
     """
 
     receivers: FloatArray
     cold: FloatArray
     hot: FloatArray
+    ends: FloatArray
+    hottest: FloatArray
     focus: FloatArray
     flow: float
 
@@ -104,9 +108,12 @@ def _constants(field: Field) -> tuple[_Pipes, _Tube, _Settings]:
 def even_state(field: Field, inlet: float, outlet: float, flow: float) -> FieldState:
     """A field in full focus whose loops all warm evenly from `inlet` to `outlet` °C."""
     (collectors, loops), pipes = field.shape, np.ones(len(field.headers.parent))
-    along = np.linspace(inlet, outlet, collectors * field.cells + 1)[1:, None]
-    receivers = along * np.ones(loops)
-    return FieldState(receivers, inlet * pipes, outlet * pipes, np.ones(field.shape), flow)
+    count, across = collectors * field.cells, np.ones(loops)
+    receivers = np.linspace(inlet, outlet, 2 * count + 1)[1::2, None] * across
+    ends = np.linspace(inlet, outlet, collectors + 1)[1:, None] * across
+    return FieldState(
+        receivers, inlet * pipes, outlet * pipes, ends, ends, np.ones(field.shape), flow
+    )
 
 
 def heat_content(field: Field, state: FieldState) -> float:
@@ -128,13 +135,14 @@ def advance(
     defocuses by its own hottest oil.
     """
     receivers, cold, hot = state.receivers.copy(), state.cold.copy(), state.hot.copy()
-    focus, flow, parts = state.focus.copy(), state.flow, field.refinement
+    ends, hottest, focus = state.ends.copy(), state.hottest.copy(), state.focus.copy()
+    flow, parts = state.flow, field.refinement
     totals, (heat, outlet) = np.zeros(4), np.empty((2, parts, STEPS))
     change = (after - before) / parts
     for part in range(parts):
         means = receivers.reshape(len(focus), field.cells, -1).mean(axis=1)
         flow = _steps(
-            (receivers, cold, hot, focus),
+            (receivers, cold, hot, ends, hottest, focus),
             (float(flow), field.within_limits(command)),
             flow_shares(field, means, cold, hot, flow),
             (before + part * change, change),
@@ -144,12 +152,12 @@ def advance(
         )
     available, defocused, lost, expelled = totals.tolist()
     energies = Energies(available, defocused, lost, expelled, heat.ravel(), outlet.ravel())
-    return FieldState(receivers, cold, hot, focus, flow), energies
+    return FieldState(receivers, cold, hot, ends, hottest, focus, flow), energies
 
 
 @compiled
 def _steps(
-    state: tuple[FloatArray, FloatArray, FloatArray, FloatArray],
+    state: tuple[FloatArray, ...],
     flows: tuple[float, float],
     shares: tuple[FloatArray, FloatArray],
     irradiance: tuple[FloatArray, FloatArray],
@@ -158,7 +166,8 @@ def _steps(
     results: tuple[FloatArray, FloatArray, FloatArray],
 ) -> float:
     """Change the state's arrays in place, fill in the results, and give the last flow."""
-    (receivers, cold, hot, focus), (flow, command), (in_pipes, in_loops) = state, flows, shares
+    receivers, cold, hot, ends, hottest, focus = state
+    (flow, command), (in_pipes, in_loops) = flows, shares
     (first, change), (pipes, tube, settings), (totals, heat, outlet) = (
         irradiance,
         constants,
@@ -176,20 +185,28 @@ def _steps(
         return r0 + t * (r1 + t * (r2 + t * r3))
 
     def stepped(
-        t: float, mass: float, entering: float, watts: float, volume: float, steel: float
-    ) -> tuple[float, float, float]:
-        # A cell's next °C, and the kg/s and J/kg that leave it. The step is explicit, unless more
-        # flows through than the cell holds, and then just as implicit as keeps it monotonic.
+        t: float,
+        slope: float,
+        mass: float,
+        entering: float,
+        watts: float,
+        volume: float,
+        steel: float,
+    ) -> tuple[float, float, float, float]:
+        # A cell's next °C, and the kg/s, J/kg and °C that leave it. The step is explicit, unless
+        # more flows through than the cell holds, and then just as implicit as keeps it monotonic.
         held, own, specific = volume * density(t), enthalpy(t), c0 + t * (c1 + t * (c2 + t * c3))
         holds, passes = held * specific + steel, mass * specific * dt
-        joules = dt * (mass * (entering - own) + watts)
-        rise = joules / max(holds, passes)
-        if passes > holds:
-            own += (joules - holds * rise) / (mass * dt)
-        return t + rise, mass + (held - volume * density(t + rise)) * per_second, own
+        inverse = 1 / max(holds, passes)
+        face = ((1 - passes * inverse) * slope + dt * watts * inverse) / 2
+        rise = (dt * (mass * (entering - own) + watts) - passes * face) * inverse
+        face += max(passes - holds, 0.0) * inverse * rise
+        outflow = mass + (held - volume * density(t + rise)) * per_second
+        return t + rise, outflow, own + specific * face, t + face
 
     datum = enthalpy(settings.inlet)
-    pipe_mass, pipe_enthalpy, hottest = np.zeros(count), np.zeros(count), np.zeros(loops)
+    pipe_mass, pipe_enthalpy = np.zeros(count), np.zeros(count)
+    behind, slopes, faces = np.zeros(loops), np.zeros(loops), np.zeros(loops)
     mass, carried, focused, lost = (
         np.zeros(loops),
         np.zeros(loops),
@@ -205,24 +222,19 @@ def _steps(
             up, watts = pipes.parent[k], pipes.loss[k] * (cold[k] - settings.air)
             inflow = pipe_mass[up] * in_pipes[k] / in_pipes[up] if k else pumped
             entering = pipe_enthalpy[up] if k else returned
-            cold[k], pipe_mass[k], pipe_enthalpy[k] = stepped(
-                cold[k], inflow, entering, -watts, pipes.volume[k], pipes.steel[k]
+            cold[k], pipe_mass[k], pipe_enthalpy[k], _ = stepped(
+                cold[k], 0.0, inflow, entering, -watts, pipes.volume[k], pipes.steel[k]
             )
             totals[2] += dt * watts
 
         for j in range(loops):
             k = pipes.outlet[j]
             mass[j], carried[j] = pipe_mass[k] * in_loops[j] / in_pipes[k], pipe_enthalpy[k]
+            behind[j] = 2 * (receivers[0, j] - cold[k])
         for c in range(collectors):
             available, used = 0.0, 0.0
             for j in range(loops):
-                hottest[j] = 0.0
-            for cell in range(c * cells, (c + 1) * cells):
-                row = receivers[cell]
-                for j in range(loops):
-                    hottest[j] = max(hottest[j], row[j])
-            for j in range(loops):
-                room = (settings.most - hottest[j]) / DEFOCUS_BAND
+                room, hottest[c, j] = (settings.most - hottest[c, j]) / DEFOCUS_BAND, 0.0
                 focus[c, j] += settings.drive * (min(max(room, 0.0), 1.0) - focus[c, j])
                 beam = first[c, j] + change[c, j] * ((step + 0.5) / len(heat))
                 focused[j] = beam * focus[c, j]
@@ -230,14 +242,26 @@ def _steps(
             totals[0] += dt * cells * tube.gain * available
             totals[1] += dt * cells * tube.gain * (available - used)
             for cell in range(c * cells, (c + 1) * cells):
-                row = receivers[cell]
+                last = cell == len(receivers) - 1
+                row, later, most = receivers[cell], receivers[cell + 1 - last], hottest[c]
+                for j in range(loops):
+                    a = behind[j]
+                    b = a if last else later[j] - row[j]
+                    low, high, middle = 2 * min(a, b), 2 * max(a, b), (a + b) / 2
+                    slopes[j] = max(min(low, middle), 0.0) + min(max(high, middle), 0.0)
+                    behind[j] = b
                 for j in range(loops):
                     t, beam = row[j], focused[j]
                     watts = l0 + t * (l1 + t * (l2 + l4 * beam + t * l3))
                     lost[j] += watts
-                    row[j], mass[j], carried[j] = stepped(
-                        t, mass[j], carried[j], tube.gain * beam - watts, tube.volume, tube.steel
+                    net = tube.gain * beam - watts
+                    row[j], mass[j], carried[j], faces[j] = stepped(
+                        t, slopes[j], mass[j], carried[j], net, tube.volume, tube.steel
                     )
+                for j in range(loops):
+                    most[j] = max(most[j], faces[j])
+            for j in range(loops):
+                ends[c, j] = faces[j]
 
         for k in range(count):  # From here on, these gather the kg/s and the watts that come in.
             pipe_mass[k], pipe_enthalpy[k] = 0.0, 0.0
@@ -246,15 +270,22 @@ def _steps(
             pipe_enthalpy[pipes.outlet[j]] += mass[j] * carried[j]
         for k in range(count - 1, -1, -1):
             inflow, watts = pipe_mass[k], pipes.loss[k] * (hot[k] - settings.air)
-            hot[k], outflow, leaving = stepped(
-                hot[k], inflow, pipe_enthalpy[k] / inflow, -watts, pipes.volume[k], pipes.steel[k]
+            hot[k], outflow, leaving, _ = stepped(
+                hot[k],
+                0.0,
+                inflow,
+                pipe_enthalpy[k] / inflow,
+                -watts,
+                pipes.volume[k],
+                pipes.steel[k],
             )
             totals[2] += dt * watts
             if k:
                 pipe_mass[pipes.parent[k]] += outflow
                 pipe_enthalpy[pipes.parent[k]] += outflow * leaving
             else:
-                heat[step] = dt * outflow * (leaving - returned)
+                heat[step] = dt * outflow * (leaving - returned) * (outlet[step] > settings.inlet)
+                totals[3] += dt * outflow * (leaving - returned) - heat[step]
                 totals[3] += dt * (outflow - pumped) * (returned - datum)
     for j in range(loops):
         totals[2] += dt * lost[j]

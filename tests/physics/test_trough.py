@@ -183,7 +183,7 @@ class TestTheFieldInTime:
         ends = []
         for _ in range(40):
             state, _ = advance(field, state, 5, dark, dark)
-            ends.append(state.receivers[-1, 0])
+            ends.append(state.ends[-1, 0])
         steel_and_oil = 1850 + 825 * 2295 * np.pi / 4 * 0.066**2
         assert 15 * (np.argmax(ends) + 1) == pytest.approx(575 * steel_and_oil / (5 * 2295), abs=20)
 
@@ -191,7 +191,7 @@ class TestTheFieldInTime:
         state, sun = even_state(field, 293, 393, 3), np.full(field.shape, 900.0)
         for _ in range(200):
             state, energies = advance(field, state, 3, sun, sun)
-            assert state.receivers.max() < 402
+            assert state.hottest.max() < 402
         assert 0.55 < energies.defocused / energies.available < 0.65
         assert state.focus[0].min() > 0.99 > 0.2 > state.focus[-1].max()
 
