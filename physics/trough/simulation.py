@@ -11,7 +11,6 @@ from ...schemas.clock import MICRO
 from ...schemas.errors import SunfieldError
 from ...schemas.flags import LOW_SUN_BELOW
 from ...schemas.site import Place
-from ...schemas.trough_table import ENERGIES
 from .controllers import BY_NAME
 from .field import Field
 from .observation import Memory, Observation
@@ -23,8 +22,8 @@ from .weather import Products, Sunshine
 
 MEGAWATT_HOUR = 3.6e9
 """In joules."""
-_WORST_BALANCE = 0.005
-"""The share of the energy that may go unaccounted for. The default field stays under 0.001."""
+_PLAUSIBLE = -50.0, 500.0
+"""The °C beyond which a simulation has failed."""
 
 
 class Stretch:
@@ -61,7 +60,7 @@ def simulate(
 ) -> dict[str, Any]:
     """The columns of `trough` but `source`, with a row for each minute of the stretch, or part.
 
-    Raises SunfieldError if the energy does not balance.
+    Raises SunfieldError if the field's settings make it fail.
     """
     times, optics = stretch.times.tolist(), stretch.optics.tolist()
     dni, pyrheliometers = sunshine.at(times[0])
@@ -90,6 +89,7 @@ def simulate(
         state, energies = advance(
             field, state, command.flow, optics[k] * before, optics[k + 1] * dni
         )
+        _check(state)
         found = energies._asdict() | {
             "dni": (before.mean() + dni.mean()) / 2,
             "flow": field.shape[1] * (seen.flow + state.flow) / 2,
@@ -102,7 +102,6 @@ def simulate(
     minutes["content"].append(heat_content(field, state))
     starts = stretch.times[minutes["first"]]
     columns = _by_minute(field, {name: np.array(some) for name, some in periods.items()}, minutes)
-    _check_balance(columns)
     return columns | {
         "time": starts * MICRO,
         "controller": controller,
@@ -110,12 +109,11 @@ def simulate(
     }
 
 
-def _check_balance(columns: dict[str, Any]) -> None:
-    available, *parts = (columns[name].sum() for name in ENERGIES)
-    if not (error := abs(available - sum(parts)) / np.abs(parts).sum()) <= _WORST_BALANCE:
+def _check(state: FieldState) -> None:
+    if not _PLAUSIBLE[0] < state.receivers.min() <= state.receivers.max() < _PLAUSIBLE[1]:
         raise SunfieldError(
-            f"[trough]: the simulation's energy balance is off by {error:.1%}, as its steps are "
-            "too long for this field. Check the receiver's inner_diameter and heat_capacity."
+            "[trough]: the simulated oil has left the range in which the model holds, as it does "
+            "when it shrinks faster than it is pumped. Raise min_flow, or check [trough.receiver]."
         )
 
 

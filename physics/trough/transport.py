@@ -19,7 +19,7 @@ from .field import HEADER_LOSS, HEADER_WALL, STEEL, Field
 from .hydraulics import flow_shares
 from .receiver import heat_loss_terms
 
-PERIOD, STEPS = 15, 8
+PERIOD, STEPS = 15, 12
 """The seconds between a controller's commands, and the steps in them. The thesis steps by 2 s."""
 PUMP_LAG, DRIVE_LAG = 20.0, 5.0
 """Our own time constants, in seconds, of the pump's flow and of a collector's focus."""
@@ -201,8 +201,12 @@ def _steps(
         face = ((1 - passes * inverse) * slope + dt * watts * inverse) / 2
         rise = (dt * (mass * (entering - own) + watts) - passes * face) * inverse
         face += max(passes - holds, 0.0) * inverse * rise
+        # The oil expands, and its heat capacity grows, within the step too.
+        bend = held * (c1 / 2 + t * (c2 + t * 1.5 * c3)) * rise
+        bend += volume * (r1 + t * (2 * r2 + t * 3 * r3)) * specific * (rise - face)
+        rise -= bend * rise * inverse
         outflow = mass + (held - volume * density(t + rise)) * per_second
-        return t + rise, outflow, own + specific * face, t + face
+        return t + rise, outflow, own + specific * face, t + face + rise / 2
 
     datum = enthalpy(settings.inlet)
     pipe_mass, pipe_enthalpy = np.zeros(count), np.zeros(count)

@@ -214,10 +214,10 @@ class TestTheFieldInTime:
         spent = sum(found[name].sum() for name in ("defocused", "heat_loss", "heat", "stored"))
         assert spent == pytest.approx(found["available"].sum(), rel=1e-3)
 
-    def test_a_field_that_is_too_quick_for_the_steps_is_refused(self, field):
-        thin = Trough(section=SECTIONS, receiver={"inner_diameter": 0.02, "heat_capacity": 0})
-        with pytest.raises(SunfieldError, match="energy balance is off"):
-            run(Field(thin, field.oil), "usual", clouds, minutes=20)
+    def test_a_field_whose_oil_would_flow_backwards_is_refused(self, field):
+        keys = {"min_flow": 0.5, "collectors_per_loop": 16, "receiver": {"heat_loss_factor": 10}}
+        with pytest.raises(SunfieldError, match="Raise min_flow"):
+            run(Field(Trough(section=SECTIONS, **keys), field.oil), "usual", clouds, minutes=30)
 
     def test_an_overcast_sky_earns_nothing(self, field):
         found = run(field, "nowcast", lambda *_: 0)
