@@ -231,7 +231,7 @@ def gains(field: Field, scenes: list[Path]) -> pd.DataFrame:
     skies = [(load(field, scene), load(field, scene, "sky", "sky")) for scene in scenes]
     for sky, from_sky in [*skies, (cleared(skies[0][0], 0.02),) * 2]:
         runs = pd.DataFrame({name: totals(field, name, sky) for name in CONTROLLERS}).T
-        halved = np.array([totals(finer, name, sky).revenue for name in CONTROLLERS])
+        halved = pd.DataFrame({name: totals(finer, name, sky) for name in CONTROLLERS}).T
         left = runs.available - runs.defocused - runs.heat_loss - runs.heat - runs.stored
         usual = runs.loc["usual"]
         plain = totals(field, "usual", sky, replace(TUNED, usual=TEMPERATURE_ONLY))
@@ -250,8 +250,12 @@ def gains(field: Field, scenes: list[Path]) -> pd.DataFrame:
             **{f"{k}, sold": 100 * (runs.revenue[k] / usual.revenue - 1) for k in CONTROLLERS[1:]},
             **{f"{k} defocused": 100 * runs.defocused[k] / runs.available[k] for k in CONTROLLERS},
             **{f"{k} outlet": runs.outlet[k] for k in CONTROLLERS},
-            "balance": 100 * (left / runs.available).abs().max(),
-            "halved steps": 100 * (halved / runs.revenue - 1).abs().max(),
+            "balance, ppm": 1e6 * (left / runs.available).abs().max(),
+            "halved steps": max(abs(gain(halved.loc[k], runs.loc[k])) for k in CONTROLLERS),
+            **{
+                f"halved steps, {k} sold": 100 * abs(halved.revenue[k] / runs.revenue[k] - 1)
+                for k in CONTROLLERS
+            },
         }
     return pd.DataFrame(found)
 
