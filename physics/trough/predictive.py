@@ -1,8 +1,8 @@
 """Model predictive control of the pump from a nowcast and its interval. It is our own.
 
 More flow saves heat that would be defocused, but cools the outlet, which costs a penalty for each
-kilogram. A small model of every loop weighs the two over the next few minutes, under a bright and a
-dark member of the nowcast.
+kilogram. A small model of every loop weighs the two over the next few minutes, under two members
+that lie on either side of the nowcast.
 """
 
 from collections.abc import Callable
