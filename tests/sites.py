@@ -110,11 +110,31 @@ def _exact(column):
 
 def assert_same_rows(one, other, tables=TABLES, span=None):
     for table in tables:
-        same = all_rows(one, table, span) == all_rows(other, table, span)
-        assert same, f"{table} differs"
+        if not _same_in_arrow(*(list(scan(out, table, span or Span())) for out in (one, other))):
+            same = all_rows(one, table, span) == all_rows(other, table, span)
+            assert same, f"{table} differs"
+
+
+def _same_in_arrow(one, other):
+    """Much quicker, but rows that differ only in their lists may be out of order."""
+    if [(len(part), part.schema.names) for part in one] != [
+        (len(p), p.schema.names) for p in other
+    ]:
+        return False
+    for a, b in zip(one, other, strict=True):
+        keys = [(field.name, "ascending") for field in a.schema if not field.type.num_fields]
+        if not a.sort_by(keys).equals(b.sort_by(keys)):
+            return False
+    return True
 
 
 def stamps(out, tables=TABLES):
     """When each of the tables' files was written."""
     files = (path for table in tables for path in (out / table).rglob("*.parquet"))
     return {path: path.stat().st_mtime_ns for path in files}
+
+
+def add_block(site):
+    """Put a PV plant on the simulation's field."""
+    block = 'id = "block"\narea = "field"\nplane = "panel"\ndc = 6e6\nac = 5e6'
+    site.write_text(f"{site.read_text()}\n[[block]]\n{block}\n")

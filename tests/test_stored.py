@@ -61,7 +61,8 @@ from sunfield.simulation.site import PLACE, START
 
 from sites import assert_same_rows
 
-V1, V2, V3, V4, V5 = (Path(__file__).parent / "stored" / f"v{k}" for k in range(1, 6))
+V1, V2, V3, V4, V5, V6 = (Path(__file__).parent / "stored" / f"v{k}" for k in range(1, 7))
+LATER_TABLES = {"health", "trough", "quantiles", "scenarios", "means", "power", "power_ramps"}
 DAY = Day.of(START, PLACE.longitude)
 FRAME = Frame("cam1", START * 10**6, b"\xff\xd8 not really a picture", "cam1/110000.jpg")
 REJECT = Reject(START * 10**6, "cam1/110015.jpg", "empty", "the file is empty")
@@ -95,7 +96,7 @@ def test_bad_messages_say_what_is_wrong():
 
 
 def test_version_1_tables():
-    assert {table for table in TABLES if not len(read_table(V1 / "out", table))} == {"health"}
+    assert {table for table in TABLES if not len(read_table(V1 / "out", table))} == LATER_TABLES
     ahead = read_map(V1 / "out", to_datetime(START + 120), "fused", lead=60).bands
     assert (ahead["dni_low"] < ahead["dni_high"]).all()
     dni = read_map(V1 / "out", to_datetime(START + 120)).bands["dni"]
@@ -279,6 +280,31 @@ def test_version_5_has_the_shadow_cameras_calibration():
     assert (kept.clock_offsets, len(kept.textures)) == ((0, 30, 0, 0), 4)
 
 
+def test_version_6_has_a_plant_and_what_calibrates_the_quantiles():
+    state, harvest, index, result = (
+        gzip.decompress((V6 / f"{name}.gz").read_bytes())
+        for name in ("state.npz", "harvest.npz", "index.npz", "result.avro")
+    )
+    errors = snapshot.loads(index, DayIndex, LIBRARY_VERSION).errors
+    np.testing.assert_equal(snapshot.loads(harvest, HarvestState, HARVEST_VERSION).errors, errors)
+    assert errors["ghi"].sum() > 1
+    sent = messages.decode_result(result)["power"]
+    assert [row["value"] for row in sent] == read_table(V6 / "out", "power").value.tolist()
+    for table in LATER_TABLES - {"health", "trough"}:
+        assert len(read_table(V6 / "out", table)), table
+
+    model, state = load_site(V6 / "site.toml"), State.from_bytes(state)
+    assert state.nowcast.histories["fused"].calibrations["power areas"].ranks.sum() > 0
+    library = dataclasses.replace(LibraryStore(Store(V6), model).open([]), errors=errors)
+    names = tuple(sensor.id for sensor in model.site.sensors if sensor.logger == "network")
+    time, values = START + 300, np.full((1, len(names)), 700, np.float32)
+    readings = Readings("network", names, np.array([time * 10**6]), values)
+    _, products = step(model, library, state, Tick.of(time, [], [readings]))
+    assert products.rows["quantiles"][0]["value"].null_count == 0
+    assert products.rows["comparisons"][-1]["crps"].null_count == 0
+    assert len(products.rows["means"]) == 1
+
+
 def test_a_version_1_state_and_library_go_on_with_the_next_shadow_frames(site):
     model = load_site(V1 / "site.toml")
     store, archive = LibraryStore(Store(V1 / "out"), model), Archive(Store(site.parent), model.site)
@@ -322,7 +348,7 @@ def test_compacted_tables_with_their_index_and_what_was_pruned(tmp_path):
 @pytest.mark.services
 def test_version_1_tables_are_compacted_and_replayed_over(site, out, tmp_path):
     old = shutil.copytree(V1 / "out", tmp_path / "out")
-    assert compact(old).merged == len(TABLES) - 1
+    assert compact(old).merged == len(TABLES) - len(LATER_TABLES)
     assert_same_rows(V1 / "out", old)
     for path in old.rglob("*.parquet"):
         group = pq.read_metadata(path).row_group(0)

@@ -178,16 +178,16 @@ class DaySink:
 
     def _write_nowcasts(self, time: int, nowcasts: dict[str, list[Bands]]) -> None:
         """At once, in a file of their own: they are large, and soon out of date."""
-        schema, tiles, made = self._schema("nowcasts"), [], dict[int, list[pa.Table]]()
+        schema, tiles, made = self._schema("nowcasts"), [], dict[tuple[int, ...], list[pa.Table]]()
         for source, maps in nowcasts.items():
             if source not in self._model.site.nowcasts.sources:
                 continue
-            if twins := made.get(id(maps[0])):  # `fused`, where there is nothing to fuse.
+            if twins := made.get(key := tuple(map(id, maps))):  # `fused` may be one source alone.
                 at = schema.names.index("source")
                 tiles += [t.set_column(at, "source", pa.repeat(source, len(t))) for t in twins]
             else:
-                made[id(maps[0])] = list(self._nowcast_tiles(time, source, maps))
-                tiles += made[id(maps[0])]
+                made[key] = list(self._nowcast_tiles(time, source, maps))
+                tiles += made[key]
         self._write_by_date("nowcasts", time, tiles)
 
     def _nowcast_tiles(self, time: int, source: str, maps: list[Bands]) -> Iterator[pa.Table]:

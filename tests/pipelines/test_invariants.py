@@ -53,7 +53,7 @@ def test_a_rerun_redoes_only_what_changed(own_site, tmp_path, out):
     assert_same_rows(out, tmp_path / "out")  # The reject has gone, too.
     next((tmp_path / "out/motion").glob("*/*04-14/*")).unlink()
     assert skipped() == 2
-    (own_site.parent / "cam1" / CLEAR / "110200.jpg").unlink()
+    shutil.rmtree(own_site.parent / "cam1" / CLEAR)
     assert skipped() == 1  # The clear day feeds the cloudy one's library.
 
 

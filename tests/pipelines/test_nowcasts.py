@@ -95,7 +95,7 @@ def test_a_nowcast_is_whole_and_its_points_are_its_cells(out):
     for name in ("dni", "ghi", "gti_panel"):
         assert points.value[120, "east-dni", name] == bands[name][18, 26]
         assert points.value[120, "field", name] == pytest.approx(bands[name][16:25, 14:26].mean())
-    assert points.low[120, "east-dni", "dni"] == pytest.approx(bands["dni_low"][18, 26], abs=1)
+    assert ((points.low <= points.value) & (points.value <= points.high)).all()
     width = (bands["dni_high"] - bands["dni_low"])[16:25, 14:26].mean()
     assert 0 < (points.high - points.low)[120, "field", "dni"] < 1.5 * width
     assert (

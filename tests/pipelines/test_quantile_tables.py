@@ -105,9 +105,9 @@ def test_scores_by_month_and_by_the_skys_class(out):
 
 def test_a_tick_without_usable_input_gives_no_unflagged_nowcast(own_site, tmp_path):
     keep_tables(own_site, lambda table: '"network"' not in table)
-    for path in own_site.parent.glob("*/*"):
-        if path.is_dir() and path.name != CLOUDY:
-            [frame.unlink() for frame in path.iterdir()]
+    for frame in own_site.parent.glob("cam*/*/*"):
+        if frame.parent.name != CLOUDY and frame.stem > "110000":
+            frame.unlink()
     for frame in own_site.parent.glob(f"cam*/{CLOUDY}/*"):
         if frame.stem > "110130":
             frame.write_bytes(b"")
@@ -123,5 +123,5 @@ def test_a_tick_without_usable_input_gives_no_unflagged_nowcast(own_site, tmp_pa
     tiles = read_table(out, "nowcasts", start=blind)
     assert (np.concatenate(tiles["flags"].tolist()) & CellFlag.INTERPOLATED.value).all()
     assert read_table(out, "ramps").time.max() == read_table(out, "areas").time.max() < blind
-    before = read_table(out, "points", end=blind).query("source == 'fused'")
+    before = read_table(out, "points", start=BEGIN, end=blind).query("source == 'fused'")
     assert not (before["flags"] & CellFlag.INTERPOLATED.value).any()

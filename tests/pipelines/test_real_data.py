@@ -1,5 +1,6 @@
 """Public data sets, which are not part of this repository: see docs/accuracy.md."""
 
+import networks
 import pytest
 
 from real_data import drone, golden, melpitz
@@ -9,6 +10,14 @@ pytestmark = [
     pytest.mark.real,
     pytest.mark.skipif(not DATA.is_dir(), reason="no real data; set SUNFIELD_DATA"),
 ]
+
+
+def test_the_quantiles_hold_at_melpitz_and_the_nowcast_beats_a_ridge_regression(tmp_path):
+    found = networks.figures(DATA, "melpitz", tmp_path).loc["input"]
+    assert (found.skill > found.ridge + 5).all()
+    assert found["in band"].between(64, 73).all()
+    assert found["in 90 %"].between(86, 94).all()
+    assert (found["CRPS skill"] > 15).all()
 
 
 def test_melpitz(tmp_path):

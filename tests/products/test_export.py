@@ -49,7 +49,9 @@ def test_a_geotiff_puts_a_sensor_on_the_cell_that_points_reports(site, out, tmp_
     points = read_table(out, "points", start=TIME, end="2024-04-18T10:03:01Z")
     points = points[(points.source == source) & (points.lead == lead)]
     values = points.set_index(["point", "quantity"]).value
-    sensors = [s for s in read_site(site).sensors if s.id in ("mast-dni", "p3", "p5", "p9")]
+    # At an input, a nowcast is corrected by the sensor's own readings.
+    names = ("east-dni", "north-dni", "p8", "p9") if ahead else ("mast-dni", "p3", "p5", "p9")
+    sensors = [s for s in read_site(site).sensors if s.id in names]
     with rasterio.open(path) as tiff:
         assert tiff.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
         assert (tiff.tags()["time"], tiff.units[0]) == (TIME, "W m-2")

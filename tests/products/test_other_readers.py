@@ -12,10 +12,11 @@ import pytest
 
 from sunfield.pipelines.compact import compact
 from sunfield.pipelines.replay import replay
+from sunfield.pipelines.trough import trough
 from sunfield.schemas.tables import TABLES
 
 from rig import needs
-from sites import CLOUDY, ROOT
+from sites import CLOUDY, ROOT, add_block
 
 OLD = "duckdb==1.1.3", "pyarrow==15.0.2", "numpy<2", "pandas<3", "fastparquet", "pytz"
 STORED = ROOT / "tests/stored"
@@ -43,7 +44,10 @@ def tables(sky_site, once):
         text = site.read_text().replace(
             "horizon = 300", "horizon = 720\nstep = 120\ncoarsen = true"
         )
-        site.write_text(f"{text}\n[sky]\ntiles = true\n")
+        site.write_text(
+            f"{text}\n[sky]\ntiles = true\n[[trough.section]]\neast = 0\nnorth = 0\nloops = 2\n"
+        )
+        add_block(site)
         (site.parent / "cam1/20240418/110100.jpg").write_bytes(b"")
         for path in site.parent.glob("*/2024*/*.jpg"):
             if path.stem > ("110400" if path.parent.name == CLOUDY else "110000"):
@@ -52,6 +56,7 @@ def tables(sky_site, once):
             lines = log.read_bytes().splitlines(keepends=True)
             log.write_bytes(b"".join(lines[: 240 if CLOUDY in log.name else 20]))
         replay(site, out := folder / "out", workers=1)
+        trough(site, out, start="2024-04-18", workers=1)
         compact(out, start="2024-04-18")
         for path in STORED.glob("v1/out/*/site=demo"):
             if path.parent.name in ("maps", "nowcasts"):

@@ -223,7 +223,9 @@ def test_a_series_is_the_same_from_points_and_from_tiles_with_its_dhi(out, own_o
     found, mixed = (read_series(folder, "east-dni", table=table) for folder in (out, own_out))
     assert list(found)[:3] + list(found)[-1:] == ["dni", "ghi", "gti_panel", "dhi"]
     assert found.dhi.min() > 50
-    pd.testing.assert_frame_equal(found, mixed, atol=2)
+    means = found.columns.difference(["dni_low", "dni_high"])  # A point's interval is its own.
+    pd.testing.assert_frame_equal(found[means], mixed[means], atol=2)
+    assert mixed.notna().all(axis=None)
     source = "fused" if table == "nowcasts" else None
     shutil.rmtree(own_out / table)
     pd.testing.assert_frame_equal(

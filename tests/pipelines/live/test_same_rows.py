@@ -23,6 +23,7 @@ from sites import (
     COARSE_NOWCASTS,
     DATA,
     SKY_ONLY,
+    add_block,
     add_speed_sensor,
     all_rows,
     assert_same_rows,
@@ -106,7 +107,8 @@ def test_a_pair_with_a_mirror_a_band_and_wrong_clocks_across_a_restart(rig, tmp_
     assert_same_rows(tmp_path / "replayed", rig.out)
 
 
-def test_a_speed_sensor_and_a_camera_that_was_replaced(rig, tmp_path):
+def test_a_speed_sensor_a_pv_plant_and_a_camera_that_was_replaced(rig, tmp_path):
+    add_block(rig.site)
     add_speed_sensor(rig.site)
     tables = re.split(r"\n(?=\[)", rig.site.read_text())
     old, when = next(t for t in tables if '"cam1"' in t), "2024-04-18T10:04:00Z"
@@ -118,6 +120,11 @@ def test_a_speed_sensor_and_a_camera_that_was_replaced(rig, tmp_path):
     rig.feed()
     assert rig.drain_without_beam().counts["bursts"] == 5  # Those that end after the first feed.
     assert_same_rows(tmp_path / "replayed", rig.out)
+    results = [decode_result(message.value) for message in rig.messages("results")]
+    for table, column in {"power": "high", "quantiles": "value", "power_ramps": "drop"}.items():
+        sent = np.array([row[column] for result in results for row in result[table]], float)
+        assert sent.size
+        np.testing.assert_array_equal(sent, rig.table(table)[column])
 
 
 def test_cameras_with_flaws_and_a_stop_in_between(rig, flawed_out):
@@ -139,7 +146,9 @@ def test_replay_on_flink(on_flink, out):
 def test_melpitz_half_as_a_backlog_and_half_at_a_pace(on_each, tmp_path):
     rig = on_each
     rig.site = shutil.copytree(DATA / "melpitz", tmp_path / "melpitz") / "site.toml"
-    rig.site.write_text(rig.site.read_text() + COARSE_NOWCASTS)
+    rig.site.write_text(
+        rig.site.read_text().replace("resolution = 20", "resolution = 100") + COARSE_NOWCASTS
+    )
     replay(rig.site, tmp_path / "replayed")
     ticks = read_table(tmp_path / "replayed", "ticks").time
     rig.run("feed", "--end", ticks[len(ticks) // 2].isoformat())
