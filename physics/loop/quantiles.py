@@ -72,9 +72,6 @@ class Evidence:
     recent: Mapping[str, RecentIndex]
     earlier: Mapping[str, FloatArray] = field(default_factory=dict)
 
-    def earlier_for(self, group: Group) -> FloatArray | None:
-        return self.earlier.get(group.band) if group.sensors or group.lattice else None
-
 
 def calibrate(
     known: Mapping[str, Calibration],
@@ -96,7 +93,7 @@ def calibrate(
         calibration = known.get(name) or Calibration.none(len(skies))
         expected = _expected(model, group, evidence, values, skies, forecasts, factors)
         found[name], index = calibration.issue(
-            schedule, evidence.now.time, expected, group.observed, evidence.earlier_for(group)
+            schedule, evidence.now.time, expected, group.observed, *_lent(known, evidence, group)
         )
         unobserved = _unobserved_error(model, group, evidence, expected, index)
         index = _widen(index, unobserved, _LONG_TAILED if group.sensors else _SCORES)
@@ -132,11 +129,24 @@ def learn(
     """One source's calibrations, with each group's `outcomes` added."""
     found = dict(known)
     for name in known.keys() & outcomes.keys():
-        earlier = evidence.earlier_for(groups[name])
+        earlier = _lent(known, evidence, groups[name])[0]
         found[name] = known[name].learn(
             evidence.schedule, evidence.now.time, outcomes[name], earlier
         )
     return found
+
+
+def _lent(
+    known: Mapping[str, Calibration], evidence: Evidence, group: Group
+) -> tuple[FloatArray | None, Calibration | None]:
+    """The histogram of errors that a group starts from, and the calibration that it leans on.
+
+    Points take the library's. A few sensors also lean on the many cells of the shadow maps.
+    """
+    earlier = evidence.earlier.get(group.band) if group.sensors or group.lattice else None
+    if not (cells := known.get(f"{group.band} cells")) or not group.sensors or not cells.time:
+        return earlier, None
+    return cells.shape[1:].sum(axis=0) + (0 if earlier is None else earlier), cells
 
 
 def map_outcomes(

@@ -70,18 +70,20 @@ def correct_irradiance(
 ) -> tuple[dict[str, SensorRegression], TargetValues]:
     """Correct DNI and GHI at the input stations. The other bands follow from those two."""
     found, change = dict(known), np.full((2, *values.value.shape[:2]), np.nan)
-    for band, own in zip(("dni", "ghi"), change, strict=True):
+    for band, part in zip(("dni", "ghi"), change, strict=True):
         if band in recent:
-            found[band] = _regress(known, model, schedule, band, recent[band], values, now, own)
+            found[band] = _regress(known, model, schedule, band, recent[band], values, now, part)
     if not (at := np.flatnonzero(np.isfinite(change[:, 0]).any(axis=0))).size:
         return found, values
     (dni, ghi), value = change[:, :, at], values.value.copy()
+    has_dni = np.isfinite(dni)
     mapped, cos_zenith = value[:, at], np.array([[sky.sun.cos_zenith] for sky in skies])
     beam = beam_of(np.dstack([mapped[..., GHI], mapped[..., GHI] + np.nan_to_num(ghi)]), skies, now)
-    dni = np.maximum(mapped[..., DNI] + np.where(np.isnan(dni), np.diff(beam)[..., 0], dni), 0)
-    alone = np.isnan(ghi)
-    ghi = mapped[..., GHI] + np.where(alone, (dni - mapped[..., DNI]) * cos_zenith, ghi)
-    value[:, at] = np.maximum(all_bands(dni, ghi, skies), 0)
+    dni = np.maximum(mapped[..., DNI] + np.where(has_dni, dni, np.diff(beam)[..., 0]), 0)
+    closed, own = mapped[..., GHI] + (dni - mapped[..., DNI]) * cos_zenith, mapped[..., GHI] + ghi
+    # The difference of two corrections would be a poor DHI, so a station with DNI keeps the map's.
+    value[:, at] = np.maximum(all_bands(dni, np.where(has_dni, closed, own), skies), 0)
+    value[:, at, GHI] = np.where(np.isnan(own), closed, own)
     return found, values.with_value(value)
 
 

@@ -43,6 +43,8 @@ _SCALE_COUNT, _SHAPE_COUNT, _LIBRARY_COUNT, _RANK_COUNT, _OTHER_LEADS = 1.0, 1.5
 """How many independent nowcasts each prior counts as, and the weight of all leads' mean histogram
 beside a lead's own.
 """
+_BESIDE = 0.3
+"""The weight of the outcomes at another kind of place."""
 _LEAST_ERROR, _USUAL_ERROR = 0.003, 0.08
 """Clear-sky indices: the floor of all that enters a logarithm, and the unit that it is taken in."""
 _PREDICTORS = len(_PRIOR_SCALE)
@@ -105,18 +107,20 @@ class Calibration:
         expected: ExpectedIndex,
         observed: int,
         earlier: FloatArray | None = None,
+        beside: Calibration | None = None,
     ) -> tuple[Calibration, FloatArray]:
         """The quantiles of the clear-sky index, with shape (leads, places, LEVELS).
 
         The first so many `observed` places are kept until their outcomes come. `earlier` is the
-        histogram of errors that earlier days have left.
+        histogram of errors from elsewhere. The scale leans on that of the places `beside` these.
         """
         mean, change = expected.mean, expected.mean - expected.mean[0]
         design = np.ones((*mean.shape, _PREDICTORS))
         design[..., 1], design[..., 2] = _log(expected.half_width**2), _log(change**2)
         design[..., 3:] = np.nan_to_num(_log(expected.variability))
-        normal = self.scale[..., :-1] + _SCALE_COUNT * np.eye(_PREDICTORS)
-        moment = self.scale[..., -1] + _SCALE_COUNT * _PRIOR_SCALE
+        equations = self.scale + _BESIDE * beside.scale if beside else self.scale
+        normal = equations[..., :-1] + _SCALE_COUNT * np.eye(_PREDICTORS)
+        moment = equations[..., -1] + _SCALE_COUNT * _PRIOR_SCALE
         weights = np.linalg.solve(normal, moment[..., None])[..., 0]
         scale = np.minimum(_USUAL_ERROR * np.exp((design * weights[:, None]).sum(axis=2)), 1)
         usual, deviation = expected.climate

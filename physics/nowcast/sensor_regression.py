@@ -25,8 +25,8 @@ _DOUBLES, _OF_CHANGE = 120, 0.7
 added to each predictor's. Without it, one that has long been small goes wild at a shadow's edge.
 """
 _PREDICTORS = 8
-_FURTHEST = 0.3
-"""How far the clear-sky index may be taken beyond both the map's and the sensor's own."""
+_FURTHEST = 0.1
+"""How far the clear-sky index may be taken beyond the map's and the sensor's recent ones."""
 _CALM, _LEAST_SQUARE = 0.04, 1e-8
 """Outcomes count less as the clear-sky index varies by more than this, so that an hour of cumulus
 does not decide the calm hours after it. Then the floor of a predictor's mean square.
@@ -93,6 +93,9 @@ class SensorRegression:
         normal, moment = self.equations[:, :-1, :-1], self.equations[:, :-1, -1].copy()
         squares = np.einsum("lpp->lp", self.equations) / np.maximum(self.counts, 1e-3)[:, None]
         count = PRIOR_COUNT * (1 + np.array(schedule.leads)[:, None] / _DOUBLES)
+        # A predictor that is now larger than it has been is no better known for its small past.
+        present = np.nan_to_num(np.square(values[..., :_PREDICTORS]) * values[..., -1:])
+        squares[:, :-1] = np.fmax(squares[:, :-1], recent.over_sensors(present.swapaxes(1, 2)))
         ridge = count * (squares[:, :-1] + _OF_CHANGE * squares[:, -1:]) + _LEAST_SQUARE
         moment[:, 0] += ridge[:, 0]
         weights = np.linalg.solve(
@@ -100,8 +103,10 @@ class SensorRegression:
         )
         weights[0] = 0
         found = now + (values[..., :_PREDICTORS] @ weights)[..., 0]
-        lowest = np.maximum(np.minimum(mapped, now) - _FURTHEST, 0)
-        found = np.clip(found, lowest, np.maximum(mapped, now) + _FURTHEST)
+        known = np.stack(np.broadcast_arrays(mapped, now, means[4]))
+        found = np.clip(
+            found, np.maximum(known.min(axis=0) - _FURTHEST, 0), known.max(axis=0) + _FURTHEST
+        )
         pending = schedule.keep(self.pending, Issued(time, values))
         return (
             SensorRegression(self.time, self.equations, self.counts, pending),

@@ -81,7 +81,10 @@ class TargetValues:
         return TargetValues((*self.bands, POWER), *map(np.dstack, zip(own, more, strict=True)))
 
     def with_value(self, value: FloatArray) -> TargetValues:
-        return replace(self, value=value, highest=np.maximum(self.highest, value))
+        """With corrected values. A correction may be wrong, so it widens the interval."""
+        half = np.hypot(self.half_width, value - self.value)
+        half[0] = self.half_width[0]
+        return replace(self, value=value, half_width=half, highest=np.maximum(self.highest, value))
 
 
 def clear_power(model: SiteModel, now: Conditions) -> FloatArray:

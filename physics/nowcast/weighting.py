@@ -111,6 +111,6 @@ def mix(
     bands["dni_high"] = np.maximum(best.bands["dni_high"], bands["dni"])
     shaded = (bands["dni"] < SHADED_BELOW * sky.sky.dni) * np.uint8(CellFlag.SHADED)
     bands["flags"] = best.bands["flags"] & ~np.uint8(CellFlag.SHADED) | shaded
-    return replace(
-        best, bands=bands, means={name: targets.means(bands[name]) for name in sky.weights}
-    )
+    means = {name: targets.means(bands[name]) for name in sky.weights}
+    half_width = np.hypot(best.half_width, means["dni"] - best.means["dni"])
+    return replace(best, bands=bands, means=means, half_width=half_width)

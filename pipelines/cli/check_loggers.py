@@ -15,6 +15,7 @@ from ...physics.model import SiteModel
 from ...schemas.clock import MICRO, Day, to_datetime
 from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause
+from ...schemas.plants import POWER
 from ...schemas.site import Channel, Logger, Sensor
 from .check_readings import find_mistakes
 
@@ -130,7 +131,10 @@ def _silent(sensors: Sequence[Channel], parts: Sequence[Rows]) -> Iterator[tuple
     garbled = [r.reason for rows in parts for r in rows.rejects if r.cause == Cause.GARBLED]
     for k, sensor in enumerate(sensors):
         own, column = values[:, k] * sensor.scale + sensor.offset, f'column "{sensor.column}"'
-        if not isinstance(sensor, Sensor) or ((own > _USABLE[0]) & (own < _USABLE[1])).any():
+        if not isinstance(sensor, Sensor):
+            continue
+        highest = np.inf if sensor.quantity == POWER else _USABLE[1]
+        if ((own > _USABLE[0]) & (own < highest)).any():
             continue
         example = next((r for r in garbled if r.startswith(f'"{sensor.column}" is not')), None)
         if all(rows.held is not None and not rows.held[:, k].any() for rows in parts):

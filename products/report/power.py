@@ -13,13 +13,13 @@ _BEST_FIRST = ("shadow", "network", "sky")
 
 
 def day_power(day: SiteDay, detail: Detail) -> dict[str, Any]:
-    """For each plant and then each block, its power `now` in kW, and its `nowcasts` by lead."""
+    """For each plant and then each block, its power `now` in MW, and its `nowcasts` by lead."""
     rows = day.rows("power", where=(ds.field("lead") == 0) | (ds.field("source") == "fused"))
     if rows.empty:
         return {"power": []}
     minutes = rows.time // 60
     rows = rows[minutes % math.ceil(minutes.nunique() / detail.minutes) == 0]
-    rows = rows.assign(**{name: (rows[name] / 1000).round(1) for name in ("value", "low", "high")})
+    rows = rows.assign(**{name: (rows[name] / 1e6).round(5) for name in ("value", "low", "high")})
     source = next((name for name in _BEST_FIRST if name in set(rows.source)), "fused")
     leads, found = telling_leads(rows.lead), []
     largest = rows.groupby("point").value.max().sort_values(ascending=False, kind="stable")

@@ -113,6 +113,20 @@ def test_a_sensor_learns_its_calibration_and_a_trend_that_the_map_lacks():
     assert own < 0.5 * persistence
 
 
+def test_a_lone_sensor_that_has_seen_only_calm_trusts_the_map_at_a_shadows_edge():
+    random, readings = np.random.default_rng(6), RecentReadings.none(1)
+    regression = SensorRegression.none(3)
+    for time in range(60, 1260, 60):
+        index = 0.95 + random.normal(0, 0.003, 60)
+        index[50:] *= 0.1 if time == 1200 else 1
+        readings = readings.add(np.zeros(60, int), time - np.arange(60.0)[::-1], index)
+        recent, mapped = readings.at(time, np.full(1, 20)), np.array([[index[-1]], [0.95], [0.95]])
+        if time < 1200:
+            regression = regression.learn(SCHEDULE, time, recent.outcome)
+        regression, found = regression.issue(SCHEDULE, time, mapped, recent)
+    assert found[1:, 0] == pytest.approx(0.95, abs=0.03)
+
+
 @pytest.mark.parametrize("observed", [0.0, 0.7, -2.0])
 def test_the_crps_is_that_of_a_normal_distribution(observed):
     exact = observed * (2 * norm.cdf(observed) - 1) + 2 * norm.pdf(observed) - np.pi**-0.5

@@ -19,7 +19,7 @@ from sunfield.simulation.plant import AC, DC, TRACKER, model_chain, true_power
 from sunfield.simulation.site import PLACE, START
 from sunfield.simulation.weather import Weather
 
-from sites import STATION, WITH_PLANT, sensor, write_site
+from sites import STATION, WITH_PLANT, sensor, sunfield, write_site
 
 GOLDEN = Place(id="station", latitude=39.74, longitude=-105.18, altitude=1829)
 BLOCK = f"""
@@ -98,6 +98,18 @@ def test_a_wrong_plant_is_named(tmp_path, old, new, words):
     with pytest.raises(UsageError) as caught:
         load_site(site)
     assert words in str(caught.value)
+
+
+def test_check_knows_a_meter_in_kilowatts(tmp_path):
+    times = pd.date_range("2021-06-15 18:00Z", periods=30, freq="60s", name="time")
+    pd.DataFrame({"GHI": 900 + np.arange(30), "m": 4000.0 + np.arange(30)}, times).to_csv(
+        tmp_path / "log.csv"
+    )
+    for scale, status in ((1, 1), (1000, 0)):
+        meter = sensor("m", "power", extra=f'block = "farm"\nscale = {scale}')
+        done = sunfield("check", plant_site(tmp_path, meter, 60), cwd=tmp_path)
+        assert ("so that its readings are in W" in done.stdout + done.stderr) == bool(status)
+        assert status or done.returncode == 0, done.stderr
 
 
 def test_the_plants_power_now_and_ahead(plant_out):

@@ -42,6 +42,14 @@ def test_quantiles_rise_with_their_level_and_scenarios_follow_them(out):
     assert alike.p8.p6 > alike.p8.p1  # They lie 170 and 640 m away.
 
 
+def test_at_the_input_station_the_correction_spoils_neither_the_beam_nor_the_diffuse_light(out):
+    rows = read_table(out, "comparisons", start=BEGIN).query("source == 'fused'")
+    diffuse = rows.query("point == 'mast-dhi'")
+    assert (diffuse.value - diffuse.observed).abs().max() < 0.15 * diffuse.observed.mean()
+    beam = rows.query("point == 'mast-dni'")
+    assert beam.value.max() < 1.1 * beam.observed.max()
+
+
 def test_a_minutes_mean_is_the_sensors_own(out):
     means = read_table(out, "means", start=BEGIN).query("source == 'shadow' and quantity == 'ghi'")
     assert means[means.time > means.time.min()].advected.all()

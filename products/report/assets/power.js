@@ -12,5 +12,5 @@ function drawPower(day) {
     ...(ahead ? withInterval(ahead, `nowcast, +${duration(ahead.lead)}`) : []),
     { ...course(now.time, now.value), name: `from the ${now.source} maps`, line: { color: colourOf(now.source), width: 2 } },
   ];
-  plot("power", traces, { title: "UTC", type: "date" }, { title: "AC power, kW", rangemode: "tozero" }, { hovermode: "x unified" });
+  plot("power", traces, { title: "UTC", type: "date" }, { title: "AC power, MW", rangemode: "tozero" }, { hovermode: "x unified" });
 }

@@ -42,7 +42,7 @@ function drawScores(site, day) {
         ["quantity", (row) => bandName(row.quantity)], ["point", (row) => row.point + (row.role === "input" ? " *" : "")], ["n", "n", 0],
         ["mean", "mean_observed", 0], ["RMSE", "rmse", 1], ["%", "rmse_percent", 1], ["MAE", "mae", 1], ["STD", "std", 1], ["bias", "bias", 1],
         ["% at instants", "rmse_instants_percent", 1], ["% of true means", "rmse_minutes_percent", 1],
-      ]),
+      ], "wide"),
     ),
     table("Motion minus the shadow cameras', in m/s and degrees", !whole && day.motions, [
       ["source", "source"], ["of", "quantity"], ["median over", "window"], ["n", "n", 0], ["RMSE", "rmse", 2], ["MAE", "mae", 2], ["bias", "bias", 2],
