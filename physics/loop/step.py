@@ -38,7 +38,8 @@ from .blends import GroundProducts
 from .css import CssState, css_step
 from .minute_means import OpenMinute
 from .network import NetworkState, network_step
-from .nowcast import NowcastState, nowcast_step, open_metrics
+from .nowcast import nowcast_step, open_metrics
+from .nowcast_state import NowcastState
 from .observe import Skip, SkyAtNight
 from .point_tables import read_sources
 from .power import power_fallbacks, to_power

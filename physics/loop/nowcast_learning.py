@@ -1,0 +1,111 @@
+"""Holds the nowcasts that are due against their outcomes, for all that learns from them."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ...schemas.arrays import FloatArray
+from ..model import SiteModel
+from ..nowcast.ground_observations import CURRENT
+from ..nowcast.intervals import (
+    LEAST_SPREAD,
+    RADIOMETER_ERROR,
+    SPREADS,
+    class_of,
+    independence,
+)
+from ..nowcast.target_groups import groups_of
+from ..nowcast.targets import targets_of
+from ..radiometry.conditions import Conditions
+from ..validation import forecasts
+from .blends import GroundProducts
+from .nowcast_state import NowcastState
+from .quantiles import Evidence, learn, map_outcomes
+from .weighting import probe_outcomes
+
+MAP_ERRORS, STATION_ERROR = 2.0, 0.25
+"""How many nowcasts a shadow map's errors, and one station's, count as in fitting the intervals."""
+
+
+_LEAST_DNI = 50
+"""W/m². Under a weaker clear-sky DNI, errors tell nothing about the intervals."""
+
+
+def learn_from_outcomes(
+    state: NowcastState,
+    model: SiteModel,
+    evidence: Evidence,
+    ground: GroundProducts,
+    at_sensors: Mapping[str, FloatArray],
+) -> NowcastState:
+    """Add what the sensors and the best map now show to all that learns from outcomes."""
+    schedule, now, targets = evidence.schedule, evidence.now, targets_of(model)
+    if now.clear.dni < _LEAST_DNI or not forecasts.due(
+        state.scoring.pending, model.site.nowcasts, now.time
+    ):
+        return state
+    outcomes = {f"{band} sensors": own for band, own in at_sensors.items()}
+    best = "shadow" if model.mosaic.size else "network"
+    if irradiance := ground.irradiances.get(best):
+        power = np.full(len(targets.names), np.nan)
+        power[targets.powered] = ground.power.get(best, np.nan)
+        outcomes |= map_outcomes(model, irradiance, power, now)
+    histories = {
+        source: replace(
+            history, calibrations=learn(history.calibrations, evidence, groups_of(model), outcomes)
+        )
+        for source, history in state.histories.items()
+    }
+    regressions = {
+        band: regression.learn(schedule, now.time, evidence.recent[band].outcome)
+        for band, regression in state.regressions.items()
+    }
+    at_probes = probe_outcomes(model, ground.irradiances.get("shadow"), now)
+    members = state.members and state.members.learn(schedule, now.time, at_probes)
+    return replace(state, histories=histories, regressions=regressions, members=members)
+
+
+def update_errors(
+    state: NowcastState,
+    model: SiteModel,
+    ground: GroundProducts,
+    observed: FloatArray,
+    now: Conditions,
+) -> NowcastState:
+    """Add the errors of the nowcasts that are due, at the input stations and in the shadow maps."""
+    pending, targets, stations = state.scoring.pending, targets_of(model), now.stations
+    leads = forecasts.due(pending, model.site.nowcasts, now.time)
+    if not leads or now.clear.dni < _LEAST_DNI:
+        return state
+    count, shadows = len(stations.dni), ground.irradiances.get("shadow")
+    mapped = shadows.dni.ravel()[targets.lattice] if shadows else targets.lattice * np.nan
+    dni = np.append(stations.dni, mapped)
+    weights = np.append(
+        np.full(count, STATION_ERROR / max(count, 1) ** 0.5)
+        * (np.abs(stations.middle - now.time) <= CURRENT),
+        np.full(len(mapped), MAP_ERRORS / max(len(mapped), 1)),
+    ) * (targets.probes >= 0)
+    wide = (targets.width > 0) & (targets.band == "dni")
+    errors = {name: history.errors.at(now.time) for name, history in state.histories.items()}
+    for k, lead in leads.items():
+        issued = pending[k]
+        error, spread = issued.probe_dni[lead] - dni, issued.probe_spread[lead]
+        by_ghi = (issued.probe_ghi[lead] - stations.ghi) / now.sun.cos_zenith
+        error[:count] = np.where(np.isnan(stations.dni), by_ghi, error[:count])
+        # An interval is widened by the instruments' error anyway, so that much is not learnt.
+        error = np.sqrt(
+            np.maximum(error**2 - (RADIOMETER_ERROR * issued.probe_dni[lead]) ** 2 - 1, 0)
+        )
+        ratios = error / now.clear.dni / np.maximum(spread, LEAST_SPREAD)
+        independent = independence(model.site.nowcasts.period, now.time - issued.time)
+        errors[issued.source].count(lead, class_of(spread), ratios, weights * independent)
+        ratios = (issued.value[lead] - observed)[wide] / (issued.half_width[lead, wide] + 1)
+        each = np.ones(len(ratios), int)
+        errors[issued.source].count(
+            lead, each * len(SPREADS), ratios, each * STATION_ERROR * independent
+        )
+    histories = {
+        name: replace(history, errors=errors[name]) for name, history in state.histories.items()
+    }
+    return replace(state, histories=histories)

@@ -1,0 +1,49 @@
+"""What the nowcasts remember from tick to tick."""
+
+from dataclasses import dataclass, field
+
+from ...schemas.arrays import FloatArray
+from ..nowcast.calibration import Calibration
+from ..nowcast.intervals import (
+    ErrorHistogram,
+)
+from ..nowcast.persistence import StationStatistics
+from ..nowcast.recent_readings import RecentReadings
+from ..nowcast.sensor_regression import SensorRegression
+from ..nowcast.weighting import MemberErrors
+from ..validation import forecasts
+from .blends import BlendState
+from .clouds import CloudState
+
+
+@dataclass(frozen=True)
+class SourceHistory:
+    """A source's recent `errors`, and the areas' `past` transmittance, one step of lead apart.
+
+    The last row of that was added at the time `stepped`. `calibrations` are those of its quantiles,
+    by group of targets.
+    """
+
+    errors: ErrorHistogram
+    past: FloatArray
+    stepped: int = 0
+    calibrations: dict[str, Calibration] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class NowcastState:
+    """All that the nowcasts remember.
+
+    It is dropped if the `settings` that it was made with change. `readings` and `regressions` are
+    those of the input sensors, by band, and `members` the errors of what `fused` is made of.
+    """
+
+    settings: str = ""
+    clouds: CloudState = field(default_factory=CloudState)
+    sources: BlendState = field(default_factory=BlendState)
+    statistics: StationStatistics = field(default_factory=StationStatistics)
+    histories: dict[str, SourceHistory] = field(default_factory=dict)
+    scoring: forecasts.VerificationState = field(default_factory=forecasts.VerificationState)
+    readings: dict[str, RecentReadings] = field(default_factory=dict)
+    regressions: dict[str, SensorRegression] = field(default_factory=dict)
+    members: MemberErrors | None = None
