@@ -71,7 +71,7 @@ RIDGE = 0.1
 """How far a class's own gains may lie from the common ones, and the percent of revenue that it must
 earn to go all that way. So a class that the skies seldom show keeps the common gains."""
 TEMPERATURE_ONLY = Gains(
-    0.989, 0, spread=0.494, lag=0.02, defocus=0, proportional=0.708, integral=0
+    0.985, 0, spread=0.549, lag=0.025, defocus=0, proportional=0.498, integral=0
 )
 """The usual controller without its feedback from the focus, as `tune` finds it."""
 UNTUNED = Gains(1, 0, spread=0, lag=0.3, defocus=0, proportional=1, integral=0.3)

@@ -23,7 +23,7 @@ from .ramps import ERROR_DECORRELATION
 
 LEVELS = np.concatenate([[0.001, 0.005, 0.01], np.arange(1, 40) / 40, [0.99, 0.995, 0.999]])
 """The probabilities at which a distribution is held. It is linear between them."""
-SCALE_MEMORY, SHAPE_MEMORY, RANK_MEMORY = 3600.0, 7200.0, 1800.0
+SCALE_MEMORY, SHAPE_MEMORY, RANK_MEMORY, STRETCH_MEMORY = 3600.0, 7200.0, 1800.0, 900.0
 """The seconds in which each stage forgets."""
 
 _ERRORS = np.sinh(np.linspace(-4.5, 4.5, 73)) / 2
@@ -48,7 +48,7 @@ _BESIDE = 0.3
 _LEAST_ERROR, _USUAL_ERROR = 0.003, 0.08
 """Clear-sky indices: the floor of all that enters a logarithm, and the unit that it is taken in."""
 _PREDICTORS = len(_PRIOR_SCALE)
-_WATCHED, _STRETCH_RATE, _MOST_STRETCH = np.array([LEVEL, 0.9]), np.array([0.05, 0.08]), 0.7
+_WATCHED, _STRETCH_RATE, _MOST_STRETCH = np.array([LEVEL, 0.9]), np.array([0.2, 0.3]), 0.7
 """The central intervals whose misses are counted, what an independent nowcast's excess of misses
 adds to the logarithm of their stretch, and the limit of that.
 """
@@ -183,7 +183,7 @@ class Calibration:
         missed = (error + mean < ends[:2]) | (error + mean > ends[2:])
         excess = ((missed - (1 - _WATCHED)[:, None, None]) * known).sum(axis=2).T
         excess *= (anew(schedule, leads) / np.maximum(known.sum(axis=1), 1))[:, None]
-        stretch = self.stretch.copy()
+        stretch = self.stretch * math.exp(-age / STRETCH_MEMORY)
         stretch[leads] = np.clip(
             stretch[leads] + _STRETCH_RATE * excess, -_MOST_STRETCH, _MOST_STRETCH
         )

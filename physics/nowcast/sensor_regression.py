@@ -20,10 +20,8 @@ MEMORY, PRIOR_COUNT = 7200.0, 1.5
 halfway from the map's forecast. Chosen on the networks of docs/accuracy.md, and on single sensors
 of them.
 """
-_DOUBLES, _OF_CHANGE = 120, 0.7
-"""The seconds of lead that double that count, and the share of the mean squared change that is
-added to each predictor's. Without it, one that has long been small goes wild at a shadow's edge.
-"""
+_DOUBLES = 120
+"""The seconds of lead that double that count."""
 _PREDICTORS = 8
 _FURTHEST = 0.1
 """How far the clear-sky index may be taken beyond the map's and the sensor's recent ones."""
@@ -35,7 +33,7 @@ does not decide the calm hours after it. Then the floor of a predictor's mean sq
 
 @dataclass(frozen=True)
 class SensorRegression:
-    """The sums of the products of the predictors and the change, at `time`, for each lead.
+    """The normal equations at `time`, with shape (leads, predictors, predictors + 1).
 
     `counts` holds each lead's number of independent nowcasts. The values of a `pending` nowcast
     have shape (leads, sensors, predictors + 2): they end with the index then, and a weight.
@@ -48,7 +46,7 @@ class SensorRegression:
 
     @classmethod
     def none(cls, leads: int) -> SensorRegression:
-        return cls(0, np.zeros((leads, _PREDICTORS + 1, _PREDICTORS + 1)), np.zeros(leads))
+        return cls(0, np.zeros((leads, _PREDICTORS, _PREDICTORS + 1)), np.zeros(leads))
 
     def learn(self, schedule: Schedule, time: int, outcome: FloatArray) -> SensorRegression:
         """Add each sensor's `outcome`, a clear-sky index or NaN, to the nowcasts that are due."""
@@ -60,7 +58,7 @@ class SensorRegression:
         terms = np.dstack([values[..., :_PREDICTORS], outcome - values[..., -2]])
         known = np.isfinite(terms.sum(axis=2))
         terms, weights = np.where(known[..., None], terms, 0), worth(schedule, leads, known)
-        weighted = terms * (weights * np.nan_to_num(values[..., -1]))[..., None]
+        weighted = terms[..., :-1] * (weights * np.nan_to_num(values[..., -1]))[..., None]
         equations[leads] += weighted.swapaxes(1, 2) @ terms
         counts[leads] += weights.sum(axis=1)
         return SensorRegression(time, equations, counts, self.pending)
@@ -90,13 +88,13 @@ class SensorRegression:
         values[..., -2] = now
         values[..., -1] = 1 / (_CALM**2 + recent.over_sensors(recent.variances[3])) ** 0.5
 
-        normal, moment = self.equations[:, :-1, :-1], self.equations[:, :-1, -1].copy()
-        squares = np.einsum("lpp->lp", self.equations) / np.maximum(self.counts, 1e-3)[:, None]
+        normal, moment = self.equations[..., :-1], self.equations[..., -1].copy()
+        squares = np.einsum("lpp->lp", normal) / np.maximum(self.counts, 1e-3)[:, None]
         count = PRIOR_COUNT * (1 + np.array(schedule.leads)[:, None] / _DOUBLES)
-        # A predictor that is now larger than it has been is no better known for its small past.
+        # Without its present size, a predictor that has long been small goes wild at an edge.
         present = np.nan_to_num(np.square(values[..., :_PREDICTORS]) * values[..., -1:])
-        squares[:, :-1] = np.fmax(squares[:, :-1], recent.over_sensors(present.swapaxes(1, 2)))
-        ridge = count * (squares[:, :-1] + _OF_CHANGE * squares[:, -1:]) + _LEAST_SQUARE
+        squares = np.fmax(squares, recent.over_sensors(present.swapaxes(1, 2)))
+        ridge = count * squares + _LEAST_SQUARE
         moment[:, 0] += ridge[:, 0]
         weights = np.linalg.solve(
             normal + ridge[..., None] * np.eye(_PREDICTORS), moment[..., None]

@@ -19,19 +19,21 @@ class Tuning:
     nowcast: Weights
 
 
-_SUNNY = Gains(0.717, 0, spread=-0.5, lag=0.02, defocus=7.638, proportional=1.176, integral=0.344)
+_SUNNY = Gains(0.908, 0, spread=-0.213, lag=0.02, defocus=6.239, proportional=1.478, integral=0.354)
 TUNED = Tuning(
     usual=Gains(
-        0.843, 0, spread=-0.428, lag=0.185, defocus=7.045, proportional=1.652, integral=0.349
+        0.737, 0, spread=0.216, lag=0.02, defocus=7.065, proportional=1.292, integral=0.539
     ),
     classes={
         "sunny": _SUNNY,
-        "sunny-variable": _SUNNY._replace(feed_forward=0.672, offset=0.03),
-        "veiled": _SUNNY._replace(feed_forward=0.716),
-        "veiled-variable": _SUNNY,
-        "scattered": _SUNNY._replace(feed_forward=0.68, offset=0.008),
-        "broken": _SUNNY._replace(feed_forward=0.696, offset=0.001),
-        "dark": _SUNNY._replace(feed_forward=0.718, offset=0.001),
+        "sunny-variable": _SUNNY._replace(feed_forward=0.862, offset=0.028),
+        "veiled": _SUNNY._replace(feed_forward=0.916),
+        "veiled-variable": _SUNNY._replace(offset=0.001),
+        "scattered": _SUNNY._replace(feed_forward=0.858, offset=0.012),
+        "broken": _SUNNY._replace(feed_forward=0.915, offset=-0.021),
+        "dark": _SUNNY._replace(feed_forward=0.909, offset=0.005),
     },
-    nowcast=Weights(pumping=1.105, stored=0.556, moving=0, ceiling=0.019, common=0, local=0.861),
+    nowcast=Weights(
+        pumping=0.975, stored=0.571, moving=0, ceiling=0.025, common=0.192, local=0.888
+    ),
 )

@@ -13,7 +13,7 @@ from sunfield.schemas.flags import CellFlag
 from sunfield.schemas.site import USUAL_LEVELS
 from sunfield.simulation.site import START
 
-from sites import CLOUDY, keep_tables
+from sites import CLOUDY, STATION, keep_tables, sensor, write_site
 
 BEGIN = to_datetime(START)
 SERIES = ["time", "lead", "point", "quantity"]
@@ -133,3 +133,35 @@ def test_a_tick_without_usable_input_gives_no_unflagged_nowcast(own_site, tmp_pa
     assert read_table(out, "ramps").time.max() == read_table(out, "areas").time.max() < blind
     before = read_table(out, "points", start=BEGIN, end=blind).query("source == 'fused'")
     assert not (before["flags"] & CellFlag.INTERPOLATED.value).any()
+
+
+@pytest.mark.services
+@pytest.mark.parametrize(("speed", "length"), [(40, 1000), (2, 300)])
+def test_under_smooth_cloud_the_sensors_trends_beat_persistence(tmp_path, speed, length):
+    """Thin cloud that crosses the network in seconds, and a calm."""
+    random, spots = np.random.default_rng(1), np.random.default_rng(0).uniform(-200, 200, (12, 2))
+    seconds, field = np.arange(3000)[:, None], 0
+    for size in np.exp(random.uniform(0, 2, 100)):
+        wave, drift, phase = (
+            random.normal(size=2) / size / length,
+            random.normal(),
+            7 * random.random(),
+        )
+        field += size**0.6 * np.cos(
+            spots @ wave + (drift / 900 - wave[0] * speed) * seconds + phase
+        )
+    ghi = (600 + 90 * field / field.std()) * random.normal(1, 0.03, 12) + random.normal(
+        size=field.shape
+    )
+    times = pd.date_range("2021-06-15 18:00Z", periods=len(ghi), freq="s", name="time")
+    pd.DataFrame(ghi.round(), times).add_prefix("p").to_csv(tmp_path / "log.csv")
+    grid = "size = 800\nresolution = 50\n"
+    text = STATION.partition("[[sensor]]")[0] + f"[maps]\n{grid}[nowcasts]\n{grid}"
+    text += "period = 15\nstep = 15\nhorizon = 30\n"
+    text += "".join(sensor(f"p{k}", "ghi", *spot) for k, spot in enumerate(spots))
+    replay(write_site(tmp_path, text), tmp_path / "out", workers=1)
+    scores = pool_nowcasts(summarise(tmp_path / "out", start=times[1200])).query(
+        "source == 'fused'"
+    )
+    assert (scores.skill > [0.5, 0.3]).all()
+    assert scores.hit_rate.between(0.62, 0.75).all()
