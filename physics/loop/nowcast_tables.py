@@ -16,7 +16,7 @@ from ..nowcast.calibration import at_levels, interval_around
 from ..nowcast.intervals import area_error_share
 from ..nowcast.irradiance import LeadForecast, LeadSky
 from ..nowcast.ramps import ramp_probability
-from ..nowcast.scenarios import draw_levels, draw_members
+from ..nowcast.scenarios import draw_levels, draw_members, evenly
 from ..nowcast.target_values import DHI, DNI, TargetValues
 from ..nowcast.targets import Targets
 from ..nowcast.variability import spatial_classes, temporal_classes
@@ -189,7 +189,7 @@ class TargetForecast:
         if count and wanted.any():
             at, bands = np.nonzero(wanted)
             given = self._value[:, at, bands], self._quantiles[:, at, bands]
-            value = draw_members(*given, self._levels[:, at, :count]).round()
+            value = draw_members(*given, evenly(self._levels[:, at, :count])).round()
             found["scenarios"] = self._series(
                 "scenarios", everything, at, bands, member=np.arange(count), value=value
             )

@@ -48,3 +48,8 @@ def draw_members(value: FloatArray, quantiles: FloatArray, levels: FloatArray) -
     members = at_levels(quantiles, levels)
     members[0] = value[0][:, None]
     return members
+
+
+def evenly(levels: FloatArray) -> FloatArray:
+    """Evenly spaced levels in the same order along the last axis, so that few members are fair."""
+    return (levels.argsort(kind="stable").argsort(kind="stable") + 0.5) / levels.shape[-1]

@@ -202,7 +202,9 @@ class TestTheFieldInTime:
         assert found["defocused"].sum() > 0
         assert spent == pytest.approx(found["available"].sum(), rel=1e-3)
         finer = run(replace(field, refinement=2), controller, clouds, minutes=90)
-        assert finer["revenue"].sum() == pytest.approx(found["revenue"].sum(), rel=1e-3)
+        # The run is cut off under clouds, so the heat that is then in the field counts too.
+        coarse, fine = ((one["revenue"] + one["stored_value"]).sum() for one in (found, finer))
+        assert fine == pytest.approx(coarse, rel=1e-3)
 
     @pytest.mark.parametrize("controller", CONTROLLERS)
     def test_a_cold_field_warms_up_at_dawn_and_then_holds_its_outlet(self, field, controller):

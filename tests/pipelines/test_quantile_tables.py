@@ -36,7 +36,7 @@ def test_quantiles_rise_with_their_level_and_scenarios_follow_them(out):
     later = later[(quantiles[0.9] - quantiles[0.1])[later.index] > 100]
     for level in (0.25, 0.5):
         below = later.lt(quantiles[level][later.index], axis=0).mean(axis=None)
-        assert below == pytest.approx(level, abs=0.06)
+        assert below == pytest.approx(level, abs=0.02)
     above = later.gt(quantiles[0.5][later.index], axis=0).xs("ghi", level="quantity").stack()
     alike = above.unstack("point").astype(float).corr()
     assert alike.p8.p6 > alike.p8.p1  # They lie 170 and 640 m away.
@@ -164,4 +164,14 @@ def test_under_smooth_cloud_the_sensors_trends_beat_persistence(tmp_path, speed,
         "source == 'fused'"
     )
     assert (scores.skill > [0.5, 0.3]).all()
-    assert scores.hit_rate.between(0.62, 0.75).all()
+    rows = read_table(tmp_path / "out", "points", start=times[1200], end=times[-60])
+    rows = rows.query("source == 'fused' and quantity == 'ghi' and lead > 0")
+    valid = times.get_indexer(rows.time + pd.to_timedelta(rows.lead, "s"))
+    read = ghi.round()[valid, rows.point.str[1:].astype(int)]
+    assert (
+        ((rows.low <= read) & (read <= rows.high))
+        .groupby(rows.lead)
+        .mean()
+        .between(0.64, 0.73)
+        .all()
+    )
