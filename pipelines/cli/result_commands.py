@@ -54,7 +54,7 @@ def metrics(
         scores = reliability(out, site=site, start=start, end=end)
         scores = scores if csv else reliability_table(scores)
         title = "the % of outcomes below the quantile of each level"
-        lacking = "nowcast beside its outcome"
+        lacking = "quantile beside its outcome"
     elif of == "motion":
         scores = compare_motion(out, reference, site=site, start=start, end=end)
         title = f"minus {reference}, in m/s and degrees"

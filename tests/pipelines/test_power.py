@@ -100,6 +100,7 @@ def test_a_wrong_plant_is_named(tmp_path, old, new, words):
     assert words in str(caught.value)
 
 
+@pytest.mark.services
 def test_check_knows_a_meter_in_kilowatts(tmp_path):
     times = pd.date_range("2021-06-15 18:00Z", periods=30, freq="60s", name="time")
     pd.DataFrame({"GHI": 900 + np.arange(30), "m": 4000.0 + np.arange(30)}, times).to_csv(

@@ -15,8 +15,7 @@ pytestmark = [
 def test_the_quantiles_hold_at_melpitz_and_the_nowcast_beats_a_ridge_regression(tmp_path):
     found = networks.figures(DATA, "melpitz", tmp_path).loc["input"]
     assert (found.skill > found.ridge + 5).all()
-    assert found["in band"].drop(120).between(64, 73).all()
-    assert 60 < found["in band"][120] < 78  # The half hour has some 14 independent outcomes.
+    assert found["in band"].between(64, 73).all()
     assert found["in 90 %"].between(86, 94).all()
     assert (found["CRPS skill"] > 15).all()
 
