@@ -35,8 +35,10 @@ def test_quantiles_rise_with_their_level_and_scenarios_follow_them(out):
     later = members.drop(0, level="lead")
     later = later[(quantiles[0.9] - quantiles[0.1])[later.index] > 100]
     for level in (0.25, 0.5):
-        below = later.lt(quantiles[level][later.index], axis=0).mean(axis=None)
-        assert below == pytest.approx(level, abs=0.02)
+        above = later.sub(
+            quantiles[level][later.index], axis=0
+        )  # Members are rounded, and may tie.
+        assert (above < -0.5).mean(axis=None) <= level <= (above <= 0.5).mean(axis=None)
     above = later.gt(quantiles[0.5][later.index], axis=0).xs("ghi", level="quantity").stack()
     alike = above.unstack("point").astype(float).corr()
     assert alike.p8.p6 > alike.p8.p1  # They lie 170 and 640 m away.
