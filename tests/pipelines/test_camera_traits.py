@@ -156,6 +156,7 @@ def test_a_pose_that_is_a_degree_off_is_refined_from_the_sun(tmp_path):
     assert flags & (SkyFlag.POSE_REFINED | SkyFlag.MOVED | SkyFlag.CLOCK) == SkyFlag.POSE_REFINED
 
 
+@pytest.mark.services
 def test_it_says_what_is_not_working(tmp_path):
     _, site = write(tmp_path, Traits(header=False), Traits(), inputs=["dni"], sky_width=256)
     edit(site, "azimuth = 200", "azimuth = 290  # CHECK: sunfield calibrate sky prints these")
@@ -176,6 +177,7 @@ def test_a_mirror_that_the_site_file_does_not_tell_of(tmp_path):
     assert read_table(out, "sky")["flags"].iloc[-1] & SkyFlag.SUN_MISMATCH
 
 
+@pytest.mark.services
 def test_flipped_frames_and_their_mask_give_the_same_rows(tmp_path):
     simulation, site = write(tmp_path, Traits(header=False), minutes=1)
     edit(site, '%S.jpg"', '%S.png"\nmask = "mask.png"')

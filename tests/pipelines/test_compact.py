@@ -59,6 +59,7 @@ class Station:
         return all_rows(self.out, "maps"), all_rows(self.out, "points"), corner
 
 
+@pytest.mark.services
 def test_the_same_rows_in_the_same_folders_and_replay_knows_it(site, out, own_out):
     lazy = open_maps(own_out, start="2024-04-18")
     done = sunfield("compact", own_out, "--workers", 2)
@@ -189,6 +190,7 @@ def test_a_day_that_may_still_be_written_is_left_alone(tmp_path):
     assert ds.dataset(station.out / "rejects").count_rows() == 1
 
 
+@pytest.mark.services
 def test_a_new_plane_within_a_day_a_foreign_file_and_a_damaged_one(tmp_path):
     Station(tmp_path).write([START])
     station = Station(tmp_path, '[[plane]]\nid = "p"\ntilt = 9\nazimuth = 0').write([START + 600])

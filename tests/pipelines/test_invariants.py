@@ -64,6 +64,7 @@ def test_another_span_of_files_leaves_no_duplicates(own_site, tmp_path, out):
     assert_same_rows(out, tmp_path / "out")
 
 
+@pytest.mark.services
 def test_a_window_gets_the_rows_of_the_whole_day_and_keeps_the_others(site, tmp_path, out):
     window = Span(START + 130, START + 400)
     replay(site, tmp_path / "out", window=window, workers=1)
@@ -75,6 +76,7 @@ def test_a_window_gets_the_rows_of_the_whole_day_and_keeps_the_others(site, tmp_
     assert_same_rows(out, tmp_path / "out")
 
 
+@pytest.mark.services
 def test_days_replayed_one_by_one_share_the_library(own_site, tmp_path, out):
     for date in ("14", "17", "18"):
         for path in own_site.parent.glob(f"*/*202404{date}*"):

@@ -139,6 +139,7 @@ def test_before_any_overcast_dhi_is_decomposed_and_flagged(own_sky):
         ('.jpg"\ntimezone = "+01:00"', '.jpg"\ntimezone = "+00:40"', SkyFlag.CLOCK, "seems +1"),
     ],
 )
+@pytest.mark.services
 def test_it_says_when_the_camera_has_moved_or_its_clock_is_off(own_sky, old, new, flag, words):
     own_sky.write_text(own_sky.read_text().replace(old, new))
     for day in (CLOUDY, OVERCAST):

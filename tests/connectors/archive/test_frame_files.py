@@ -43,6 +43,7 @@ def pack(folder, kind):
     shutil.rmtree(folder)
 
 
+@pytest.mark.services
 def test_packs_and_lossless_frames_give_the_same_rows(own_site, tmp_path, out):
     kinds = ("zip", "tar", "gztar", "zip")
     for camera, kind in zip(sorted(own_site.parent.glob("cam*")), kinds, strict=True):
@@ -112,6 +113,7 @@ def test_a_bad_pack_or_member_is_a_reject_and_no_name_is_written_to(own_site, mo
     assert set(own_site.parents[1].rglob("*")) == before
 
 
+@pytest.mark.services
 def test_a_bracket_holds_what_its_middle_frame_burns_out(own_site, tmp_path):
     for frame in list(own_site.parent.glob("cam*/*/*")):
         light = LINEAR[decode(frame.read_bytes(), None, colour=True)]
@@ -129,6 +131,7 @@ def test_a_bracket_holds_what_its_middle_frame_burns_out(own_site, tmp_path):
 
 
 @pytest.mark.parametrize("after", [-3600, 240])
+@pytest.mark.services
 def test_references_never_cross_a_change_of_camera(own_site, tmp_path, after):
     keep_tables(own_site, lambda table: '"network"' not in table)
     table, when = (

@@ -52,6 +52,7 @@ def test_real_files():
 
 
 @pytest.mark.parametrize("kind", ["chm15k", "csv", None])
+@pytest.mark.services
 def test_one_camera_takes_its_height_from_a_ceilometer_or_the_default(own_sky, kind):
     folder = own_sky.parent
     for frame in folder.glob("sky/*/*"):

@@ -32,6 +32,7 @@ def test_a_paths_pattern(path, pattern):
     assert pattern_of(path, timed=True) == pattern
 
 
+@pytest.mark.services
 def test_a_draft_replays_as_it_is(sky_site, tmp_path):
     place = PLACE.model_dump(include={"latitude", "longitude", "altitude"})
     path, _ = init(sky_site.parent, tmp_path / "site.toml", place, "+01:00")

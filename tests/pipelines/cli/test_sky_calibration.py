@@ -51,6 +51,7 @@ def degrees_between(one, other):
     return np.degrees(Rotation.from_matrix(one.axes @ other.axes.T).magnitude())
 
 
+@pytest.mark.services
 def test_a_lens_from_checkerboards(tmp_path):
     lens = PolynomialLens(640, 480, (325, 236), (230, 0, -9))
     fine = (np.moveaxis(np.indices((960, 1280))[::-1], 0, -1) - 0.5) / 2
@@ -73,6 +74,7 @@ def test_a_lens_from_checkerboards(tmp_path):
     assert (few.returncode, "it takes 3" in few.stderr) == (2, True)
 
 
+@pytest.mark.services
 def test_pose_and_lens_from_a_day_of_frames(own_sky, tmp_path):
     rng, folder = np.random.default_rng(0), own_sky.parent / "sky/20240501"
     folder.mkdir()
