@@ -99,6 +99,8 @@ def test_the_slider_shows_each_ticks_own_map_with_north_up(page, out, tmp_path):
     expect(page.locator("#tables tr", has_text="p8").first).to_contain_text(
         f"{rmse['shadow', 'p8']:.1f}"
     )
+    expect(page.locator("#series .legend")).not_to_contain_text("68 % interval")  # Minute means.
+    page.select_option("#ahead", "fused, +1 min")
     expect(page.locator("#series .legend")).to_contain_text("68 % interval")
     page.click("#play")
     page.wait_for_function("() => document.getElementById('slider').value > 26")
