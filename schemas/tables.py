@@ -1,10 +1,9 @@
 """The Arrow schemas of the product tables. docs/tables.md describes every column."""
 
 import json
-import math
 from collections.abc import Sequence
 from enum import IntFlag
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any
 from urllib.parse import quote
 
@@ -20,7 +19,7 @@ FORMAT_VERSION = 1
 COMPACTED_VERSION = 2
 """The format of a compacted file, of which a release that knows only 1 would read a part."""
 TIME = pa.timestamp("us", "UTC")
-_KEPT_ROWS = 2000
+_KEPT_ROWS = 20_000
 SPATIAL_AVERAGE = "spatial-average"
 """The `point` of the rows that hold the mean over stations against the mean of their cells."""
 
@@ -215,26 +214,57 @@ def table_schema(
     return pa.schema(fields, footer)
 
 
+class _Column:
+    """Turns what `rows` is given for a field into its column."""
+
+    def __init__(self, field: pa.Field) -> None:
+        self.name, self._kind = field.name, field.type
+        self._numbers = np.dtype(np.int64) if field.type == TIME else None
+        if pa.types.is_integer(field.type) or pa.types.is_floating(field.type):
+            self._numbers = np.dtype(field.type.to_pandas_dtype())
+        self._repeated = lru_cache(32)(partial(_repeat, kind=field.type))
+
+    def __call__(self, values: Any, count: int) -> pa.Array:
+        if isinstance(values, np.ndarray):
+            return self._of_array(values)
+        if isinstance(values, pa.Array):
+            return values
+        if isinstance(values, list):
+            return pa.array(values, self._kind, from_pandas=True)
+        if isinstance(values, float | np.floating):  # Measurements seldom come again.
+            return self._of_array(np.full(count, values))
+        if count > _KEPT_ROWS:
+            return _repeat(values, count, self._kind)
+        return self._repeated(values, count)
+
+    def _of_array(self, values: np.ndarray) -> pa.Array:
+        numbers = self._numbers
+        if numbers is None or (numbers != values.dtype and numbers.kind != "f"):
+            return pa.array(values, self._kind, from_pandas=True)  # It refuses what does not fit.
+        values, known = np.ascontiguousarray(values, numbers), None
+        if numbers.kind == "f" and np.count_nonzero(valid := values == values) < len(values):
+            known = pa.py_buffer(np.packbits(valid, bitorder="little"))
+        return pa.Array.from_buffers(self._kind, len(values), [known, pa.py_buffer(values)])
+
+
+def _repeat(value: Any, count: int, kind: pa.DataType) -> pa.Array:
+    return pa.repeat(pa.scalar(value, kind), count)
+
+
 @cache
-def _plain_schema(
-    table: str, bands: tuple[str, ...]
-) -> tuple[pa.Schema, list[tuple[str, pa.DataType]]]:
+def _plain_schema(table: str, bands: tuple[str, ...]) -> tuple[pa.Schema, list[_Column]]:
     schema = table_schema(table, bands).remove_metadata()
-    return schema, [(field.name, field.type) for field in schema]
+    return schema, [*map(_Column, schema)]
+
+
+@cache
+def _column_of(kind: pa.DataType) -> _Column:
+    return _Column(pa.field("", kind))
 
 
 def repeated(value: Any, kind: pa.DataType, count: int) -> pa.Array:
     """A column of one value. NaN is null."""
-    if isinstance(value, float | np.floating):  # Measurements seldom come again.
-        return pa.array([None if math.isnan(value) else float(value)] * count, kind)
-    if count > _KEPT_ROWS:
-        return _repeated.__wrapped__(value, kind, count)
-    return _repeated(value, kind, count)
-
-
-@lru_cache(512)
-def _repeated(value: Any, kind: pa.DataType, count: int) -> pa.Array:
-    return pa.repeat(pa.scalar(value, kind), count)
+    return _column_of(kind)(value, count)
 
 
 def rows(table: str, bands: tuple[str, ...] = (), /, **columns: Any) -> pa.RecordBatch:
@@ -243,15 +273,7 @@ def rows(table: str, bands: tuple[str, ...] = (), /, **columns: Any) -> pa.Recor
     A single value is repeated. A column that is left out is null, and so is NaN.
     """
     (schema, fields), count = _plain_schema(table, bands), len(columns["time"])
-    arrays = []
-    for name, kind in fields:
-        values = columns.pop(name, None)
-        if isinstance(values, pa.Array):
-            arrays.append(values)
-        elif isinstance(values, list | np.ndarray):
-            arrays.append(pa.array(values, kind, from_pandas=True))
-        else:
-            arrays.append(repeated(values, kind, count))
+    arrays = [field(columns.pop(field.name, None), count) for field in fields]
     if columns:
         raise KeyError(f"{table} has no column {', '.join(columns)}")
     return pa.RecordBatch.from_arrays(arrays, schema=schema)

@@ -113,7 +113,9 @@ class Grid:
 
     def centres(self) -> FloatArray:
         """Each cell's centre in metres east and north, with shape (rows, columns, 2)."""
-        return np.stack(np.meshgrid(self.axis, -self.axis), axis=-1)
+        found, axis = np.empty((*self.shape, 2)), self.axis
+        found[..., 0], found[..., 1] = axis, -axis[:, None]
+        return found
 
     def position(self, cells: FloatArray) -> FloatArray:
         """The metres east and north of a fractional (column, row), with shape (..., 2)."""

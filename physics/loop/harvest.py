@@ -106,7 +106,7 @@ def harvest(
     """Add one tick, and give the reference images of a slot that has ended with it."""
     time, found = tick.time, []
     radiometry, read, now = measure_conditions(
-        state.radiometry, model.site, model.sensors, time, tick.readings
+        state.radiometry, model.site, model.sensors, time, tick.readings, model.transposition
     )
     state = replace(state, radiometry=radiometry)
     if learns_errors(model.site) and now.sun.elevation >= LOW_SUN_BELOW:

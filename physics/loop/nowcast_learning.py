@@ -75,7 +75,7 @@ def update_errors(
 ) -> NowcastState:
     """Add the errors of the nowcasts that are due, at the input stations and in the shadow maps."""
     pending, targets, stations = state.scoring.pending, targets_of(model), now.stations
-    leads = forecasts.due(pending, model.site.nowcasts, now.time)
+    leads = forecasts.due(pending, settings := model.site.nowcasts, now.time)
     if not leads or now.clear.dni < _LEAST_DNI:
         return state
     count, shadows = len(stations.dni), ground.irradiances.get("shadow")
@@ -88,23 +88,24 @@ def update_errors(
     ) * (targets.probes >= 0)
     wide = (targets.width > 0) & (targets.band == "dni")
     errors = {name: history.errors.at(now.time) for name, history in state.histories.items()}
-    for k, lead in leads.items():
-        issued = pending[k]
-        error, spread = issued.probe_dni[lead] - dni, issued.probe_spread[lead]
-        by_ghi = (issued.probe_ghi[lead] - stations.ghi) / now.sun.cos_zenith
-        error[:count] = np.where(np.isnan(stations.dni), by_ghi, error[:count])
+    for source in {pending[k].source for k in leads}:
+        own = [(pending[k], lead) for k, lead in leads.items() if pending[k].source == source]
+        said, by_ghi, spread, value, half = (
+            forecasts.at_leads(own, name)
+            for name in ("probe_dni", "probe_ghi", "probe_spread", "value", "half_width")
+        )
+        error, by_ghi = said - dni, (by_ghi - stations.ghi) / now.sun.cos_zenith
+        error[:, :count] = np.where(np.isnan(stations.dni), by_ghi, error[:, :count])
         # An interval is widened by the instruments' error anyway, so that much is not learnt.
-        error = np.sqrt(
-            np.maximum(error**2 - (RADIOMETER_ERROR * issued.probe_dni[lead]) ** 2 - 1, 0)
-        )
+        error = np.sqrt(np.maximum(error**2 - (RADIOMETER_ERROR * said) ** 2 - 1, 0))
         ratios = error / now.clear.dni / np.maximum(spread, LEAST_SPREAD)
-        independent = independence(model.site.nowcasts.period, now.time - issued.time)
-        errors[issued.source].count(lead, class_of(spread), ratios, weights * independent)
-        ratios = (issued.value[lead] - observed)[wide] / (issued.half_width[lead, wide] + 1)
-        each = np.ones(len(ratios), int)
-        errors[issued.source].count(
-            lead, each * len(SPREADS), ratios, each * STATION_ERROR * independent
-        )
+        lead = np.array([[lead] for _, lead in own])
+        independent = independence(settings.period, lead * settings.step)
+        errors[source].count(lead, class_of(spread), ratios, weights * independent)
+        if np.count_nonzero(wide):
+            ratios = (value - observed)[:, wide] / (half[:, wide] + 1)
+            areas = np.array(len(SPREADS))
+            errors[source].count(lead, areas, ratios, STATION_ERROR * independent)
     histories = {
         name: replace(history, errors=errors[name]) for name, history in state.histories.items()
     }

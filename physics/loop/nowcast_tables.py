@@ -12,20 +12,27 @@ from ...schemas.flags import SHADED_BELOW, CellFlag
 from ...schemas.plants import POWER
 from ...schemas.site import Nowcasts
 from ...schemas.tables import rows
-from ..nowcast.calibration import at_levels, interval_around
 from ..nowcast.intervals import area_error_share
-from ..nowcast.irradiance import LeadForecast, LeadSky
+from ..nowcast.irradiance import LeadForecast, LeadSky, read_cells
+from ..nowcast.levels import at_levels, interval_around
 from ..nowcast.ramps import ramp_probability
-from ..nowcast.scenarios import draw_levels, draw_members, evenly
+from ..nowcast.scenarios import draw_members, draw_scores, evenly
 from ..nowcast.target_values import DHI, DNI, TargetValues
 from ..nowcast.targets import Targets
 from ..nowcast.variability import spatial_classes, temporal_classes
+from ..numerics.caching import site_cache
 from ..validation.forecasts import IssuedNowcast, first_drops
 from ..validation.probabilistic import MIDDLES
 from .quantiles import Distribution
 
 WARNED_FROM = 0.4
 """The probability from which `metrics` counts a ramp as warned of."""
+
+
+@site_cache(32)
+def _labels(names: tuple[str, ...], leads: int, each: int) -> pa.Array:
+    """A column that has `each` name so many times in a row, for each of so many leads."""
+    return pa.array(names, pa.string()).take(np.tile(np.arange(len(names)).repeat(each), leads))
 
 
 class TargetForecast:
@@ -55,19 +62,22 @@ class TargetForecast:
         self._blind, self._quantiles = blind, distribution.quantiles
         values, self._irradiances = distribution.values, len(skies[0].weights)
         self._bands, self._value, self._clear = values.bands, values.value, values.clear
-        self._band = np.array([values.bands.index(band) for band in targets.band], int)
+        self._band = np.array([*map(values.bands.index, targets.band.tolist())], int)
+        self._own_places = np.arange(len(self._band)) * len(self._bands) + self._band
         self._plain = area_error_share(targets.width, self._leads) * [
             f.half_width for f in forecasts
         ]
-        self._low, self._high = interval_around(self._value.astype(np.float32), self._quantiles)
-        self._levels = draw_levels(targets, distribution.correlation)
-        members = draw_members(self._own(self._value), self._own(self._quantiles), self._levels)
+        self._low, self._high = interval_around(self._value, self._quantiles)
+        self._scores = draw_scores(targets, distribution.correlation)
+        self._own_value, self._own_quantiles = self._own(self._value), self._own(self._quantiles)
+        members = draw_members(self._own_value, self._own_quantiles, self._scores)
         self._members = members.swapaxes(1, 2)
         self.transmittance = self._value[..., DNI] / self._clear[..., DNI]
 
     def _own(self, values: FloatArray) -> FloatArray:
         """From values for all bands, those of the band that each target measures."""
-        return values[:, np.arange(len(self._band)), self._band].astype(np.float32)
+        flat = values.reshape(len(values), -1, *values.shape[3:])
+        return flat.take(self._own_places, axis=1).astype(np.float32, copy=False)
 
     def tables(self, past: FloatArray) -> dict[str, pa.RecordBatch]:
         """The rows by table. `past` is the areas' transmittance at earlier steps.
@@ -88,14 +98,11 @@ class TargetForecast:
         """
         clear, probes = self._own(self._clear), self._targets.probes
         drops, levels = first_drops(self._settings, self._targets), self._settings.levels
-        dni, ghi = (
-            np.array([forecast.bands[name].ravel()[probes] for forecast in self._forecasts])
-            for name in ("dni", "ghi")
-        )
+        stations = probes[: len(probes) - len(self._targets.lattice)]
         return IssuedNowcast(
             self._time,
             self._source,
-            self._own(self._value),
+            self._own_value,
             self._own(self._low),
             self._own(self._high),
             self._plain.astype(np.float32),
@@ -103,15 +110,15 @@ class TargetForecast:
             warned=ramp_probability(self._members, [drops])[0] >= WARNED_FROM,
             start=observed,
             lowest=observed,
-            probe_dni=dni,
-            probe_ghi=ghi[:, : len(probes) - len(self._targets.lattice)].copy(),
+            probe_dni=read_cells(self._forecasts, "dni", probes),
+            probe_ghi=read_cells(self._forecasts, "ghi", stations),
             probe_spread=np.array([forecast.spread for forecast in self._forecasts]),
-            quantiles=at_levels(self._own(self._quantiles), (*MIDDLES, *levels)),
+            quantiles=at_levels(self._own_quantiles, np.append(MIDDLES, levels)),
             levels=levels,
         )
 
     def _rows(self, table: str, leads: slice, each: int, **columns: object) -> pa.RecordBatch:
-        lead = np.repeat(self._leads[leads], each)
+        lead = self._leads[leads].astype(np.int32).repeat(each)
         time = np.full(len(lead), self._time * MICRO)
         return rows(table, time=time, source=self._source, lead=lead, **columns)
 
@@ -131,17 +138,16 @@ class TargetForecast:
         self, table: str, leads: slice, at: IntArray, bands: IntArray | None, **columns: Array
     ) -> pa.RecordBatch:
         """Rows for these targets and bands, from columns of shape (leads, series, rows of each)."""
-        shape = columns["value"][leads].shape
-        flags = self._flags[:, at, None]
-        flat = {
-            name: np.broadcast_to(column, columns["value"].shape)[leads].ravel()
-            for name, column in (columns | {"flags": flags}).items()
-        }
-        series = pa.array(np.broadcast_to(np.arange(len(at))[:, None], shape).ravel())
-        texts = {"point": pa.array(self._targets.names[at], pa.string()).take(series)}
+        shape, flat = columns["value"].shape, dict[str, object]()
+        for name, column in (columns | {"flags": self._flags[:, at, None]}).items():
+            whole = np.empty(shape, column.dtype)
+            whole[:] = column
+            flat[name] = whole[leads].ravel()
+        counts = len(self._leads[leads]), shape[2]
+        flat["point"] = _labels(tuple(self._targets.names[at].tolist()), *counts)
         if bands is not None:
-            texts["quantity"] = pa.array(self._bands).take(bands).take(series)
-        return self._rows(table, leads, shape[1] * shape[2], **texts, **flat)
+            flat["quantity"] = _labels(tuple(self._bands[k] for k in bands.tolist()), *counts)
+        return self._rows(table, leads, shape[1] * shape[2], **flat)
 
     def _with_interval(self, at: IntArray, bands: IntArray | int) -> dict[str, Array]:
         values = {"value": self._value, "low": self._low, "high": self._high}
@@ -165,7 +171,7 @@ class TargetForecast:
                 "power_ramps",
                 slice(1, None),
                 drops.size,
-                point=np.tile(targets.names[at].repeat(len(shares)), chances.shape[1]),
+                point=_labels(tuple(targets.names[at].tolist()), chances.shape[1], len(shares)),
                 drop=np.tile(drops.T.ravel(), chances.shape[1]),
                 probability=np.moveaxis(chances, 0, -1).ravel(),
             )
@@ -189,9 +195,14 @@ class TargetForecast:
         if count and wanted.any():
             at, bands = np.nonzero(wanted)
             given = self._value[:, at, bands], self._quantiles[:, at, bands]
-            value = draw_members(*given, evenly(self._levels[:, at, :count])).round()
+            value = draw_members(*given, evenly(self._scores[:, at, :count])).round()
             found["scenarios"] = self._series(
-                "scenarios", everything, at, bands, member=np.arange(count), value=value
+                "scenarios",
+                everything,
+                at,
+                bands,
+                member=np.arange(count, dtype=np.int32),
+                value=value,
             )
         return found
 
@@ -202,7 +213,7 @@ class TargetForecast:
         if not known.size:
             return {}
         at = known + areas.start
-        names = self._targets.names[at]
+        names = tuple(self._targets.names[at].tolist())
         members = self._members[..., at] / self._clear[:, None, at, 0]
         shaded = np.array([forecast.shaded[at] for forecast in self._forecasts])
         variance = np.array([forecast.variance[at] for forecast in self._forecasts])
@@ -210,7 +221,7 @@ class TargetForecast:
             "areas",
             slice(None),
             len(at),
-            area=np.tile(names, count),
+            area=_labels(names, count, 1),
             dni=self._value[:, at, 0].ravel(),
             shaded_fraction=shaded.ravel(),
             temporal_class=temporal_classes(past[:, known], members, self._settings.step).ravel(),
@@ -221,7 +232,7 @@ class TargetForecast:
             "ramps",
             slice(1, None),
             len(at) * len(drops),
-            area=np.tile(np.repeat(names, len(drops)), count - 1),
+            area=_labels(names, count - 1, len(drops)),
             drop=np.tile(drops, len(at) * (count - 1)),
             probability=np.moveaxis(chances[:, 1:], 0, -1).ravel(),
         )

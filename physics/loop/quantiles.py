@@ -6,20 +6,22 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import stdtrit
 
 from ...schemas.arrays import FloatArray
 from ...schemas.plants import POWER
 from ..model import SiteModel
-from ..nowcast.calibration import LEVELS, Calibration, ExpectedIndex, at_levels
+from ..nowcast.calibration import Calibration, ExpectedIndex, lead_correlation
 from ..nowcast.intervals import LEVEL, RADIOMETER_ERROR, diffuse_error, half_width
-from ..nowcast.irradiance import LeadForecast, LeadSky
+from ..nowcast.irradiance import LeadForecast, LeadSky, read_cells
+from ..nowcast.levels import LEVELS, SCORES, deviation, normal_quantiles
 from ..nowcast.outcomes import Schedule
 from ..nowcast.recent_readings import NO_READINGS, RecentIndex
 from ..nowcast.target_groups import LATTICE, Group, follows_ghi, groups_of, nearest_sensors
 from ..nowcast.target_values import DHI, DNI, GHI, TargetValues, band_weights
 from ..nowcast.targets import targets_of
 from ..radiometry.conditions import Conditions
+from ..radiometry.transposition import global_horizontal
 from ..results import Irradiance
 from .sensor_nowcasts import beam_of
 
@@ -31,10 +33,9 @@ sensors that far apart. Chosen on the held-out sensors of the networks of docs/a
 """
 _HEADROOM = 1.03
 """No quantile is more than this times the highest recent outcome, unless the maps allow it."""
-_SCORES = ndtri(LEVELS)
-_LONG_TAILED = stdtrit(2, LEVELS) / stdtrit(2, (1 + LEVEL) / 2)
+_NORMAL = SCORES.astype(np.float32)
+_LONG_TAILED = (stdtrit(2, LEVELS) / stdtrit(2, (1 + LEVEL) / 2)).astype(np.float32)
 """Student's t with two degrees of freedom, of which 68.3 % lies within 1."""
-_ENDS = (1 - LEVEL) / 2, (1 + LEVEL) / 2
 
 
 @dataclass(frozen=True)
@@ -51,13 +52,9 @@ class Distribution:
     @classmethod
     def normal(cls, values: TargetValues, step: int) -> Distribution:
         """Normal errors of the maps' half width, for leads that are `step` seconds apart."""
-        quantiles = values.value[..., None] + values.half_width[..., None] * _SCORES
-        correlation = Calibration.none(len(quantiles)).correlation(step)[:, None]
-        return cls(
-            values,
-            np.clip(quantiles, 0, values.highest[..., None]).astype(np.float32),
-            correlation.repeat(quantiles.shape[1], axis=1),
-        )
+        quantiles = normal_quantiles(values.value, values.half_width, values.highest)
+        correlation = lead_correlation(np.zeros((len(quantiles), 2)), step)[:, None]
+        return cls(values, quantiles, correlation.repeat(quantiles.shape[1], axis=1))
 
 
 @dataclass(frozen=True)
@@ -96,18 +93,18 @@ def calibrate(
             schedule, evidence.now.time, expected, group.observed, *_lent(known, evidence, group)
         )
         unobserved = _unobserved_error(model, group, evidence, expected, index)
-        index = _widen(index, unobserved, _LONG_TAILED if group.sensors else _SCORES)
+        index = _widen(index, unobserved, _LONG_TAILED if group.sensors else _NORMAL)
         at, band = group.targets, values.bands.index(group.band)
         clear = values.clear[:, at, band]
         highest = np.maximum(values.highest[:, at, band], _HEADROOM * calibration.highest * clear)
         if group.band == POWER:
             highest = np.minimum(highest, targets.most_power[at])
-        own = np.clip(index[:, group.lattice :] * clear[..., None], 0, highest[..., None])
-        quantiles[:, at, band] = own
-        if group.copies is not None:
+        own = np.maximum(index[:, group.lattice :] * clear.astype(np.float32)[..., None], 0)
+        quantiles[:, at, band] = np.minimum(own, highest.astype(np.float32)[..., None])
+        if group.copies is not None and group.copies.size:
             quantiles[:, group.copies[0], band] = quantiles[:, group.copies[1], band]
         if group.band == "ghi" and follows_ghi(model):
-            ghi = np.dstack([quantiles[:, :, GHI], values.value[..., GHI]])
+            ghi = np.concatenate([quantiles[:, :, GHI], values.value[..., GHI, None]], axis=2)
             beam = beam_of(ghi, skies, evidence.now)
             beam = beam[..., :-1] + (values.value[..., DNI] - beam[..., -1])[..., None]
             quantiles[:, :, DNI] = np.maximum(beam, 0)
@@ -164,7 +161,7 @@ def map_outcomes(
             part.ravel()[targets.lattice[LATTICE]] if group.lattice else targets.means_on_maps(part)
             for part in (irradiance.dni, irradiance.dhi)
         )
-        found[name] = dni if group.band == "dni" else dni * now.sun.cos_zenith + dhi
+        found[name] = dni if group.band == "dni" else global_horizontal(dni, dhi, now.sun)
     return found
 
 
@@ -178,7 +175,8 @@ def _expected(
     factors: FloatArray,
 ) -> ExpectedIndex:
     band = values.bands.index(group.band)
-    parts = np.stack([values.value, values.half_width, values.clear])[:, :, group.targets, band]
+    parts = np.array([of[..., band] for of in (values.value, values.half_width, values.clear)])
+    parts = parts.take(group.targets, axis=2)
     if group.lattice:
         lattice = _on_lattice(model, group.band, skies, forecasts, factors)
         parts = np.concatenate([lattice, parts], axis=2)
@@ -198,19 +196,23 @@ def _on_lattice(
     factors: FloatArray,
 ) -> FloatArray:
     """The value, half width and clear sky at the lattice, with shape (3, leads, points)."""
-    targets, found = targets_of(model), []
+    targets = targets_of(model)
     some = np.arange(len(targets.probes))[-len(targets.lattice) :][LATTICE]
-    for sky, forecast, own in zip(skies, forecasts, factors, strict=True):
-        value, dni, dhi = (
-            forecast.bands[name].ravel()[targets.probes[some]] for name in (band, "dni", "dhi")
-        )
-        half = np.hypot(
-            half_width(forecast.spread[some], own) * sky.sky.dni, RADIOMETER_ERROR * dni
-        )
-        beam, rest = sky.weights[band]
-        half = np.hypot(beam * half, rest * dhi * diffuse_error(np.array(sky.lead)))
-        found.append([value, half, np.full(len(some), max(sky.clear[band], 1))])
-    return np.array(found).swapaxes(0, 1)
+    cells, leads = targets.probes[some], np.array([[sky.lead] for sky in skies])
+    value, dni, dhi = (read_cells(forecasts, name, cells) for name in (band, "dni", "dhi"))
+    half = np.array(
+        [
+            half_width(forecast.spread[some], own) * sky.sky.dni
+            for sky, forecast, own in zip(skies, forecasts, factors, strict=True)
+        ]
+    )
+    beam, rest, clear = np.array([(*sky.weights[band], sky.clear[band]) for sky in skies]).T[
+        ..., None
+    ]
+    half = np.hypot(
+        beam * np.hypot(half, RADIOMETER_ERROR * dni), rest * dhi * diffuse_error(leads)
+    )
+    return np.array([value, half, np.maximum(clear, 1).repeat(len(some), axis=1)])
 
 
 def _unobserved_error(
@@ -222,34 +224,31 @@ def _unobserved_error(
     found = np.zeros_like(expected.mean)
     if len(group.targets) > group.observed:
         recent, (nearest, distance) = evidence.recent["ghi"], nearest_sensors(model)
-        own, others = np.split(group.targets, [group.observed])
+        own, others = group.targets[: group.observed], group.targets[group.observed :]
         apart = np.abs(recent.now - recent.now[nearest[own]]) / np.sqrt(distance[own] + 1)
         if (apart := apart[np.isfinite(apart)]).size:
             error = _KRIGED * apart.mean() * np.sqrt(distance[others])
             # As a nowcast fades into the mean, it matters less where the sensors are.
-            sure = 1 - (_deviation(index[:, group.observed :]) / expected.climate[1]) ** 2
+            sure = 1 - (deviation(index[:, group.observed :]) / expected.climate[1]) ** 2
             found[:, group.observed :] = error * np.sqrt(np.maximum(sure, 0))
     return found
 
 
-def _deviation(quantiles: FloatArray) -> FloatArray:
-    return np.diff(at_levels(quantiles, _ENDS))[..., 0] / 2
-
-
-def _widen(quantiles: FloatArray, error: FloatArray, scores: FloatArray = _SCORES) -> FloatArray:
+def _widen(quantiles: FloatArray, error: FloatArray, scores: FloatArray = _NORMAL) -> FloatArray:
     """About the quantiles that an independent `error` would leave, whose own are these `scores`."""
-    own = _deviation(quantiles)
-    return quantiles + (np.hypot(own, error) - own)[..., None] * scores
+    own = deviation(quantiles)
+    return quantiles + (np.hypot(own, error) - own).astype(np.float32)[..., None] * scores
 
 
 def _planes(quantiles: FloatArray, values: TargetValues, skies: Sequence[LeadSky]) -> None:
     """Set each plane's quantiles from those of DNI and GHI, and from DHI's own error."""
-    beam, rest = band_weights(skies)[..., None]
-    if beam.shape[2] == DHI + 1:
+    if len(skies[0].weights) == DHI + 1:
         return
-    dni, ghi = (quantiles[:, :, k] - values.value[:, :, k, None] for k in (DNI, GHI))
+    beam, rest = band_weights(skies)[..., None].astype(np.float32)
+    value = values.value[..., None].astype(np.float32)
+    dni, ghi = (quantiles[:, :, k] - value[:, :, k] for k in (DNI, GHI))
     dhi = ghi - beam[:, :, GHI] * dni
     for k in range(DHI + 1, beam.shape[2]):
-        own = np.sort(values.value[:, :, k, None] + beam[:, :, k] * dni + rest[:, :, k] * dhi)
+        own = np.sort(value[:, :, k] + beam[:, :, k] * dni + rest[:, :, k] * dhi)
         diffuse = rest[:, :, k, 0] * values.half_width[:, :, DHI]
-        quantiles[:, :, k] = np.maximum(_widen(own, diffuse * (_deviation(own) < diffuse)), 0)
+        quantiles[:, :, k] = np.maximum(_widen(own, diffuse * (deviation(own) < diffuse)), 0)

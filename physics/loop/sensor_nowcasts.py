@@ -15,9 +15,7 @@ from ..nowcast.target_groups import fast_inputs, groups_of
 from ..nowcast.target_values import DNI, GHI, TargetValues, all_bands, clear_power
 from ..nowcast.targets import targets_of
 from ..radiometry.conditions import Conditions, Screened
-from ..radiometry.transposition import split_ghi
-
-_INDICES = np.linspace(0, 1.6, 65)
+from ..radiometry.transposition import tabulated_beam
 
 
 def follow_readings(
@@ -54,9 +52,9 @@ def follow_readings(
 def beam_of(ghi: FloatArray, skies: Sequence[LeadSky], now: Conditions) -> FloatArray:
     """The DNI that goes with a GHI whose first axis is the lead, as the present sky splits it."""
     first, more = skies[0].sky, (1,) * (ghi.ndim - 1)
-    table = split_ghi(_INDICES * first.ghi, now.sun, first, now.dhi if now.has_dhi else None)
-    clear = np.array([[sky.sky.dni, max(sky.sky.ghi, 1)] for sky in skies]).T.reshape(2, -1, *more)
-    return np.interp(ghi / clear[1], _INDICES, table / max(first.dni, 1)) * clear[0]
+    scales = [(first.ghi / max(s.sky.ghi, 1), s.sky.dni / max(first.dni, 1)) for s in skies]
+    to_now, back = np.array(scales, np.float32).T.reshape(2, -1, *more)
+    return tabulated_beam(ghi * to_now, now.sun, first, now.dhi if now.has_dhi else None) * back
 
 
 def correct_irradiance(

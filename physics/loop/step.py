@@ -118,7 +118,7 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
     """
     site, time = model.site, tick.time
     radiometry, screened, now = measure_conditions(
-        state.radiometry, site, model.sensors, time, tick.readings
+        state.radiometry, site, model.sensors, time, tick.readings, model.transposition
     )
     accepted = accept_frames(state.cameras, model, tick)
     shadow, corrections, network = state.shadow, state.corrections, state.network

@@ -8,7 +8,7 @@ import numpy as np
 from ...schemas.arrays import Array, FloatArray
 from ..model import SiteModel
 from ..nowcast.ground_observations import CURRENT
-from ..nowcast.irradiance import LeadForecast, LeadSky
+from ..nowcast.irradiance import LeadForecast, LeadSky, read_cells
 from ..nowcast.outcomes import Issued, Schedule
 from ..nowcast.persistence import StationStatistics
 from ..nowcast.target_values import all_bands
@@ -56,9 +56,7 @@ def weigh(
         return np.where(of_ghi, ghi, dni)
 
     def sampled(forecasts: Sequence[LeadForecast]) -> Array:
-        return at_probes(
-            *(np.array([one.bands[n].ravel()[probes] for one in forecasts]) for n in ("dni", "ghi"))
-        )
+        return at_probes(*(read_cells(forecasts, name, probes) for name in ("dni", "ghi")))
 
     first, sunny = sampled(best), at_probes(clear[:, :1], clear[:, 1:])
     others = {name: own for name, own in sources.items() if own[0] is not best[0]}
@@ -69,7 +67,7 @@ def weigh(
         *(at_probes(even[:, k, :1], even[:, k, 1:2]) for k in (0, 1)),
         np.where(on_grid, sunny, np.nan),
     ]
-    issued = Issued(time, np.stack(values, axis=1).astype(np.float16))
+    issued = Issued(time, np.array(values, np.float16).swapaxes(0, 1).copy())
 
     found = []
     for lead, (sky, weights) in enumerate(zip(skies, errors.weights(), strict=True)):

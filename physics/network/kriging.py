@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
-from scipy.spatial.distance import cdist
 
 from ...schemas.arrays import FloatArray
 from ..model import SiteModel
+from ..numerics.caching import site_cache
+from ..numerics.compiled import compiled
 from ..results import Motion
 from .index_series import SLOTS, IndexSeries
 
@@ -63,19 +64,45 @@ def advect_readings(
 def krige(readings: KrigingPoints, points: FloatArray) -> FloatArray:
     """The present clear-sky index at points of shape (n, 2), in metres east and north."""
     position, age, index = readings.position, readings.age, readings.index
-    covariance = np.exp(-cdist(position, position) / LENGTH - np.abs(age[:, None] - age) / LIFETIME)
-    covariance += NUGGET * np.eye(len(age))
-    solved = linalg.solve(covariance, np.column_stack([index, np.ones_like(index)]), assume_a="pos")
+    places = np.column_stack([position / LENGTH, age / LIFETIME]).T.astype(np.float32, "C")
+    covariance = _covariance(places.T[:, :2], places, places[2]).astype(float)
+    covariance.flat[:: len(age) + 1] += NUGGET
+    factor = linalg.cho_factor(covariance, overwrite_a=True, check_finite=False)
+    solved = linalg.cho_solve(factor, np.array([index, np.ones_like(index)], float).T, True, False)
     mean = solved[:, 0].sum() / solved[:, 1].sum()
-    weights = (solved[:, 0] - mean * solved[:, 1]) * np.exp(-np.abs(age) / LIFETIME)
+    weights = (solved[:, 0] - mean * solved[:, 1]).astype(np.float32)
     parts = [
-        np.exp(cdist(points[start : start + _CHUNK], position).astype(np.float32) / -LENGTH)
-        @ weights.astype(np.float32)
+        _covariance(points[start : start + _CHUNK] / LENGTH, places) @ weights
         for start in range(0, len(points), _CHUNK)
     ]
-    return np.clip(mean + np.concatenate(parts), index.min(), index.max())
+    return np.minimum(np.maximum(mean + np.concatenate(parts), index.min()), index.max())
 
 
+def _covariance(
+    points: FloatArray, readings: FloatArray, ages: FloatArray | None = None
+) -> FloatArray:
+    """That of each point with each of the `readings`, whose rows are east, north and age.
+
+    All are in units of LENGTH and LIFETIME. Without their own `ages`, the points are of now.
+    """
+    found = np.empty((len(points), readings.shape[1]), np.float32)
+    ages = np.zeros(len(points), np.float32) if ages is None else ages
+    _exponents(np.ascontiguousarray(points, np.float32), ages, readings, found)
+    return np.exp(found, out=found)
+
+
+@compiled
+def _exponents(
+    points: FloatArray, ages: FloatArray, readings: FloatArray, found: FloatArray
+) -> None:
+    east, north, age = readings[0], readings[1], readings[2]
+    for j in range(len(points)):
+        x, y, own, row = points[j, 0], points[j, 1], ages[j], found[j]
+        for k in range(len(row)):
+            row[k] = -np.sqrt((east[k] - x) ** 2 + (north[k] - y) ** 2) - abs(age[k] - own)
+
+
+@site_cache(2)
 def has_maps(model: SiteModel) -> bool:
     """Whether the site has enough input pyranometers for a map."""
     return int((model.sensors.stations[:, 2] >= 0).sum()) >= LEAST_STATIONS

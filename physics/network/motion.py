@@ -12,6 +12,7 @@ import numpy as np
 from scipy import fft
 
 from ...schemas.arrays import FloatArray
+from ..numerics.compiled import compiled
 from ..results import Motion
 from .index_series import IndexSeries
 
@@ -48,7 +49,7 @@ def network_motion(history: IndexSeries, position: FloatArray) -> Motion | None:
     gap = max(round(RAMP / history.step), 1)
     ramps = history.index[:, gap:] - history.index[:, :-gap]
     counts = np.isfinite(ramps).sum(axis=1)
-    ramps = np.nan_to_num(ramps)
+    ramps = np.where(np.isfinite(ramps), ramps, 0)
     energy = np.square(ramps).sum(axis=1)
     active = (counts >= max(LEAST_HISTORY / history.step, _LEAST_READINGS)) & (
         energy > counts * LEAST_RAMP**2
@@ -63,29 +64,17 @@ def network_motion(history: IndexSeries, position: FloatArray) -> Motion | None:
     first, second = np.triu_indices(len(position), 1)
     length = np.linalg.norm(position[second] - position[first], axis=1)
     best = np.argsort(np.abs(np.log(length / BEST_SPACING + 1e-9)), kind="stable")[:PAIRS]
-    first, second, pair = first[best], second[best], np.arange(len(best))
+    first, second = first[best], second[best]
     apart = position[second] - position[first]
     across = max(ACROSS, float(np.median(length[best])) / 5)
     size = fft.next_fast_len(2 * ramps.shape[1], real=True)
     spectra = fft.rfft(ramps, size)
     correlation = fft.fftshift(fft.irfft(spectra[second] * spectra[first].conj(), size), axes=1)
 
-    def agreement(log_speed: FloatArray, heading: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """The matched filter's output, and the weighted mean correlation."""
-        east, north = np.sin(heading)[..., None], np.cos(heading)[..., None]
-        delay = (east * apart[:, 0] + north * apart[:, 1]) / np.exp(log_speed)[..., None]
-        aside = north * apart[:, 0] - east * apart[:, 1]
-        weight = np.exp(-np.abs(aside) / across - np.abs(delay) / LIFETIME) + 1e-9
-        slot = np.clip(delay / history.step + size // 2, 0, size - 1.001)
-        whole = slot.astype(int)
-        before, after = correlation[pair, whole], correlation[pair, whole + 1]
-        total = (weight * (before + (slot - whole) * (after - before))).sum(axis=-1)
-        return total / np.linalg.norm(weight, axis=-1), total / weight.sum(axis=-1)
-
     slowest, fastest = np.log(SPEEDS)
     speeds, headings = np.linspace(slowest, fastest, 32), np.radians(np.arange(0, 360, 10))
     for _ in range(3):
-        score, quality = agreement(*np.meshgrid(speeds, headings, indexing="ij"))
+        score, quality = _agreement(correlation, history.step, apart, across, speeds, headings)
         i, j = np.unravel_index(score.argmax(), score.shape)
         speed, heading = speeds[i], headings[j]
         around = np.linspace(-1, 1, 9)
@@ -96,3 +85,44 @@ def network_motion(history: IndexSeries, position: FloatArray) -> Motion | None:
         return None
     u, v = math.exp(speed) * math.sin(heading), math.exp(speed) * math.cos(heading)
     return Motion(u, v, float(quality[i, j]))
+
+
+def _agreement(
+    correlation: FloatArray,
+    step: float,
+    apart: FloatArray,
+    across: float,
+    log_speeds: FloatArray,
+    headings: FloatArray,
+) -> FloatArray:
+    """The matched filter's output and the weighted mean correlation, by speed and heading.
+
+    `correlation` has a row for each pair that is so far `apart`, with lags of `step` seconds.
+    """
+    east, north = np.sin(headings)[:, None], np.cos(headings)[:, None]
+    along, aside = (
+        east * apart[:, 0] + north * apart[:, 1],
+        north * apart[:, 0] - east * apart[:, 1],
+    )
+    delay = along.astype(np.float32) * np.exp(-log_speeds).astype(np.float32)[:, None, None]
+    weight = np.exp(np.abs(delay) / -LIFETIME - np.abs(aside / across).astype(np.float32))
+    found = np.empty((2, *delay.shape[:2]))
+    _filter(np.ascontiguousarray(correlation, np.float32), 1 / step, delay, weight, found)
+    return found
+
+
+@compiled
+def _filter(
+    correlation: FloatArray, rate: float, delay: FloatArray, weight: FloatArray, found: FloatArray
+) -> None:
+    size = correlation.shape[1]
+    for i in range(delay.shape[0]):
+        for j in range(delay.shape[1]):
+            total = mass = square = 0.0
+            for pair in range(len(correlation)):
+                slot = min(max(delay[i, j, pair] * rate + size // 2, 0.0), size - 1.001)
+                before, own = correlation[pair, int(slot)], weight[i, j, pair] + 1e-9
+                after = correlation[pair, int(slot) + 1]
+                total += own * (before + (slot - int(slot)) * (after - before))
+                mass, square = mass + own, square + own * own
+            found[0, i, j], found[1, i, j] = total / math.sqrt(square), total / mass

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import cv2
 import numpy as np
@@ -18,6 +18,7 @@ import numpy as np
 from ...schemas.arrays import FloatArray
 from ..clouds.growth import GROWTH_LEAD
 from ..geometry.grid import Grid
+from ..numerics.compiled import compiled
 
 BLUR, BLUR_BY_SPEED, BLUR_UNTRACKED = 0.1, 0.01, 4.0
 """Metres that a second of lead adds to the blur: always, for each m/s, and with no known motion."""
@@ -67,11 +68,15 @@ class Anomaly:
             blur = math.hypot(blur, grid.resolution / 4)
         if (more := math.sqrt(max(metres**2 - blur**2, 0)) / grid.resolution) > 0.5:
             values, blur = cv2.GaussianBlur(values, (0, 0), more), metres
-        return replace(self, values=values, grid=grid, blur=blur)
+        if values is self.values:
+            return self
+        return Anomaly(values, grid, self.middle, blur, self.border, self.grows)
 
     def on(self, grid: Grid, shift: FloatArray | float = 0.0) -> FloatArray:
         """Its values on another grid, after a `shift` of so many metres east and north."""
-        return grid.resample(self.values, self.grid, np.add(self.middle, shift), self.border)
+        return grid.resample(
+            self.values, self.grid, np.add(self.middle, shift).tolist(), self.border
+        )
 
 
 @dataclass(frozen=True)
@@ -131,25 +136,43 @@ def advect_and_smooth(
         total = np.ones((*coarse.shape, 3), np.float32)
         for field, own in zip(fields, anomalies, strict=True):
             shift = 0.0 if field.velocity is None else field.velocity * lead
-            fade = math.exp(-lead / lifetime)
-            pattern = np.zeros_like(total)
+            growth, pattern = (lead / GROWTH_LEAD) ** _GROWTH_POWER, None
             for anomaly in own:
-                pattern += anomaly.on(coarse, shift) * (
-                    (lead / GROWTH_LEAD) ** _GROWTH_POWER if anomaly.grows else 1
-                )
-            mix = np.column_stack([np.diag([fade, fade, 1]), field.mean])
-            total *= _possible(cv2.transform(pattern, mix), any(anomaly.grows for anomaly in own))
-        total[..., 1] += VARIANCE_GROWTH * lead * np.square(4 * total[..., 0] * (1 - total[..., 0]))
+                part = anomaly.on(coarse, shift)
+                if anomaly.grows:
+                    part *= np.float32(growth)
+                pattern = part if pattern is None else np.add(pattern, part, out=pattern)
+            pattern = np.zeros_like(total) if pattern is None else pattern
+            fade, grown = math.exp(-lead / lifetime), any(anomaly.grows for anomaly in own)
+            mean = np.asarray(field.mean, np.float32)
+            _shade(total.ravel(), pattern.ravel(), np.float32(fade), mean, grown)
+        _add_variance(total.ravel(), np.float32(VARIANCE_GROWTH * lead))
         yield total
 
 
-def _possible(found: FloatArray, grown: bool) -> FloatArray:
-    """Clip the moments to what is possible, since growth may take a transmittance beyond 0 or 1."""
-    if not grown:
-        return np.maximum(found, 0)
-    mean, square, seen = cv2.split(found)
-    kept = np.clip(mean, 0, 1)
-    return cv2.merge([kept, np.clip(square + kept - mean, kept**2, kept), seen])
+@compiled
+def _shade(
+    total: FloatArray, pattern: FloatArray, fade: float, usual: FloatArray, grown: bool
+) -> None:
+    """Multiply moments by a layer's. Growth may take those beyond what is possible."""
+    zero, one = np.float32(0), np.float32(1)
+    usual_mean, usual_square, usual_seen = usual[0], usual[1], usual[2]
+    for k in range(len(total) // 3):
+        mean, square = fade * pattern[3 * k] + usual_mean, fade * pattern[3 * k + 1] + usual_square
+        seen = pattern[3 * k + 2] + usual_seen
+        if grown:
+            kept = min(max(mean, zero), one)
+            mean, square = kept, min(max(square + kept - mean, kept * kept), kept)
+        total[3 * k] *= max(mean, zero)
+        total[3 * k + 1] *= max(square, zero)
+        total[3 * k + 2] *= max(seen, zero)
+
+
+@compiled
+def _add_variance(total: FloatArray, half_shaded: float) -> None:
+    for k in range(len(total) // 3):
+        mixed = np.float32(4) * total[3 * k] * (np.float32(1) - total[3 * k])
+        total[3 * k + 1] += half_shaded * mixed * mixed
 
 
 def extend_upwind(
@@ -169,21 +192,37 @@ def extend_upwind(
     way = np.zeros(2) if velocity is None else -velocity / max(speed, 0.1)
     for doubling in range(round(math.log2(wide.cells))):
         metres = wide.resolution * 2 ** max(doubling - 1, 0)
-        further = cv2.blur(wide.resample(both, wide, way * metres), (2 * doubling + 1,) * 2)
+        further = cv2.blur(
+            wide.resample(both, wide, (way * metres).tolist()), (2 * doubling + 1,) * 2
+        )
         fade = math.exp(-metres / max(speed, _LEAST_SPEED) / decorrelation_time)
-        free = cv2.merge([1 - both[..., 3]] * 4)
-        both += cv2.transform(further, np.diag([fade, fade, 0, 1])) * free
-    return Anomaly(both[..., :3].copy(), wide)
+        _fill_unobserved(both.ravel(), further.ravel(), np.float32(fade))
+    return Anomaly(cv2.cvtColor(both, cv2.COLOR_RGBA2RGB), wide)
+
+
+@compiled
+def _fill_unobserved(own: FloatArray, further: FloatArray, fade: float) -> None:
+    """Both hold three moments and a weight for each cell. What is filled in is not observed."""
+    for k in range(len(own) // 4):
+        free = np.float32(1) - own[4 * k + 3]
+        own[4 * k] += fade * further[4 * k] * free
+        own[4 * k + 1] += fade * further[4 * k + 1] * free
+        own[4 * k + 3] += further[4 * k + 3] * free
 
 
 def moments(
     transmittance: FloatArray, variance: FloatArray | float, seen: FloatArray | float = 1.0
 ) -> FloatArray:
     """Stack a transmittance, its expected square, and how far it was observed, as the last axis."""
-    known = np.broadcast_to(np.float32(seen), transmittance.shape).copy()
+    known = np.full(transmittance.shape, seen, np.float32)
     return cv2.merge([transmittance, transmittance**2 + variance, known])
 
 
 def weighted_anomaly(found: FloatArray, expected: FloatArray, weight: FloatArray) -> FloatArray:
     """The moments that were `found` minus the `expected` ones, times each cell's `weight`."""
-    return cv2.multiply(found - expected, cv2.merge([weight] * 3))
+    less = (
+        cv2.subtract(found, expected)
+        if expected.ndim > 1
+        else cv2.transform(found, np.column_stack([np.eye(3), -expected]))
+    )
+    return cv2.multiply(less, cv2.merge([weight] * 3))

@@ -12,23 +12,24 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ...schemas.arrays import FloatArray, IntArray
+from ..numerics.compiled import compiled
 from .intervals import LEVEL
+from .levels import LEVELS, SCORES, at_levels
 from .outcomes import Issued, Schedule, anew, worth
 from .ramps import ERROR_DECORRELATION
 
-LEVELS = np.concatenate([[0.001, 0.005, 0.01], np.arange(1, 40) / 40, [0.99, 0.995, 0.999]])
-"""The probabilities at which a distribution is held. It is linear between them."""
 SCALE_MEMORY, SHAPE_MEMORY, RANK_MEMORY, STRETCH_MEMORY = 3600.0, 7200.0, 1800.0, 900.0
 """The seconds in which each stage forgets."""
 
 _ERRORS = np.sinh(np.linspace(-4.5, 4.5, 73)) / 2
 """The edges of the histogram of errors, in units of their scale."""
-_LEVEL_CLASSES, _CHANGE_CLASSES = (-1, -0.35, 0.35, 0.9), (-0.6, 0.6)
+_LEVEL_CLASSES, _CHANGE_CLASSES = (-1.0, -0.35, 0.35, 0.9), (-0.6, 0.6)
 """The edges of the classes: by the forecast's distance from the recent mean in standard deviations,
 and by its change from the present in scales.
 """
@@ -53,8 +54,11 @@ _WATCHED, _STRETCH_RATE, _MOST_STRETCH = np.array([LEVEL, 0.9]), np.array([0.2, 
 adds to the logarithm of their stretch, and the limit of that.
 """
 _WATCHED_ENDS = np.append(1 - _WATCHED, 1 + _WATCHED) / 2
-_SCORES = ndtri(LEVELS)
-_OUTER = np.interp(np.abs(_SCORES), ndtri(_WATCHED_ENDS[2:]), [0, 1])
+_OUTER = np.interp(np.abs(SCORES), ndtri(_WATCHED_ENDS[2:]), [0, 1])
+_INNER_AND_OUTER = np.array([1 - _OUTER, _OUTER])
+_SCALE_PRIOR = _SCALE_COUNT * np.column_stack([np.eye(_PREDICTORS), _PRIOR_SCALE])
+_MEAN, _SCALE, _CLASS, _CLEAR, _ENDS = range(_PREDICTORS, _PREDICTORS + 5)
+"""What follows the predictors in the values of a pending nowcast. The watched ends are four."""
 
 
 @dataclass(frozen=True)
@@ -114,31 +118,23 @@ class Calibration:
         The first so many `observed` places are kept until their outcomes come. `earlier` is the
         histogram of errors from elsewhere. The scale leans on that of the places `beside` these.
         """
-        mean, change = expected.mean, expected.mean - expected.mean[0]
-        design = np.ones((*mean.shape, _PREDICTORS))
-        design[..., 1], design[..., 2] = _log(expected.half_width**2), _log(change**2)
-        design[..., 3:] = np.nan_to_num(_log(expected.variability))
-        equations = self.scale + _BESIDE * beside.scale if beside else self.scale
-        normal = equations[..., :-1] + _SCALE_COUNT * np.eye(_PREDICTORS)
-        moment = equations[..., -1] + _SCALE_COUNT * _PRIOR_SCALE
-        weights = np.linalg.solve(normal, moment[..., None])[..., 0]
-        scale = np.minimum(_USUAL_ERROR * np.exp((design * weights[:, None]).sum(axis=2)), 1)
-        usual, deviation = expected.climate
-        classes = np.digitize((mean - usual) / deviation, _LEVEL_CLASSES)
-        classes = classes * (len(_CHANGE_CLASSES) + 1) + np.digitize(
-            change / scale, _CHANGE_CLASSES
-        )
+        equations = self.scale + _SCALE_PRIOR
+        if beside:
+            equations += _BESIDE * beside.scale
+        weights = np.linalg.solve(equations[..., :-1], equations[..., -1:])
+        given = np.array([expected.mean, expected.half_width, expected.clear], float)
+        values = np.empty((*expected.mean.shape, _ENDS + 4), np.float32)
+        variability = _log(np.array(expected.variability, float))
+        _predict(given, variability, weights, *map(float, expected.climate), values)
 
-        ranks = _cumulative(self.ranks + _RANK_COUNT / self.ranks.shape[1])
-        stretch = np.exp(self.stretch @ np.array([1 - _OUTER, _OUTER]))
-        levels = _invert(ranks, _RANKS, np.sort(ndtr(stretch * _SCORES)))
-        errors = _invert(self._below(slice(None), earlier), _ERRORS, levels[:, None])
-        found = mean[..., None] + scale[..., None] * errors[np.arange(len(mean))[:, None], classes]
+        levels = np.sort(ndtr(np.exp(self.stretch @ _INNER_AND_OUTER) * SCORES))
+        found = np.empty((*expected.mean.shape, len(LEVELS)), np.float32)
+        _quantiles(self._below(earlier), self.ranks, levels, values, found)
         if not observed:
             return self, found
-        ends = at_levels(found, _WATCHED_ENDS)
-        values = np.dstack([design, mean, scale, classes, expected.clear, ends])[:, :observed]
-        pending = schedule.keep(self.pending, Issued(time, values.astype(np.float32)))
+        values = values[:, :observed].copy()
+        values[..., _ENDS:] = at_levels(found[:, :observed], _WATCHED_ENDS)
+        pending = schedule.keep(self.pending, Issued(time, values))
         scores = (*self.scores, np.full(observed, np.nan, np.float32))[-len(pending) :]
         return replace(self, pending=pending, scores=scores), found
 
@@ -149,45 +145,24 @@ class Calibration:
         which, leads, values = schedule.due(self.pending, time)
         if not which:
             return self
-        mean, scale, classes, clear, *ends = np.moveaxis(values[..., _PREDICTORS:], -1, 0)
-        error = outcome / clear - mean
-        known = np.isfinite(error + scale)
-        if not known.any():
+        index = outcome / values[..., _CLEAR]
+        known = np.isfinite(index + values[..., _MEAN] + values[..., _SCALE])
+        if not np.count_nonzero(known):
             return self
         weights, age = worth(schedule, leads, known), time - self.time
-        equations, ranks = (
-            math.exp(-age / memory) * part
-            for memory, part in ((SCALE_MEMORY, self.scale), (RANK_MEMORY, self.ranks))
-        )
-        kept = math.exp(-age / SHAPE_MEMORY)
-        shape, pairs = self.faded_shape(time), kept * self.pairs
-        terms = np.where(
-            known[..., None], np.dstack([values[..., :_PREDICTORS], _log(error**2)]), 0
-        )
-        equations[leads] += (terms[..., :-1] * weights[..., None]).swapaxes(1, 2) @ terms
+        equations = math.exp(-age / SCALE_MEMORY) * self.scale
+        ranks, kept = math.exp(-age / RANK_MEMORY) * self.ranks, math.exp(-age / SHAPE_MEMORY)
+        shape, pairs, rank = self.faded_shape(time), kept * self.pairs, np.full(known.shape, np.nan)
+        below = self._below(earlier)
+        _add_errors(leads, values, index, weights, below, equations, shape, ranks, rank)
 
-        place = np.interp(np.where(known, error / scale, 0), _ERRORS, np.arange(len(_ERRORS)))
-        bins, classes = np.minimum(place.astype(int), SHAPE[1] - 1), classes.astype(int)
-        below, row = self._below(leads, earlier), np.arange(len(leads))[:, None]
-        lower, upper = below[row, classes, bins], below[row, classes, bins + 1]
-        rank = np.clip(lower + (place - bins) * (upper - lower), LEVELS[0], LEVELS[-1])
-        np.add.at(shape, (leads[:, None], classes, bins), weights)
-        np.add.at(ranks, (leads[:, None], (rank * ranks.shape[1]).astype(int)), weights)
-
-        score, scores = np.where(known, ndtri(rank), np.nan), list(self.scores)
-        before = np.array([scores[k] for k in which])
-        both = np.nan_to_num([score * before, (score**2 + before**2) / 2])
-        pairs[leads] += (both * weights).sum(axis=2).T
+        score, scores = ndtri(rank), list(self.scores)
+        before = np.array([scores[k] for k in which], float)
         for k, own in zip(which, score.astype(np.float32), strict=True):
             scores[k] = own
-        missed = (error + mean < ends[:2]) | (error + mean > ends[2:])
-        excess = ((missed - (1 - _WATCHED)[:, None, None]) * known).sum(axis=2).T
-        excess *= (anew(schedule, leads) / np.maximum(known.sum(axis=1), 1))[:, None]
-        stretch = self.stretch * math.exp(-age / STRETCH_MEMORY)
-        stretch[leads] = np.clip(
-            stretch[leads] + _STRETCH_RATE * excess, -_MOST_STRETCH, _MOST_STRETCH
-        )
-        highest = max(1 + (self.highest - 1) * kept, float((error + mean)[known].max()))
+        stretch, shares = self.stretch * math.exp(-age / STRETCH_MEMORY), anew(schedule, leads)
+        _add_scores(leads, values, index, weights, shares, score, before, pairs, stretch)
+        highest = max(1 + (self.highest - 1) * kept, float(index[known].max()))
         return Calibration(
             time, equations, shape, ranks, pairs, stretch, highest, self.pending, (*scores,)
         )
@@ -198,55 +173,177 @@ class Calibration:
 
     def correlation(self, step: int) -> FloatArray:
         """For each lead, that of its normal scores with those of the lead `step` seconds before."""
-        prior = math.exp(-step / ERROR_DECORRELATION)
-        found = (self.pairs[:, 0] + _RANK_COUNT * prior) / (self.pairs[:, 1] + _RANK_COUNT)
-        return np.where(np.arange(len(found)) > 1, np.clip(found, 0, 0.999), 0)
+        return lead_correlation(self.pairs, step)
 
-    def _below(self, leads: IntArray | slice, earlier: FloatArray | None) -> FloatArray:
+    def _below(self, earlier: FloatArray | None) -> FloatArray:
         """The share of errors below each edge, with shape (leads, classes, edges)."""
-        counts = self.shape[leads] + _OTHER_LEADS * self.shape[1:].mean(axis=0, dtype=float)
+        shared = self.shape[1:].sum(axis=0, dtype=float) * (
+            _OTHER_LEADS / max(len(self.shape) - 1, 1)
+        )
         if earlier is not None:
-            counts += earlier * min(1, _LIBRARY_COUNT / max(float(earlier.sum()), 1e-9))
-        alike = counts.sum(axis=1, keepdims=True) + _SHAPE_COUNT * _PRIOR_SHAPE
-        return _cumulative(counts + _SHAPE_COUNT * alike / alike.sum(axis=2, keepdims=True))
+            shared += earlier * min(1, _LIBRARY_COUNT / max(float(earlier.sum()), 1e-9))
+        below = np.empty((*self.shape.shape[:2], len(_ERRORS)))
+        _accumulate(self.shape, shared, below)
+        return below
 
 
-def at_levels(quantiles: FloatArray, levels: FloatArray | tuple[float, ...]) -> FloatArray:
-    """From quantiles at LEVELS along the last axis, those at other `levels`."""
-    place = np.interp(levels, LEVELS, np.arange(len(LEVELS)))
-    below = np.minimum(place.astype(int), len(LEVELS) - 2)
-    if below.ndim == 1:
-        lower, upper = quantiles[..., below], quantiles[..., below + 1]
-    else:
-        lower, upper = (np.take_along_axis(quantiles, below + k, -1) for k in (0, 1))
-    return lower + (place - below).astype(quantiles.dtype) * (upper - lower)
+def lead_correlation(pairs: FloatArray, step: int) -> FloatArray:
+    """Each lead's correlation with the lead `step` seconds before, from a Calibration's `pairs`."""
+    prior = math.exp(-step / ERROR_DECORRELATION)
+    found = (pairs[:, 0] + _RANK_COUNT * prior) / (pairs[:, 1] + _RANK_COUNT)
+    found[:2] = 0
+    return np.minimum(np.maximum(found, 0), 0.999)
 
 
-def interval_around(mean: FloatArray, quantiles: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The ends of an interval that holds 68.3 % of a distribution, and its `mean`.
-
-    It is the central one, unless the distribution is so skewed that its mean lies outside that.
-    """
-    below = np.clip((quantiles < mean[..., None]).sum(axis=-1), 1, len(LEVELS) - 1)[..., None]
-    lower, upper = (np.take_along_axis(quantiles, below + k, -1) for k in (-1, 0))
-    between = np.clip((mean[..., None] - lower) / np.maximum(upper - lower, 1e-6), 0, 1)
-    at_mean = LEVELS[below - 1] + np.nan_to_num(between) * (LEVELS[below] - LEVELS[below - 1])
-    first = np.clip((1 - LEVEL) / 2, at_mean - LEVEL, at_mean)
-    ends = at_levels(quantiles, first + np.array([0, LEVEL]))
-    return np.minimum(ends[..., 0], mean), np.maximum(ends[..., 1], mean)
-
-
-def _log(variance: FloatArray) -> FloatArray:
+def _log(variance: Any) -> Any:
     return np.log((variance + _LEAST_ERROR**2) / _USUAL_ERROR**2) / 2
 
 
-def _cumulative(counts: FloatArray) -> FloatArray:
-    below = np.zeros((*counts.shape[:-1], counts.shape[-1] + 1))
-    np.cumsum(counts, axis=-1, out=below[..., 1:])
-    return below / below[..., -1:]
+@compiled
+def _predict(
+    given: FloatArray,
+    variability: FloatArray,
+    weights: FloatArray,
+    usual: float,
+    deviation: float,
+    values: FloatArray,
+) -> None:
+    """Fill in the `values` up to the clear sky, from the `given` mean, half width and clear sky."""
+    for lead in range(given.shape[1]):
+        for place in range(given.shape[2]):
+            own, mean = values[lead, place], given[0, lead, place]
+            change = mean - given[0, 0, place]
+            own[0], own[1], own[2] = 1, _log(given[1, lead, place] ** 2), _log(change**2)
+            for k in range(3, _PREDICTORS):
+                own[k] = 0 if math.isnan(variability[place, k - 3]) else variability[place, k - 3]
+            total, kind = 0.0, 0
+            for k in range(_PREDICTORS):
+                total += own[k] * weights[lead, k, 0]
+            scale = np.minimum(_USUAL_ERROR * math.exp(total), 1.0)
+            for edge in _LEVEL_CLASSES:
+                kind += (len(_CHANGE_CLASSES) + 1) * ((mean - usual) / deviation >= edge)
+            for edge in _CHANGE_CLASSES:
+                kind += change / scale >= edge
+            own[_MEAN], own[_SCALE], own[_CLASS] = mean, scale, kind
+            own[_CLEAR] = given[2, lead, place]
 
 
-def _invert(below: FloatArray, edges: FloatArray, levels: FloatArray) -> FloatArray:
-    """The quantiles of many histograms, by one interpolation along all of them in a row."""
-    apart = 2 * np.arange(below[..., 0].size).reshape(*below.shape[:-1], 1)
-    return np.interp(levels + apart, (below + apart).ravel(), np.tile(edges, apart.size))
+@compiled
+def _accumulate(shape: FloatArray, shared: FloatArray, below: FloatArray) -> None:
+    """Sum up each class's histogram, with the `shared` counts and a little of all classes'."""
+    alike = np.empty(SHAPE[1])
+    for lead in range(len(shape)):
+        total = 0.0
+        for k in range(SHAPE[1]):
+            alike[k] = _SHAPE_COUNT * _PRIOR_SHAPE[k]
+        for kind in range(SHAPE[0]):
+            for k in range(SHAPE[1]):
+                alike[k] += shape[lead, kind, k] + shared[kind, k]
+        for k in range(SHAPE[1]):
+            total += alike[k]
+        for kind in range(SHAPE[0]):
+            own, so_far, share = below[lead, kind], 0.0, _SHAPE_COUNT / total
+            own[0] = 0
+            for k in range(SHAPE[1]):
+                so_far += shape[lead, kind, k] + shared[kind, k] + share * alike[k]
+                own[k + 1] = so_far
+            for k in range(SHAPE[1] + 1):
+                own[k] /= so_far
+
+
+def _invert(below: FloatArray, edges: FloatArray, levels: FloatArray, found: FloatArray) -> None:
+    """A histogram's quantiles at rising `levels`, from its share `below` each of its `edges`."""
+    above = 1
+    for k in range(len(levels)):
+        while above < len(edges) - 1 and below[above] < levels[k]:
+            above += 1
+        share = (levels[k] - below[above - 1]) / (below[above] - below[above - 1])
+        found[k] = edges[above - 1] + share * (edges[above] - edges[above - 1])
+
+
+@compiled
+def _quantiles(
+    below: FloatArray, ranks: FloatArray, levels: FloatArray, values: FloatArray, found: FloatArray
+) -> None:
+    """Move each lead's `levels` by its rank histogram, and read each place's errors at them."""
+    ranked, errors = np.zeros(len(_RANKS)), np.empty((SHAPE[0] + 1, levels.shape[1]))
+    for lead in range(len(found)):
+        for k in range(len(_RANKS) - 1):
+            ranked[k + 1] = ranked[k] + ranks[lead, k] + _RANK_COUNT / (len(_RANKS) - 1)
+        for k in range(len(_RANKS)):
+            ranked[k] /= ranked[-1]
+        _invert(ranked, _RANKS, levels[lead], errors[-1])
+        done = 0
+        for place in range(found.shape[1]):
+            mean, scale = values[lead, place, _MEAN], values[lead, place, _SCALE]
+            kind = int(values[lead, place, _CLASS])
+            if not done & 1 << kind:
+                _invert(below[lead, kind], _ERRORS, errors[-1], errors[kind])
+                done |= 1 << kind
+            for k in range(found.shape[2]):
+                found[lead, place, k] = mean + scale * errors[kind, k]
+
+
+@compiled
+def _add_errors(
+    leads: IntArray,
+    values: FloatArray,
+    index: FloatArray,
+    weights: FloatArray,
+    below: FloatArray,
+    equations: FloatArray,
+    shape: FloatArray,
+    ranks: FloatArray,
+    rank: FloatArray,
+) -> None:
+    """Add each outcome that has a weight to the three stages, and note its `rank`."""
+    for due in range(len(leads)):
+        for place in range(index.shape[1]):
+            lead, own, weight = leads[due], values[due, place], weights[due, place]
+            if not weight:
+                continue
+            error, kind = index[due, place] - own[_MEAN], int(own[_CLASS])
+            size = _log(error**2)
+            for j in range(_PREDICTORS):
+                for k in range(_PREDICTORS):
+                    equations[lead, j, k] += weight * own[j] * own[k]
+                equations[lead, j, _PREDICTORS] += weight * own[j] * size
+            error, k = min(max(error / own[_SCALE], _ERRORS[0]), _ERRORS[-1]), 0
+            while k < SHAPE[1] - 1 and _ERRORS[k + 1] <= error:
+                k += 1
+            share = (error - _ERRORS[k]) / (_ERRORS[k + 1] - _ERRORS[k])
+            level = below[lead, kind, k] + share * (below[lead, kind, k + 1] - below[lead, kind, k])
+            rank[due, place] = level = min(level, LEVELS[-1]) if level > LEVELS[0] else LEVELS[0]
+            shape[lead, kind, k] += weight
+            ranks[lead, int(level * ranks.shape[1])] += weight
+
+
+@compiled
+def _add_scores(
+    leads: IntArray,
+    values: FloatArray,
+    index: FloatArray,
+    weights: FloatArray,
+    shares: FloatArray,
+    score: FloatArray,
+    before: FloatArray,
+    pairs: FloatArray,
+    stretch: FloatArray,
+) -> None:
+    """Add the normal scores to the `pairs`, and the watched intervals' misses to the `stretch`."""
+    for due in range(len(leads)):
+        lead = leads[due]
+        for place in range(index.shape[1]):
+            now, then = score[due, place], before[due, place]
+            if not math.isnan(now + then):
+                pairs[lead, 0] += weights[due, place] * now * then
+                pairs[lead, 1] += weights[due, place] * (now**2 + then**2) / 2
+        for k in range(len(_WATCHED)):
+            excess, count = 0.0, 0
+            for place in range(index.shape[1]):
+                low, high = values[due, place, _ENDS + k], values[due, place, _ENDS + 2 + k]
+                if weights[due, place]:
+                    excess += (not low <= index[due, place] <= high) - (1 - _WATCHED[k])
+                    count += 1
+            moved = stretch[lead, k] + _STRETCH_RATE[k] * shares[due] * excess / max(count, 1)
+            stretch[lead, k] = min(max(moved, -_MOST_STRETCH), _MOST_STRETCH)

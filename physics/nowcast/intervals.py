@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +33,9 @@ RADIOMETER_ERROR = 0.007
 MEMORY = 3600.0
 """The time constant, in seconds, with which errors are forgotten."""
 _RATIOS = np.geomspace(0.01, 30, 81)
+_FIRST_FACTORS = np.append(PRIOR_FACTORS, PRIOR_AREA_FACTOR)[:, None]
+_PRIOR_BELOW = PRIOR_COUNT / (1 + (1 / LEVEL - 1) * (_FIRST_FACTORS / _RATIOS) ** 2)
+"""A logistic distribution of the log of the ratio, which reaches LEVEL at the first factor."""
 
 
 _NEIGHBOURS, _ERROR_LENGTH = 0.3, 500
@@ -60,11 +64,17 @@ class ErrorHistogram:
         """A copy at a later time, in which the counts have faded."""
         return ErrorHistogram(time, self.counts * np.float32(math.exp((self.time - time) / MEMORY)))
 
-    def count(self, lead: int, classes: IntArray, ratios: FloatArray, weights: FloatArray) -> None:
-        """Add errors, as ratios to their spread, to the counts in place. A NaN is left out."""
+    def count(
+        self, lead: int | IntArray, classes: IntArray, ratios: FloatArray, weights: FloatArray
+    ) -> None:
+        """Add errors, as ratios to their spread, to the counts in place. A NaN is left out.
+
+        The arguments are broadcast against each other.
+        """
         known = np.isfinite(ratios)
-        bins = np.searchsorted(_RATIOS[:-1], np.abs(ratios[known]))
-        np.add.at(self.counts[lead], (classes[known], bins), weights[known])
+        bins = _RATIOS[:-1].searchsorted(np.abs(ratios))
+        places = (lead * self.counts.shape[1] + classes) * len(_RATIOS) + bins
+        np.add.at(self.counts.ravel(), places[known], (weights * known)[known].astype(np.float32))
 
     def factors(self) -> FloatArray:
         """The 68.3 % quantile of the ratios, with shape (leads, classes).
@@ -74,14 +84,11 @@ class ErrorHistogram:
         counts = self.counts.astype(float)
         counts[2:] += _NEIGHBOURS * self.counts[1:-1]
         counts[1:-1] += _NEIGHBOURS * self.counts[2:]
-        first = np.log(np.append(PRIOR_FACTORS, PRIOR_AREA_FACTOR))[:, None]
-        # A logistic distribution of the log of the ratio, which reaches LEVEL at the first factor.
-        before = 1 / (1 + (1 / LEVEL - 1) * np.exp(2 * (first - np.log(_RATIOS))))
-        below = counts.cumsum(axis=2) + PRIOR_COUNT * before
+        below = counts.cumsum(axis=2) + _PRIOR_BELOW
         return _RATIOS[np.argmax(below >= LEVEL * below[..., -1:], axis=2)]
 
 
-def independence(period: int, lead: int) -> float:
+def independence(period: int, lead: Any) -> Any:
     """The share of an independent sample that one nowcast's errors are, with one each `period`.
 
     The errors at a long lead are much like those of the nowcast before.

@@ -1,30 +1,37 @@
 """Turns the forecast moments of transmittance into maps of irradiance, one lead at a time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import cv2
 import numpy as np
 
-from ...schemas.arrays import FloatArray
+from ...schemas.arrays import Array, FloatArray, IntArray
 from ...schemas.flags import LOW_SUN_BELOW, SHADED_BELOW, CellFlag
 from ...schemas.site import Plane
 from ..model import SiteModel
+from ..numerics.compiled import compiled
 from ..radiometry.clearsky import ClearSky, ineichen
 from ..radiometry.conditions import Conditions
 from ..radiometry.sun import Sun, sun_at
 from ..radiometry.transposition import (
-    LEAST_COS_ZENITH,
     MOST_BEAM,
-    decompose,
     global_tilted,
     sky_diffuse,
+    split_ghi,
+    tabulated_beam,
 )
 from ..results import Bands
 from .ground_observations import onto_terrain
-from .intervals import RADIOMETER_ERROR, half_width
+from .intervals import RADIOMETER_ERROR, SPREADS, half_width
 from .targets import Targets
 
 _SPREAD_STEPS = np.arange(256) / 400
+_HALF_WIDTHS = np.transpose(
+    [half_width(_SPREAD_STEPS, one) for one in np.eye(len(SPREADS) + 1)[:-1]]
+)
+"""The half width at each step of spread, for a unit of each class's factor."""
+_SHADED, _FILLED, _LOW_SUN = map(int, (CellFlag.SHADED, CellFlag.INTERPOLATED, CellFlag.LOW_SUN))
 
 
 UNOBSERVED = 0.25
@@ -122,46 +129,37 @@ def to_irradiance(
     if len(moments) > 1:
         moments = onto_terrain(moments, model.nowcast_terrain, sun)
     index, square, seen = (part.reshape(moments.shape[:2]) for part in cv2.split(moments))
-    spread = np.sqrt(np.maximum(square - index**2, 0))
     dni, dhi = _components(index, lead_sky, conversion)
-    if conversion.of_ghi:
-        spread *= np.float32(sky.ghi / max(sky.dni * sun.cos_zenith, 1))
-    transmittance = dni / np.float32(max(sky.dni, 1))
-    table = (half_width(_SPREAD_STEPS, factors) * sky.dni).astype(np.float32)
-    steps = cv2.convertScaleAbs(spread, alpha=1 / _SPREAD_STEPS[1])
-    # Not cv2.magnitude, whose last digit depends on where in memory its input lies.
-    half = np.sqrt(np.square(cv2.LUT(steps, table)) + np.square(dni * RADIOMETER_ERROR))
+    to_beam = sky.ghi / max(sky.dni * sun.cos_zenith, 1) if conversion.of_ghi else 1.0
+    widths = _HALF_WIDTHS @ (factors[:-1] * sky.dni)
+    spread, half = np.empty((2, *index.shape), np.float32)
+    flat = (image.ravel() for image in (index, square, dni, spread, half))
+    _spread(np.float32(to_beam), widths.astype(np.float32), *flat)
 
     def full(image: FloatArray) -> FloatArray:
-        return image if image.shape == targets.shape else cv2.resize(image, targets.shape[::-1])
+        size = targets.shape[::-1]
+        return (image if image.shape == targets.shape else cv2.resize(image, size)).ravel()
 
-    dni, half, spread, transmittance = full(dni), full(half), full(spread), full(transmittance)
-    diffuse = dni if dhi is None else full(dhi)
-    bands = {}
-    for name, (beam, rest) in lead_sky.weights.items():
-        own = (0, rest * lead_sky.dhi) if dhi is None else (rest, 0)
-        bands[name] = cv2.addWeighted(dni, beam, diffuse, *own, dtype=cv2.CV_16S)
-    brightest = np.maximum(dni, np.float32(sky.dni)) * np.float32(1 + 2 * RADIOMETER_ERROR)
-    bands["dni_low"] = (np.maximum(dni - half, 0) + 0.5).astype(np.int16)
-    bands["dni_high"] = (np.minimum(dni + half, brightest) + 0.5).astype(np.int16)
-    flags = conversion.flags | CellFlag.LOW_SUN * (sun.elevation < LOW_SUN_BELOW)
-    bands["flags"] = np.uint8(flags) | (transmittance < SHADED_BELOW) * np.uint8(CellFlag.SHADED)
-    bands["flags"] |= (full(seen) < UNOBSERVED) * np.uint8(CellFlag.INTERPOLATED)
+    dni, half, spread, seen = full(dni), full(half), full(spread), full(seen)
+    even = dhi is None
+    terms = [(a, 0, b * lead_sky.dhi) if even else (a, b, 0) for a, b in lead_sky.weights.values()]
+    maps, flags = np.empty((len(terms) + 2, dni.size), np.int16), np.empty(dni.size, np.uint8)
+    common = int(conversion.flags) | _LOW_SUN * (sun.elevation < LOW_SUN_BELOW)
+    given = dni, dni if dhi is None else full(dhi), half, seen, np.array(terms, np.float32)
+    _to_bands(*given, np.float32(sky.dni), common, maps, flags)
 
-    means = targets.means
-    mean, cell_spread = means.take(transmittance), means.take(spread)
-    lost = np.maximum(1 - mean, 0)
-    # A cell is taken to be either in full sun or in a shadow of one depth.
-    depth = (lost**2 + cell_spread**2) / (lost + 1e-6)
-    shaded = lost / (depth + 1e-6) * (depth > 1 - SHADED_BELOW)
-    return LeadForecast(
-        bands,
-        {name: means(bands[name]) for name in lead_sky.weights},
-        means(half),
-        means.over(shaded),
-        means.over(mean**2 + cell_spread**2) - means.over(mean) ** 2,
-        spread.ravel()[targets.probes],
-    )
+    means, found = targets.means, np.empty((len(terms) + 3, len(targets.names)))
+    _at_targets(means.cells, means.sizes, maps[:-2], dni, half, spread, max(sky.dni, 1.0), found)
+    names = *lead_sky.weights, "dni_low", "dni_high"
+    bands = dict(zip(names, maps.reshape(-1, *targets.shape), strict=True))
+    bands["flags"] = flags.reshape(targets.shape)
+    by_band = dict(zip(lead_sky.weights, found[:-3], strict=True))
+    return LeadForecast(bands, by_band, found[-3], found[-2], found[-1], spread[targets.probes])
+
+
+def read_cells(forecasts: Sequence[LeadForecast], band: str, cells: IntArray) -> Array:
+    """A band's values in these flat `cells`, with shape (leads, cells)."""
+    return np.array([forecast.bands[band].take(cells) for forecast in forecasts])
 
 
 def _components(
@@ -173,10 +171,89 @@ def _components(
         return np.minimum(index, MOST_BEAM) * np.float32(sky.dni), None
     ghi = index * np.float32(sky.ghi)
     if conversion.decomposed:
-        levels = np.linspace(0, 1.6 * sky.ghi + 1, 65)
-        dni = np.interp(ghi, levels, decompose(levels, sun, sky)[0]).astype(np.float32)
+        dni = tabulated_beam(ghi, sun, sky, None)
     else:
-        dni = np.clip(
-            (ghi - lead_sky.dhi) / max(sun.cos_zenith, LEAST_COS_ZENITH), 0, MOST_BEAM * sky.dni
-        )
+        dni = split_ghi(ghi, sun, sky, lead_sky.dhi).astype(np.float32, copy=False)
     return dni, ghi - dni * sun.cos_zenith
+
+
+@compiled
+def _spread(
+    to_beam: float,
+    widths: FloatArray,
+    index: FloatArray,
+    square: FloatArray,
+    dni: FloatArray,
+    spread: FloatArray,
+    half: FloatArray,
+) -> None:
+    """Each cell's `spread`, and its interval's `half` width from the `widths` at _SPREAD_STEPS."""
+    zero, scale, last = np.float32(0), np.float32(1 / _SPREAD_STEPS[1]), np.float32(len(widths) - 1)
+    for k in range(len(index)):
+        spread[k] = np.sqrt(max(square[k] - index[k] * index[k], zero)) * to_beam
+    for k in range(len(index)):
+        step = spread[k] * scale + np.float32(0.5)
+        half[k] = widths[np.uint32(step if step < last else last)]
+    for k in range(len(index)):
+        error = dni[k] * np.float32(RADIOMETER_ERROR)
+        half[k] = np.sqrt(half[k] * half[k] + error * error)
+
+
+@compiled
+def _to_bands(
+    dni: FloatArray,
+    dhi: FloatArray,
+    half: FloatArray,
+    seen: FloatArray,
+    terms: FloatArray,
+    clear: float,
+    common: int,
+    maps: Array,
+    flags: Array,
+) -> None:
+    """Fill the `maps` of the bands, each by its weights and constant, then the interval's ends."""
+    for band in range(len(terms)):
+        own, beam, rest, constant = maps[band], terms[band, 0], terms[band, 1], terms[band, 2]
+        for k in range(len(dni)):
+            own[k] = np.int32(np.rint(dni[k] * beam + dhi[k] * rest + constant))
+    low, high, zero, nearest = maps[-2], maps[-1], np.float32(0), np.float32(0.5)
+    for k in range(len(dni)):
+        brightest = max(dni[k], clear) * np.float32(1 + 2 * RADIOMETER_ERROR)
+        low[k] = np.int32(max(dni[k] - half[k], zero) + nearest)
+        high[k] = np.int32(min(dni[k] + half[k], brightest) + nearest)
+    shaded, unobserved = np.float32(SHADED_BELOW * max(clear, 1)), np.float32(UNOBSERVED)
+    for k in range(len(dni)):
+        own_flags = (_SHADED if dni[k] < shaded else 0) | (_FILLED if seen[k] < unobserved else 0)
+        flags[k] = common | own_flags
+
+
+@compiled
+def _at_targets(
+    cells: Array,
+    sizes: IntArray,
+    maps: Array,
+    dni: FloatArray,
+    half: FloatArray,
+    spread: FloatArray,
+    clear: float,
+    found: FloatArray,
+) -> None:
+    """Each target's mean of the `maps`, then its half width, shaded fraction and variance."""
+    start, scale = 0, 1 / clear
+    for target in range(len(sizes)):
+        own, start = cells[start : start + sizes[target]], start + sizes[target]
+        for band in range(len(maps)):
+            total = 0
+            for cell in own:
+                total += maps[band, cell]
+            found[band, target] = total / len(own)
+        width = shaded = level = square = 0.0
+        for cell in own:
+            mean, variance = dni[cell] * scale, spread[cell] ** 2
+            # A cell is taken to be either in full sun or in a shadow of one depth.
+            lost = max(1 - mean, 0.0)
+            depth = lost**2 + variance
+            shaded += lost**2 / depth if depth > (1 - SHADED_BELOW) * (lost + 1e-6) else 0.0
+            width, level, square = width + half[cell], level + mean, square + (mean**2 + variance)
+        found[-3, target], found[-2, target] = width / len(own), shaded / len(own)
+        found[-1, target] = square / len(own) - (level / len(own)) ** 2

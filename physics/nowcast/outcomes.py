@@ -30,7 +30,7 @@ class Schedule:
     def due(self, pending: Sequence[Issued], time: int) -> tuple[list[int], IntArray, FloatArray]:
         """Which nowcasts have a lead that is valid at `time`, its index, and their values at it."""
         which = [k for k, issued in enumerate(pending) if time - issued.time in self.leads]
-        leads = [self.leads.index(time - pending[k].time) for k in which]
+        leads = [(time - pending[k].time) // self.leads.step for k in which]
         values = [pending[k].values[lead] for k, lead in zip(which, leads, strict=True)]
         return which, np.array(leads, int), np.array(values, float)
 
@@ -41,7 +41,7 @@ class Schedule:
 
 def anew(schedule: Schedule, leads: IntArray) -> FloatArray:
     """The share of an independent nowcast that one is, at the leads with these indices."""
-    return np.array([independence(schedule.period, schedule.leads[k]) for k in leads.tolist()])
+    return independence(schedule.period, schedule.leads.step * leads)
 
 
 def worth(schedule: Schedule, leads: IntArray, known: BoolArray) -> FloatArray:

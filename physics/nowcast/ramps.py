@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 
 from ...schemas.arrays import FloatArray
+from ..numerics.compiled import compiled
 
 MEMBERS, ERROR_DECORRELATION = 128, 180.0
 """The size of the ensemble, and the seconds over which a member's error stays correlated."""
@@ -38,6 +39,27 @@ def ramp_probability(members: FloatArray, drops: Sequence[float | FloatArray]) -
 
     A drop may differ from target to target. The result has shape (drops, leads, targets).
     """
-    fallen = members[0] - np.minimum.accumulate(members, axis=0)
-    chances = np.array([(fallen >= drop).mean(axis=1) for drop in drops])
-    return np.where(np.isnan(members[0, 0]), np.nan, chances)
+    by_target = np.ascontiguousarray(members.swapaxes(1, 2), np.float32)
+    limits = np.empty((len(drops), members.shape[2]), np.float32)
+    for own, drop in zip(limits, drops, strict=True):
+        own[:] = drop
+    chances = np.empty((len(drops), *by_target.shape[:2]))
+    _count_ramps(by_target, limits, chances)
+    return chances
+
+
+@compiled
+def _count_ramps(members: FloatArray, drops: FloatArray, chances: FloatArray) -> None:
+    fallen = np.empty(members.shape[2], np.float32)
+    for target in range(members.shape[1]):
+        start = members[0, target]
+        fallen[:] = 0
+        for lead in range(len(members)):
+            own = members[lead, target]
+            for k in range(len(fallen)):
+                fallen[k] = max(fallen[k], start[k] - own[k])
+            for j in range(len(drops)):
+                count, drop = 0, drops[j, target]
+                for k in range(len(fallen)):
+                    count += fallen[k] >= drop
+                chances[j, lead, target] = np.nan if np.isnan(start[0]) else count / len(fallen)

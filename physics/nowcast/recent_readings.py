@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ...schemas.arrays import FloatArray, IntArray
+from ..numerics.compiled import compiled
 from .ground_observations import CURRENT
 
 MEMORIES = np.array([2.0, 6, 20, 120, 400, 1800])
@@ -37,13 +39,9 @@ class RecentReadings:
         if not sensor.size:
             return self
         time, last = max(float(when.max()), self.time), self.last.copy()
-        last[:, sensor] = index, when
-        weights = np.exp((when - time) / MEMORIES[:, None])
-        terms = np.stack([weights, weights * index, weights * index**2])
-        places = sensor + last.shape[1] * np.arange(3 * len(MEMORIES))[:, None]
-        added = np.bincount(places.ravel(), terms.ravel(), self.sums.size).reshape(self.sums.shape)
-        kept = np.exp((self.time - time) / MEMORIES[:, None])
-        return RecentReadings(time, kept * self.sums + added, last)
+        sums = np.exp((self.time - time) / MEMORIES[:, None]) * self.sums
+        _add(sensor, when, index, np.exp((when - time) / MEMORIES[:, None]), sums, last)
+        return RecentReadings(time, sums, last)
 
     def at(self, time: int, valid_for: FloatArray) -> RecentIndex:
         """What they tell at a tick. Each sensor's last reading is `valid_for` so many seconds."""
@@ -54,6 +52,24 @@ class RecentReadings:
         variances = np.where(np.isnan(means), 0 * now, np.maximum(squares - means**2, 0))
         outcome = np.where(age <= CURRENT, now, np.nan)
         return RecentIndex(now, outcome, np.where(np.isnan(means), now, means), variances)
+
+
+@compiled
+def _add(
+    sensor: IntArray,
+    when: FloatArray,
+    index: FloatArray,
+    weights: FloatArray,
+    sums: FloatArray,
+    last: FloatArray,
+) -> None:
+    for k in range(len(sensor)):
+        last[0, sensor[k]], last[1, sensor[k]] = index[k], when[k]
+        for memory in range(len(weights)):
+            term = weights[memory, k]
+            for power in range(3):
+                sums[power, memory, sensor[k]] += term
+                term *= index[k]
 
 
 @dataclass(frozen=True)
@@ -70,14 +86,17 @@ class RecentIndex:
 
     def over_sensors(self, values: FloatArray) -> FloatArray:
         """The mean over the working sensors, along the last axis. It is NaN if there is none."""
-        working = np.isfinite(self.now)
-        return values[..., working].sum(axis=-1) / (working.sum() or np.nan)
+        return np.add.reduce(values.take(self._working, -1), -1) / (len(self._working) or np.nan)
 
-    @property
+    @cached_property
+    def _working(self) -> IntArray:
+        return np.flatnonzero(np.isfinite(self.now))
+
+    @cached_property
     def climate(self) -> tuple[float, float]:
         """The mean and the standard deviation of all sensors' index in the last half hour."""
         means = self.means[-1]
-        mean, square = self.over_sensors(np.stack([means, means**2 + self.variances[-1]])).tolist()
+        mean, square = self.over_sensors(np.array([means, means**2 + self.variances[-1]])).tolist()
         if np.isnan(mean):
             return _CLIMATE
         return mean, max(square - mean**2, 0) ** 0.5 + _LEAST_DEVIATION
@@ -88,11 +107,16 @@ class RecentIndex:
         They are a place's own within 20 s and within 2 min, all sensors' within 20 s, and that
         between the sensors now. The shape is (places, 4), and NaN stands for unknown.
         """
-        own = self.variances[[2, 3]]
+        return self._variability.take(np.arange(len(self.now) + others), 0, mode="clip")
+
+    @cached_property
+    def _variability(self) -> FloatArray:
+        """With one row for all places that have no readings."""
+        own, found = self.variances[2:4], np.empty((len(self.now) + 1, 4))
         shared = self.over_sensors(own)
         between = self.over_sensors((self.now - self.over_sensors(self.now)) ** 2)
-        found = np.tile([*shared, shared[0], between], (len(self.now) + others, 1))
-        found[: len(self.now), :2] = np.where(np.isnan(own.T), shared, own.T)
+        found[:] = *shared, shared[0], between
+        found[:-1, :2] = np.where(np.isnan(own.T), shared, own.T)
         return found
 
 

@@ -1,11 +1,12 @@
 """Draws time series from a nowcast's quantiles, by a Gaussian copula (Pinson et al. 2009)."""
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtri
 
 from ...schemas.arrays import FloatArray
 from ..numerics.caching import site_cache
-from .calibration import at_levels
+from ..numerics.compiled import compiled
+from .levels import at_scores
 from .ramps import MEMBERS
 from .targets import Targets
 
@@ -31,25 +32,41 @@ def _noise(targets: Targets, leads: int) -> FloatArray:
     return np.stack([noise, -noise], axis=-1).reshape(leads, len(east), MEMBERS).astype(np.float32)
 
 
-def draw_levels(targets: Targets, correlation: FloatArray) -> FloatArray:
-    """The probability that each member takes, with shape (leads, targets, MEMBERS).
+def draw_scores(targets: Targets, correlation: FloatArray) -> FloatArray:
+    """The normal score that each member takes, with shape (leads, targets, MEMBERS).
 
     `correlation` has shape (leads, targets): that of each lead's error with the one before.
     """
     scores = _noise(targets, len(correlation)).copy()
-    kept = correlation.astype(np.float32)[..., None]
+    _correlate(scores, np.broadcast_to(correlation, scores.shape[:2]).astype(np.float32, "C"))
+    return scores
+
+
+@compiled
+def _correlate(scores: FloatArray, correlation: FloatArray) -> None:
     for lead in range(1, len(scores)):
-        scores[lead] = kept[lead] * scores[lead - 1] + np.sqrt(1 - kept[lead] ** 2) * scores[lead]
-    return ndtr(scores)
+        for target in range(scores.shape[1]):
+            kept, own, before = (
+                correlation[lead, target],
+                scores[lead, target],
+                scores[lead - 1, target],
+            )
+            new = np.sqrt(np.float32(1) - kept * kept)
+            for k in range(len(own)):
+                own[k] = kept * before[k] + new * own[k]
 
 
-def draw_members(value: FloatArray, quantiles: FloatArray, levels: FloatArray) -> FloatArray:
-    """The members at these `levels`, with shape (leads, series, members). All start at `value`."""
-    members = at_levels(quantiles, levels)
+def draw_members(value: FloatArray, quantiles: FloatArray, scores: FloatArray) -> FloatArray:
+    """The members at these `scores`, with shape (leads, series, members). All start at `value`."""
+    members = at_scores(quantiles, scores)
     members[0] = value[0][:, None]
     return members
 
 
-def evenly(levels: FloatArray) -> FloatArray:
-    """Evenly spaced levels in the same order along the last axis, so that few members are fair."""
-    return (levels.argsort(kind="stable").argsort(kind="stable") + 0.5) / levels.shape[-1]
+def evenly(scores: FloatArray) -> FloatArray:
+    """Those of evenly spaced levels in the same order along the last axis, for few members."""
+    count, found = scores.shape[-1], np.empty(scores.shape, np.float32)
+    order = scores.reshape(-1, count).argsort(kind="stable")
+    spaced = ndtri((np.arange(count) + 0.5) / count)
+    found.reshape(-1, count)[np.arange(len(order))[:, None], order] = spaced
+    return found

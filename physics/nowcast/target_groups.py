@@ -35,6 +35,7 @@ class Group:
     copies: IntArray | None = None
 
 
+@site_cache(8)
 def fast_inputs(model: SiteModel, band: str) -> IntArray:
     """The input sensors of DNI, GHI or power that can verify a nowcast. Power gives GHI too."""
     sensors = model.sensors

@@ -10,6 +10,7 @@ from ..geometry.grid import Grid
 from ..model import SiteModel
 from ..network.kriging import has_maps
 from ..numerics.caching import site_cache
+from ..numerics.compiled import compiled
 
 SQUARES = (100, 500, 1000, 2000)
 """The sides, in metres, of the squares around the origin in which nowcasts meet the shadow maps."""
@@ -22,21 +23,39 @@ class Means:
 
     def __init__(self, sets: Sequence[IntArray]) -> None:
         self.sizes = np.array([len(cells) for cells in sets], int)
-        self._cells = np.concatenate([np.empty(0, int), *sets])
-        self._starts = (np.cumsum(self.sizes) - self.sizes)[self.sizes > 0]
+        self.cells = np.concatenate([np.empty(0, int), *sets]).astype(np.uint32)
+        """All sets' cells, one set after another."""
+        self._in_turn, self._least = np.arange(len(self.cells), dtype=np.uint32), 0
+        if self.cells.size:
+            self._least = int(self.cells.max()) + 1
 
     def __call__(self, image: Array) -> FloatArray:
-        return self.over(self.take(image))
+        return self._average(image, self.cells, self._least)
 
     def take(self, image: Array) -> Array:
         """The values of all sets' cells, one set after another."""
-        return image.ravel().take(self._cells)
+        return image.ravel().take(self.cells)
 
     def over(self, taken: Array) -> FloatArray:
         """Each set's mean, from values in the order that `take` gives."""
-        means, some = np.full(len(self.sizes), np.nan), self.sizes > 0
-        means[some] = np.add.reduceat(taken, self._starts, dtype=float) / self.sizes[some]
+        return self._average(taken, self._in_turn, len(self.cells))
+
+    def _average(self, values: Array, cells: Array, least: int) -> FloatArray:
+        if values.size < least:
+            raise IndexError(f"the sets reach beyond an image of {values.size} cells")
+        means = np.empty(len(self.sizes))
+        _average(values.ravel(), cells, self.sizes, means)
         return means
+
+
+@compiled
+def _average(values: Array, cells: Array, sizes: IntArray, means: FloatArray) -> None:
+    start = 0
+    for k in range(len(sizes)):
+        total = 0
+        for cell in cells[start : start + sizes[k]]:
+            total += values[cell]
+        means[k], start = total / sizes[k], start + sizes[k]
 
 
 class Targets:

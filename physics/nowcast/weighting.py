@@ -29,6 +29,11 @@ MEMORY, PRIOR_COUNT = 2400.0, 2.0
 first member counts as.
 """
 _LEAST_WEIGHT = 0.03
+_OTHERS = np.arange(len(MEMBERS)) > 0
+_TRUST = PRIOR_COUNT / 2 * (np.diag(_OTHERS * 1.0) + np.outer(_OTHERS, _OTHERS))
+"""What the prior adds to the errors' products: it counts against any weight but the first."""
+_RIDGE, _ONLY_THE_SUM = 1e-6 * np.eye(len(MEMBERS)), np.append(np.zeros(len(MEMBERS)), 1)
+_SHADED = np.uint8(CellFlag.SHADED)
 
 
 @dataclass(frozen=True)
@@ -54,7 +59,8 @@ class MemberErrors:
         if not leads.size:
             return self
         kept, known = math.exp((self.time - time) / MEMORY), np.isfinite(outcome + values[:, -1])
-        errors = np.nan_to_num((values[:, :-1] - outcome) / np.maximum(values[:, -1:], 1))
+        errors = (values[:, :-1] - outcome) / np.maximum(values[:, -1:], 1)
+        errors[np.isnan(errors)] = 0
         weights, products, counts = (
             worth(schedule, leads, known),
             kept * self.products,
@@ -66,18 +72,17 @@ class MemberErrors:
 
     def weights(self) -> FloatArray:
         """Each member's weight at each lead. At lead 0 the first has it all."""
-        count = len(MEMBERS)
-        found, away = np.zeros((len(self.counts), count)), np.eye(count)
-        found[:, 0], away[0] = 1, np.append(0, np.ones(count - 1))
-        for lead in np.flatnonzero(self.products[1:, 0, 0] > 1e-9) + 1:
-            products = self.products[lead] / self.products[lead, 0, 0]
-            prior = PRIOR_COUNT / self.counts[lead] * away.T @ away / 2
-            root = np.linalg.cholesky(products + prior + 1e-6 * np.eye(count)).T
-            # The least of a quadratic form over a simplex, but for its scale, is that over a cone.
-            own = nnls(np.vstack([root, np.ones(count)]), np.append(np.zeros(count), 1))[0]
-            own *= own >= _LEAST_WEIGHT * own.sum()
-            found[lead] = own / own.sum()
-        return found
+        found = np.zeros((len(self.counts), len(MEMBERS)))
+        found[:, 0], leads = 1, np.flatnonzero(self.products[1:, 0, 0] > 1e-9) + 1
+        products = self.products[leads] / self.products[leads, :1, :1]
+        products += _TRUST / self.counts[leads, None, None] + _RIDGE
+        # The least of a quadratic form over a simplex, but for its scale, is that over a cone.
+        systems = np.ones((len(leads), len(MEMBERS) + 1, len(MEMBERS)))
+        systems[:, :-1] = np.linalg.cholesky(products).swapaxes(1, 2)
+        for lead, system in zip(leads, systems, strict=True):
+            found[lead] = nnls(system, _ONLY_THE_SUM)[0]
+        found *= found >= _LEAST_WEIGHT * found.sum(axis=1, keepdims=True)
+        return found / found.sum(axis=1, keepdims=True)
 
 
 def persisted(present: LeadForecast, then: LeadSky, later: LeadSky) -> dict[str, Array]:
@@ -103,14 +108,18 @@ def mix(
     """
     bands, left = dict(best.bands), 1 - sum(weight for weight, _ in members)
     for name in sky.weights:
-        total = best.bands[name] * np.float32(left)
-        for weight, member in members:
-            total += member[name] * np.float32(weight)
-        bands[name] = (total + 0.5).astype(np.int16)
+        parts = [(weight, member[name]) for weight, member in members]
+        even = sum(weight * part for weight, part in parts if isinstance(part, float))
+        maps = [(weight, part) for weight, part in parts if not isinstance(part, float)]
+        total, share = best.bands[name], left
+        for weight, part in maps[1:]:
+            total, share = cv2.addWeighted(total, share, part, weight, 0, dtype=cv2.CV_32F), 1
+        weight, part = maps[0] if maps else (0, total)
+        bands[name] = cv2.addWeighted(total, share, part, weight, even, dtype=cv2.CV_16S)
     bands["dni_low"] = np.minimum(best.bands["dni_low"], bands["dni"])
     bands["dni_high"] = np.maximum(best.bands["dni_high"], bands["dni"])
-    shaded = (bands["dni"] < SHADED_BELOW * sky.sky.dni) * np.uint8(CellFlag.SHADED)
-    bands["flags"] = best.bands["flags"] & ~np.uint8(CellFlag.SHADED) | shaded
+    shaded = (bands["dni"] < math.ceil(SHADED_BELOW * sky.sky.dni)).view(np.uint8) * _SHADED
+    bands["flags"] = best.bands["flags"] & ~_SHADED | shaded
     means = {name: targets.means(bands[name]) for name in sky.weights}
     half_width = np.hypot(best.half_width, means["dni"] - best.means["dni"])
     return replace(best, bands=bands, means=means, half_width=half_width)

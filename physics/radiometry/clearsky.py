@@ -52,6 +52,7 @@ def _cleanest_beam(sun: Sun, altitude: float) -> float:
     return sun.dni_extra * (0.664 + 0.163 * math.exp(altitude / 8000))
 
 
+@site_cache(256)
 def ineichen(sun: Sun, altitude: float, turbidity: float) -> ClearSky:
     """The clear sky by Ineichen and Perez 2002, at an `altitude` in metres and a Linke `turbidity`.
 

@@ -9,15 +9,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...schemas.arrays import Array, BoolArray, FloatArray, IntArray
-from ...schemas.clock import DAY, nearest_tick
+from ...schemas.clock import DAY, MICRO, nearest_tick
 from ...schemas.flags import UNUSABLE
 from ...schemas.inputs import Readings
 from ...schemas.plants import POWER
-from ...schemas.site import Site
+from ...schemas.site import Site, Transposition
+from ..numerics.compiled import compiled
 from ..pv.meters import equivalent_ghi
 from ..pv.temperatures import Temperature, block_temperatures, read_thermometers
 from .clearsky import ClearSky, Turbidity, climatological_turbidity, ineichen, update_turbidity
-from .quality import QualityState, screen
+from .quality import QualityState, screen, screen_many
 from .sensors import Samples, Sensors
 from .sun import Sun, cos_zenith_at, sun_at
 from .transposition import decompose
@@ -26,6 +27,7 @@ AT_TICK = 1.0
 """Readings within this many seconds of a tick are averaged into its value."""
 
 
+_UNUSABLE, _NO_BLOCKS = np.uint16(UNUSABLE), np.empty((2, 0))
 _ONE_SUN = 30
 """Readings of power within so many seconds are turned into GHI under one position of the sun."""
 _FAST_LOGGER, _SLOW_ERROR, _LEAST_COS_ZENITH = 5, 0.25, 0.05
@@ -125,47 +127,49 @@ class Screened:
 
 
 def measure_conditions(
-    state: RadiometryState, site: Site, sensors: Sensors, time: int, readings: Sequence[Readings]
+    state: RadiometryState,
+    site: Site,
+    sensors: Sensors,
+    time: int,
+    readings: Sequence[Readings],
+    transposition: Transposition | None = None,
 ) -> tuple[RadiometryState, Screened, Conditions]:
-    """Run the quality control on a tick's readings, and sum up those of the input stations."""
+    """Run the quality control on a tick's readings, and sum up those of the input stations.
+
+    Power is turned into GHI by the `transposition` model, which by default is the site file's.
+    """
     place, sun = site.site, sun_at(site.site, time)
-    thermometers = read_thermometers(state.temperatures, site, time, readings)
-    logged, temperatures = sensors.flatten(readings), block_temperatures(thermometers, site)
-    samples = _power_as_ghi(state, site, sensors, time, logged, temperatures)
+    logged = samples = sensors.flatten(readings)
+    thermometers, temperatures = state.temperatures, _NO_BLOCKS
+    if site.blocks:
+        thermometers = read_thermometers(thermometers, site, time, readings)
+        temperatures = block_temperatures(thermometers, site)
+    if sensors.plants.meters.size:
+        model = transposition or site.maps.transposition or "perez-driesse"
+        samples = _power_as_ghi(state, site, sensors, time, logged, temperatures, model)
     cos_zenith = cos_zenith_at(place, time, samples.middle)
     quality, flags = state.quality, np.empty(0, np.uint16)
     if samples.value.size:
         quality, flags = screen(quality, sensors, samples, cos_zenith, sun, time)
-    usable = flags & UNUSABLE == 0
-    sensor, middle = samples.sensor[usable], samples.middle[usable]
-    value = np.maximum(samples.value[usable].astype(float), 0)
+    usable = flags & _UNUSABLE == 0
 
-    last_value, last_middle = state.last_value.copy(), state.last_middle.copy()
-    last_value[samples.sensor] = np.nan
-    last_value[sensor], last_middle[sensor] = value, middle
-    off = np.abs(middle - time)
-    closest = np.full(sensors.count, np.inf)
-    np.minimum.at(closest, sensor, off)
-    near = off <= np.maximum(closest[sensor], AT_TICK)
-    now, when = (sensors.mean(sensor[near], column[near]) for column in (value, middle))
+    def sum_up(of: Samples) -> FloatArray:
+        found = np.full((6, sensors.count), np.nan)
+        found[4], found[5] = state.last_value, state.last_middle
+        _sum_up(of.sensor, of.value, of.middle, usable, time, sensors.period, found)
+        return found
+
+    now, when, mean, spread, last_value, last_middle = sum_up(samples)
     as_logged = None
     if samples is not logged:
-        at_tick = sensors.mean(sensor[near], np.maximum(logged.value[usable][near], 0))
+        watts = np.where(np.isnan(mean), np.nan, sum_up(logged)[0])
+        at_tick = np.where(sensors.quantity == POWER, watts, now)
         as_logged = Screened(logged, flags, usable, cos_zenith, at_tick)
-    # A logger slower than the ticks stands until its next reading is due.
-    standing = np.isnan(now) & (time - last_middle < 1.5 * sensors.period)
-    now, when = np.where(standing, last_value, now), np.where(standing, last_middle, when)
-
-    if as_logged:
-        as_logged.at_tick[:] = np.where(sensors.quantity == POWER, as_logged.at_tick, now)
-
-    mean = sensors.mean(sensor, value)
-    spread = np.sqrt(sensors.mean(sensor, (value - mean[sensor]) ** 2))
     stations = _stations(site, sensors, time, sun, now, when, spread)
     turbidity = state.turbidity
     # With GHI and DHI in place of a pyrheliometer, their difference serves.
     fresh = np.isfinite(stations.dni) & np.isfinite(mean[sensors.station_sensor])
-    if fresh.any():
+    if np.count_nonzero(fresh):
         k = int(np.argmax(np.where(fresh, stations.dni, -1)))
         beam, _, level = sensors.stations[k]
         variation = (
@@ -193,6 +197,46 @@ def measure_conditions(
     )
 
 
+@compiled
+def _sum_up(
+    sensor: IntArray,
+    value: FloatArray,
+    middle: FloatArray,
+    usable: BoolArray,
+    time: int,
+    period: FloatArray,
+    found: FloatArray,
+) -> None:
+    """Put each sensor's figures for the tick at `time` into the rows of `found`.
+
+    They are its value at the tick and the time of that, its readings' mean and standard deviation,
+    and its last reading and the time of that. The last two rows come with the earlier ones.
+    """
+    sums = np.zeros((len(period), 7))
+    sums[:, 0] = np.inf
+    for k in range(len(sensor)):
+        s, reading = sensor[k], max(np.float64(value[k]), 0.0)
+        if usable[k]:
+            found[4, s], found[5, s] = reading, middle[k]
+            sums[s, 0] = min(sums[s, 0], abs(middle[k] - time))
+            sums[s, 1], sums[s, 2] = sums[s, 1] + 1, sums[s, 2] + reading
+        elif not sums[s, 1]:
+            found[4, s] = np.nan
+    for k in range(len(sensor)):
+        s, reading = sensor[k], max(np.float64(value[k]), 0.0)
+        if usable[k]:
+            sums[s, 3] += (reading - sums[s, 2] / sums[s, 1]) ** 2
+            if abs(middle[k] - time) <= max(sums[s, 0], AT_TICK):
+                sums[s, 4], sums[s, 5] = sums[s, 4] + 1, sums[s, 5] + reading
+                sums[s, 6] += middle[k]
+    for s in range(len(period)):
+        found[0, s], found[1, s] = sums[s, 5] / sums[s, 4], sums[s, 6] / sums[s, 4]
+        found[2, s], found[3, s] = sums[s, 2] / sums[s, 1], math.sqrt(sums[s, 3] / sums[s, 1])
+        # A logger slower than the ticks stands until its next reading is due.
+        if not sums[s, 1] and time - found[5, s] < 1.5 * period[s]:
+            found[0, s], found[1, s] = found[4, s], found[5, s]
+
+
 def _power_as_ghi(
     state: RadiometryState,
     site: Site,
@@ -200,12 +244,10 @@ def _power_as_ghi(
     time: int,
     samples: Samples,
     temperatures: FloatArray,
+    transposition: Transposition,
 ) -> Samples:
     """The samples, with each reading of power replaced by the GHI that would give it."""
-    plants = sensors.plants
-    if not plants.meters.size:
-        return samples
-    value, place = samples.value.copy(), site.site
+    value, place, plants = samples.value.copy(), site.site, sensors.plants
     fresh = time - state.last_middle < 1.5 * np.maximum(sensors.period, site.maps.period)
     dhi = _mean(state.last_value[(sensors.quantity == "dhi") & sensors.is_input & fresh])
     own = np.flatnonzero(np.isin(samples.sensor, plants.meters) & np.isfinite(value))
@@ -220,7 +262,7 @@ def _power_as_ghi(
             ineichen(sun, place.altitude, state.turbidity.value),
             dhi,
             temperatures,
-            site.maps.transposition or "perez-driesse",
+            transposition,
         )
     return replace(samples, value=value)
 
@@ -228,25 +270,42 @@ def _power_as_ghi(
 def screen_ticks(
     state: QualityState, site: Site, sensors: Sensors, readings: Sequence[Readings]
 ) -> tuple[QualityState, Samples, Array]:
-    """Run only the quality control, on the readings of many ticks. It gives each sample's flags."""
-    samples = sensors.flatten(readings)
-    ticks = nearest_tick(
-        samples.time + np.maximum(2 * sensors.to_middle, 0)[samples.sensor], site.maps.period
-    )
-    order, flags = np.argsort(ticks, kind="stable"), np.empty(len(ticks), np.uint16)
-    for own in np.split(order, np.flatnonzero(np.diff(ticks[order])) + 1) if order.size else ():
-        time, some = int(ticks[own[0]]), Samples(*(part[own] for part in vars(samples).values()))
-        cos_zenith = cos_zenith_at(site.site, time, some.middle)
+    """Run only the quality control, on the readings of many ticks. It gives each sample's flags.
+
+    Power is turned into GHI without any weather, so for a site with meters `measure_conditions` is
+    more exact.
+    """
+    samples, period = sensors.flatten(readings), site.maps.period
+    known = samples.time + np.maximum(2 * sensors.to_middle, 0)[samples.sensor]
+    order = slice(None) if (known[1:] >= known[:-1]).all() else np.argsort(known, kind="stable")
+    known, ordered = known[order], Samples(*(part[order] for part in vars(samples).values()))
+    if not known.size:
+        return state, samples, np.empty(0, np.uint16)
+    first, last = (nearest_tick(int(known[k]), period) for k in (0, -1))
+    times = np.arange(first, last + 1, period)
+    ends = known.searchsorted((2 * times + period) * (MICRO // 2))
+    counts, found = np.diff(ends, prepend=0), []
+    times, ends, counts = times[counts > 0], ends[counts > 0], counts[counts > 0]
+    together = times if sensors.plants.meters.size else times // DAY
+    for own in np.split(np.arange(len(times)), np.flatnonzero(np.diff(together)) + 1):
+        ticks, rows = times[own].tolist(), slice(ends[own[0]] - counts[own[0]], ends[own[-1]])
+        some = Samples(*(part[rows] for part in vars(ordered).values()))
         if sensors.plants.meters.size:
-            unknown = RadiometryState.fresh(site, time)
-            some = _power_as_ghi(unknown, site, sensors, time, some, block_temperatures({}, site))
-        state, flags[own] = screen(state, sensors, some, cos_zenith, sun_at(site.site, time), time)
+            unknown = RadiometryState.fresh(site, ticks[0])
+            weather = block_temperatures({}, site), site.maps.transposition or "perez-driesse"
+            some = _power_as_ghi(unknown, site, sensors, ticks[0], some, *weather)
+        cos_zenith = cos_zenith_at(site.site, ticks[0], some.middle)
+        suns = [sun_at(site.site, time) for time in ticks]
+        state, flags = screen_many(state, sensors, some, cos_zenith, suns, ticks, counts[own])
+        found.append(flags)
+    flags = np.empty(len(known), np.uint16)
+    flags[order] = np.concatenate(found)
     return state, samples, flags
 
 
 def _mean(values: FloatArray) -> float:
     known = values[np.isfinite(values)]
-    return float(known.mean()) if known.size else math.nan
+    return float(known.sum()) / known.size if known.size else math.nan
 
 
 def _stations(
@@ -258,24 +317,40 @@ def _stations(
     when: FloatArray,
     spread: FloatArray,
 ) -> Stations:
-    def components(values: FloatArray) -> FloatArray:
-        return np.append(values, np.nan)[sensors.stations].T
-
-    middle = np.fmax.reduce(components(when), axis=0)
-    cos_zenith = np.maximum(cos_zenith_at(site.site, time, middle), 0)
-    dni, dhi, ghi = components(now)
-    by_difference = np.maximum(ghi - dhi, 0) / np.where(
-        cos_zenith > _LEAST_COS_ZENITH, cos_zenith, np.nan
-    )
-    dni = np.where(np.isnan(dni), np.minimum(by_difference, sun.dni_extra), dni)
-    dhi = np.where(np.isnan(dhi), np.maximum(ghi - dni * cos_zenith, 0), dhi)
-    ghi = np.where(np.isnan(ghi), dni * cos_zenith + dhi, ghi)
-
-    beam_spread, _, level_spread = components(spread)
-    beam_error = np.fmax(beam_spread * sun.cos_zenith, level_spread)
-    slow = (sensors.period[sensors.station_sensor] > _FAST_LOGGER) | ~(np.abs(middle - time) <= 3)
-    beam_error = np.where(
-        slow | np.isnan(beam_error), _SLOW_ERROR * sun.dni_extra * sun.cos_zenith, beam_error
-    )
-    where = sensors.station_sensor
+    middle = np.fmax.reduce(np.append(when, np.nan)[sensors.stations], axis=1)
+    where, found = sensors.station_sensor, np.empty((4, len(middle)))
+    cos_zenith = cos_zenith_at(site.site, time, middle)
+    slow = (sensors.period[where] > _FAST_LOGGER) | ~(np.abs(middle - time) <= 3)
+    _close(sensors.stations, now, spread, cos_zenith, slow, sun.cos_zenith, sun.dni_extra, found)
+    dni, dhi, ghi, beam_error = found
     return Stations(sensors.cell[where], sensors.position[where], dni, dhi, ghi, beam_error, middle)
+
+
+@compiled
+def _close(
+    stations: IntArray,
+    now: FloatArray,
+    spread: FloatArray,
+    cosines: FloatArray,
+    slow: BoolArray,
+    cos_zenith: float,
+    dni_extra: float,
+    found: FloatArray,
+) -> None:
+    """Put each station's DNI, DHI, GHI and beam error into `found`. Two components give a third."""
+    for k in range(len(stations)):
+        beam, diffuse, level = stations[k, 0], stations[k, 1], stations[k, 2]
+        dni, dhi, ghi = _at(now, beam), _at(now, diffuse), _at(now, level)
+        cosine = np.maximum(cosines[k], 0.0)
+        if math.isnan(dni) and cosine > _LEAST_COS_ZENITH:
+            dni = np.minimum(np.maximum(ghi - dhi, 0.0) / cosine, dni_extra)
+        dhi = np.maximum(ghi - dni * cosine, 0.0) if math.isnan(dhi) else dhi
+        ghi = dni * cosine + dhi if math.isnan(ghi) else ghi
+        error = np.fmax(_at(spread, beam) * cos_zenith, _at(spread, level))
+        if slow[k] or math.isnan(error):
+            error = _SLOW_ERROR * dni_extra * cos_zenith
+        found[0, k], found[1, k], found[2, k], found[3, k] = dni, dhi, ghi, error
+
+
+def _at(values: FloatArray, sensor: int) -> float:
+    return values[sensor] if sensor >= 0 else np.nan

@@ -7,13 +7,16 @@ evidence against an input.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from ...schemas.arrays import Array, BoolArray, FloatArray, IntArray
 from ...schemas.flags import LOW_SUN_BELOW, SampleFlag
 from ..numerics.caching import site_cache
+from ..numerics.compiled import compiled
 from .sensors import QUANTITIES, Samples, Sensors
 from .sun import Sun
 
@@ -52,7 +55,7 @@ fine steps has repeated it this many times.
 """
 _EXPONENTS = np.array([{"dni": 0.2, "dhi": 0.35, "ghi": 1.1, "gti": 0.03}[q] for q in QUANTITIES])
 """Under a clear sky each goes about as cos(z) to this power. GTI may peak at any hour."""
-_GHI = QUANTITIES.index("ghi")
+_DNI, _DHI, _GHI = map(QUANTITIES.index, ("dni", "dhi", "ghi"))
 _TWILIGHT, _SUNLIT_ABOVE = 0.05, 600
 """What is added to cos(z) for the light at dusk, and the GHI over cos(z) that shows a beam."""
 NEIGHBOURS = 4
@@ -93,17 +96,44 @@ class QualityState:
     def fresh(cls, count: int) -> QualityState:
         return cls(*(np.full(count, np.nan) for _ in range(6)))
 
+    def packed(self) -> FloatArray:
+        """A copy with a row for each of its rows, in the order of the fields."""
+        *single, step, sun = vars(self).values()
+        unknown = np.full((2, len(self.held_value)), np.nan)
+        return np.concatenate([single, *(unknown if two is None else two for two in (step, sun))])
+
+
+_HELD, _SINCE, _READINGS, _FINEST, _DIM, _UNTIL, _LEAP, _RISE, _LEAST, _MOST = range(10)
+"""The rows of a packed state."""
+_STUCK, _OBSTRUCTED = SampleFlag.STUCK.value, SampleFlag.OBSTRUCTED.value
+
 
 def outside(
     limits: Limits, sensors: Sensors, samples: Samples, cos_zenith: FloatArray, dni_extra: float
 ) -> BoolArray:
     """Which samples break the `limits`, given the cosine of the solar zenith angle at each."""
-    lowest, a, b, c = np.array([limits[name] for name in QUANTITIES]).T[
-        :, sensors.kind[samples.sensor]
-    ]
-    return (samples.value < lowest) | (
-        samples.value > a * dni_extra * np.maximum(cos_zenith, 0) ** b + c
-    )
+    table, found = np.array([limits[q] for q in QUANTITIES], float), np.empty(len(cos_zenith), bool)
+    _outside(table, sensors.kind, samples.sensor, samples.value, cos_zenith, dni_extra, found)
+    return found
+
+
+@compiled
+def _outside(
+    limits: FloatArray,
+    kinds: IntArray,
+    sensor: IntArray,
+    value: FloatArray,
+    cos_zenith: FloatArray,
+    dni_extra: float,
+    found: BoolArray,
+) -> None:
+    kind, cosine, highest = -1, np.nan, np.nan
+    for k in range(len(found)):
+        if kinds[sensor[k]] != kind or cos_zenith[k] != cosine:
+            kind, cosine = kinds[sensor[k]], cos_zenith[k]
+            shape = max(cosine, 0.0) ** limits[kind, 2]
+            highest = limits[kind, 1] * dni_extra * shape + limits[kind, 3]
+        found[k] = value[k] < limits[kind, 0] or value[k] > highest
 
 
 def inconsistent(
@@ -128,123 +158,177 @@ def screen(
     time: int,
 ) -> tuple[QualityState, Array]:
     """The new state, and the SampleFlag bits of each of one tick's samples."""
-    value = samples.value
-    missing = np.isnan(value)
-    rare = outside(RARE, sensors, samples, cos_zenith, sun.dni_extra)
-    impossible = (
-        outside(POSSIBLE, sensors, samples, cos_zenith, sun.dni_extra) if rare.any() else rare
-    )
-    flags = missing * SampleFlag.MISSING.value | impossible * SampleFlag.IMPOSSIBLE.value
-    flags |= rare * SampleFlag.RARE.value
-
-    good = ~missing & ~impossible
-    state, stuck = _stuck(state, sensors, samples, good, cos_zenith)
-    mean = np.where(stuck, np.nan, sensors.mean(samples.sensor[good], value[good]))
-    dim_since, until = _obstruction(state, sensors, mean, sun, time)
-    obstructed = until > time
-
-    failed = np.zeros(sensors.count, bool)
-    mean_cosine = sensors.mean(samples.sensor[good], cos_zenith[good])
-    for triples, inputs in (pair for pair in sensors.triples if len(pair[0])):
-        dni, dhi, ghi = np.where(obstructed, np.nan, mean)[triples].T
-        bad = inconsistent(dni, dhi, ghi, mean_cosine[triples[:, 2]]) & np.isfinite(dni + dhi + ghi)
-        members = triples[bad].ravel()
-        failed[members[sensors.is_input[members] == inputs]] = True
-
-    verdict = stuck * SampleFlag.STUCK.value | obstructed * SampleFlag.OBSTRUCTED.value
-    verdict |= failed * SampleFlag.INCONSISTENT.value
-    flags |= verdict[samples.sensor] * ~missing
-    return replace(state, dim_since=dim_since, obstructed_until=until), flags.astype(np.uint16)
+    counts = np.array([len(cos_zenith)])
+    return screen_many(state, sensors, samples, cos_zenith, [sun], [time], counts)
 
 
-def _stuck(
-    state: QualityState, sensors: Sensors, samples: Samples, good: BoolArray, cos_zenith: FloatArray
-) -> tuple[QualityState, BoolArray]:
-    """The new state, and which sensors have held one value for longer than is to be expected."""
-    order = np.flatnonzero(good)[np.argsort(samples.sensor[good].astype(np.uint16), kind="stable")]
-    sensor, value, when = samples.sensor[order], samples.value[order], samples.middle[order]
-    first, before = np.ones(len(sensor) + 1, bool), np.empty(len(value))
-    first[1:-1], before[1:] = sensor[1:] != sensor[:-1], value[:-1]
-    first, last = first[:-1], first[1:]
-    before[first] = state.held_value[sensor[first]]
-    signed = value - before
-    step = np.abs(signed)
-    moved = step != 0
+def screen_many(
+    state: QualityState,
+    sensors: Sensors,
+    samples: Samples,
+    cos_zenith: FloatArray,
+    suns: Sequence[Sun],
+    times: Sequence[int],
+    counts: IntArray,
+) -> tuple[QualityState, Array]:
+    """The new state, and the SampleFlag bits of the samples of several ticks of one UTC day.
 
-    held, since, finest = (
-        a.copy() for a in (state.held_value, state.held_since, state.finest_step)
-    )
-    latest = np.full(sensors.count, np.nan)
-    held[sensor[last]], latest[sensor[last]] = value[last], when[last]
-    np.fmax.at(since, sensor[moved], when[moved])
-    np.fmin.at(finest, sensor[moved], step[moved])
-    readings = np.where(since == state.held_since, state.held_readings, 0)
-    readings = readings + np.bincount(sensor[when >= since[sensor]], minlength=sensors.count)
+    The samples come tick by tick, with so many `counts` in each.
+    """
+    missing, dni_extra = np.isnan(samples.value), suns[0].dni_extra
+    rare = outside(RARE, sensors, samples, cos_zenith, dni_extra)
+    flags, good = missing * np.uint16(SampleFlag.MISSING), ~missing
+    if np.count_nonzero(rare):
+        impossible = outside(POSSIBLE, sensors, samples, cos_zenith, dni_extra)
+        flags |= rare * np.uint16(SampleFlag.RARE) | impossible * np.uint16(SampleFlag.IMPOSSIBLE)
+        good &= ~impossible
 
-    unknown = np.full((2, sensors.count), np.nan)
-    leap, rise = steps = (unknown if state.held_step is None else state.held_step).copy()
-    sun = (unknown if state.held_cos_zenith is None else state.held_cos_zenith).copy()
-    earlier = np.where(first, rise[sensor], np.roll(signed, 1))
-    # Neither the end of a steady spell nor the return from one dark reading is a leap.
-    leaps = np.abs([signed, earlier, signed + earlier]).min(axis=0)
-    leap[sensor[moved]], rise[sensor[last]] = leaps[moved], signed[last]
-    sun[:, sensor[moved]] = cos_zenith[order[moved]]
-    now = unknown[1]
-    now[sensor[last]] = cos_zenith[order[last]]
-    sun = np.array([np.fmin(sun[0], now), np.fmax(sun[1], now)])
-
-    # Zero is a true and steady reading at night, and for DNI under any thick cloud.
-    patience = np.where(finest < FINE_STEP, STUCK_FINE, STUCK_COARSE)
-    stuck = (
-        (latest - since >= patience) & (readings >= STUCK_READINGS) & (np.abs(held) > _LEAST_STUCK)
-    )
-    if stuck.any():
-        least, most = np.maximum(sun, 0) + _TWILIGHT
-        diffuse = (sensors.kind == _GHI) & (held < _SUNLIT_ABOVE * least)
-        exponent = _EXPONENTS[np.where(diffuse, QUANTITIES.index("dhi"), sensors.kind)]
-        change = np.abs(held) * ((most / least) ** exponent - 1)
-        change /= np.where(
-            latest - since < 2 * STUCK_COARSE, 2, 1
-        )  # A cloud may offset it so long.
-        resolution = np.where(np.isnan(finest), np.where(held % 1, 0.1, 1), finest)
-        fine, resolution = resolution < FINE_STEP, np.maximum(resolution, FINE_STEP)
-        stuck &= (
-            (change >= STUCK_STEPS * np.minimum(resolution, COARSEST_STEP))
-            | (leap >= ABRUPT_STEPS * resolution)
-            | (fine & (readings >= FINE_READINGS))
-            | (sun[1] <= 0)
-        )
-    unchanged = state.dim_since, state.obstructed_until
-    return QualityState(held, since, readings, finest, *unchanged, steps, sun), stuck
+    memory, ticks = state.packed(), np.array([times, [sun.elevation for sun in suns]], float)
+    means = np.zeros((len(times), 5, sensors.count))
+    verdicts = np.zeros((len(times), sensors.count), np.uint16)
+    readings = counts, good, samples.sensor, samples.value, samples.middle, cos_zenith
+    _follow_sensors(memory, ticks, *readings, sensors.kind, *_neighbours(sensors), means, verdicts)
+    if any(len(triples) for triples, _ in sensors.triples):
+        verdicts |= _unclosed(sensors, np.where(verdicts, np.nan, means[:, 0]), means[:, 1])
+    if np.count_nonzero(verdicts):
+        flags |= verdicts[np.arange(len(times)).repeat(counts), samples.sensor] * ~missing
+    return QualityState(*memory[:_LEAP], memory[_LEAP:_LEAST], memory[_LEAST:]), flags
 
 
-@site_cache(8)
-def _neighbours(sensors: Sensors, valid: bytes) -> tuple[IntArray, FloatArray]:
-    """Each sensor's nearest neighbours among the `valid` ones, and their distances in metres."""
-    eligible = np.frombuffer(valid, bool) & (sensors.is_input | ~sensors.is_input[:, None])
+def _unclosed(sensors: Sensors, mean: FloatArray, cos_zenith: FloatArray) -> Array:
+    """The flag INCONSISTENT, from each sensor's means. All have shape (ticks, sensors)."""
+    found = np.zeros(mean.shape, np.uint16)
+    for triples, inputs in sensors.triples:
+        dni, dhi, ghi = mean.T[triples.T]
+        bad = inconsistent(dni, dhi, ghi, cos_zenith.T[triples[:, 2]])
+        station, tick = np.nonzero(bad & np.isfinite(dni + dhi + ghi))
+        if len(tick):
+            blamed = sensors.is_input[triples[station]] == inputs
+            found[tick[:, None], triples[station]] |= blamed * np.uint16(SampleFlag.INCONSISTENT)
+    return found
+
+
+@site_cache(2)
+def _neighbours(sensors: Sensors) -> tuple[IntArray, FloatArray]:
+    """For each sensor, the pyranometers that may judge it, nearest first, and their distances.
+
+    Each row ends with those that may not, whose distance is infinite.
+    """
+    eligible = (sensors.kind == _GHI) & (sensors.is_input | ~sensors.is_input[:, None])
     np.fill_diagonal(eligible, False)
     distance = np.where(eligible, sensors.distance, np.inf)
-    nearest = np.argsort(distance, axis=1, kind="stable")[:, :NEIGHBOURS]
+    nearest = np.argsort(distance, axis=1, kind="stable")
     return nearest, np.take_along_axis(distance, nearest, axis=1)
 
 
-def _obstruction(
-    state: QualityState, sensors: Sensors, mean: FloatArray, sun: Sun, time: int
-) -> tuple[FloatArray, FloatArray]:
-    """Since when each pyranometer is darker than its neighbours, and until when it is flagged."""
-    until = state.obstructed_until
-    if sun.elevation < LOW_SUN_BELOW:
-        return np.full(sensors.count, np.nan), until
-    level = (sensors.kind == _GHI) & np.isfinite(mean)
-    nearest, away = _neighbours(sensors, (level & ~(until > time)).tobytes())
-    darkest = np.where(np.isfinite(away), mean[nearest], np.inf).min(axis=1)
-    reach = away[:, 2] if sensors.count > 2 else np.full(sensors.count, np.inf)
-    judged = level & np.isfinite(reach) & (darkest > _LEAST_NEIGHBOUR)
+@compiled
+def _follow_sensors(
+    memory: FloatArray,
+    ticks: FloatArray,
+    counts: IntArray,
+    good: BoolArray,
+    sensor: IntArray,
+    value: FloatArray,
+    when: FloatArray,
+    cos_zenith: FloatArray,
+    kind: IntArray,
+    nearest: IntArray,
+    away: FloatArray,
+    means: FloatArray,
+    verdicts: Array,
+) -> None:
+    """Update the packed state tick by tick, and flag the stuck and the obstructed in `verdicts`.
 
-    dim = judged & (mean < OBSTRUCTED_BELOW * darkest)
-    dim_since = np.where(dim, np.fmin(state.dim_since, time), np.nan)
-    dim_since = np.where(np.isnan(mean), state.dim_since, dim_since)
-    caught = dim & (time - dim_since >= reach / SLOWEST_SHADOW)
-    still = judged & (until > time) & (mean < FREE_ABOVE * darkest)
-    blind = (sensors.quantity != "dni") & (mean < 1) & (sun.elevation > _BLIND_ABOVE)
-    return dim_since, np.where(caught | still | blind, time + FREE_AFTER, until)
+    `ticks` holds their times and the sun's elevations. For each tick and sensor, `means` gets the
+    mean reading, the mean cosine of the zenith angle, their count, the last one's index, and the
+    mean again unless it is obstructed.
+    """
+    start = 0
+    for tick in range(len(counts)):
+        own = means[tick]
+        for k in range(start, start + counts[tick]):
+            if good[k]:
+                s = sensor[k]
+                own[0, s], own[1, s] = own[0, s] + value[k], own[1, s] + cos_zenith[k]
+                own[2, s], own[3, s] = own[2, s] + 1, k
+                _add_reading(memory, s, value[k], when[k], cos_zenith[k])
+        start += counts[tick]
+        for s in range(len(kind)):
+            own[0, s], own[1, s] = own[0, s] / own[2, s], own[1, s] / own[2, s]
+            if own[2, s]:
+                last = int(own[3, s])
+                memory[_LEAST, s] = np.fmin(memory[_LEAST, s], cos_zenith[last])
+                memory[_MOST, s] = np.fmax(memory[_MOST, s], cos_zenith[last])
+                if _is_stuck(memory, s, kind[s], when[last]):
+                    own[0, s], verdicts[tick, s] = np.nan, _STUCK
+        time, elevation = ticks[0, tick], ticks[1, tick]
+        for s in range(len(kind)):
+            own[4, s] = np.nan if memory[_UNTIL, s] > time else own[0, s]
+        for s in range(len(kind)):
+            if elevation < LOW_SUN_BELOW:
+                memory[_DIM, s] = np.nan
+            elif not math.isnan(own[0, s]):
+                dark = kind[s] == _GHI and _is_darker(memory, s, time, own, nearest, away)
+                if dark or (kind[s] != _DNI and own[0, s] < 1 and elevation > _BLIND_ABOVE):
+                    memory[_UNTIL, s] = time + FREE_AFTER
+            if memory[_UNTIL, s] > time:
+                verdicts[tick, s] |= _OBSTRUCTED
+
+
+def _add_reading(memory: FloatArray, s: int, value: float, when: float, cos_zenith: float) -> None:
+    step, earlier = value - memory[_HELD, s], memory[_RISE, s]
+    if step != 0:
+        if not when <= memory[_SINCE, s]:
+            memory[_SINCE, s], memory[_READINGS, s] = when, 0
+        memory[_FINEST, s] = np.fmin(memory[_FINEST, s], abs(step))
+        # Neither the end of a steady spell nor the return from one dark reading is a leap.
+        leap = min(abs(step), abs(earlier), abs(step + earlier))
+        memory[_LEAP, s] = np.nan if math.isnan(step + earlier) else leap
+        memory[_LEAST, s] = memory[_MOST, s] = cos_zenith
+    memory[_HELD, s], memory[_RISE, s] = value, step
+    memory[_READINGS, s] += when >= memory[_SINCE, s]
+
+
+def _is_stuck(memory: FloatArray, s: int, kind: int, latest: float) -> bool:
+    """Whether a sensor has held one value for longer than is to be expected."""
+    held, finest, readings = memory[_HELD, s], memory[_FINEST, s], memory[_READINGS, s]
+    lasted = latest - memory[_SINCE, s]
+    patience = STUCK_FINE if finest < FINE_STEP else STUCK_COARSE
+    # Zero is a true and steady reading at night, and for DNI under any thick cloud.
+    if not (lasted >= patience and readings >= STUCK_READINGS and abs(held) > _LEAST_STUCK):
+        return False
+    least, most = max(memory[_LEAST, s], 0.0) + _TWILIGHT, max(memory[_MOST, s], 0.0) + _TWILIGHT
+    diffuse = kind == _GHI and held < _SUNLIT_ABOVE * least
+    change = abs(held) * ((most / least) ** _EXPONENTS[_DHI if diffuse else kind] - 1)
+    change /= 2 if lasted < 2 * STUCK_COARSE else 1  # A cloud may offset it so long.
+    if math.isnan(finest):
+        finest = 0.1 if held % 1 else 1.0
+    resolution = max(finest, FINE_STEP)
+    return (
+        change >= STUCK_STEPS * min(resolution, COARSEST_STEP)
+        or memory[_LEAP, s] >= ABRUPT_STEPS * resolution
+        or (finest < FINE_STEP and readings >= FINE_READINGS)
+        or memory[_MOST, s] <= 0
+    )
+
+
+def _is_darker(
+    memory: FloatArray, s: int, time: float, means: FloatArray, nearest: IntArray, away: FloatArray
+) -> bool:
+    """Whether a pyranometer has been darker than its neighbours for longer than a shadow lasts.
+
+    The first row of `means` holds each sensor's mean, and the last the same for free ones alone.
+    """
+    found, darkest, reach = 0, np.inf, np.inf
+    for k in range(away.shape[1]):
+        if found == NEIGHBOURS or away[s, k] == np.inf:
+            break
+        if not math.isnan(means[4, nearest[s, k]]):
+            found, darkest = found + 1, min(darkest, means[4, nearest[s, k]])
+            reach = away[s, k] if found == 3 else reach
+    judged = found >= 3 and darkest > _LEAST_NEIGHBOUR
+    dim = judged and means[0, s] < OBSTRUCTED_BELOW * darkest
+    memory[_DIM, s] = np.fmin(memory[_DIM, s], time) if dim else np.nan
+    if dim and time - memory[_DIM, s] >= reach / SLOWEST_SHADOW:
+        return True
+    return judged and memory[_UNTIL, s] > time and means[0, s] < FREE_ABOVE * darkest

@@ -18,6 +18,7 @@ SAME_STATION = 8.0
 """Sensors within this many metres of each other stand under the same shadow."""
 COMPONENTS = ("dni", "dhi", "ghi")
 QUANTITIES = (*COMPONENTS, "gti")
+_NO_SAMPLES = np.empty(0, int), np.empty(0, np.int64), np.empty(0, np.float32)
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ class Sensors:
         self.cell = grid.index(self.position)
         self.distance = np.linalg.norm(self.position[:, None] - self.position, axis=2)
         self._span = np.array([(s.span.start, s.span.end) for s in sensors]).reshape(-1, 2).T
+        self._have_moved = bool(np.isfinite(self._span).any())
         self._index = {sensor.id: k for k, sensor in enumerate(sensors)}
         self._columns = lru_cache(64)(self._find_columns)
 
@@ -86,27 +88,29 @@ class Sensors:
         return whole[alike]
 
     def _find_columns(self, names: tuple[str, ...]) -> tuple[IntArray, IntArray]:
-        """The sensors among a logger's columns, and which those are. Others are left out."""
+        """The sensors among a logger's columns in their own order, and which columns those are."""
         index = np.array([self._index.get(name, -1) for name in names], int)
-        return index[index >= 0], np.flatnonzero(index >= 0)
+        columns = np.argsort(index, kind="stable")[np.count_nonzero(index < 0) :]
+        return index[columns], columns
 
     def flatten(self, readings: Sequence[Readings]) -> Samples:
         """The readings as samples, in the order of time and sensor however they arrived."""
-        parts: list[tuple[Array, Array, Array]] = [
-            (np.empty(0, int), np.empty(0, np.int64), np.empty(0, np.float32))
-        ]
+        parts: list[tuple[Array, Array, Array]] = []
         for block in readings:
             index, columns = self._columns(tuple(block.sensors))
             every = index[None].repeat(len(block.times), axis=0).ravel()
-            parts.append((every, block.times.repeat(len(index)), block.values[:, columns].ravel()))
-        sensor, time, value = (np.concatenate(column) for column in zip(*parts, strict=True))
-        in_order = len(readings) == 1 and (np.diff(index) > 0).all() and (np.diff(time) >= 0).all()
-        order = slice(None) if in_order else np.lexsort((sensor, time))
-        if np.isfinite(self._span).any():  # It has moved today, and these are from elsewhere.
+            values = block.values.take(columns, axis=1).ravel()
+            parts.append((every, block.times.repeat(len(index)), values))
+        if len(parts) == 1 and not np.count_nonzero(block.times[1:] <= block.times[:-1]):
+            sensor, time, value = parts[0]
+        else:
+            sensor, time, value = map(np.concatenate, zip(_NO_SAMPLES, *parts, strict=True))
+            order = np.lexsort((sensor, time))
+            sensor, time, value = sensor[order], time[order], value[order]
+        if self._have_moved:  # Some are from where a sensor stood at another time of the day.
             start, end = self._span[:, sensor] * MICRO
             value = np.where((start <= time) & (time < end), value, np.float32(np.nan))
-        sensor, time = sensor[order], time[order]
-        return Samples(sensor, time, (time + self.to_middle[sensor]) / MICRO, value[order])
+        return Samples(sensor, time, (time + self.to_middle[sensor]) / MICRO, value)
 
     def mean(self, sensor: IntArray, value: FloatArray) -> FloatArray:
         """Each sensor's mean of these values, NaN where it has none."""

@@ -38,8 +38,8 @@ class Sun:
     @property
     def slope(self) -> FloatArray:
         """Metres east and north for each metre up, towards a sun that is at least 2° high."""
-        east, north, up = unit_vector(self.azimuth, max(self.elevation, 2))
-        return np.array([east, north]) / up
+        azimuth, rise = math.radians(self.azimuth), math.tan(math.radians(max(self.elevation, 2)))
+        return np.array([math.sin(azimuth) / rise, math.cos(azimuth) / rise])
 
 
 @site_cache(8)
@@ -55,11 +55,13 @@ def _track(place: Place, day: int) -> tuple[FloatArray, FloatArray, float]:
     return seconds.astype(float), vectors, float(dni_extra)
 
 
-@site_cache(64)
+@site_cache(256)
 def sun_at(place: Place, seconds: float) -> Sun:
     """The sun at a place, at a time in seconds since 1970."""
     times, vectors, dni_extra = _track(place, int(seconds // DAY))
-    east, north, up = (float(np.interp(seconds, times, part)) for part in vectors)
+    step, share = divmod((seconds - float(times[0])) / _STEP, 1)
+    ends = vectors[:, int(step) : int(step) + 2].tolist()
+    east, north, up = (before + share * (after - before) for before, after in ends)
     azimuth = math.degrees(math.atan2(east, north)) % 360
     return Sun(azimuth, math.degrees(math.atan2(up, math.hypot(east, north))), dni_extra)
 

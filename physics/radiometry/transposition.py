@@ -1,6 +1,7 @@
 """Irradiance on horizontal and tilted planes, and the split of GHI into DNI and DHI."""
 
 import math
+from functools import cache
 
 import cv2
 import numpy as np
@@ -11,10 +12,15 @@ from ...schemas.site import Plane, Transposition
 from ..geometry.grid import Grid
 from ..geometry.pose import unit_vector
 from ..numerics.caching import site_cache
+from ..numerics.compiled import compiled
 from .clearsky import ClearSky
 from .sun import Sun
 
 _COS_85 = math.sin(math.radians(5))
+_ERBS_LOWEST, _ERBS_FLOOR = 3, 0.065
+"""As in pvlib: the sun's elevation below which Erbs gives no DNI, and the floor of the cosine of
+the zenith angle in the clearness index.
+"""
 
 
 CIRCUMSOLAR_PATCH = 200.0
@@ -148,11 +154,20 @@ def decompose(ghi: FloatArray, sun: Sun, clear: ClearSky) -> tuple[FloatArray, F
     than the clear sky's. So DNI stops at 110 % of that, and the rest is diffuse.
     """
     ghi = np.maximum(ghi, 0)
-    # pvlib asks for a day, only to look up the irradiance above the atmosphere.
-    scale = float(pvlib.irradiance.get_extra_radiation(1)) / sun.dni_extra
-    dni = pvlib.irradiance.erbs(ghi * scale, 90 - sun.elevation, 1)["dni"] / scale
-    dni = np.minimum(dni, MOST_BEAM * clear.dni)
+    if sun.elevation < _ERBS_LOWEST:
+        return 0.0 * ghi, ghi
+    direct = np.interp(ghi / (sun.dni_extra * max(sun.cos_zenith, _ERBS_FLOOR)), *_erbs())
+    dni = np.minimum(ghi * direct / sun.cos_zenith, MOST_BEAM * clear.dni)
     return dni, ghi - dni * sun.cos_zenith
+
+
+@cache
+def _erbs() -> tuple[FloatArray, FloatArray]:
+    """Clearness indices, and the share of GHI that pvlib's Erbs model makes direct at each."""
+    ends = np.add.outer([0.22, 0.8], [-1e-9, 1e-9]).ravel()  # The model has a step at both.
+    ghi = np.union1d(np.arange(0.0005, 0.8, 0.001), ends) * pvlib.irradiance.get_extra_radiation(1)
+    split = pvlib.irradiance.erbs(np.append(1e-9, ghi), 0, 1)
+    return split["kt"], split["dni"] / (split["dni"] + split["dhi"])
 
 
 def split_ghi(ghi: FloatArray, sun: Sun, clear: ClearSky, dhi: float | None) -> FloatArray:
@@ -160,3 +175,27 @@ def split_ghi(ghi: FloatArray, sun: Sun, clear: ClearSky, dhi: float | None) -> 
     if dhi is None:
         return decompose(ghi, sun, clear)[0]
     return np.clip((ghi - dhi) / max(sun.cos_zenith, LEAST_COS_ZENITH), 0, MOST_BEAM * clear.dni)
+
+
+def tabulated_beam(ghi: FloatArray, sun: Sun, clear: ClearSky, dhi: float | None) -> FloatArray:
+    """As `split_ghi`, by a table of 65 steps up to 1.6 times the clear sky's GHI."""
+    step, table = _beam_table(sun, clear, dhi)
+    ghi = np.ascontiguousarray(ghi, np.float32)
+    _look_up(table, np.float32(1 / step), ghi.ravel(), (found := np.empty_like(ghi)).ravel())
+    return found
+
+
+@site_cache(128)
+def _beam_table(sun: Sun, clear: ClearSky, dhi: float | None) -> tuple[float, FloatArray]:
+    step = (1.6 * clear.ghi + 1) / 64
+    return step, split_ghi(step * np.arange(65), sun, clear, dhi).astype(np.float32)
+
+
+@compiled
+def _look_up(table: FloatArray, scale: float, values: FloatArray, found: FloatArray) -> None:
+    last = np.float32(len(table) - 1)
+    for k in range(len(values)):
+        place = min(values[k] * scale, last) if values[k] > 0 else np.float32(0)
+        below = min(np.int32(place), len(table) - 2)
+        between = table[below] + (place - np.float32(below)) * (table[below + 1] - table[below])
+        found[k] = values[k] if np.isnan(values[k]) else between

@@ -81,7 +81,7 @@ def compare(
     value = samples.value[screened.usable]
 
     def tally(which: Array) -> FloatArray:
-        return np.stack(
+        return np.array(
             [np.bincount(sensor[which], w, sensors.count) for w in (value[which], None)]
         )
 
@@ -99,7 +99,7 @@ def compare(
     products, batches = {}, []
     absent = dict.fromkeys(state.products, np.full(sensors.count, np.nan))
     for source, now in sorted({**absent, **values}.items()):
-        this = np.stack([np.nan_to_num(now), np.isfinite(now)])
+        this = np.array([np.where(mapped := np.isfinite(now), now, 0), mapped])
         total = state.products.get(source, 0 * this) * same + this
         products[source] = np.where(closing, this, total)
         mean = np.where(
@@ -140,7 +140,7 @@ def compare(
 
 def _closing(model: SiteModel, closing: Array) -> Array:
     """Whose interval ends now: each sensor's, and then each spatial average's."""
-    return np.append(closing, [closing[own].all() for own in _averaged(model).values()])
+    return np.concatenate([closing, ~closing @ _members(model) == 0])
 
 
 def _fairer(instants: FloatArray, minutes: FloatArray) -> dict[str, Array]:
@@ -189,12 +189,17 @@ def _averaged(model: SiteModel) -> dict[str, Array]:
 
 def _with_averages(model: SiteModel, product: FloatArray, truth: FloatArray) -> FloatArray:
     """Append each band's spatial average to the pairs, which gives shape (2, sensors + bands)."""
-    pairs, known = np.stack([product, truth]), np.isfinite(product + truth)
-    averages = [
-        pairs[:, members & known].mean(axis=1) if (members & known).any() else np.full(2, np.nan)
-        for members in _averaged(model).values()
-    ]
-    return np.column_stack([pairs, *averages]).astype(np.float32)
+    members, pairs = _members(model), np.array([product, truth], float)
+    known = np.isfinite(pairs[0] + pairs[1])
+    counts = known @ members
+    averages = np.where(known, pairs, 0) @ members / np.where(counts, counts, np.nan)
+    return np.concatenate([pairs, averages], axis=1).astype(np.float32)
+
+
+@site_cache(2)
+def _members(model: SiteModel) -> FloatArray:
+    """Shape (sensors, bands): 1 where a sensor is behind a band's spatial average, or else 0."""
+    return np.array([*_averaged(model).values()], float).T.copy()
 
 
 def _rows(

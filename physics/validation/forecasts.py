@@ -7,7 +7,7 @@ quantiles is an ensemble of that persistence plus each of the target's recent ch
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +17,7 @@ from ...schemas.clock import HOUR, MICRO
 from ...schemas.site import Nowcasts
 from ...schemas.tables import rows
 from ..nowcast.targets import Targets
+from ..numerics.caching import site_cache
 from .further_scores import COLUMNS, further_scores, further_sums
 from .probabilistic import (
     MIDDLES,
@@ -84,40 +85,44 @@ def verify(
     The result is the new state, the rows of `comparisons`, and the rows of `metrics`.
     """
     hour, metrics, sums = (time - 1) // HOUR * HOUR, [], dict(state.sums)
-    further, drop = dict(state.further), first_drops(settings, targets)
+    further = dict(state.further)
     if hour != state.hour:
         metrics, sums, further = close_hour(state, settings, targets), {}, {}
     pending, batches = list(state.pending), []
     leads = {k: lead for k, lead in due(pending, settings, time).items() if lead}
     for k in leads:
-        pending[k] = replace(pending[k], lowest=np.minimum(pending[k].lowest, observed))
+        lowest = np.minimum(pending[k].lowest, observed)
+        pending[k] = IssuedNowcast(**vars(pending[k]) | {"lowest": lowest})
     changes, reference = _persistence(state, settings, leads, time, observed)
-    for source in sorted({pending[k].source for k in leads}):
-        own = [(pending[k], lead) for k, lead in leads.items() if pending[k].source == source]
-        columns = {
-            name: np.array([getattr(issued, name)[lead] for issued, lead in own])
-            for name in ("value", "low", "high", "persistence", "warned")
-        }
-        columns["ramp"] = np.array([i.start - i.lowest >= drop for i, _ in own])
-        columns["observed"] = np.tile(observed.astype(np.float32), (len(own), 1))
-        known = np.isfinite(columns["value"] + columns["persistence"] + observed)
-        if known.any():
-            row, target = np.nonzero(known)
-            more = {name: of[known] for name, of in _of_quantiles(own, observed, reference).items()}
-            lead = np.array([lead for _, lead in own])[row]
-            columns = {name: column[known] for name, column in columns.items()}
-            found = sums_of(**columns)
-            total = np.zeros((len(settings.leads), len(observed), found.shape[1]))
-            total[lead, target] = found
-            sums[source] = total + sums.get(source, 0)
-            total = np.zeros((*total.shape[:2], len(COLUMNS)))
-            total[lead, target] = further_sums(more, len(lead))
-            further[source] = total + further.get(source, 0)
-            batches.append(
-                _rows("comparisons", settings, targets, time, source, lead, target, columns | more)
-            )
+    own = sorted(((pending[k], lead) for k, lead in leads.items()), key=lambda one: one[0].source)
+    columns = {n: at_leads(own, n) for n in ("value", "low", "high", "persistence", "warned")}
+    if own and (known := np.isfinite(columns["value"] + columns["persistence"] + observed)).any():
+        start, lowest = np.array([(issued.start, issued.lowest) for issued, _ in own]).swapaxes(
+            0, 1
+        )
+        columns["ramp"] = start - lowest >= first_drops(settings, targets)
+        row, target = np.nonzero(known)
+        columns = {name: column[known] for name, column in columns.items()}
+        columns["observed"] = observed.astype(np.float32)[target]
+        more = {name: of[known] for name, of in _of_quantiles(own, observed, reference).items()}
+        sources = [*dict.fromkeys(issued.source for issued, _ in own)]
+        source, lead = np.array([(sources.index(one.source), k) for one, k in own])[row].T
+        for totals, new in ((sums, sums_of(**columns)), (further, further_sums(more, len(row)))):
+            added = np.zeros((len(sources), len(settings.leads), len(observed), new.shape[1]))
+            added[source, lead, target] = new
+            for k in set(source.tolist()):
+                totals[sources[k]] = added[k] + totals.get(sources[k], 0)
+        names = pa.array(sources, pa.string()).take(pa.array(source))
+        batches = [
+            _rows("comparisons", settings, targets, time, names, lead, target, columns | more)
+        ]
     kept = tuple(issued for issued in pending if time - issued.time < settings.horizon)
     return VerificationState(kept, hour, sums, further, changes), batches, metrics
+
+
+def at_leads(nowcasts: Sequence[tuple[IssuedNowcast, int]], name: str) -> Array:
+    """One of the arrays of several nowcasts, each at the lead with its own index."""
+    return np.array([getattr(issued, name)[lead] for issued, lead in nowcasts])
 
 
 def first_drops(settings: Nowcasts, targets: Targets) -> FloatArray:
@@ -157,7 +162,7 @@ def _of_quantiles(
     for k, (issued, lead) in enumerate(own):
         if issued.quantiles is not None and issued.levels == levels:
             quantiles[k] = issued.quantiles[lead]
-    whole, written = np.split(quantiles, [len(MIDDLES)], axis=2)
+    whole, written = quantiles[..., : len(MIDDLES)], quantiles[..., len(MIDDLES) :]
     found = {
         "crps": crps(whole, observed),
         "crps_persistence": np.array([reference[lead] for _, lead in own]),
@@ -187,17 +192,23 @@ def _rows(
     settings: Nowcasts,
     targets: Targets,
     time: int,
-    source: str,
+    source: str | pa.Array,
     lead: Array,
     target: Array,
     columns: dict[str, Array],
 ) -> pa.RecordBatch:
-    texts = {"point": targets.names, "quantity": targets.band, "role": targets.role}
+    chosen = pa.array(np.ascontiguousarray(target))
     return rows(
         table,
         time=np.full(len(lead), time * MICRO),
         source=source,
-        lead=lead * settings.step,
-        **{name: pa.array(text).take(target) for name, text in texts.items()},
+        lead=(lead * settings.step).astype(np.int32),
+        **{name: column.take(chosen) for name, column in _labels(targets).items()},
         **columns,
     )
+
+
+@site_cache(2)
+def _labels(targets: Targets) -> dict[str, pa.Array]:
+    texts = {"point": targets.names, "quantity": targets.band, "role": targets.role}
+    return {name: pa.array(text, pa.string()) for name, text in texts.items()}

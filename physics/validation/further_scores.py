@@ -25,21 +25,21 @@ def further_sums(columns: Mapping[str, Any], count: int) -> FloatArray:
 
     A column that is missing counts for nothing.
     """
-
-    def column(name: str) -> FloatArray:
-        return np.asarray(columns[name], float) if name in columns else np.full(count, np.nan)
-
-    found = {name: column(name) for name in COLUMNS}
-    if "n_crps" not in columns:
-        error = column("minute_mean") - column("observed_mean")
-        found |= {"mean_minutes": column("observed_mean"), "rmse_minutes": error}
-        found |= {"n_minutes": np.isfinite(error) * 1.0, "n_crps": np.isfinite(found["crps"]) * 1.0}
-    sums = [
-        found[names[0]] * (found[name] ** (1 + name.startswith("rmse")) if k else 1)
-        for names in SETS
-        for k, name in enumerate(names)
-    ]
-    return np.nan_to_num(np.stack(sums, axis=-1))
+    given, sums = dict(columns), np.zeros((len(COLUMNS), count))
+    if "n_crps" not in given:
+        if "minute_mean" in given and "observed_mean" in given:
+            error = np.asarray(given["minute_mean"], float) - given["observed_mean"]
+            given |= {"mean_minutes": given["observed_mean"], "rmse_minutes": error}
+            given["n_minutes"] = np.isfinite(error)
+        if "crps" in given:
+            given["n_crps"] = np.isfinite(np.asarray(given["crps"], float))
+    for number, *means in (names for names in SETS if names[0] in given):
+        sums[COLUMNS.index(number)] = counts = np.asarray(given[number], float)
+        for name in (name for name in means if name in given):
+            mean = np.asarray(given[name], float)
+            sums[COLUMNS.index(name)] = counts * (mean * mean if name.startswith("rmse") else mean)
+    sums[np.isnan(sums)] = 0
+    return sums.T
 
 
 def further_scores(sums: FloatArray) -> dict[str, Array]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...schemas.arrays import FloatArray, IntArray
+from ..numerics.compiled import compiled
 
 MIDDLES = np.arange(1, 40, 2) / 40
 """The levels whose quantiles stand for a whole distribution, each for a twentieth of it."""
@@ -17,7 +18,7 @@ RECENT = 1800
 def pinball_loss(quantiles: FloatArray, levels: FloatArray, observed: FloatArray) -> FloatArray:
     """The mean pinball loss of quantiles at these `levels`, which are along the last axis."""
     error = observed[..., None] - quantiles
-    return np.maximum(levels * error, (levels - 1) * error).sum(axis=-1) / (len(levels) or np.nan)
+    return (error @ levels - np.minimum(error, 0).sum(axis=-1)) / (len(levels) or np.nan)
 
 
 def crps(quantiles: FloatArray, observed: FloatArray) -> FloatArray:
@@ -27,10 +28,23 @@ def crps(quantiles: FloatArray, observed: FloatArray) -> FloatArray:
 
 def ensemble_crps(members: FloatArray, observed: FloatArray) -> FloatArray:
     """The CRPS of the members along the last axis, of which those that are NaN are left out."""
-    members, count = np.sort(members), np.isfinite(members).sum(axis=-1, keepdims=True)
-    count = np.where(count > 0, count, np.nan)
-    error, levels = observed[..., None] - members, (np.arange(members.shape[-1]) + 0.5) / count
-    return 2 * np.nansum(np.maximum(levels * error, (levels - 1) * error), axis=-1) / count[..., 0]
+    found = np.empty(members.shape[:-1])
+    ordered = np.sort(members).reshape(found.size, members.shape[-1])
+    _ensemble_crps(ordered, (np.zeros_like(found) + observed).ravel(), found.ravel())
+    return found
+
+
+@compiled
+def _ensemble_crps(members: FloatArray, observed: FloatArray, found: FloatArray) -> None:
+    """Each row of `members` is sorted, with NaN last."""
+    for row in range(len(members)):
+        count, total = members.shape[1], 0.0
+        while count and np.isnan(members[row, count - 1]):
+            count -= 1
+        for k in range(count):
+            error = observed[row] - members[row, k]
+            total += error * (k + 0.5 - (count if error < 0 else 0))
+        found[row] = 2 * total / count**2
 
 
 def probability_of(quantiles: FloatArray, observed: FloatArray) -> FloatArray:

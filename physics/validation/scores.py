@@ -27,7 +27,7 @@ def sums_of(value: FloatArray, observed: FloatArray, **forecast: Array) -> Float
         terms.append((forecast["persistence"].astype(float) - observed) ** 2)
         terms.append(np.where(np.isnan(low), np.nan, (low <= observed) & (observed <= high)))
         terms += [ramp * 1.0, ramp * warned * 1.0, (1.0 - ramp) * warned]
-    return np.where(np.isfinite(error)[..., None], np.stack(terms, axis=-1), 0)
+    return np.moveaxis(np.where(np.isfinite(error), np.array(terms), 0), 0, -1)
 
 
 def scores(sums: FloatArray) -> dict[str, Array]:
