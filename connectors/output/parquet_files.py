@@ -14,6 +14,7 @@ from ...schemas.errors import SunfieldError, Unavailable
 from ...schemas.tables import COMPACTED_VERSION, TILED
 from ..storage.retrying import is_failed_read
 from ..storage.store import Store
+from .flat_writer import write_flat
 from .page_writer import write_tiles
 
 TILE_PLACE = ("source", "west", "north", "resolution", "width", "height")
@@ -83,7 +84,8 @@ def _in_time_order(rows: pa.Table) -> pa.Table:
 
 def encode(schema: pa.Schema, groups: list[pa.Table]) -> memoryview:
     """A Parquet file with a row group for each of `groups`."""
-    write_groups(file := io.BytesIO(), schema, lambda: groups)
+    if not write_flat(file := io.BytesIO(), schema, groups):
+        write_groups(file := io.BytesIO(), schema, lambda: groups)
     return file.getbuffer()
 
 
@@ -114,6 +116,6 @@ def write_groups(
         write_batch_size=1 << 16,
     ) as writer:
         for group in groups():
-            writer.write_table(with_columns(schema, group))
+            writer.write_table(with_columns(schema, group).combine_chunks())
         if keys := footer():
             writer.add_key_value_metadata(dict(keys))

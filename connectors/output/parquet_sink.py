@@ -33,14 +33,19 @@ from .file_names import (
     is_stray,
     start_of,
 )
+from .page_writer import encode_tiles
 from .parquet_files import encode, regroup
 from .retention import pruned_before
 from .tile_index import TileIndex
-from .tiling import map_tiles
+from .tiling import Tiles, as_table, cut_tiles, map_tiles
 
 _KEYS = {"samples": ("sensor",), "rejects": ("origin", "cause")}
 """What tells apart rows with one `time` that may be written at different moments."""
-_schema = site_cache(2 * len(TABLES))(table_schema)
+
+
+@site_cache(2 * len(TABLES))
+def _schema(table: str, model: SiteModel) -> pa.Schema:
+    return table_schema(table, model.bands, model.crs, model.site.site)
 
 
 def file_span(site: Site, tick: int) -> Span:
@@ -152,7 +157,7 @@ class DaySink:
                 TileIndex(self._out, table, self._site).update(folder)
 
     def _schema(self, table: str) -> pa.Schema:
-        return _schema(table, self._model.bands, self._model.crs, self._model.site.site)
+        return _schema(table, self._model)
 
     def _folders(self, table: str, span: Span | None = None) -> Iterator[str]:
         """The date folders that a span touches. By default, all that may hold the day's rows."""
@@ -178,26 +183,31 @@ class DaySink:
 
     def _write_nowcasts(self, time: int, nowcasts: dict[str, list[Bands]]) -> None:
         """At once, in a file of their own: they are large, and soon out of date."""
-        schema, tiles, made = self._schema("nowcasts"), [], dict[tuple[int, ...], list[pa.Table]]()
+        tiles, made = list[Tiles](), dict[tuple[int, ...], list[Tiles]]()
         for source, maps in nowcasts.items():
             if source not in self._model.site.nowcasts.sources:
                 continue
             if twins := made.get(key := tuple(map(id, maps))):  # `fused` may be one source alone.
-                at = schema.names.index("source")
-                tiles += [t.set_column(at, "source", pa.repeat(source, len(t))) for t in twins]
+                tiles += [one | {"source": (source,) * len(one["time"])} for one in twins]
             else:
                 made[key] = list(self._nowcast_tiles(time, source, maps))
                 tiles += made[key]
-        self._write_by_date("nowcasts", time, tiles)
+        if tiles and (path := self._path("nowcasts", time // DAY, time)):
+            schema = self._schema("nowcasts")
+            encoded = encode_tiles(schema, tiles)
+            self._write(
+                "nowcasts", path, encoded or encode(schema, [as_table(schema, t) for t in tiles])
+            )
+            self.written.append(path)
 
-    def _nowcast_tiles(self, time: int, source: str, maps: list[Bands]) -> Iterator[pa.Table]:
+    def _nowcast_tiles(self, time: int, source: str, maps: list[Bands]) -> Iterator[Tiles]:
         settings, finest = self._model.site.nowcasts, self._model.nowcast_terrain.grid
         by_grid = defaultdict[Grid, dict[int, Bands]](dict)
         for lead, bands in zip(settings.leads, maps, strict=True):
             grid = grid_at(finest, lead) if settings.coarsen else finest
             by_grid[grid][lead] = round_to(coarsen(bands, grid), settings.precision)
         for grid, by_lead in by_grid.items():
-            yield from map_tiles(
+            yield from cut_tiles(
                 self._schema("nowcasts"),
                 grid,
                 source,
@@ -209,7 +219,7 @@ class DaySink:
 
     def _write_rows(self, table: str, span: float, batches: list[pa.RecordBatch]) -> None:
         if batches:
-            whole = pa.Table.from_batches(batches).combine_chunks()
+            whole = pa.Table.from_batches(batches)
             if self._window != Span():
                 whole = whole.filter(in_window(table, whole, self._window))
             self._write_by_date(table, span, [whole])
@@ -217,15 +227,22 @@ class DaySink:
     def _write_by_date(self, table: str, span: float, parts: Iterable[pa.Table]) -> None:
         by_date = defaultdict(list)
         for part in parts:
-            dates = part["time"].cast(pa.int64()).to_numpy() // (DAY * MICRO)
-            own = [int(dates[0])] if dates.size and not np.ptp(dates) else np.unique(dates).tolist()
-            for one in own:
-                by_date[one].append(part if len(own) == 1 else part.filter(dates == one))
+            times, day = part["time"].combine_chunks().view(pa.int64()).to_numpy(), DAY * MICRO
+            if times.size and (first := int(times.min()) // day) == times.max() // day:
+                by_date[first].append(part)
+                continue
+            for one in np.unique(times // day).tolist():
+                by_date[one].append(part.filter(times // day == one))
         for number, groups in by_date.items():
-            if (when := to_datetime(number * DAY).date()) >= self._pruned.get(table, date.min):
-                path = f"{date_folder(table, self._site, when)}/{file_name(span, self._mark)}"
+            if path := self._path(table, number, span):
                 self._replace(table, path, groups)
                 self.written.append(path)
+
+    def _path(self, table: str, number: int, span: float) -> str | None:
+        """A span's file on the UTC date with this `number`, or None if that has been pruned."""
+        if (when := to_datetime(number * DAY).date()) < self._pruned.get(table, date.min):
+            return None
+        return f"{date_folder(table, self._site, when)}/{file_name(span, self._mark)}"
 
     @property
     def _keeps_rows(self) -> bool:
@@ -238,8 +255,7 @@ class DaySink:
     def _replace(self, table: str, path: str, groups: list[pa.Table]) -> None:
         """Each of `groups` becomes a row group."""
         schema = self._schema(table)
-        whole = table == "nowcasts" and groups  # The file holds one moment.
-        if self._keeps_rows and not whole and (data := self._stored(table, path)):
+        if self._keeps_rows and (data := self._stored(table, path)):
             with pq.ParquetFile(pa.BufferReader(data)) as old:
                 if not groups and not in_window(table, old.read(["time"]), self._window).any():
                     return
@@ -252,7 +268,9 @@ class DaySink:
             self._uncompact(table, path)
             self._out.delete(path)
             return
-        encoded = encode(schema, groups)
+        self._write(table, path, encode(schema, groups))
+
+    def _write(self, table: str, path: str, encoded: bytes | memoryview) -> None:
         self.checksums[path] = hashlib.sha256(encoded).hexdigest()[:16]
         if self.checksums[path] != self._earlier.get(path):
             self._uncompact(table, path)

@@ -3,15 +3,53 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from ...physics.geometry.grid import Grid
 from ...physics.results import Bands
-from ...schemas.tables import repeated
+from ...schemas.arrays import Array
 
 LARGEST_TILE = 128
+
+Tiles = dict[str, tuple[Any, ...] | Array]
+"""The columns of the tiles at one position. A band has shape (tiles, cells), and the other columns
+are tuples.
+"""
+
+
+def cut_tiles(
+    schema: pa.Schema, grid: Grid, source: str, maps: Sequence[Bands], **labels: Sequence[int]
+) -> Iterator[Tiles]:
+    """Cut maps into tiles, position by position. They carry their `labels`, one for each map."""
+    side = math.ceil(grid.cells / math.ceil(grid.cells / LARGEST_TILE))
+    for top, left in itertools.product(range(0, grid.cells, side), repeat=2):
+        same = {
+            "source": source,
+            "west": left * grid.resolution - grid.half,
+            "north": grid.half - top * grid.resolution,
+            "resolution": grid.resolution,
+            "width": min(side, grid.cells - left),
+            "height": min(side, grid.cells - top),
+        }
+        tiles: Tiles = {name: tuple(values) for name, values in labels.items()}
+        tiles |= {name: (value,) * len(maps) for name, value in same.items()}
+        part = np.s_[top : top + side, left : left + side]
+        for name in set(schema.names) - set(tiles):
+            tiles[name] = np.array([bands[name][part] for bands in maps]).reshape(len(maps), -1)
+        yield tiles
+
+
+def as_table(schema: pa.Schema, tiles: Tiles) -> pa.Table:
+    def column(values: tuple[Any, ...] | Array, kind: pa.DataType) -> pa.Array:
+        if isinstance(values, tuple):
+            return pa.array(values, kind)
+        offsets = np.arange(len(values) + 1, dtype=np.int32) * values.shape[1]
+        return pa.ListArray.from_arrays(offsets, values.ravel())
+
+    return pa.table([column(tiles[field.name], field.type) for field in schema], schema=schema)
 
 
 def map_tiles(
@@ -22,24 +60,4 @@ def map_tiles(
     The rows carry their `labels`. As row groups, these tables let a reader of one spot's history
     skip all other tiles.
     """
-    side = math.ceil(grid.cells / math.ceil(grid.cells / LARGEST_TILE))
-    labelled = {name: pa.array(values, schema.field(name).type) for name, values in labels.items()}
-    for top, left in itertools.product(range(0, grid.cells, side), repeat=2):
-        height, width = min(side, grid.cells - top), min(side, grid.cells - left)
-        same = {
-            "source": source,
-            "west": left * grid.resolution - grid.half,
-            "north": grid.half - top * grid.resolution,
-            "resolution": grid.resolution,
-            "width": width,
-            "height": height,
-        }
-        columns = labelled | {
-            name: repeated(value, schema.field(name).type, len(maps))
-            for name, value in same.items()
-        }
-        offsets = pa.array(np.arange(len(maps) + 1, dtype=np.int32) * (width * height))
-        for name in set(schema.names) - set(columns):
-            cells = [bands[name][top : top + side, left : left + side] for bands in maps]
-            columns[name] = pa.ListArray.from_arrays(offsets, np.concatenate(cells).ravel())
-        yield pa.table(columns, schema=schema)
+    return (as_table(schema, tiles) for tiles in cut_tiles(schema, grid, source, maps, **labels))

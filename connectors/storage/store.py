@@ -150,7 +150,8 @@ class Store:
     def staging(self) -> Iterator[Path]:
         """A local path for a file that is to be published. It is deleted when the block ends."""
         folder = Path(tempfile.gettempdir()) if self.in_bucket else Path(self.root, _STAGING)
-        folder.mkdir(parents=True, exist_ok=True)
+        if not folder.is_dir():
+            folder.mkdir(parents=True, exist_ok=True)
         staged = folder / uuid.uuid4().hex
         try:
             yield staged
@@ -166,7 +167,8 @@ class Store:
                 return
             os.fsync(file.fileno())
         target = Path(self.locate(path))
-        target.parent.mkdir(parents=True, exist_ok=True)
+        if not target.parent.is_dir():
+            target.parent.mkdir(parents=True, exist_ok=True)
         staged.replace(target)
 
     def delete(self, path: str) -> None:

@@ -244,22 +244,18 @@ def _radiometer_fallbacks(now: Conditions) -> list[str]:
 
 def sample_rows(model: SiteModel, samples: Samples, flags: Array) -> pa.RecordBatch:
     """The rows of `samples` for these readings and their quality flags."""
-    sensors = model.sensors
-    which = pa.array(samples.sensor)
-    return rows(
-        "samples",
-        time=samples.time,
-        value=samples.value,
-        flags=flags,
-        **{name: column.take(which) for name, column in _about(sensors).items()},
-    )
+    about = _about(model.sensors, samples.sensor.astype(np.int32).tobytes())
+    return rows("samples", time=samples.time, value=samples.value, flags=flags, **about)
 
 
-@site_cache(2)
-def _about(sensors: Sensors) -> dict[str, pa.Array]:
+@site_cache(8)
+def _about(sensors: Sensors, which: bytes) -> dict[str, pa.Array]:
+    """The columns that describe these sensors. Most ticks have the same ones as the last."""
     texts = {"sensor": sensors.ids, "quantity": sensors.quantity, "label": sensors.label}
     columns = {name: pa.array(text, pa.string()) for name, text in texts.items()}
-    return columns | {"period": pa.array(sensors.period.astype(np.float32))}
+    columns["period"] = pa.array(sensors.period.astype(np.float32))
+    chosen = pa.array(np.frombuffer(which, np.int32))
+    return {name: column.take(chosen) for name, column in columns.items()}
 
 
 def _tick_row(
