@@ -6,6 +6,7 @@ import logging
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import apache_beam as beam
@@ -21,8 +22,7 @@ from ..physics.loop.harvest import HarvestState
 from ..physics.loop.step import Products, State, finish, sample_rows
 from ..physics.loop.tick import Tick
 from ..physics.numerics.threads import use_one_thread
-from ..physics.radiometry.conditions import screen_ticks
-from ..physics.radiometry.quality import QualityState
+from ..physics.radiometry.conditions import RadiometryState, measure_conditions, screen_ticks
 from ..schemas.clock import HOUR, Span
 from ..schemas.errors import SunfieldError, Unavailable
 from ..schemas.summary import UNDONE, Summary
@@ -167,20 +167,33 @@ def screen_day(item: DayInput, job: Job) -> Summary:
     now = job.sources(item)
     if note and any(note.sources.get(name) != now[name] for name in now.keys() - {"frames"}):
         forget_day(job.ledger, day)
-    state, sink = QualityState.fresh(model.sensors.count), LiveSink(job.out, model, day, job.window)
+    sink, store = LiveSink(job.out, model, day, job.window), LibraryStore(job.out, model)
+    has_meters = bool(model.sensors.plants.meters.size)
+    turbidity = store.open(store.before(day)).turbidity if has_meters else None
+    state = RadiometryState.fresh(site, day.start, turbidity)
     for _, span in itertools.groupby(playback.times, lambda time: file_span(site, time)):
         times = list(span)
         readings, rejects = playback.logged(times[0], times[-1])
-        state, samples, flags = screen_ticks(state, site, model.sensors, readings)
+        if has_meters:  # Power is screened as GHI, and that takes each tick's weather.
+            batches = []
+            for tick in times:
+                given = site, model.sensors, tick, playback.logged(tick, tick)[0]
+                state, screened, _ = measure_conditions(state, *given, model.transposition)
+                batches.append(sample_rows(model, screened.measured.samples, screened.flags))
+        else:
+            quality, samples, flags = screen_ticks(state.quality, site, model.sensors, readings)
+            state, batches = replace(state, quality=quality), [sample_rows(model, samples, flags)]
         made = {
-            "samples": [sample_rows(model, samples, flags)],
+            "samples": batches,
             "rejects": [reject_rows(sorted(rejects))] if rejects else [],
         }
         sink.add(Products(times[0], {}, made))
-        counted = {
-            name: [b.filter(in_window(name, b, job.window)) for b in made[name]] for name in made
-        }
-        if number := len(counted["samples"][0]):
+        counted = (
+            {name: [b.filter(in_window(name, b, job.window)) for b in made[name]] for name in made}
+            if job.window != Span()
+            else made
+        )
+        if number := sum(map(len, counted["samples"])):
             summary.counts["days"] = 1
             summary.count("samples", number)
         for batch in counted["rejects"]:

@@ -117,7 +117,7 @@ class LoggerReader:
             digest = hashlib.sha256(data).hexdigest()
             block = Block(file, offset, len(data), line, digest, tuple(days), header)
             blocks.append(replace(block, day_digests=self._day_digests(block, data, rows)))
-            self._keep(blocks[-1], rows)
+            _recent.keep(self._key(blocks[-1]), rows)
         return blocks
 
     def _day_digests(self, block: Block, data: bytes, rows: Rows) -> tuple[str, ...]:
@@ -251,15 +251,11 @@ class LoggerReader:
     def _key(self, block: Block) -> Hashable:
         return self._location, block, self._logger, self._sensors
 
-    def _keep(self, block: Block, rows: Rows) -> None:
-        if len(block.days) > 2:
-            _recent.keep(self._key(block), rows)
-
     def rows_of(self, block: Block) -> Rows:
-        """A block's rows. One that holds many days is parsed once in a process, not for each."""
+        """A block's rows. One that this process has lately parsed is not parsed again."""
         if (rows := _recent.get(self._key(block))) is None:
             rows = self.rows(block.file, block.offset, block.size, block.line, block.header)
-            self._keep(block, rows)
+            _recent.keep(self._key(block), rows)
         return rows
 
     def read_day(self, blocks: Sequence[Block], day: Day) -> tuple[Readings, list[Reject]]:
@@ -269,12 +265,14 @@ class LoggerReader:
             rows = self.rows_of(block)
             ticks = nearest_tick(rows.times + self._logger.to_known, period)
             today = np.flatnonzero((ticks >= day.start) & (ticks < day.end))
-            values = rows.values[today]
+            values = rows.values.take(today, axis=0)
             held = np.ones(values.shape, bool) if rows.held is None else rows.held[today]
             origins = np.stack([np.full(len(today), number), rows.lines[today]], -1)
             parts.append((rows.times[today], values, held, origins))
             rejects += [r for r in rows.rejects if nearest_tick(r.time, period) in day.span]
         time, value, held, origin = (np.concatenate(part) for part in zip(*parts, strict=True))
+        if not any(self._where) and (time[1:] > time[:-1]).all():
+            return self._scaled(time, value), rejects
         unique, place = np.unique(time, return_inverse=True)
         merged = np.full((len(unique), len(self._columns)), np.nan, np.float32)
         for where in dict.fromkeys(self._where):

@@ -20,9 +20,11 @@ def _few(some: int, among: int) -> bool:
 
 def may_group_thousands(values: FloatArray) -> bool:
     """Whether a column that was read with a decimal point is worth a look at its text."""
-    large, about_one = values[values >= 2], (values > 1) & (values < 2)
+    if not ((values > 1) & (values < 2)).any():
+        return False
+    large = values[values >= 2]
     whole = (large > _NEAR_A_THOUSAND).any() and _few((large != np.floor(large)).sum(), len(large))
-    return bool(about_one.any() and (whole or not (np.abs(values - 1.5) > 0.5).any()))
+    return bool(whole or not (np.abs(values - 1.5) > 0.5).any())
 
 
 def to_numbers(text: pd.Series, decimal_commas: bool, decimal: str | None = None) -> pd.Series:

@@ -1,4 +1,4 @@
-"""The parsed rows of the last blocks that hold many days, such as a monthly file's."""
+"""The parsed rows of the last blocks, which a survey and then each of their days need."""
 
 import threading
 from collections.abc import Hashable
@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from .rows import Rows
 
 _MOST_BYTES = 64 << 20
-"""This holds four years of a station's minutes."""
+"""This holds four years of a station's minutes, or three days of 50 sensors' seconds."""
 
 
 class RecentRows:
@@ -14,6 +14,7 @@ class RecentRows:
 
     def __init__(self) -> None:
         self._rows: dict[Hashable, Rows] = {}
+        self._bytes = 0
         self._lock = threading.Lock()
 
     def get(self, key: Hashable) -> Rows | None:
@@ -24,10 +25,11 @@ class RecentRows:
 
     def keep(self, key: Hashable, rows: Rows) -> None:
         with self._lock:
-            self._rows[key] = rows
-            while len(self._rows) > 1 and sum(map(_size, self._rows.values())) > _MOST_BYTES:
-                del self._rows[next(iter(self._rows))]
+            earlier, self._rows[key] = self._rows.pop(key, None), rows
+            self._bytes += _size(rows) - (_size(earlier) if earlier else 0)
+            while len(self._rows) > 1 and self._bytes > _MOST_BYTES:
+                self._bytes -= _size(self._rows.pop(next(iter(self._rows))))
 
 
 def _size(rows: Rows) -> int:
-    return 2 * rows.times.nbytes + rows.values.nbytes + 400 * len(rows.rejects)
+    return 2 * rows.times.nbytes + rows.values.nbytes + 400 * len(rows.rejects) + 20_000

@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pyarrow import csv
 
 from ...schemas.arrays import BoolArray, FloatArray, IntArray
 from ...schemas.errors import BadInput
@@ -31,6 +33,8 @@ _NO_TIME = (
 )
 _Faults = dict[int, tuple[Cause, str]]
 
+_PLAIN_FROM = 1000
+"""From so many lines on, Arrow is tried before pandas."""
 _MANY_LINES, _SAMPLE = 20_000, 2000
 """From so many lines on, about so many are tried first."""
 
@@ -84,7 +88,7 @@ def parse_rows(
     table, kept, faults = _whole_lines(lines, layout, logger, columns, where)
     held = table.held(where)
     values, garbled = table.values(columns, held, logger.decimal)
-    for row, column in np.argwhere(garbled):
+    for row, column in np.argwhere(garbled) if garbled.any() else ():
         faults[kept[row]] = Cause.GARBLED, f'"{columns[column]}" is not a number'
     times, good = np.full(len(kept), NO_TIME), np.zeros(len(kept), bool)
     for column in {one: k for k, one in enumerate(where)}.values():
@@ -167,6 +171,8 @@ class _Table:
     def _read(self, numbers: set[int], texts: set[int]) -> pd.DataFrame:
         if not self._count:
             return pd.DataFrame(columns=sorted(numbers | texts), dtype=str)
+        if (table := self._read_plain(numbers, texts)) is not None:
+            return table
         table = pd.read_csv(
             io.BytesIO(self._data),
             sep=self._delimiter,
@@ -185,6 +191,30 @@ class _Table:
             raise BadInput(Cause.GARBLED, "its quotation marks do not pair up")
         return table
 
+    def _read_plain(self, numbers: set[int], texts: set[int]) -> pd.DataFrame | None:
+        """Many lines without quotes or words among their numbers, which Arrow reads much faster."""
+        if self._count < _PLAIN_FROM or b'"' in self._data:
+            return None
+        names = [*map(str, range(len(self._layout.header)))]
+        kinds = {
+            names[k]: pa.string() if k in texts else pa.float64() for k in sorted(numbers | texts)
+        }
+        try:
+            table = csv.read_csv(
+                pa.BufferReader(self._data),
+                csv.ReadOptions(use_threads=False, skip_rows=1, column_names=names),
+                csv.ParseOptions(
+                    delimiter=self._delimiter, quote_char=False, ignore_empty_lines=False
+                ),
+                csv.ConvertOptions(
+                    column_types=kinds, null_values=MISSING_WORDS, include_columns=[*kinds]
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        found = table.to_pandas(use_threads=False, split_blocks=True, ignore_metadata=True)
+        return found.rename(columns=int) if len(found) == self._count else None
+
     def texts(
         self, columns: Sequence[int], rows: IntArray | slice = slice(None)
     ) -> list[pd.Series]:
@@ -193,7 +223,7 @@ class _Table:
 
     def held(self, where: Sequence[Where]) -> BoolArray:
         """For each row and each of `where`, whether the row is one that it chooses."""
-        held = np.ones((self._count, len(where)), bool)
+        held = np.ones((self._count, len(where)), bool, "F")
         cells = {n: self.texts([self._key(n)])[0] for n in {n for one in where for n, _ in one}}
         for k, one in enumerate(where):
             for name, value in one:
@@ -212,7 +242,7 @@ class _Table:
         self, columns: Sequence[str], held: BoolArray, decimal: str | None
     ) -> tuple[FloatArray, BoolArray]:
         """The values, and which of them are neither numbers nor missing."""
-        values, garbled = np.full(held.shape, np.nan), np.zeros(held.shape, bool)
+        values, garbled = np.full(held.shape, np.nan, order="F"), np.zeros(held.shape, bool)
         for k, index in enumerate(map(self._layout.find, columns)):
             if index is None:
                 continue
@@ -229,8 +259,10 @@ class _Table:
                 missing = words.str.lower().isin([word.lower() for word in MISSING_WORDS])
                 garbled[rows, k] = cells.isna() & ~missing
             values[rows, k] = cells.to_numpy(float, na_value=np.nan)
-        values[np.isin(values, MISSING_NUMBERS) | ~(np.abs(values) < 1e30)] = np.nan
-        return values.astype(np.float32), garbled
+            own = values[:, k]
+            odd = np.flatnonzero((own <= max(MISSING_NUMBERS)) | (own >= 1e30))
+            own[odd[np.isin(own[odd], MISSING_NUMBERS) | (np.abs(own[odd]) >= 1e30)]] = np.nan
+        return values.astype(np.float32, "C"), garbled
 
 
 def _whole_lines(

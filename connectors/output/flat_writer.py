@@ -5,16 +5,20 @@ labels that one tick after another repeats are looked up once.
 """
 
 from collections.abc import Iterable, Sequence
-from typing import BinaryIO
+from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
 
+from ...schemas.arrays import Array
 from . import parquet_pages as pages
 from .parquet_pages import Bytes, Chunk, run, sized, varint
 
 _MOST_ROWS = 1 << 20
 """A longer row group is left to Arrow, which cuts it into pages."""
+_KEPT_ROWS = 50_000
+"""The texts of a column up to this length are remembered for the next files."""
 _NUMBERS = {
     pa.bool_(): (pages.BOOLEAN, "?"),
     pa.uint8(): (pages.INT32, "<i4"),
@@ -26,7 +30,7 @@ _NUMBERS = {
 }
 
 
-def write_flat(file: BinaryIO, schema: pa.Schema, groups: Sequence[pa.Table]) -> bool:
+def write_flat(file: pages.File, schema: pa.Schema, groups: Sequence[pa.Table]) -> bool:
     """Write a Parquet file with a row group for each of `groups`, or else return False."""
     if not all(kind in _NUMBERS or kind == pa.string() for kind in schema.types):
         return False
@@ -51,18 +55,22 @@ def flat_chunk(name: str, column: pa.ChunkedArray) -> Chunk:
         known = np.packbits(column.is_valid().to_numpy(False), bitorder="little")
         levels = sized(varint(2 * len(known) + 1) + known.tobytes())
         column = pa.chunked_array([column.drop_null()])
-    if kind:
-        encoding, (values, ends) = pages.PLAIN, _numbers(column, kind)
-    else:
-        encoding, (values, texts) = pages.RLE_DICTIONARY, _texts(column)
-        found.append(pages.dictionary_page(len(texts), b"".join(map(sized, texts))))
-        ends = [min(texts), max(texts)]
+    values, entries, ends = _numbers(column, kind) if kind else _texts(column)
+    if ends and ends[0] == ends[1] and physical != pages.BOOLEAN:
+        values, entries = [b"\x01" + run(0, count - nulls)], ends[:1]
+    if entries:
+        plain = entries if kind else map(sized, entries)
+        found.append(pages.dictionary_page(len(entries), b"".join(plain)))
+    encoding = pages.RLE_DICTIONARY if entries else pages.PLAIN
     found.append(pages.data_page(count, encoding, b"".join([levels, *values])))
     return pages.chunk((name,), physical, encoding, found, nulls, ends)
 
 
-def _numbers(column: pa.ChunkedArray, kind: str) -> tuple[list[Bytes], list[bytes]]:
-    """Numbers in PLAIN, and their least and most unless one is NaN."""
+_Encoded = tuple[list[Bytes], list[bytes], list[bytes]]
+"""A page's values, the entries of its dictionary if it has one, and its least and most if known."""
+
+
+def _numbers(column: pa.ChunkedArray, kind: str) -> _Encoded:
     whole = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     values = whole.to_numpy(zero_copy_only=False)
     values = values.view(kind) if values.dtype.kind == "M" else values
@@ -72,24 +80,34 @@ def _numbers(column: pa.ChunkedArray, kind: str) -> tuple[list[Bytes], list[byte
     plain = (
         np.packbits(values, bitorder="little") if kind == "?" else values.astype(kind, copy=False)
     )
-    return [plain.data], [] if np.isnan(ends[0]) else [ends[:1].tobytes(), ends[1:].tobytes()]
+    return [plain.data], [], [] if np.isnan(ends[0]) else [ends[:1].tobytes(), ends[1:].tobytes()]
 
 
-def _texts(column: pa.ChunkedArray) -> tuple[list[Bytes], list[bytes]]:
-    """Texts in RLE_DICTIONARY, and the dictionary. Chunks in the same memory are encoded once."""
-    parts = [part for part in column.chunks if len(part)]
-    places = [_place(part) for part in parts]
-    distinct = dict(zip(places, parts, strict=True))
-    encoded = pa.chunked_array(distinct.values()).dictionary_encode().chunks
+@dataclass(frozen=True)
+class _Labels:
+    """Texts that are told apart by their `place` in memory. Holding them keeps that their own."""
+
+    place: tuple[int, ...]
+    texts: pa.Array = field(compare=False)
+
+    @classmethod
+    def of(cls, texts: pa.Array) -> "_Labels":
+        _, offsets, data = texts.buffers()
+        start = 0 if data is None else data.address
+        return cls((offsets.address, start, texts.offset, len(texts)), texts)
+
+
+def _texts(column: pa.ChunkedArray) -> _Encoded:
+    parts = [_Labels.of(part) for part in column.chunks if len(part)]
+    distinct = tuple(dict.fromkeys(parts))
+    entries, texts = (_encode if len(column) <= _KEPT_ROWS else _encode.__wrapped__)(distinct)
+    values = pages.indices(np.concatenate([entries[part] for part in parts]))
+    return values, texts, [min(texts), max(texts)]
+
+
+@lru_cache(32)
+def _encode(parts: tuple[_Labels, ...]) -> tuple[dict[_Labels, Array], list[bytes]]:
+    encoded = pa.chunked_array([part.texts for part in parts]).dictionary_encode().chunks
     texts = encoded[-1].dictionary.view(pa.binary()).to_pylist()
-    kind = np.min_scalar_type(len(texts) - 1)
-    entries = {
-        place: part.indices.to_numpy().astype(kind)
-        for place, part in zip(distinct, encoded, strict=True)
-    }
-    return pages.indices(np.concatenate([entries[place] for place in places])), texts
-
-
-def _place(texts: pa.Array) -> tuple[int, ...]:
-    _, offsets, data = texts.buffers()
-    return offsets.address, 0 if data is None else data.address, texts.offset, len(texts)
+    entries = (part.indices.to_numpy().astype(np.min_scalar_type(len(texts))) for part in encoded)
+    return dict(zip(parts, entries, strict=True)), texts

@@ -5,10 +5,8 @@ cannot compress further. In a tile every list is whole and equally long, so the 
 runs, and the cells can be packed into whole bytes. This writes those pages directly.
 """
 
-import io
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cache, lru_cache
-from typing import BinaryIO
 
 import numpy as np
 import pyarrow as pa
@@ -21,43 +19,49 @@ from .parquet_pages import Bytes, Chunk, Page, run, sized, varint, zigzag
 from .tiling import Tiles
 
 _PAGE_CELLS = 1 << 18
-_BLOCK = 1024
+_BLOCK = 256
 """The differences in each block of DELTA_BINARY_PACKED, which has one miniblock."""
-_BIAS = 0x8080
-"""Added to each difference. No difference then gives two equal bytes, and a small one only alters
-the first, which is what zstd compresses best.
+_BIASES = np.array([0, 0x80, 0x8080, 0, 1 << 16])
+"""What is added to the differences of a block, by the bytes that each takes. So a small difference
+gives the same first byte in any block, and no other like it, which is what zstd compresses best.
 """
-_NARROW, _WIDE = (np.dtype("<u2"), _BIAS), (np.dtype("<u4"), 1 << 16)
+_HEADS = [zigzag(-bias) + bytes([8 * size]) for size, bias in enumerate(_BIASES.tolist())]
+_HEAD_BYTES = np.array([[len(head), *head.ljust(4, b"\0")] for head in _HEADS], np.uint8)
 
 
 def _differences(levels: bytes, cells: Array) -> Bytes:
-    """A page of int16 values in DELTA_BINARY_PACKED, with 16 bits for each if they are enough."""
+    """A page of int16 values in DELTA_BINARY_PACKED. A block takes as few whole bytes as it can."""
     start = levels + varint(_BLOCK) + varint(1) + varint(len(cells)) + zigzag(int(cells[0]))
-    for kind, bias in (_NARROW, _WIDE):
-        head = zigzag(-bias) + bytes([8 * kind.itemsize])
-        shape = -(-(len(cells) - 1) // _BLOCK), len(head) // kind.itemsize + _BLOCK
-        skipped = -len(start) % kind.itemsize  # So that the blocks are aligned.
-        page = np.empty(skipped + len(start) + shape[0] * shape[1] * kind.itemsize, np.uint8)
-        page.data[skipped : skipped + len(start)] = start
-        blocks = page[skipped + len(start) :].view(kind).reshape(shape)
-        blocks[:, :-_BLOCK] = np.frombuffer(head, kind)
-        if _subtract(cells, bias, blocks) < 1 << 8 * kind.itemsize:
-            break
-    return page[skipped:].data
+    page = np.empty(len(start) + (len(cells) // _BLOCK + 1) * 4 * (_BLOCK + 1), np.uint8)
+    page.data[: len(start)] = start
+    return page.data[: _pack(cells, page, len(start))]
 
 
 @compiled
-def _subtract(cells: Array, bias: int, blocks: Array) -> int:
-    """Put the biased differences at the end of each block, and give all bits that any has."""
-    bits = np.uint32(0)
-    for block in range(len(blocks)):
-        own, some = blocks[block, -_BLOCK:], cells[block * _BLOCK : (block + 1) * _BLOCK + 1]
+def _pack(cells: Array, page: Array, end: int) -> int:
+    """Put the blocks into the `page` from its present `end` on, and give the new end."""
+    steps = np.zeros(_BLOCK, np.int32)
+    for first in range(0, len(cells) - 1, _BLOCK):
+        some, least, most = cells[first : first + _BLOCK + 1], np.int32(0), np.int32(0)
         for k in range(len(some) - 1):
-            step = np.uint32(some[k + 1] - some[k] + bias)
-            own[k], bits = step, np.uint32(bits | step)
-        for k in range(len(some) - 1, _BLOCK):
-            own[k] = bias
-    return int(bits)
+            steps[k] = step = np.int32(some[k + 1] - some[k])
+            least, most = min(least, step), max(most, step)
+        steps[len(some) - 1 :], size = 0, 0
+        while size < 4 and not -_BIASES[size] <= least <= most < (1 << 8 * size) - _BIASES[size]:
+            size = 2 * size or 1
+        for k in range(_HEAD_BYTES[size, 0]):
+            page[end], end = _HEAD_BYTES[size, k + 1], end + 1
+        own, bias, end = page[end:], _BIASES[size], end + size * _BLOCK
+        if size == 1:
+            for k in range(_BLOCK):
+                own[k] = steps[k] + bias
+        elif size == 2:
+            for k in range(_BLOCK):
+                own[2 * k], own[2 * k + 1] = steps[k] + bias, steps[k] + bias >> 8
+        else:
+            for k in range(size * _BLOCK):
+                own[k] = steps[k // 4] + bias >> 8 * (k % 4)
+    return end
 
 
 @cache
@@ -126,7 +130,7 @@ def _as_tiles(schema: pa.Schema, group: pa.Table) -> Tiles | None:
 
 
 def write_tiles(
-    file: BinaryIO,
+    file: pages.File,
     schema: pa.Schema,
     groups: Iterable[pa.Table | Tiles],
     footer: Callable[[], Mapping[str, str]] = dict,
@@ -147,5 +151,5 @@ def write_tiles(
 
 def encode_tiles(schema: pa.Schema, groups: Sequence[pa.Table | Tiles]) -> bytes | None:
     """A Parquet file with a row group for each of `groups`, or None unless they are whole tiles."""
-    file = io.BytesIO()
-    return file.getvalue() if write_tiles(file, schema, groups) else None
+    file = pages.Parts()
+    return file.joined() if write_tiles(file, schema, groups) else None

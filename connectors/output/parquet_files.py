@@ -16,6 +16,7 @@ from ..storage.retrying import is_failed_read
 from ..storage.store import Store
 from .flat_writer import write_flat
 from .page_writer import write_tiles
+from .parquet_pages import Parts
 
 TILE_PLACE = ("source", "west", "north", "resolution", "width", "height")
 """The columns that all rows of a row group of `maps` or `nowcasts` have in common."""
@@ -84,9 +85,14 @@ def _in_time_order(rows: pa.Table) -> pa.Table:
 
 def encode(schema: pa.Schema, groups: list[pa.Table]) -> memoryview:
     """A Parquet file with a row group for each of `groups`."""
-    if not write_flat(file := io.BytesIO(), schema, groups):
-        write_groups(file := io.BytesIO(), schema, lambda: groups)
+    if (write_tiles if _is_tiled(schema) else write_flat)(parts := Parts(), schema, groups):
+        return memoryview(parts.joined())
+    _write_by_arrow(file := io.BytesIO(), schema, groups, dict)
     return file.getbuffer()
+
+
+def _is_tiled(schema: pa.Schema) -> bool:
+    return "dni" in schema.names and "west" in schema.names
 
 
 def write_groups(
@@ -99,11 +105,18 @@ def write_groups(
 
     `groups` may be asked twice. `footer` gives further keys of the footer, once they are written.
     """
-    tiled = "dni" in schema.names and "west" in schema.names
-    if tiled and write_tiles(file, schema, groups(), footer):
-        return
-    file.seek(0)
-    file.truncate()
+    if not (_is_tiled(schema) and write_tiles(file, schema, groups(), footer)):
+        file.seek(0)
+        file.truncate()
+        _write_by_arrow(file, schema, groups(), footer)
+
+
+def _write_by_arrow(
+    file: BinaryIO,
+    schema: pa.Schema,
+    groups: Iterable[pa.Table],
+    footer: Callable[[], Mapping[str, str]],
+) -> None:
     bands = [f"{f.name}.list.element" for f in schema if f.type == pa.list_(pa.int16())]
     with pq.ParquetWriter(
         file,
@@ -115,7 +128,7 @@ def write_groups(
         write_statistics=[f.name for f in schema if not (f.type.num_fields or f.name == "image")],
         write_batch_size=1 << 16,
     ) as writer:
-        for group in groups():
+        for group in groups:
             writer.write_table(with_columns(schema, group).combine_chunks())
         if keys := footer():
             writer.add_key_value_metadata(dict(keys))

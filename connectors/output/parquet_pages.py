@@ -26,6 +26,27 @@ _local = threading.local()
 Bytes = bytes | memoryview
 
 
+class Parts:
+    """A file in memory that copies what it is given only once, when it is `joined`."""
+
+    def __init__(self) -> None:
+        self._parts: list[bytes] = []
+        self._size = 0
+
+    def tell(self) -> int:
+        return self._size
+
+    def writelines(self, parts: Sequence[bytes]) -> None:
+        self._parts += parts
+        self._size += sum(map(len, parts))
+
+    def joined(self) -> bytes:
+        return b"".join(self._parts)
+
+
+File = BinaryIO | Parts
+
+
 def varint(number: int) -> bytes:
     if number < 1 << 14:
         return bytes((number,) if number < 128 else (number & 127 | 128, number >> 7))
@@ -138,7 +159,7 @@ def chunk(
     )
 
 
-def _write_group(file: BinaryIO, count: int, chunks: Iterable[Chunk]) -> bytes:
+def _write_group(file: File, count: int, chunks: Iterable[Chunk]) -> bytes:
     """Write a row group's pages, and give its entry for the footer."""
     start = offset = file.tell()
     unpacked, columns = 0, []
@@ -152,7 +173,7 @@ def _write_group(file: BinaryIO, count: int, chunks: Iterable[Chunk]) -> bytes:
     return b"\x19%b\x16%b\x16%b\x26%b\x16%b\0" % (_list(_STRUCT, columns), *numbers)
 
 
-@lru_cache(64)
+@lru_cache(128)
 def _empty_footer(schema: pa.Schema, own: tuple, keys: tuple[tuple[str, str], ...]) -> list[bytes]:
     """What Arrow writes around the row groups. Schemas are equal whatever their `own` keys are."""
     with pq.ParquetWriter(empty := pa.BufferOutputStream(), schema) as writer:
@@ -162,7 +183,7 @@ def _empty_footer(schema: pa.Schema, own: tuple, keys: tuple[tuple[str, str], ..
 
 
 def write_file(
-    file: BinaryIO,
+    file: File,
     schema: pa.Schema,
     groups: Iterable[tuple[int, Iterable[Chunk]] | None],
     footer: Callable[[], Mapping[str, str]] = dict,
@@ -171,7 +192,7 @@ def write_file(
 
     It stops and returns False at a group that is None, or if it cannot make the footer.
     """
-    file.write(b"PAR1")
+    file.writelines([b"PAR1"])
     described, count = [], 0
     for group in groups:
         if group is None:

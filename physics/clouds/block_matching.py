@@ -9,20 +9,22 @@ from __future__ import annotations
 
 import itertools
 import math
-import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import cv2
 import numpy as np
 
-from ...schemas.arrays import FloatArray
+from ...schemas.arrays import FloatArray, IntArray
+from .correlation import BLOCK, correlate_blocks
 from .rectification import MATCHED_GRID, Frames, RectifiedFrame
 
-BLOCK, STRIDE, SEARCH_RADIUS = 24, 12, 28
-"""In rectified cells: a block's side, the step between blocks, and how far a block may move between
-two frames. That is 27 m/s at a height of 1 km, with frames 30 s apart.
+STRIDE, SEARCH_RADIUS = 12, 28
+"""In rectified cells: the step between blocks, and how far a block may move between two frames.
+
+That is 27 m/s at a height of 1 km, with frames 30 s apart.
 """
 HEIGHTS = (200.0, 14000.0)
 """The lowest and the highest cloud that is searched for, in metres."""
@@ -31,11 +33,13 @@ LEAST_BASELINE, MOST_PAIRS = 30.0, 4
 LEAST_CORRELATION, LEAST_TEXTURE = 0.55, 0.3
 """What a match needs: a correlation, and a standard deviation of the block itself."""
 _COARSE_STRIDE, _WIDEST = 8, 60
+_SOUTH = np.array([1.0, -1.0])
+"""This turns east and north into columns and rows, and back."""
 _FARTHEST = 1.9
 """The slope of the outermost blocks, which is 62° from the zenith."""
 
 Vector = tuple[float, float]
-"""Components towards east and north. A tick has thousands of these, so they are not arrays."""
+"""Components towards east and north."""
 
 
 _WIDEST_PARALLAX, _OFF_BASELINE, _LEAST_CORNER = 64, 1.5, 0.05
@@ -65,7 +69,7 @@ class BlockMatches:
     pair: FloatArray
 
     @classmethod
-    def of(cls, rows: Sequence[Sequence[float]]) -> BlockMatches:
+    def of(cls, rows: Sequence[Sequence[float]] | FloatArray) -> BlockMatches:
         """Build them from rows of slope (two numbers), flow (two), height, quality and pair."""
         table = np.array(rows, float).reshape(-1, 7)
         return cls(table[:, :2], table[:, 2:4], *table[:, 4:].T)
@@ -83,7 +87,7 @@ class Alignment:
     rotation: tuple[float, ...] = (0.0, 0.0, 0.0)
 
 
-def shift_by_rotation(east: float, north: float) -> tuple[tuple[float, ...], tuple[float, ...]]:
+def shift_by_rotation(east: Any, north: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     """How far a point at this slope moves when its camera is turned a little.
 
     The result is the shift towards east and the shift towards north, each for a radian of rotation
@@ -136,38 +140,35 @@ def match_blocks(
     and the pose of each pair's second camera. A camera without a partner gives flows but no
     heights.
     """
-    rows, latest = [], {**before, **now}
+    rows, latest = [np.empty((0, 7))], {**before, **now}
     for number, (name, partner) in enumerate(pairs_at(now, before, positions)):
         own, earlier = now[name], before.get(name)
         assert own.difference is not None
-        for corner, slope in _blocks(len(own.difference)):
-            block = own.difference[corner[1] : corner[1] + BLOCK, corner[0] : corner[0] + BLOCK]
-            if cv2.meanStdDev(block)[1].item() < LEAST_TEXTURE:
-                continue
-            flow, height, quality = (math.nan, math.nan), math.nan, math.nan
-            if (
-                earlier
-                and earlier.difference is not None
-                and 0.8 < earlier.interval / own.interval < 1.25
-            ):
-                box = [-SEARCH_RADIUS] * 2, [SEARCH_RADIUS] * 2
-                found = _correlate_block(block, corner, earlier.difference, *box, whole_pixels)
-                if found is None:
-                    continue
-                ((east, north), _, quality), interval = found, (own.interval + earlier.interval) / 2
-                flow = -east / interval, -north / interval
-            if partner:
-                east, north, up = (positions[partner] - positions[name]).tolist()
-                other, known = latest[partner], (alignments or {}).get((name, partner), Alignment())
-                baseline = east - slope[0] * up, north - slope[1] * up
-                lag = lag_between(own, other) - known.clock_offset
-                moved = _shift_without_parallax(
-                    slope, (0, 0) if math.isnan(quality) else flow, lag, known
-                )
-                height = _height(block, corner, other, baseline, moved, whole_pixels)
-                height += positions[partner][2]
-            rows.append([*slope, *flow, height, quality, number])
-    return BlockMatches.of(rows)
+        corners, slope = _textured_blocks(own.difference)
+        found = np.full((len(corners), 7), np.nan)
+        found[:, :2], found[:, 6] = slope, number
+        if (
+            earlier
+            and earlier.difference is not None
+            and 0.8 < earlier.interval / own.interval < 1.25
+        ):
+            box = np.full_like(corners, -SEARCH_RADIUS), np.full_like(corners, SEARCH_RADIUS)
+            shift, _, found[:, 5] = _match(
+                own.difference, earlier.difference, corners, *box, whole_pixels
+            )
+            found[:, 2:4] = -shift / ((own.interval + earlier.interval) / 2)
+            found, corners = (part[np.isfinite(found[:, 5])] for part in (found, corners))
+        if partner:
+            apart, slope = positions[partner] - positions[name], found[:, :2]
+            other, known = latest[partner], (alignments or {}).get((name, partner), Alignment())
+            # The part of the shift that the cameras' lag and their rotation explain.
+            moved = np.radians(known.rotation @ np.array(shift_by_rotation(*slope.T))).T
+            moved += np.nan_to_num(found[:, 2:4]) * (lag_between(own, other) - known.clock_offset)
+            baseline = apart[:2] - slope * apart[2]
+            found[:, 4] = _heights(own, other, corners, baseline, moved, whole_pixels)
+            found[:, 4] += positions[partner][2]
+        rows.append(found)
+    return BlockMatches.of(np.concatenate(rows))
 
 
 def pairs_at(
@@ -190,30 +191,27 @@ def pairs_at(
     return pairs or [(name, None) for name in ready if name in now][:1]
 
 
-def _shift_without_parallax(slope: Vector, flow: Vector, lag: float, known: Alignment) -> Vector:
-    """The part of a block's shift between two cameras that their lag and their rotation explain."""
-    east, north = (
-        math.radians(sum(map(operator.mul, part, known.rotation)))
-        for part in shift_by_rotation(*slope)
-    )
-    return east + flow[0] * lag, north + flow[1] * lag
-
-
 def search_widely(
     own: RectifiedFrame, other: RectifiedFrame, slope: Vector, shifts: FloatArray
 ) -> Vector | None:
     """Find the block at `slope` in the `other` camera, in the box around the possible `shifts`."""
+    east, north = search_all_widely(own, other, np.array([slope]), shifts[None])[0].tolist()
+    return None if math.isnan(east) else (east, north)
+
+
+def search_all_widely(
+    own: RectifiedFrame, other: RectifiedFrame, slopes: FloatArray, shifts: FloatArray
+) -> FloatArray:
+    """The shift of the block at each of the `slopes` in the `other` camera, or NaN.
+
+    `shifts` has shape (blocks, n, 2). Each block is searched for in the box around its own.
+    """
     assert own.difference is not None and other.difference is not None
-    column, row = (
-        round((MATCHED_GRID.half + part) / MATCHED_GRID.resolution - BLOCK / 2)
-        for part in (slope[0], -slope[1])
-    )
-    block, cells = own.difference[row : row + BLOCK, column : column + BLOCK], shifts * [1, -1]
-    cells = np.clip(cells / MATCHED_GRID.resolution, -_WIDEST, _WIDEST)
-    found = _correlate_block(
-        block, (column, row), other.difference, cells.min(0) - 4, cells.max(0) + 4, False
-    )
-    return found and found[0]
+    corners = (MATCHED_GRID.half + slopes * _SOUTH) / MATCHED_GRID.resolution - BLOCK / 2
+    corners = np.clip(2 * np.round(corners / 2), 0, MATCHED_GRID.cells - BLOCK).astype(int)
+    cells = np.clip(shifts * _SOUTH / MATCHED_GRID.resolution, -_WIDEST, _WIDEST)
+    box = (cells.min(axis=1) - 4).astype(int), (cells.max(axis=1) + 4).astype(int)
+    return _match(own.difference, other.difference, corners, *box, False)[0]
 
 
 def _cell(cells: int) -> float:
@@ -222,83 +220,80 @@ def _cell(cells: int) -> float:
 
 
 @cache
-def _blocks(cells: int) -> list[tuple[tuple[int, int], Vector]]:
+def _blocks(cells: int) -> tuple[IntArray, FloatArray]:
     """Each block's first column and row, and its middle's slope, in an image of so many cells."""
-    found, stride = [], STRIDE if cells == MATCHED_GRID.cells else _COARSE_STRIDE
-    for column, row in itertools.product(range(8, cells - BLOCK, stride), repeat=2):
-        east, south = (_cell(cells) * (c + BLOCK / 2) - MATCHED_GRID.half for c in (column, row))
-        if math.hypot(east, south) < _FARTHEST:
-            found.append(((column, row), (east, -south)))
-    return found
+    stride = STRIDE if cells == MATCHED_GRID.cells else _COARSE_STRIDE
+    corners = np.array([*itertools.product(range(8, cells - BLOCK, stride), repeat=2)])
+    slopes = (_cell(cells) * (corners + BLOCK / 2) - MATCHED_GRID.half) * _SOUTH
+    near = np.hypot(*slopes.T) < _FARTHEST
+    return corners[near], slopes[near]
 
 
-def _height(
-    block: FloatArray,
-    corner: tuple[int, int],
+def _textured_blocks(image: FloatArray) -> tuple[IntArray, FloatArray]:
+    """The corners and slopes of the blocks that have enough texture to be matched."""
+    corners, slopes = _blocks(len(image))
+    left, top, right, bottom = *corners.T, *(corners + BLOCK).T
+    mean, square = (
+        (sums[bottom, right] - sums[top, right] - sums[bottom, left] + sums[top, left]) / BLOCK**2
+        for sums in cv2.integral2(image)
+    )
+    textured = square - mean**2 >= LEAST_TEXTURE**2
+    return corners[textured], slopes[textured]
+
+
+def _heights(
+    own: RectifiedFrame,
     other: RectifiedFrame,
-    baseline: Vector,
-    moved: Vector,
+    corners: IntArray,
+    baseline: FloatArray,
+    moved: FloatArray,
     whole_pixels: bool,
-) -> float:
-    """A block's height in metres above the `other` camera, or NaN if it has no plausible match.
+) -> FloatArray:
+    """Each block's height in metres above the `other` camera, or NaN without a plausible match.
 
     That camera sees it shifted by -baseline / height, and by `moved`, which is not parallax.
     """
-    assert other.difference is not None
-    (east, north), cell = baseline, _cell(len(other.difference))
-    scale = min(1 / HEIGHTS[0] / cell, _WIDEST_PARALLAX / math.hypot(east, north))
-    far = -east * scale, north * scale
-    start = moved[0] / cell, -moved[1] / cell
-    low = [math.floor(min(v, 0) + s) - 3 for v, s in zip(far, start, strict=True)]
-    high = [math.ceil(max(v, 0) + s) + 3 for v, s in zip(far, start, strict=True)]
-    found = _correlate_block(block, corner, other.difference, low, high, whole_pixels)
-    if found is None:
-        return math.nan
-    shift, (ee, en, nn) = (found[0][0] - moved[0], found[0][1] - moved[1]), found[1]
-    sharp = ee * east + en * north, en * east + nn * north
+    assert own.difference is not None and other.difference is not None
+    (east, north), cell = baseline.T, _cell(len(other.difference))
+    scale = np.minimum(1 / HEIGHTS[0] / cell, _WIDEST_PARALLAX / np.hypot(east, north))
+    far, start = -baseline * _SOUTH * scale[:, None], moved * _SOUTH / cell
+    low = np.floor(np.minimum(far, 0) + start).astype(int) - 3
+    high = np.ceil(np.maximum(far, 0) + start).astype(int) + 3
+    shift, (ee, en, nn), _ = _match(
+        own.difference, other.difference, corners, low, high, whole_pixels
+    )
+    shift, sharp = (shift - moved).T, (ee * east + en * north, en * east + nn * north)
     inverse = -(sharp[0] * shift[0] + sharp[1] * shift[1]) / (sharp[0] * east + sharp[1] * north)
-    residual = math.hypot(shift[0] + east * inverse, shift[1] + north * inverse)
-    if residual > _OFF_BASELINE * cell or not 1 / HEIGHTS[1] < inverse < 1 / HEIGHTS[0]:
-        return math.nan
-    return float(1 / inverse)
+    plausible = (
+        np.hypot(shift[0] + east * inverse, shift[1] + north * inverse) <= _OFF_BASELINE * cell
+    )
+    plausible &= (inverse > 1 / HEIGHTS[1]) & (inverse < 1 / HEIGHTS[0])
+    return 1 / np.where(plausible, inverse, np.nan)
 
 
-def _correlate_block(
-    block: FloatArray,
-    corner: tuple[int, int],
-    image: FloatArray,
-    low: Sequence[float],
-    high: Sequence[float],
+def _match(
+    own: FloatArray,
+    other: FloatArray,
+    corners: IntArray,
+    low: IntArray,
+    high: IntArray,
     whole_pixels: bool,
-) -> tuple[Vector, tuple[float, float, float], float] | None:
-    """Find a block in `image` by normalised cross-correlation, or give None.
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Find blocks in the `other` image, at shifts from `low` to `high` columns and rows.
 
-    Shifts from `low` to `high` columns and rows are searched. The result is the shift as a slope,
-    the curvature of the peak (east, mixed, north), and the correlation.
+    The result is each one's shift as a slope, the curvature of its peak with shape (3, blocks) for
+    east, mixed and north, and its correlation. All are NaN for a block that is not found.
     """
-    left, top = (max(c + int(shift), 0) for c, shift in zip(corner, low, strict=True))
-    right, bottom = (c + int(shift) + BLOCK for c, shift in zip(corner, high, strict=True))
-    if min(min(right, len(image)) - left, min(bottom, len(image)) - top) < BLOCK + 2:
-        return None
-    surface = cv2.matchTemplate(image[top:bottom, left:right], block, cv2.TM_CCOEFF_NORMED)
-    _, best, _, (x, y) = cv2.minMaxLoc(surface)
-    if best < LEAST_CORRELATION or not (
-        0 < x < surface.shape[1] - 1 and 0 < y < surface.shape[0] - 1
-    ):
-        return None
-    east = float(left + x - corner[0])
-    north = float(corner[1] - top - y)
-    sharpness = (1.0, 0.0, 1.0)
+    cells, around = correlate_blocks(own, other, corners, low, high)
+    shift, best = cells * _SOUTH, around[:, 1, 1]
+    found, sharpness = best >= LEAST_CORRELATION, np.array([[1.0], [0], [1]])
     if not whole_pixels:  # The peak is a Gaussian, so its logarithm is a paraboloid.
-        (nw, n, ne), (w, c, e), (sw, s, se) = np.log(
-            np.maximum(surface[y - 1 : y + 2, x - 1 : x + 2], 0.05)
-        ).tolist()
-        ee, nn, en = 2 * c - e - w, 2 * c - n - s, (nw + se - ne - sw) / 4
-        if (determinant := ee * nn - en**2) < _LEAST_CORNER * (ee + nn) ** 2 + 1e-9:
-            return None  # A straight edge does not tell how far it has moved along itself.
-        step = (nn * (e - w) - en * (n - s), ee * (n - s) - en * (e - w))
-        if max(map(abs, step)) > 2 * determinant:
-            return None
-        east, north = east + step[0] / 2 / determinant, north + step[1] / 2 / determinant
-        sharpness = ee, en, nn
-    return (east * _cell(len(image)), north * _cell(len(image))), sharpness, best
+        nw, n, ne, w, c, e, sw, s, se = np.log(np.maximum(around, 0.05)).reshape(-1, 9).T
+        ee, en, nn = sharpness = np.array([2 * c - e - w, (nw + se - ne - sw) / 4, 2 * c - n - s])
+        # A straight edge does not tell how far it has moved along itself.
+        found &= (determinant := ee * nn - en**2) >= _LEAST_CORNER * (ee + nn) ** 2 + 1e-9
+        step = np.array([nn * (e - w) - en * (n - s), ee * (n - s) - en * (e - w)])
+        step /= np.where(found, 2 * determinant, 1)
+        found, shift = found & (np.abs(step).max(axis=0) <= 1), shift + step.T
+    known = np.where(found, 1, np.nan)
+    return shift * known[:, None] * _cell(len(own)), sharpness * known, best * known

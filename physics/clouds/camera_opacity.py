@@ -8,10 +8,11 @@ import cv2
 import numpy as np
 
 from ...schemas.arrays import FloatArray
+from ..numerics.compiled import compiled
 from ..numerics.resizing import enlarge, shrink
 from ..radiometry.sun import Sun
 from ..sky.cloud_mask import CloudMask
-from ..sky.dome import Dome
+from ..sky.dome import Dome, sun_pixel_angles
 from .rectification import SKY_GRID
 
 HALF_WEIGHT_SLOPE, NEAR_SUN = 2.5, math.radians(11)
@@ -54,7 +55,8 @@ def minimum_opacity(last: FloatArray | None, mask: CloudMask, seconds: float) ->
 
     It measures haze and dirt. `last` is the result for the frame of so many `seconds` before.
     """
-    least = shrink(np.where(mask.confidence > _LEAST_CONFIDENCE, mask.opacity, np.float32(1)), 2)
+    sure = (mask.confidence > _LEAST_CONFIDENCE).view(np.uint8)
+    least = shrink(cv2.copyTo(mask.opacity, sure, np.ones_like(mask.opacity)), 2)
     least = cv2.erode(least, np.ones((5, 5)))
     return least if last is None else np.minimum(least, last + np.float32(seconds / HAZE_RISE_TIME))
 
@@ -69,14 +71,29 @@ def rectify_opacity(
     the camera's path and the sun's is corrected for. If `least` is None, neither correction is
     made.
     """
-    glare = np.square(np.square(dome.angles_to(sun.vector) / np.float32(NEAR_SUN)))
-    opacity, weight = mask.opacity, dome.rectify(mask.confidence * (glare + _AT_SUN) / (glare + 1))
+    weight = np.empty(mask.confidence.shape, np.float32)
+    _without_glare(mask.confidence.ravel(), sun_pixel_angles(dome, sun).ravel(), weight.ravel())
+    opacity, weight = mask.opacity, dome.rectify(weight) * zenith_weight()
     if least is None:
-        return CameraOpacity(dome.rectify(opacity), weight * zenith_weight(), dome.pose.position)
-    haze = cv2.blur(cv2.erode(np.minimum(least, MOST_HAZE), np.ones((5, 5))), (7, 7))
-    transmittance = 1 - dome.rectify(
-        1 - np.clip((1 - opacity) / (1 - enlarge(haze, opacity)), 0.01, 1)
-    )
-    path = np.sqrt(1 + _slopes() ** 2) * np.float32(max(sun.cos_zenith, _LEAST_COS_ZENITH))
-    opacity = 1 - cv2.exp(cv2.log(transmittance) / np.sqrt(path))
-    return CameraOpacity(opacity, weight * zenith_weight(), dome.pose.position)
+        return CameraOpacity(dome.rectify(opacity), weight, dome.pose.position)
+    clear = 1 - opacity
+    if least.any():
+        haze = cv2.blur(cv2.erode(np.minimum(least, MOST_HAZE), np.ones((5, 5))), (7, 7))
+        clear /= enlarge(1 - haze, opacity)
+    depth = cv2.log(1 - dome.rectify(1 - np.clip(clear, 0.01, 1, out=clear)))
+    depth *= _shortening() * np.float32(max(sun.cos_zenith, _LEAST_COS_ZENITH) ** -0.5)
+    return CameraOpacity(1 - cv2.exp(depth), weight, dome.pose.position)
+
+
+@cache
+def _shortening() -> FloatArray:
+    """One over the square root of the path through a layer, for each cell of `SKY_GRID`."""
+    return (1 + _slopes() ** 2) ** np.float32(-0.25)
+
+
+@compiled
+def _without_glare(confidence: FloatArray, spa: FloatArray, weight: FloatArray) -> None:
+    for k in range(len(weight)):
+        near = spa[k] * np.float32(1 / NEAR_SUN)
+        glare = (near * near) * (near * near)
+        weight[k] = confidence[k] * (glare + np.float32(_AT_SUN)) / (glare + np.float32(1))

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import cv2
 import numpy as np
 
 from ...schemas.arrays import BoolArray, FloatArray
@@ -136,12 +137,11 @@ def layer_distance(
     cloud go the same way at different speeds. So where no heights tell them apart, a difference in
     speed counts half as much as one in direction.
     """
-    own, others = np.linalg.norm(flow, axis=-1), np.linalg.norm(other, axis=-1)
-    above = np.abs(np.log(height / other_height)) / SAME_HEIGHT
-    square = (
-        np.sum((flow - other) ** 2, axis=-1)
-        - _SPEED_DISCOUNT * np.isnan(above) * (own - others) ** 2
-    )
+    (east, north), (other_east, other_north) = np.moveaxis(flow, -1, 0), np.moveaxis(other, -1, 0)
+    own, others = np.hypot(east, north), np.hypot(other_east, other_north)
+    above = np.abs(np.log(height) - np.log(other_height)) / SAME_HEIGHT
+    square = np.square(east - other_east) + np.square(north - other_north)
+    square = square - np.square(own - others) * np.isnan(above) * _SPEED_DISCOUNT
     sideways = np.sqrt(np.maximum(square, 0)) / (SAME_FLOW * (own + others) / 2 + SLOWEST)
     return np.fmax(sideways, above)
 
@@ -154,10 +154,12 @@ def cluster_blocks(blocks: BlockMatches, known: Sequence[Layer] = ()) -> list[Bo
     flow, height, groups = blocks.flow, blocks.height, list[BoolArray]()
     free = np.isfinite(flow[:, 0])
     least = max(LEAST_BLOCKS, LEAST_SHARE * free.sum())
-    distance = layer_distance(flow[:, None], height[:, None], flow, height)
-    votes = np.nan_to_num(np.exp(-2 * distance**2) * blocks.quality)
+    rough = flow.astype(np.float32), height.astype(np.float32)  # There is a value for each two.
+    distance = layer_distance(rough[0][:, None], rough[1][:, None], *rough)
+    votes = cv2.patchNaNs(np.exp(-2 * np.minimum(distance, 6) ** 2), 0) if free.any() else distance
+    quality = np.nan_to_num(blocks.quality).astype(np.float32)
     while len(groups) < MOST_LAYERS and free.any():
-        core = np.argmax((votes @ free) * free * np.where(np.isnan(height), 0.5, 1))
+        core = np.argmax((votes @ (quality * free)) * free * np.where(np.isnan(height), 0.5, 1))
         if (members := free & (distance[core] < 1)).sum() < least:
             break
         groups.append(members)

@@ -21,7 +21,7 @@ from ..numerics.resizing import shrink
 from ..observation import Observation
 from ..radiometry.sun import Sun
 from ..sky.blueness import CLIPPED, DARK_OFFSET
-from ..sky.dome import RECTIFIED_ZENITH, SIDE, Dome
+from ..sky.dome import RECTIFIED_ZENITH, SIDE, Dome, sun_pixel_angles
 
 SKY_GRID = Grid(SIDE, 2 * math.tan(math.radians(RECTIFIED_ZENITH)) / SIDE)
 """The grid of a rectified sky image. Its unit is a slope, and not metres."""
@@ -94,13 +94,12 @@ def subtract_frames(
     `band` marks the pixels under a shadow band, and `white` is the code at which the camera
     saturates. The difference is NaN where either frame is masked, saturated or near the sun.
     """
-    red, time = observation.signal[..., 0], observation.time / MICRO
+    red, time = cv2.extractChannel(observation.signal, 0), observation.time / MICRO
     log_red = cv2.GaussianBlur(cv2.log(red + np.float32(DARK_OFFSET)), (5, 5), 1)
-    hidden = ~dome.open if band is None else ~dome.open | band
-    log_red[hidden | (red >= CLIPPED * white // 255) | (dome.angles_to(sun.vector) < GLARE)] = (
-        np.nan
-    )
-    log_red = dome.rectify(log_red)[_INNER, _INNER].copy()
+    usable = dome.open & (red < CLIPPED * white // 255) & (sun_pixel_angles(dome, sun) >= GLARE)
+    known = np.full_like(log_red, np.nan)
+    cv2.copyTo(log_red, (usable if band is None else usable & ~band).view(np.uint8), known)
+    log_red = dome.rectify(known, part=_INNER)
     if last is None or not 0 < time - last.time <= LONGEST_GAP:
         return RectifiedFrame(time, log_red)
     return RectifiedFrame(time, log_red, log_red - last.log_red, time - last.time)
@@ -124,7 +123,7 @@ def rectify(
     if frame.difference is None:
         return frame
     known = np.isfinite(frame.difference).astype(np.float32)
-    difference = np.nan_to_num(frame.difference, copy=False)
+    difference = cv2.patchNaNs(frame.difference, 0)
     total, share = (cv2.GaussianBlur(shrink(v, 2), (0, 0), 1) for v in (difference, known))
     coarse = _normalise_contrast(
         total / (share + 1e-3), (share > _KNOWN).astype(np.float32), *_COARSE_WINDOWS

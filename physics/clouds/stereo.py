@@ -23,7 +23,7 @@ from .block_matching import (
     lag_between,
     match_blocks,
     pairs_at,
-    search_widely,
+    search_all_widely,
     shift_by_rotation,
 )
 from .layers import Layer, add_fast_layers
@@ -159,17 +159,16 @@ def _aligned(
     settled = well and len(pair.residuals) >= 3 * _LEAST_MATCHES
     if not len(tracked) or (settled and own.time - pair.searched < _SEARCH_EVERY):
         return pair
-    lag, rows = lag_between(own, other), []
-    for k in tracked[:: -(-len(tracked) // _SEARCHED)]:
-        slope, flow = blocks.slope[k], blocks.flow[k]
-        along = baseline[:2] - slope * baseline[2]
-        advected = np.outer([lag - LONGEST_OFFSET, lag + LONGEST_OFFSET], flow)
-        corners = np.vstack([advected, advected - along / _LOWEST_CLOUD])
-        if shift := search_widely(own, other, (slope[0], slope[1]), corners):
-            off = np.array([-along[1], along[0]]) / np.linalg.norm(along)
-            turns = off @ shift_by_rotation(*slope)
-            rows.append([off @ (shift - flow * lag), -off @ flow, *turns])
-    residuals = np.vstack([pair.residuals, *rows])[-_KEPT_MATCHES:]
+    lag, some = lag_between(own, other), tracked[:: -(-len(tracked) // _SEARCHED)]
+    slope, flow = blocks.slope[some], blocks.flow[some]
+    along = baseline[:2] - slope * baseline[2]
+    advected = np.array([[lag - LONGEST_OFFSET], [lag + LONGEST_OFFSET]]) * flow[:, None]
+    corners = np.concatenate([advected, advected - along[:, None] / _LOWEST_CLOUD], axis=1)
+    shift = search_all_widely(own, other, slope, corners)
+    off = along[:, ::-1] * [-1, 1] / np.linalg.norm(along, axis=1, keepdims=True)
+    terms = np.dstack([shift - flow * lag, -flow, np.moveaxis(shift_by_rotation(*slope.T), 2, 0)])
+    rows = (off[..., None] * terms).sum(axis=1)[np.isfinite(shift[:, 0])]
+    residuals = np.vstack([pair.residuals, rows])[-_KEPT_MATCHES:]
     alignment = fit_alignment(residuals, pair.alignment)
     return replace(pair, alignment=alignment, residuals=residuals, searched=own.time)
 

@@ -7,13 +7,14 @@ import cv2
 import numpy as np
 import pyarrow as pa
 
-from ...schemas.arrays import FloatArray
+from ...schemas.arrays import FloatArray, IntArray
 from ...schemas.clock import MICRO
 from ...schemas.tables import rows
 from ..clouds.block_matching import BlockMatches
 from ..clouds.composite import CLOUDY, Composite
 from ..clouds.layers import Layer, layer_distance
 from ..clouds.rectification import SKY_GRID
+from ..numerics.compiled import compiled
 from ..radiometry.sun import Sun
 from ..results import motion_row
 from .clouds import CloudState
@@ -73,9 +74,10 @@ def _clouds_of(
     sun: Sun,
 ) -> pa.RecordBatch:
     """One layer's rows. A cloud has the height and flow of its own blocks, or else the layer's."""
-    mask = ((composite.opacity > CLOUDY) & (composite.weight > LEAST_WEIGHT)).astype(np.uint8)
-    count, labels, boxes, middles = cv2.connectedComponentsWithStats(mask)
-    labels, cells = labels.ravel(), boxes[:, cv2.CC_STAT_AREA]
+    mask = ((composite.opacity > CLOUDY) & (composite.weight > LEAST_WEIGHT)).view(np.uint8)
+    count, labels = cv2.connectedComponents(mask)
+    _sum_up(labels, transmittance.reshape(labels.shape), sums := np.zeros((count, 4)))
+    labels, cells = labels.ravel(), sums[:, 0]
     height = np.full(count, layer.height)
     flow = np.tile(layer.flow or (math.nan, math.nan), (count, 1))
     showing = labels[SKY_GRID.index(blocks.slope)]
@@ -85,7 +87,7 @@ def _clouds_of(
         if (heights := blocks.height[(showing == k) & (blocks.height > 0)]).size >= 3:
             height[k] = np.median(heights)
     kept = np.flatnonzero(cells[1:] >= SMALLEST) + 1
-    slope = SKY_GRID.position(middles[kept])
+    slope = SKY_GRID.position(sums[kept, 1:3] / cells[kept, None])
     east, north = slope.T * layer.height
     u, v = flow[kept].T * height[kept]
     area = cells[kept] * (SKY_GRID.resolution * layer.height) ** 2
@@ -102,6 +104,26 @@ def _clouds_of(
         thickness=thickness(layer.height, area),
         u=u,
         v=v,
-        transmittance=np.bincount(labels, transmittance.ravel(), count)[kept] / cells[kept],
+        transmittance=sums[kept, 3] / cells[kept],
         hides_sun=(kept == labels[at_sun]) & (at_sun >= 0),
     )
+
+
+@compiled
+def _sum_up(labels: IntArray, transmittance: FloatArray, sums: FloatArray) -> None:
+    """Give each label above 0 its cells' count, and the sums of their columns, rows and values."""
+    for row in range(len(labels)):
+        start, total = 0, 0.0
+        for column in range(labels.shape[1]):
+            label = labels[row, column]
+            if label == 0:
+                start = column + 1
+                continue
+            total += transmittance[row, column]
+            if column + 1 == labels.shape[1] or labels[row, column + 1] == 0:
+                cells = column + 1 - start
+                sums[label, 0] += cells
+                sums[label, 1] += cells * (start + column) / 2
+                sums[label, 2] += cells * row
+                sums[label, 3] += total
+                total = 0.0

@@ -197,7 +197,7 @@ def _analyse_sky(
     now: Conditions,
 ) -> HarvestState:
     frames = [
-        analyse_frame(model, observation, readings, None, state.histories.get(name))
+        analyse_frame(model, observation, readings, None, state.histories.get(name), fit=False)
         for name, observation in accepted.sky.items()
         if not observation.blank
     ]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
+import cv2
 import numpy as np
 import pyarrow as pa
 
@@ -225,7 +226,7 @@ def _detect_sun(
         pixel = find_glint(image, dome.open, centre, width * dome.scale)
         ray = None if pixel is None else dome.directions(pixel)
     elif frame.sums.all_saturated:
-        ray = find_disc(image * dome.open[..., None], dome.directions)
+        ray = find_disc(cv2.copyTo(image, dome.open.view(np.uint8)), dome.directions)
     if ray is None or np.isnan(ray).any():
         return detections
     return add_detection(

@@ -23,7 +23,7 @@ from ..sky.analysis import (
 )
 from ..sky.clear_sky_image import ClearSkyImage
 from ..sky.cloud_detection import CameraHistory
-from ..sky.dome import rotated
+from ..sky.dome import rotated, sun_pixel_angles
 from ..sky.irradiance import LOWEST_SUN, dhi_from_transmittance, dni_from_closure, plane_irradiance
 from ..sky.radiance import integrate_radiance, projected_diffuse
 from ..sky.sensitivity import Sensitivity
@@ -49,21 +49,23 @@ def analyse_frame(
     last: ClearSkyImage | None,
     history: CameraHistory | None = None,
     rotation: tuple[float, ...] = (),
+    fit: bool = True,
 ) -> SkyAnalysis:
     """Detect the clouds in a sky frame, integrate its radiance, and find the GHI beside it.
 
     `readings` holds each sensor's value at the tick, and `last` is the previous frame's clear-sky
     image. `history` is what the camera's earlier frames have shown, and `rotation` corrects its
-    pose, in degrees about east, north and up.
+    pose, in degrees about east, north and up. Without `fit`, a clear-sky image is fitted only if
+    the cloud mask needs it.
     """
     site = model.site
     sensors = model.sensors
     dome = rotated(model.domes[observation.camera], rotation)
     sun = sun_at(site.site, observation.time / MICRO)
     width = model.cameras[observation.camera].shadow_band
-    spa, band = dome.angles_to(sun.vector), band_mask(dome, sun.vector, width) if width else None
+    spa, band = sun_pixel_angles(dome, sun), band_mask(dome, sun.vector, width) if width else None
     history, image, mask, transmittance = METHODS[model.method].detect_clouds(
-        history or CameraHistory(), observation, dome, sun, spa, band, site.sky.clear_sky, last
+        history or CameraHistory(), observation, dome, sun, spa, band, site.sky.clear_sky, last, fit
     )
     whole = observation.signal if band is None else without_band(observation.signal, dome, band)
     planes = [facing(plane, sun) for plane in site.planes]

@@ -19,6 +19,7 @@ from ...schemas.arrays import FloatArray
 from ..clouds.growth import GROWTH_LEAD
 from ..geometry.grid import Grid
 from ..numerics.compiled import compiled
+from ..numerics.resizing import shrink
 
 BLUR, BLUR_BY_SPEED, BLUR_UNTRACKED = 0.1, 0.01, 4.0
 """Metres that a second of lead adds to the blur: always, for each m/s, and with no known motion."""
@@ -64,10 +65,13 @@ class Anomaly:
             and grid.cells > _FEWEST_CELLS
         ):
             grid = Grid(grid.cells // 2, 2 * grid.resolution)
-            values = cv2.resize(values, grid.shape, interpolation=cv2.INTER_AREA)
+            values = shrink(values, 2)
             blur = math.hypot(blur, grid.resolution / 4)
         if (more := math.sqrt(max(metres**2 - blur**2, 0)) / grid.resolution) > 0.5:
-            values, blur = cv2.GaussianBlur(values, (0, 0), more), metres
+            side = (
+                2 * math.ceil(2.5 * more) + 1
+            )  # OpenCV's own choice reaches further, and is slow.
+            values, blur = cv2.GaussianBlur(values, (side, side), more), metres
         if values is self.values:
             return self
         return Anomaly(values, grid, self.middle, blur, self.border, self.grows)

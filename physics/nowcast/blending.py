@@ -17,6 +17,7 @@ from ..clouds.composite import Composite
 from ..clouds.rectification import SKY_GRID
 from ..clouds.transmittance import KNOTS, TransmittanceCurve
 from ..geometry.grid import Grid
+from ..numerics.compiled import compiled
 from ..numerics.least_squares import NormalEquations
 from .ground_observations import GroundObservation
 
@@ -328,7 +329,18 @@ def transmittance_variance(
     gaps.
     """
     darkest = np.float32(correction.curve.values(layer.mean_transmittance)[-1])
-    mixed = MIXED + (1 - MIXED) / (1 + weight / HALF_SHARP)
-    return mixed * (1 - transmittance) * np.maximum(transmittance - darkest, 0) + WORST_VARIANCE / (
-        1 + weight / HALF_SHARP
-    )
+    found = np.empty(transmittance.shape, np.float32)
+    _variance(darkest, transmittance.ravel(), weight.ravel().reshape(found.size), found.ravel())
+    return found
+
+
+@compiled
+def _variance(
+    darkest: float, transmittance: FloatArray, weight: FloatArray, found: FloatArray
+) -> None:
+    zero, one = np.float32(0), np.float32(1)
+    for k in range(len(found)):
+        blurred = one / (one + weight[k] * np.float32(1 / HALF_SHARP))
+        mixed = np.float32(MIXED) + np.float32(1 - MIXED) * blurred
+        between = (one - transmittance[k]) * max(transmittance[k] - darkest, zero)
+        found[k] = mixed * between + np.float32(WORST_VARIANCE) * blurred

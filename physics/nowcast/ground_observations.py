@@ -70,13 +70,16 @@ def onto_terrain(image: FloatArray, terrain: Terrain, sun: Sun, sign: int = 1) -
 
     The image covers the terrain's square, in any number of cells.
     """
-    cells, slope = len(image), sign * sun.slope * len(image) / (2 * terrain.grid.half)
-    if terrain.relief * np.linalg.norm(slope) < 0.25:
+    cells, slope = len(image), sun.slope * (sign * len(image) / (2 * terrain.grid.half))
+    if terrain.relief * math.hypot(*slope) < 0.25:
         return image
     heights = cv2.resize(terrain.heights, (cells, cells))
     index = np.arange(cells, dtype=np.float32)
     columns, rows = index - heights * float(slope[0]), index[:, None] + heights * float(slope[1])
-    return cv2.remap(image, columns, rows, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+    three = image.shape[2:] == (3,)  # OpenCV moves four channels faster than three.
+    image = cv2.cvtColor(image, cv2.COLOR_RGB2RGBA) if three else image
+    moved = cv2.remap(image, columns, rows, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+    return cv2.cvtColor(moved, cv2.COLOR_RGBA2RGB) if three else moved
 
 
 def to_blending_grid(model: SiteModel, values: FloatArray, sun: Sun) -> FloatArray:

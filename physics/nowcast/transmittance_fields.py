@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import cv2
 import numpy as np
@@ -10,6 +11,7 @@ from ...schemas.arrays import FloatArray, IntArray
 from ..clouds.composite import Composite
 from ..clouds.rectification import SKY_GRID
 from ..geometry.grid import Grid
+from ..numerics.compiled import compiled
 from ..numerics.resizing import enlarge, shrink
 from .advection import Anomaly, TransmittanceField, extend_upwind, moments, weighted_anomaly
 from .blending import (
@@ -116,22 +118,41 @@ def _sky_anomaly(
 ) -> Anomaly:
     """The sky cameras' moments of a layer minus its mean, placed where its shadows fall."""
     transmittance = layer_transmittance(layer, correction, composite.opacity)
-    seen = composite.weight / (composite.weight + HALF_OBSERVED)
-    mean = transmittance - mean_moments[0]
-    square = (
-        transmittance**2
-        + transmittance_variance(layer, correction, transmittance, composite.weight)
-        - mean_moments[1]
-    )
+    variance = transmittance_variance(layer, correction, transmittance, composite.weight)
     ring, hazy = _rings()
-    some, weight = ring[::3, ::3].ravel(), seen[::3, ::3].ravel()
-    for image in (mean, square):  # A far ring is made as cloudy as the sky usually is.
-        total, mass = (np.bincount(some, weight * v, 256) for v in (image[::3, ::3].ravel(), 1))
-        image -= cv2.LUT(ring, (hazy * total / (mass + _RING_PRIOR)).astype(np.float32))
-    values = cv2.merge([mean * seen, square * seen, seen])
+    images = transmittance, variance, composite.weight
+    seen, mean, square = (_seen(images[2][::3, ::3]), *(image[::3, ::3] for image in images[:2]))
+    some, mass = ring[::3, ::3].ravel(), np.bincount(ring[::3, ::3].ravel(), seen.ravel(), 256)
+    usual = [  # A far ring is made as cloudy as the sky usually is.
+        own + hazy * np.bincount(some, (seen * (part - own)).ravel(), 256) / (mass + _RING_PRIOR)
+        for part, own in zip((mean, mean**2 + square), mean_moments[:2], strict=True)
+    ]
+    values = np.empty((*ring.shape, 3), np.float32)
+    by_cell = (cv2.LUT(ring, one.astype(np.float32)) for one in usual)
+    _subtract(*(image.reshape(ring.size) for image in (*images, *by_cell)), values.ravel())
     east, north = (layer.centre + correction.offset).tolist()
     if not periodic:
         return Anomaly(values, layer.grid, (east, north))
     edge = SKY_GRID.cells // 6  # The square within the circle that a camera sees.
     grid = Grid(SKY_GRID.cells - 2 * edge, layer.grid.resolution)
     return Anomaly(values[edge:-edge, edge:-edge], grid, (east, north), border=cv2.BORDER_WRAP)
+
+
+def _seen(weight: Any) -> Any:
+    return weight / (weight + np.float32(HALF_OBSERVED))
+
+
+@compiled
+def _subtract(
+    transmittance: FloatArray,
+    variance: FloatArray,
+    weight: FloatArray,
+    usual_mean: FloatArray,
+    usual_square: FloatArray,
+    values: FloatArray,
+) -> None:
+    for k in range(len(weight)):
+        mean, seen = transmittance[k], _seen(weight[k])
+        values[3 * k] = (mean - usual_mean[k]) * seen
+        values[3 * k + 1] = (mean * mean + variance[k] - usual_square[k]) * seen
+        values[3 * k + 2] = seen

@@ -8,6 +8,7 @@ from ...schemas.arrays import Array, FloatArray
 def quantile(values: Array, share: float) -> float:
     """The same as `np.quantile`, for an array that is not empty and has only finite values."""
     below, beyond = divmod(share * (values.size - 1), 1)
+    values = values.astype(np.float32) if values.itemsize == 1 else values  # It sorts faster.
     ordered = np.sort(values, axis=None)[int(below) : int(below) + 2].tolist()
     return float(ordered[0] + beyond * (ordered[-1] - ordered[0]))
 

@@ -276,7 +276,8 @@ def screen_ticks(
     more exact.
     """
     samples, period = sensors.flatten(readings), site.maps.period
-    known = samples.time + np.maximum(2 * sensors.to_middle, 0)[samples.sensor]
+    known, delays = samples.time, np.maximum(2 * sensors.to_middle, 0)
+    known = known + delays[samples.sensor] if delays.any() else known
     order = slice(None) if (known[1:] >= known[:-1]).all() else np.argsort(known, kind="stable")
     known, ordered = known[order], Samples(*(part[order] for part in vars(samples).values()))
     if not known.size:

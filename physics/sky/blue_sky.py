@@ -17,7 +17,7 @@ from ..radiometry.clearsky import ClearSky
 from .analysis import SkyAnalysis
 from .clear_sky_image import CIE_CLEAR_SKY, clear_radiance
 from .cloud_mask import CloudMask
-from .dome import Dome
+from .dome import Dome, sun_pixel_angles
 from .radiance import BETA, SUN_DISC
 
 _STRIDE, _AUREOLE, _CLEAR_OPACITY, _LEAST_BLUE = 3, math.radians(29), 0.1, 0.05
@@ -72,7 +72,7 @@ def dhi_by_blue_sky(
     """Update the `known` ratios, and give the frame's DHI in W/m² by the blue sky, or else NaN."""
     if frame.dome is None or frame.history.grey or frame.sun.elevation < LOW_SUN_BELOW:
         return known, math.nan
-    spa = frame.dome.angles_to(frame.sun.vector)
+    spa = sun_pixel_angles(frame.dome, frame.sun)
     dhi = clear.dhi * diffuse_index(frame.observation.signal, frame.mask, frame.dome, spa)
     if frame.simultaneous:
         known = add_ratio(known, time, frame.ghi / dhi)

@@ -7,12 +7,15 @@ So the clear sky is the smooth upper envelope of a frame's own blueness, on any 
 exposure. The method is our own, and its constants were chosen by eye on real frames.
 """
 
+import math
+
 import cv2
 import numpy as np
 
 from ...schemas.arrays import Array, BoolArray, FloatArray
+from ..numerics.compiled import compiled
 from ..numerics.quantiles import quantile
-from ..numerics.resizing import enlarge, shrink
+from ..numerics.resizing import at_middles, enlarge, shrink
 
 CLIPPED, DARK_OFFSET = 250, 8
 """The code from which a pixel is saturated, and the codes that are added before taking a logarithm.
@@ -42,28 +45,25 @@ Cells within this share of the envelope correct it, over this many cells around.
 
 
 def _terms(rays: FloatArray, spa: FloatArray) -> FloatArray:
-    low = 1 - np.clip(rays[2], 0, 1)
-    near_sun = (np.exp(-spa / np.radians(reach)) for reach in (6, 15, 35))
-    return np.stack([np.ones_like(low), *near_sun, low**2, low**6, rays[0], rays[1]], axis=-1)
+    low = np.square(1 - np.clip(rays[2], 0, 1))
+    near_sun = (np.exp(spa / np.float32(-math.radians(reach))) for reach in (6, 15, 35))
+    return np.array([np.ones_like(low), *near_sun, low, low * low * low, *rays[:2]], np.float32)
 
 
 def _envelope(terms: FloatArray, blue: FloatArray, confidence: FloatArray) -> FloatArray:
-    """Fit the weights of the `terms` in the logarithm of the clear sky's blueness."""
-    floor, observed = np.log(LEAST_BLUE), np.log(np.maximum(blue, 0.01))
-    prior = _PRIOR.copy()
-    prior[0] = max(quantile(observed - terms @ prior, _TOP), floor)
-    found, precision = prior, np.diag(1 / _SPREAD**2)
+    """Fit the weights of the `terms`, one in each row, in the log of the clear sky's blueness."""
+    floor, observed = math.log(LEAST_BLUE), np.log(np.maximum(blue, 0.01))
+    prior = _PRIOR.astype(np.float32)
+    prior[0] = max(quantile(observed - prior @ terms, _TOP), floor)
+    found, precision, both = prior, np.diag(1 / _SPREAD**2), np.vstack([terms, observed]).T
+    # Neighbouring cells err together, so twenty count as one.
+    trust, fitted = confidence * (blue > FAINT / 2) / (20 * 0.1**2), prior @ terms
     for width in _WIDTHS:
-        below = np.minimum(observed - terms @ found, 0)
-        # Neighbouring cells err together, so twenty count as one.
-        weight = (
-            confidence * np.exp(-0.5 * (below / width) ** 2) * (blue > FAINT / 2) / (20 * 0.1**2)
-        )
-        weighted = terms.T * weight
-        found = np.linalg.solve(
-            weighted @ terms + precision, weighted @ observed + precision @ prior
-        )
-        if quantile(terms @ found, 0.9) < floor - 0.2:
+        below = np.minimum(np.square(np.minimum(observed - fitted, 0) / width), 100)
+        equations = (terms * (trust * np.exp(-0.5 * below))) @ both
+        normal, moment = equations[:, :-1] + precision, equations[:, -1] + precision @ prior
+        found = np.linalg.solve(normal, moment).astype(np.float32)
+        if np.count_nonzero((fitted := found @ terms) >= floor - 0.2) < 0.1 * len(blue):
             return prior
     return found
 
@@ -76,27 +76,61 @@ def blueness_loss(
     `rays` are the pixels' directions with shape (3, rows, columns), and `sky` marks the usable
     ones.
     """
-    red, green, blue = (part.astype(np.float32) for part in cv2.split(image))
-    valid = (sky & (np.maximum(red, blue) < CLIPPED)).astype(np.float32)
-    some = (red[::4, ::4] + blue[::4, ::4])[sky[::4, ::4]]
-    typical = quantile(some, 0.5) if some.size else 0
-    blueness = cv2.GaussianBlur((blue - red) / np.sqrt(typical * (blue + red) + 1), (3, 3), 0)
-    level = cv2.GaussianBlur(cv2.log(red + green + DARK_OFFSET), (3, 3), 0)
-    ripple = np.abs(level - cv2.blur(level, (9, 9)))
+    red, green, blue = cv2.split(image)
+    some = (red[::4, ::4] + blue[::4, ::4].astype(np.float32))[sky[::4, ::4]]
+    typical = np.float32(quantile(some, 0.5) if some.size else 0)
+    valid, blueness, level = (np.empty(sky.shape, np.float32) for _ in range(3))
+    _read_colours(
+        typical, *(one.ravel() for one in (red, green, blue, sky, valid, blueness, level))
+    )
+    blueness, level = (cv2.GaussianBlur(one, (3, 3), 0) for one in (blueness, cv2.log(level)))
+    ripple = cv2.absdiff(level, cv2.blur(level, (9, 9)))
 
     share = shrink(valid)
     cells, rough = (shrink(v * valid) / np.maximum(share, 1e-3) for v in (blueness, ripple))
-    terms, used = _terms(np.stack([*map(shrink, rays)]), shrink(spa)), share > 0.7
+    terms, used = _terms(np.array([*map(at_middles, rays)]), at_middles(spa)), share > 0.7
     if not used.any():
-        return np.zeros_like(red), np.zeros_like(red)
+        return np.zeros_like(valid), np.zeros_like(valid)
     confidence = used / (1 + (rough / _ROUGH) ** 2)
-    white = float(np.clip(quantile(cells[used], _WHITE), *WHITE_RANGE))
-    weights = _envelope(terms[used], cells[used] - white, confidence[used])
-    clear = np.maximum(np.exp(terms @ weights), LEAST_BLUE * (1 - terms[..., 2]) + 1e-3)
+    white = min(max(quantile(cells[used], _WHITE), WHITE_RANGE[0]), WHITE_RANGE[1])
+    flat = terms.reshape(len(terms), -1)
+    weights = _envelope(flat.compress(used.ravel(), 1), cells[used] - white, confidence[used])
+    clear = np.exp(np.minimum(weights @ flat, 10)).reshape(used.shape)
+    clear = np.maximum(clear, LEAST_BLUE * (1 - terms[2]) + 1e-3)
 
     # Flare and colour shading are local, so follow the cells that are plainly clear.
     excess = (cells - white) / clear - 1
-    weight = (confidence * (excess > -_CLEAR_WITHIN)).astype(np.float32)
+    weight = confidence * (excess > -_CLEAR_WITHIN)
     total, mass = (cv2.GaussianBlur(v, (0, 0), _LOCAL) for v in (weight * excess, weight))
-    clear = enlarge((clear * (1 + total / (mass + 0.1))).astype(np.float32), image)
-    return 1 - (blueness - white) / clear, valid * np.minimum(clear / FAINT, 1) ** 2
+    clear = enlarge(clear * (1 + total / (mass + 0.1)), image)
+    _compare(np.float32(white), clear.ravel(), blueness.ravel(), valid.ravel())
+    return blueness, valid
+
+
+@compiled
+def _read_colours(
+    typical: float,
+    red: Array,
+    green: Array,
+    blue: Array,
+    sky: BoolArray,
+    valid: FloatArray,
+    blueness: FloatArray,
+    level: FloatArray,
+) -> None:
+    for k in range(len(red)):
+        valid[k] = np.float32(sky[k] & (max(red[k], blue[k]) < CLIPPED))
+    for k in range(len(red)):
+        r, b = np.float32(red[k]), np.float32(blue[k])
+        blueness[k] = (b - r) / np.sqrt(typical * (b + r) + np.float32(1))
+    for k in range(len(red)):
+        level[k] = np.float32(red[k]) + np.float32(green[k]) + np.float32(DARK_OFFSET)
+
+
+@compiled
+def _compare(white: float, clear: FloatArray, blueness: FloatArray, valid: FloatArray) -> None:
+    """Turn `blueness` into its loss against the `clear` sky's, and `valid` into the confidence."""
+    for k in range(len(clear)):
+        blueness[k] = np.float32(1) - (blueness[k] - white) / clear[k]
+        telling = min(clear[k] * np.float32(1 / FAINT), np.float32(1))
+        valid[k] *= telling * telling

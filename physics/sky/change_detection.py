@@ -66,7 +66,10 @@ def detect_changes(
 
     `sky` marks the usable pixels.
     """
-    level, spa = cv2.log(shrink(image[..., 0].astype(np.float32), 2) + DARK_OFFSET), shrink(spa, 2)
+    level, spa = (
+        cv2.log(shrink(cv2.extractChannel(image, 0).astype(np.float32), 2) + DARK_OFFSET),
+        shrink(spa, 2),
+    )
     known = (shrink(sky.astype(np.float32), 2) > 0.99).astype(np.float32)
     around = cv2.blur(level * known, _WINDOW) / (cv2.blur(known, _WINDOW) + 1e-6)
     detail = (level - around) * known

@@ -71,10 +71,12 @@ def chauvin_detect_clouds(
     band: BoolArray | None,
     formula: ClearSkyFormula,
     last: ClearSkyImage | None,
+    fit: bool = True,
 ) -> CloudDetection:
     """The published cloud mask of one frame, which uses no history and does not measure the sun.
 
     `band` marks the pixels under a shadow band, and `last` is the previous frame's clear-sky image.
+    The mask needs this frame's, so it is fitted whatever `fit` says.
     """
     image, free = observation.signal, band is None or ~band
     mask = chauvin_mask(image, dome, spa, formula, last)

@@ -6,6 +6,7 @@ linear.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.optimize import leastsq
@@ -116,29 +117,35 @@ def fit_clear_sky(
     """
     if radiance.size < LEAST_CELLS:
         return None
-    model, spa, observed = _FORMULAS[formula], np.maximum(spa, _NEAREST), np.log(radiance + 1e-9)
-    precision = 0.1 / np.array(model.spread)
+    model, observed = _FORMULAS[formula], np.log(radiance + 1e-9).astype(np.float32)
+    cos_zenith, spa = cos_zenith.astype(np.float32), np.maximum(spa, _NEAREST).astype(np.float32)
+    precision, count = 0.1 / np.array(model.spread), len(observed)
+    jacobian = np.hstack([np.ones((len(precision), count)), np.diag(precision)])
 
-    def parts(c: Coefficients) -> tuple[FloatArray, FloatArray]:
+    @lru_cache(2)
+    def parts(*c: float) -> tuple[FloatArray, FloatArray, FloatArray]:
         both = gradation(c, cos_zenith), model.scattering(c, spa)
-        return np.clip(both[0], 1e-4, 1e9), np.clip(both[1], 1e-4, 1e9)
-
-    def residuals(c: Coefficients) -> FloatArray:
+        up, around = (np.minimum(np.maximum(part, 1e-4), 1e9) for part in both)
         prior = precision * np.subtract(c, model.prior)
-        return np.concatenate([c[0] + np.log(np.multiply(*parts(c))) - observed, prior])
+        return up, around, np.concatenate([c[0] + np.log(up * around) - observed, prior])
 
-    def slopes(c: Coefficients) -> FloatArray:
-        up, around = parts(c)
+    def residuals(found: FloatArray) -> FloatArray:
+        return parts(*found.tolist())[2]
+
+    def slopes(found: FloatArray) -> FloatArray:
+        up, around, _ = parts(*(c := tuple(found.tolist())))
         lift = np.exp(c[2] / cos_zenith) / up
-        own = [np.ones_like(up), lift, c[1] * lift / cos_zenith]
-        return np.hstack([[*own, *(s / around for s in model.slopes(c, spa))], np.diag(precision)])
+        own = lift, c[1] * lift / cos_zenith, *(s / around for s in model.slopes(c, spa))
+        for row, slope in zip(jacobian[1:], own, strict=True):
+            row[:count] = slope
+        return jacobian.copy()
 
     with np.errstate(all="ignore"):
-        start = list(last or model.prior)
-        start[0] -= residuals(tuple(start))[:-7].mean()  # The exposure may have changed.
+        start = np.array(last or model.prior, float)
+        start[0] -= residuals(start)[:count].mean()  # The exposure may have changed.
         steps = 6 if last else 30
         found = leastsq(residuals, start, (), slopes, True, True, ftol=3e-3, maxfev=steps)[0]
-        error = np.abs(residuals(found)[:-7]).mean()
+        error = np.abs(residuals(found)[:count]).mean()
     return tuple(found.tolist()) if error < WORST_FIT and found[2] < 0 else None
 
 

@@ -53,7 +53,8 @@ class SkyCells:
     @classmethod
     def of(cls, image: Array, dome: Dome, spa: FloatArray, cos_zenith: float) -> SkyCells:
         """The cells of an RGB image. Bins are narrower near the horizon and near the sun."""
-        red, _, blue = cv2.split(cv2.log(shrink(image.astype(np.float32), CELL) + 1))
+        red, blue = (cv2.extractChannel(image, k).astype(np.float32) for k in (0, 2))
+        red, blue = (cv2.log(shrink(part, CELL) + 1) for part in (red, blue))
         low = 1 - np.sqrt(np.clip(shrink(dome.rays[2], CELL), 0, 1))
         away = np.sqrt(shrink(spa, CELL) / np.float32(math.pi))
         air_mass = bisect.bisect(_AIR_MASSES, 1 / max(cos_zenith, 0.01))

@@ -94,12 +94,14 @@ def detect_clouds(
     band: BoolArray | None,
     formula: ClearSkyFormula,
     last: ClearSkyImage | None,
+    fit: bool = True,
 ) -> CloudDetection:
     """Segment the clouds in one frame, measure the sun, and update the camera's history.
 
     The camera's white level and colour cast are taken out, and the network segments what is left.
     The clear-sky library and the changes since earlier frames then add to its log odds. `band`
     marks the pixels under a shadow band, and `last` is the previous frame's clear-sky image.
+    This frame's is left out without `fit`.
     """
     raw, time, library = observation.signal, observation.time / MICRO, history.library
     usable = dome.open if band is None else dome.open & ~band
@@ -139,10 +141,11 @@ def detect_clouds(
             library = replace(
                 library, cast=update_cast(library.cast, raw, dome, cloud, frame_weight)
             )
-        found = replace(found, log_odds=found.log_odds + odds * unsaturated)
-    mask = classify(
-        found, sky, image, spa, fit_clear_sky_image(raw, dome, spa, clear, formula, last)
-    )
+        found = replace(
+            found, log_odds=found.log_odds + cv2.copyTo(odds, unsaturated.view(np.uint8))
+        )
+    fitted = fit_clear_sky_image(raw, dome, spa, clear, formula, last) if fit else None
+    mask = classify(found, sky, image, spa, fitted)
     history = CameraHistory(library, changes, time, sunshine, clear_sun, grey)
     return history, image, mask, transmittance
 
@@ -154,4 +157,4 @@ def _full_size(half: BoolArray) -> BoolArray:
 def _thick_cloud(found: Segmentation, sky: BoolArray, changes: Changes) -> FloatArray:
     """Each pixel's weight as an example of thick cloud. One that has not moved may be haze."""
     thick = sky & (found.log_odds > CONFIDENT_ODDS) & (found.opacity > THICK)
-    return thick * enlarge(np.minimum(changes.most, 1), sky)
+    return cv2.copyTo(enlarge(np.minimum(changes.most, 1), sky), thick.view(np.uint8))

@@ -8,6 +8,8 @@ import numpy as np
 from ...schemas.arrays import Array, BoolArray, FloatArray
 from ...schemas.flags import Cloud
 from ...schemas.site import ClearSkyFormula
+from ..numerics.compiled import compiled
+from ..numerics.quantiles import quantile
 from ..numerics.resizing import enlarge, shrink
 from .blueness import CLIPPED, DARK_OFFSET
 from .clear_sky_image import ClearSkyImage, fit_clear_sky_image
@@ -25,6 +27,7 @@ PLAIN_RATIO = 0.25
 """The log of blue over red, in codes, that parts clear sky from cloud if there is no cast."""
 CONFIDENT_ODDS = 2.0
 """Log odds beyond which a pixel is taken as an example of cloud, or of clear sky."""
+_CLEAR = int(Cloud.CLEAR)
 _DARK = 0.2
 """A pixel below this share of the median code is a mast or a roof."""
 _UNLIKELY = 0.05
@@ -70,18 +73,31 @@ class CloudMask:
 
         `within` limits it to a part of the image.
         """
-        judged = dome.high & (self.classes != Cloud.UNKNOWN)
-        weight = dome.solid_angle * (judged if within is None else judged & within)
-        total = float(weight.sum())
-        return float((weight * (self.classes >= least)).sum()) / total if total else np.nan
+        judged = dome.high & (self.classes != np.uint8(Cloud.UNKNOWN))
+        judged = judged if within is None else judged & within
+        cloudy = judged & (self.classes >= np.uint8(least))
+        total, cloud = (_solid_angle(dome, part) for part in (judged, cloudy))
+        return cloud / total if total else np.nan
+
+
+def _solid_angle(dome: Dome, pixels: BoolArray) -> float:
+    columns = np.zeros(pixels.shape[1], np.float32)
+    _add_rows(dome.solid_angle, pixels.reshape(dome.solid_angle.shape), columns)
+    return float(columns.sum(dtype=float))
+
+
+@compiled
+def _add_rows(values: FloatArray, chosen: BoolArray, sums: FloatArray) -> None:
+    for row in range(len(values)):
+        for k in range(len(sums)):
+            sums[k] += values[row, k] * np.float32(chosen[row, k])
 
 
 def lit_sky(image: Array, usable: BoolArray) -> BoolArray:
     """The `usable` pixels, without those that are too dark to be sky."""
     brightest, some = brightest_channel(image), usable[::8, ::8]
-    return usable & (
-        brightest > _DARK * (np.median(brightest[::8, ::8][some]) if some.any() else 0)
-    )
+    median = quantile(brightest[::8, ::8][some], 0.5) if some.any() else 0
+    return usable & (brightest > int(_DARK * median))
 
 
 def classify(
@@ -92,37 +108,70 @@ def classify(
     clear: ClearSkyImage | None,
 ) -> CloudMask:
     """The cloud mask for the `network`'s segmentation of an image whose white is 255."""
-    probability, cloudy = logistic(network.log_odds), network.log_odds > 0
-    lost = np.clip(network.lost, 0, 1) * np.minimum(probability / np.float32(_UNLIKELY), 1)
-    by_colour = probability + network.confidence * (lost - probability)
-    opacity = network.opacity + _BY_COLOUR * network.confidence * (lost - network.opacity)
-    thick = (
-        np.maximum(network.confidence * lost, opacity) > THICK
-    )  # Skylight makes a dark base blue.
-    classes = cloudy.view(np.uint8) + (cloudy & thick) + np.uint8(Cloud.CLEAR)
-    confidence = 1 - _SATURATED_PENALTY * probability * (1 - probability) * (
-        brightest_channel(image) >= CLIPPED
-    )
-    confidence *= np.maximum(network.confidence, np.float32(_WITHOUT_COLOUR))
-    opacity = np.minimum(opacity * _by_brightness(image, probability * sky, spa), 1)
-    return CloudMask(classes * sky, clear, opacity, confidence * sky, by_colour)
+    probability = logistic(network.log_odds)
+    brighter = _brighter(image, probability * sky.astype(np.float32), spa)
+    classes = np.empty(sky.shape, np.uint8)
+    opacity, confidence, by_colour = (np.empty(sky.shape, np.float32) for _ in range(3))
+    given = np.array([network.lost.shape, network.opacity.shape, network.confidence.shape])
+    if (given != sky.shape).any():
+        raise ValueError("the segmentation is not of the image's size")
+    parts = probability, network.log_odds, network.opacity, network.lost, network.confidence
+    more = brighter, brightest_channel(image), sky, classes, opacity, confidence, by_colour
+    _classify(*(part.ravel() for part in (*parts, *more)))
+    return CloudMask(classes, clear, opacity, confidence, by_colour)
 
 
-def _by_brightness(image: Array, cloud: FloatArray, spa: FloatArray) -> FloatArray:
-    """A factor on opacity, since a cloud that is seen from below is brighter where it is thinner.
+@compiled
+def _classify(
+    probability: FloatArray,
+    log_odds: FloatArray,
+    depth: FloatArray,
+    lost_blue: FloatArray,
+    telling: FloatArray,
+    brighter: FloatArray,
+    brightest: Array,
+    sky: BoolArray,
+    classes: Array,
+    opacity: FloatArray,
+    confidence: FloatArray,
+    by_colour: FloatArray,
+) -> None:
+    """Fill the last four. `depth` is the network's opacity, and `telling` its confidence."""
+    zero, one, most = np.float32(0), np.float32(1), np.float32(_MOST_THINNING)
+    for k in range(len(sky)):
+        likely = min(probability[k] * np.float32(1 / _UNLIKELY), one)
+        by_colour[k] = min(max(lost_blue[k], zero), one) * likely
+    for k in range(len(sky)):
+        opacity[k] = depth[k] + np.float32(_BY_COLOUR) * telling[k] * (by_colour[k] - depth[k])
+    for k in range(len(sky)):  # Skylight makes a dark base blue.
+        thick = max(telling[k] * by_colour[k], opacity[k]) > np.float32(THICK)
+        classes[k] = (_CLEAR + (log_odds[k] > zero) * (1 + thick)) * sky[k]
+    for k in range(len(sky)):
+        by_colour[k] = probability[k] + telling[k] * (by_colour[k] - probability[k])
+    for k in range(len(sky)):
+        thinning = min(max(np.float32(_THINNING) * brighter[k], -most), most)
+        opacity[k] = min(opacity[k] * (one - thinning), one)
+    for k in range(len(sky)):
+        doubt = np.float32(_SATURATED_PENALTY) * probability[k] * (one - probability[k])
+        sure = max(telling[k], np.float32(_WITHOUT_COLOUR)) * np.float32(sky[k])
+        confidence[k] = sure * (one - doubt * np.float32(brightest[k] >= CLIPPED))
+
+
+def _brighter(image: Array, cloud: FloatArray, spa: FloatArray) -> FloatArray:
+    """The log of each pixel's green over the cloud's around it. From below, thinner is brighter.
 
     `cloud` weights the pixels that each one is compared with. All cloud is brighter near the sun,
     so a fit to the angle from the sun is taken out first.
     """
-    level = cv2.LUT(image[..., 1], np.log(np.arange(256, dtype=np.float32) + DARK_OFFSET))
-    aureole = cv2.exp(-spa / np.float32(np.radians(_AUREOLE)))
-    if (some := cloud[::6, ::6].ravel()).sum() > 20:
-        x, y = aureole[::6, ::6].ravel(), level[::6, ::6].ravel()
-        (variance, covariance), _ = np.cov(x, y, aweights=some)
-        level -= aureole * np.float32(max(covariance, 0) / (variance + 1e-4))
-    total, mass = (cv2.blur(shrink(part), (_AROUND, _AROUND)) for part in (level * cloud, cloud))
-    brighter = level - enlarge(total / (mass + 1e-3), level)
-    return 1 - np.clip(_THINNING * brighter, -_MOST_THINNING, _MOST_THINNING)
+    level = cv2.log(cv2.extractChannel(image, 1) + np.float32(DARK_OFFSET))
+    aureole = cv2.exp(spa * np.float32(-1 / np.radians(_AUREOLE)))
+    if (total := float((some := cloud[::6, ::6].ravel()).sum())) > 20:
+        x, y = (part[::6, ::6].ravel() for part in (aureole, level))
+        x, y = x - x @ some / total, y - y @ some / total
+        variance, covariance = (float(part @ (x * some)) / total for part in (x, y))
+        level = cv2.scaleAdd(aureole, -max(covariance, 0) / (variance + 1e-4), level)
+    sums, mass = (cv2.blur(shrink(part), (_AROUND, _AROUND)) for part in (level * cloud, cloud))
+    return level - enlarge(sums / (mass + 1e-3), level)
 
 
 def clear_pixels(network: Segmentation, sky: BoolArray, image: Array) -> BoolArray:

@@ -10,6 +10,7 @@ from ...schemas.flags import LOW_SUN_BELOW, Cloud, SkyFlag
 from ..model import SiteModel
 from ..radiometry.conditions import Conditions
 from .analysis import COLLOCATED, SkyAnalysis, distances
+from .dome import sun_pixel_angles
 
 LEAST_CASES, KEPT_CASES, MOST_WRONG = 10, 30, 0.35
 """A camera is judged after so many cases, by the latest so many, and fails above this share of
@@ -48,7 +49,7 @@ def check_consistency(
         wrong = int(transmittance > _SUN if shaded else transmittance < _SHADE)
         return (*cases, wrong)[-KEPT_CASES:] if shaded or sunlit else cases
 
-    around = dome.angles_to(frame.sun.vector) < _AROUND
+    around = sun_pixel_angles(dome, frame.sun) < _AROUND
     cloud = frame.mask.fraction(dome, within=around)
     covered = cloud > 0.99 and frame.mask.fraction(dome, Cloud.THICK, around) > 0.99
     cases, collocated = dict(past.sensors), distances(model, frame.observation.camera) < COLLOCATED

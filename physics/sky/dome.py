@@ -13,6 +13,8 @@ from ...schemas.arrays import Array, BoolArray, FloatArray
 from ..geometry.lenses import Lens
 from ..geometry.pose import Pose
 from ..numerics.caching import site_cache
+from ..numerics.quantiles import quantile
+from ..radiometry.sun import Sun
 
 SIDE = 384
 """The working size in pixels. Each is about half a degree wide, as the sun is."""
@@ -138,8 +140,7 @@ class Dome:
     def is_blank(self, image: Array) -> bool:
         """Whether nearly all of the image's sky is black, or white."""
         some = image[::6, ::6][self.high[::6, ::6]]
-        low, high = np.quantile(some, [0.05, 0.95]) if some.size else (0, 0)
-        return bool(high < 8 or low > 245)
+        return not some.size or quantile(some, 0.95) < 8 or quantile(some, 0.05) > 245
 
     def angles_to(self, direction: FloatArray) -> FloatArray:
         """Each pixel's angle from a unit vector, in radians.
@@ -157,11 +158,13 @@ class Dome:
         pixels = self.from_lens_pixels(self.lens.project(rays))
         return np.nan_to_num(pixels, nan=-9).astype(np.float32)
 
-    def rectify(self, image: Array, smooth: bool = True) -> Array:
-        """Project an image onto a level plane above the camera, with north up and east right."""
-        return cv2.remap(
-            image, self._rectified_pixels, None, cv2.INTER_LINEAR if smooth else cv2.INTER_NEAREST
-        )
+    def rectify(self, image: Array, smooth: bool = True, part: slice = slice(None)) -> Array:
+        """Project an image onto a level plane above the camera, with north up and east right.
+
+        The result has only this `part` of the rows and of the columns.
+        """
+        pixels = self._rectified_pixels[part, part]
+        return cv2.remap(image, pixels, None, cv2.INTER_LINEAR if smooth else cv2.INTER_NEAREST)
 
 
 @site_cache(16)
@@ -171,3 +174,9 @@ def rotated(dome: Dome, rotation: tuple[float, ...]) -> Dome:
         return dome
     axes = dome.pose.axes @ cv2.Rodrigues(np.radians(rotation))[0].T
     return Dome(dome.lens, Pose.from_axes(dome.pose.position, axes), dome.mask)
+
+
+@site_cache(8)
+def sun_pixel_angles(dome: Dome, sun: Sun) -> FloatArray:
+    """Each pixel's angle from the sun, in radians. All who ask share the array."""
+    return dome.angles_to(sun.vector)

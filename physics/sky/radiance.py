@@ -7,14 +7,16 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from ...schemas.arrays import Array, FloatArray
+from ...schemas.arrays import Array, BoolArray, FloatArray
 from ...schemas.site import Plane
 from ..geometry.pose import unit_vector
 from ..images import LINEAR
 from ..numerics.caching import site_cache
+from ..numerics.compiled import compiled
 from .blueness import CLIPPED
-from .dome import Dome
+from .dome import SIDE, Dome
 from .exposure import Exposure
+from .response import brightest_channel
 
 BETA = np.array([0.3835, 0.3324, 0.2841], np.float32)
 """The weights of red, green and blue for a white balance of 10,000 K (Eq. 4)."""
@@ -88,12 +90,47 @@ def integrate_radiance(
     """
     cosines, visible = _weights(dome, tuple(planes))
     light = exposure_corrected(image, dome, exposure)
-    unsaturated = cv2.inRange(image, (0,) * 3, (CLIPPED * white // 255,) * 3)
-    saturated = dome.solid_angle * (dome.open & (unsaturated == 0))
-    near = (spa < NEAR_SUN) & (spa > SUN_DISC)
-    parts = light * (spa >= NEAR_SUN), light * near, saturated * (spa > SUN_DISC)
-    far, close, lost = ((cosines @ part.ravel()).astype(float) for part in parts)
-    return RadianceSums(far, close, lost, float(saturated.sum()), visible)
+    saturated = dome.open & (brightest_channel(image) > CLIPPED * white // 255)
+    sums, by_plane = np.zeros((len(cosines), 4, SIDE), np.float32), cosines.reshape(-1, SIDE, SIDE)
+    _integrate(
+        by_plane,
+        light.reshape(SIDE, SIDE),
+        spa.reshape(SIDE, SIDE),
+        saturated,
+        dome.solid_angle,
+        sums,
+    )
+    far, near, lost, whole = sums.sum(axis=2, dtype=float).T
+    return RadianceSums(far, near, lost, float(whole[0]), visible)
+
+
+@compiled
+def _integrate(
+    cosines: FloatArray,
+    light: FloatArray,
+    spa: FloatArray,
+    saturated: BoolArray,
+    solid_angle: FloatArray,
+    sums: FloatArray,
+) -> None:
+    """Sum up, for each plane and column, the light far from the sun and near it.
+
+    The last two sums are of the saturated sky: as the plane sees it, and plainly.
+    """
+    zero, disc, reach = np.float32(0), np.float32(SUN_DISC), np.float32(NEAR_SUN)
+    for row in range(len(light)):
+        angle, own, full, size = spa[row], light[row], saturated[row], solid_angle[row]
+        for plane in range(len(cosines)):
+            cosine, far, near = cosines[plane, row], sums[plane, 0], sums[plane, 1]
+            lost, whole = sums[plane, 2], sums[plane, 3]
+            for k in range(len(own)):
+                part = own[k] * cosine[k]
+                far[k] += part if angle[k] >= reach else zero
+                near[k] += part if (disc < angle[k]) & (angle[k] < reach) else zero
+            for k in range(len(own)):
+                part = size[k] * np.float32(full[k])
+                lost[k] += part * cosine[k] * np.float32(angle[k] > disc)
+                whole[k] += part
 
 
 def projected_diffuse(

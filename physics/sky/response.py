@@ -9,6 +9,7 @@ import numpy as np
 from ...schemas.arrays import Array, BoolArray, FloatArray
 from ...schemas.library import RunningMean
 from ..numerics.caching import site_cache
+from ..numerics.compiled import compiled
 from .dome import Dome
 from .running_means import shrunk, updated
 
@@ -31,13 +32,22 @@ _PILE_PIXELS, _PILE_RATIO = 9, 2.5
 
 
 def brightest_channel(image: Array) -> Array:
-    red, green, blue = cv2.split(image)
-    return cv2.max(cv2.max(red, green), blue)
+    found = np.empty(image.shape[:2], image.dtype)
+    _brightest(image.reshape(3 * found.size), found.ravel())
+    return found
+
+
+@compiled
+def _brightest(codes: Array, found: Array) -> None:
+    for k in range(len(found)):
+        found[k] = max(codes[3 * k], codes[3 * k + 1], codes[3 * k + 2])
 
 
 def is_grey(image: Array, sky: BoolArray) -> bool:
-    some = image[::8, ::8][sky[::8, ::8]]
-    return bool(some.size and np.ptp(some, axis=1).max() <= _GREY)
+    red, green, blue = np.moveaxis(image[::8, ::8], -1, 0)
+    most, least = (ends(ends(red, green), blue) for ends in (np.maximum, np.minimum))
+    spans = (most - least)[sky[::8, ::8]]
+    return bool(spans.size and spans.max() <= _GREY)
 
 
 def clipping_level(image: Array, within: BoolArray) -> int | None:
@@ -79,7 +89,7 @@ def update_cast(
     """
     some = np.s_[::4, ::4]
     ring, weight = (_rings(dome)[some].ravel().astype(int) * _RINGS) >> 8, cloud[some].ravel()
-    red, green, blue = np.log(image[some].reshape(-1, 3).T + np.float32(1))
+    red, green, blue = (np.log(image[some][..., k] + np.float32(1)).ravel() for k in range(3))
     mass = np.bincount(ring, weight, _RINGS)
     sums = np.transpose(
         [np.bincount(ring, weight * (part - green), _RINGS) for part in (red, blue)]
@@ -115,11 +125,17 @@ def white_balance(image: Array, dome: Dome, white: int | None, cast: RunningMean
     if cast is None:
         return image
     red, green, blue = cv2.split(image)
-    unsaturated = cv2.LUT(green, 1 - (np.arange(256, dtype=np.float32) / 255) ** 12)
-    red, blue = (
-        cv2.multiply(
-            part, 1 + unsaturated * cv2.LUT(_rings(dome), np.expm1(-tint)), dtype=cv2.CV_8U
-        )
-        for part, tint in zip((red, blue), cast_by_ring(cast).T, strict=True)
-    )
+    tints = (cv2.LUT(_rings(dome), np.expm1(-tint)) for tint in cast_by_ring(cast).T)
+    for part, tint in zip((red, blue), tints, strict=True):
+        _tint(part.ravel(), green.ravel(), tint.reshape(part.size))
     return cv2.merge([red, green, blue])
+
+
+@compiled
+def _tint(codes: Array, green: Array, tint: FloatArray) -> None:
+    """Raise a channel's codes by the share `tint`, and by less as the green nears saturation."""
+    for k in range(len(codes)):
+        level = np.float32(green[k]) * np.float32(1 / 255)
+        fourth = (level * level) * (level * level)
+        gain = np.float32(1) + (np.float32(1) - fourth * fourth * fourth) * tint[k]
+        codes[k] = np.int32(min(np.rint(np.float32(codes[k]) * gain), np.float32(255)))

@@ -15,6 +15,7 @@ import cv2
 import numpy as np
 
 from ...schemas.arrays import Array, BoolArray, FloatArray
+from ..numerics.compiled import compiled
 from ..numerics.quantiles import quantile
 from .blueness import blueness_loss
 from .dome import LOWEST
@@ -22,7 +23,7 @@ from .response import brightest_channel, is_grey
 
 NETWORK_SIDE = 192
 WEIGHTS = "segmentation.onnx"
-_LOWEST = np.sin(np.radians(LOWEST))
+_LOWEST = np.float32(np.sin(np.radians(LOWEST)))
 _RUNNING = threading.Lock()
 
 
@@ -46,12 +47,16 @@ def colour_features(image: Array, sky: BoolArray) -> list[FloatArray]:
 
     They stay the same when all codes are scaled.
     """
+    red, green, blue = _logarithms(image, sky)
+    return [2 * green, 5 * (red - green), 5 * (blue - green)]
+
+
+def _logarithms(image: Array, sky: BoolArray) -> list[FloatArray]:
     step = len(image) // 48
     some = image[::step, ::step, 1][sky[::step, ::step]]
-    median = max(quantile(some, 0.5), 1) if some.size else 1
-    table = np.log(np.arange(256, dtype=np.float32) / np.float32(median) + np.float32(0.1))
-    red, green, blue = (cv2.LUT(part, table) for part in cv2.split(image))
-    return [2 * green, 5 * (red - green), 5 * (blue - green)]
+    scale = np.float32(1 / max(quantile(some, 0.5), 1) if some.size else 1)
+    table = np.log(np.arange(256, dtype=np.float32) * scale + np.float32(0.1))
+    return [cv2.LUT(part, table) for part in cv2.split(image)]
 
 
 def _top(image: Array, sky: BoolArray) -> tuple[Array, int]:
@@ -68,7 +73,7 @@ def lost_blue(
     The second array says, from 0 to 1, how well the pixel's colour tells that.
     """
     lost, confidence = blueness_loss(image, rays, spa, sky & (rays[2] > _LOWEST))
-    return np.clip(lost, -0.5, 1.5), confidence * (not is_grey(image, sky))
+    return np.clip(lost, -0.5, 1.5, out=lost), 0 * confidence if is_grey(image, sky) else confidence
 
 
 def halved(image: Array) -> Array:
@@ -86,7 +91,9 @@ def network_input(image: Array, lost: FloatArray, sky: BoolArray, up: FloatArray
     red = colours[0] + np.float32(0.4) * colours[1]
     texture = cv2.sqrt(cv2.absdiff(red, cv2.blur(red, (5, 5))) * np.float32(16))
     parts = *colours, 2 * lost - 1, texture, cv2.LUT(brightest, 2 * table), up, np.ones_like(up)
-    return np.stack(parts) * sky
+    found = np.array(parts)
+    found *= sky.astype(found.dtype)
+    return found
 
 
 @cache
@@ -96,7 +103,9 @@ def _network() -> cv2.dnn.Net:
 
 
 def logistic(log_odds: FloatArray) -> FloatArray:
-    return 1 / (1 + np.exp(-np.clip(log_odds, -30, 30)))
+    odds = np.clip(log_odds, -30, 30)
+    odds = cv2.exp(odds, odds) if odds.ndim == 2 and odds.dtype == np.float32 else np.exp(odds)
+    return odds / (1 + odds)
 
 
 def segment(image: Array, sky: BoolArray, rays: FloatArray, spa: FloatArray) -> Segmentation:
@@ -109,14 +118,34 @@ def segment(image: Array, sky: BoolArray, rays: FloatArray, spa: FloatArray) -> 
     with _RUNNING:
         _network().setInput(given[None])
         found = _network().forward()[0].copy()
-    features = *colour_features(image, sky), 2 * lost - 1
+    features = [part.ravel() for part in (*_logarithms(image, sky), lost)]
 
     def applied(rule: FloatArray) -> FloatArray:
         total, *weights = (cv2.resize(part, sky.shape) for part in rule)
-        for weight, feature in zip(weights, features, strict=True):
-            cv2.accumulateProduct(weight, feature, total)
+        _apply(total.ravel(), *(weight.ravel() for weight in weights), *features)
         return total
 
     return Segmentation(
         applied(found[:5]), logistic(applied(found[5:10])), logistic(found[10]), lost, confidence
     )
+
+
+@compiled
+def _apply(
+    total: FloatArray,
+    of_green: FloatArray,
+    of_red: FloatArray,
+    of_blue: FloatArray,
+    of_lost: FloatArray,
+    red: FloatArray,
+    green: FloatArray,
+    blue: FloatArray,
+    lost: FloatArray,
+) -> None:
+    """Add the weighted colour features, from the channels' logarithms, and the lost blue."""
+    one, two, five = np.float32(1), np.float32(2), np.float32(5)
+    for k in range(len(total)):
+        colours = of_red[k] * (red[k] - green[k]) + of_blue[k] * (blue[k] - green[k])
+        total[k] += (
+            two * of_green[k] * green[k] + five * colours + of_lost[k] * (two * lost[k] - one)
+        )

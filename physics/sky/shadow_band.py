@@ -9,6 +9,7 @@ from ...schemas.arrays import Array, BoolArray, FloatArray
 from ..images import LINEAR
 from ..numerics.filling import fill_smoothly
 from ..numerics.quantiles import quantile
+from ..numerics.resizing import enlarge, shrink
 from .blueness import CLIPPED
 from .dome import SIDE, Dome
 
@@ -38,8 +39,11 @@ def band_mask(dome: Dome, sun: FloatArray, width: float) -> BoolArray:
 
 def without_band(image: Array, dome: Dome, band: BoolArray) -> Array:
     """The image with the sky on either side interpolated across the band."""
-    filled = cv2.merge([fill_smoothly(part, dome.open & ~band) for part in cv2.split(image)])
-    return np.where(band[..., None], cv2.convertScaleAbs(filled), image)
+    seen = dome.open & ~band
+    small = cv2.split(cv2.resize(image, None, fx=0.5, fy=0.5))
+    whole = shrink(seen.astype(np.float32), 2) > 0.99
+    filled = cv2.convertScaleAbs(cv2.merge([fill_smoothly(part, whole) for part in small]))
+    return cv2.copyTo(enlarge(filled, image), band.view(np.uint8), image.copy())
 
 
 def glint(image: Array, band: BoolArray, spa: FloatArray) -> float:
@@ -48,7 +52,7 @@ def glint(image: Array, band: BoolArray, spa: FloatArray) -> float:
     The image's white is 255. A Gaussian whose peak is A times white has ln A times as much light in
     its saturated middle as in its skirt, which gives the peak of a glint that is saturated.
     """
-    green, near = cv2.blur(image[..., 1], (5, 5)), band & (spa < _GLINT)
+    green, near = cv2.blur(cv2.extractChannel(image, 1), (5, 5)), band & (spa < _GLINT)
     if not near.any():
         return math.nan
     dark = LINEAR[int(quantile(green[band & (spa < 8 * _GLINT)], 0.1))]

@@ -5,12 +5,10 @@ import pytest
 from scipy.stats import norm
 
 from sunfield.physics.nowcast.calibration import (
-    LEVELS,
     Calibration,
     ExpectedIndex,
-    at_levels,
-    interval_around,
 )
+from sunfield.physics.nowcast.levels import LEVELS, at_levels, interval_around
 from sunfield.physics.nowcast.outcomes import Issued, Schedule
 from sunfield.physics.nowcast.recent_readings import RecentReadings
 from sunfield.physics.nowcast.sensor_regression import SensorRegression
