@@ -19,6 +19,7 @@ FORMAT_VERSION = 1
 COMPACTED_VERSION = 2
 """The format of a compacted file, of which a release that knows only 1 would read a part."""
 TIME = pa.timestamp("us", "UTC")
+_FLOAT = pa.float32()
 _KEPT_ROWS = 20_000
 SPATIAL_AVERAGE = "spatial-average"
 """The `point` of the rows that hold the mean over stations against the mean of their cells."""
@@ -222,6 +223,7 @@ class _Column:
         self._numbers = np.dtype(np.int64) if field.type == TIME else None
         if pa.types.is_integer(field.type) or pa.types.is_floating(field.type):
             self._numbers = np.dtype(field.type.to_pandas_dtype())
+        self._of_texts = field.type == pa.list_(pa.string())
         self._repeated = lru_cache(32)(partial(_repeat, kind=field.type))
 
     def __call__(self, values: Any, count: int) -> pa.Array:
@@ -230,9 +232,15 @@ class _Column:
         if isinstance(values, pa.Array):
             return values
         if isinstance(values, list):
+            if self._of_texts and len(values) == 1 and isinstance(values[0], list):
+                return self._repeated(tuple(values[0]), 1)
             return pa.array(values, self._kind, from_pandas=True)
         if isinstance(values, float | np.floating):  # Measurements seldom come again.
-            return self._of_array(np.full(count, values))
+            if values != values:
+                return self(None, count)
+            if count != 1 or self._numbers != np.float32:
+                return self._of_array(np.full(count, values))
+            return pa.Array.from_buffers(_FLOAT, 1, [None, pa.py_buffer(np.float32(values).data)])
         if count > _KEPT_ROWS:
             return _repeat(values, count, self._kind)
         return self._repeated(values, count)

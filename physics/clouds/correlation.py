@@ -46,11 +46,27 @@ def correlate_blocks(
 
 def _scales(image: FloatArray, side: int) -> FloatArray:
     """One over the standard deviation in the square from each cell on, or 0 if it is even."""
-    mean, square = (
-        cv2.blur(part, (side, side), anchor=(0, 0)) for part in (image, np.square(image))
-    )
-    variance = square - mean * mean
-    return (variance > 1e-6 * square + 1e-12) / np.sqrt(np.maximum(variance, np.float32(1e-12)))
+    sums, squares = cv2.integral2(image, sdepth=cv2.CV_64F)
+    _from_sums(sums, squares, side, found := np.zeros(image.shape, np.float32))
+    return found
+
+
+@compiled
+def _from_sums(sums: FloatArray, squares: FloatArray, side: int, found: FloatArray) -> None:
+    for y in range(len(sums) - side):
+        top, bottom, upper, lower, own = (
+            sums[y],
+            sums[y + side],
+            squares[y],
+            squares[y + side],
+            found[y],
+        )
+        for x in range(len(top) - side):
+            total = bottom[x + side] - bottom[x] - top[x + side] + top[x]
+            square = lower[x + side] - lower[x] - upper[x + side] + upper[x]
+            variance = np.float32(square - total * total * (1 / side**2))
+            scale = np.float32(side) / np.sqrt(variance)
+            own[x] = scale if variance > np.float32(1e-6 * square + 1e-6) else np.float32(0)
 
 
 def _standardise(image: FloatArray, column: int, row: int, block: FloatArray) -> None:

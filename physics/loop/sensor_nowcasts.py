@@ -76,8 +76,10 @@ def correct_irradiance(
     (dni, ghi), value = change[:, :, at], values.value.copy()
     has_dni = np.isfinite(dni)
     mapped, cos_zenith = value[:, at], np.array([[sky.sun.cos_zenith] for sky in skies])
-    beam = beam_of(np.dstack([mapped[..., GHI], mapped[..., GHI] + np.nan_to_num(ghi)]), skies, now)
-    dni = np.maximum(mapped[..., DNI] + np.where(has_dni, dni, np.diff(beam)[..., 0]), 0)
+    both = mapped[..., GHI, None].repeat(2, axis=2)
+    both[..., 1] += np.where(np.isnan(ghi), 0, ghi)
+    beam = beam_of(both, skies, now)
+    dni = np.maximum(mapped[..., DNI] + np.where(has_dni, dni, beam[..., 1] - beam[..., 0]), 0)
     closed, own = mapped[..., GHI] + (dni - mapped[..., DNI]) * cos_zenith, mapped[..., GHI] + ghi
     # The difference of two corrections would be a poor DHI, so a station with DNI keeps the map's.
     value[:, at] = np.maximum(all_bands(dni, np.where(has_dni, closed, own), skies), 0)

@@ -70,6 +70,8 @@ def onto_terrain(image: FloatArray, terrain: Terrain, sun: Sun, sign: int = 1) -
 
     The image covers the terrain's square, in any number of cells.
     """
+    if not terrain.relief:
+        return image
     cells, slope = len(image), sun.slope * (sign * len(image) / (2 * terrain.grid.half))
     if terrain.relief * math.hypot(*slope) < 0.25:
         return image

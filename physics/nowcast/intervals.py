@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ...schemas.arrays import FloatArray, IntArray
+from ..numerics.compiled import compiled
 
 LEVEL = 0.683
 SPREADS = np.array([0.03, 0.1, 0.2, 0.32, 0.46])
@@ -81,11 +82,27 @@ class ErrorHistogram:
 
         Each lead also takes a little from its neighbours.
         """
-        counts = self.counts.astype(float)
-        counts[2:] += _NEIGHBOURS * self.counts[1:-1]
-        counts[1:-1] += _NEIGHBOURS * self.counts[2:]
-        below = counts.cumsum(axis=2) + _PRIOR_BELOW
-        return _RATIOS[np.argmax(below >= LEVEL * below[..., -1:], axis=2)]
+        found = np.empty(self.counts.shape[:2])
+        _quantile_of_ratios(self.counts, found)
+        return found
+
+
+@compiled
+def _quantile_of_ratios(counts: FloatArray, found: FloatArray) -> None:
+    below = np.empty(len(_RATIOS))
+    for lead in range(len(counts)):
+        earlier, later = max(lead - 1, 0), min(lead + 1, len(counts) - 1)
+        before, after = _NEIGHBOURS * (lead > 1), _NEIGHBOURS * (0 < lead < later)
+        for kind in range(counts.shape[1]):
+            total = 0.0
+            for k in range(len(below)):
+                beside = before * counts[earlier, kind, k] + after * counts[later, kind, k]
+                total += counts[lead, kind, k] + beside
+                below[k] = total + _PRIOR_BELOW[kind, k]
+            reached = 0
+            while below[reached] < LEVEL * below[-1]:
+                reached += 1
+            found[lead, kind] = _RATIOS[reached]
 
 
 def independence(period: int, lead: Any) -> Any:

@@ -55,10 +55,11 @@ class SensorRegression:
             return self
         kept = math.exp((self.time - time) / MEMORY)
         equations, counts = kept * self.equations, kept * self.counts
-        terms = np.dstack([values[..., :_PREDICTORS], outcome - values[..., -2]])
+        terms = values[..., :-1]
+        terms[..., -1] = outcome - terms[..., -1]
         known = np.isfinite(terms.sum(axis=2))
         terms, weights = np.where(known[..., None], terms, 0), worth(schedule, leads, known)
-        weighted = terms[..., :-1] * (weights * np.nan_to_num(values[..., -1]))[..., None]
+        weighted = terms[..., :-1] * np.where(known, weights * values[..., -1], 0)[..., None]
         equations[leads] += weighted.swapaxes(1, 2) @ terms
         counts[leads] += weights.sum(axis=1)
         return SensorRegression(time, equations, counts, self.pending)
@@ -92,7 +93,7 @@ class SensorRegression:
         squares = np.einsum("lpp->lp", normal) / np.maximum(self.counts, 1e-3)[:, None]
         count = PRIOR_COUNT * (1 + np.array(schedule.leads)[:, None] / _DOUBLES)
         # Without its present size, a predictor that has long been small goes wild at an edge.
-        present = np.nan_to_num(np.square(values[..., :_PREDICTORS]) * values[..., -1:])
+        present = np.fmax(np.square(values[..., :_PREDICTORS]) * values[..., -1:], 0)
         squares = np.fmax(squares, recent.over_sensors(present.swapaxes(1, 2)))
         ridge = count * squares + _LEAST_SQUARE
         moment[:, 0] += ridge[:, 0]
@@ -101,10 +102,8 @@ class SensorRegression:
         )
         weights[0] = 0
         found = now + (values[..., :_PREDICTORS] @ weights)[..., 0]
-        known = np.stack(np.broadcast_arrays(mapped, now, means[4]))
-        found = np.clip(
-            found, np.maximum(known.min(axis=0) - _FURTHEST, 0), known.max(axis=0) + _FURTHEST
-        )
+        least, most = (end(mapped, end(now, means[4])) for end in (np.minimum, np.maximum))
+        found = np.minimum(np.maximum(found, np.maximum(least - _FURTHEST, 0)), most + _FURTHEST)
         pending = schedule.keep(self.pending, Issued(time, values))
         return (
             SensorRegression(self.time, self.equations, self.counts, pending),

@@ -52,9 +52,9 @@ class TargetValues:
         half = area_error_share(targets.width, leads) * [one.half_width for one in forecasts]
         half = (half * np.where(targets.width > 0, factors[:, -1:], 1))[..., None] * beam
         brightest = (1 + 2 * RADIOMETER_ERROR) * np.maximum(clear[..., :1], value[..., :1])
-        diffuse = value[..., [DHI]] * rest * diffuse_error(leads)[:, None, None]
+        diffuse = value[..., DHI, None] * rest * diffuse_error(leads)[:, None, None]
         highest = value + beam * (brightest - value[..., :1]) + 3 * diffuse
-        clear = np.maximum(np.broadcast_to(clear, value.shape), 1)
+        clear = np.maximum(clear, 1).repeat(value.shape[1], axis=1)
         return cls(bands, value, np.hypot(half, diffuse), clear, highest)
 
     def with_power(
@@ -96,10 +96,11 @@ def clear_power(model: SiteModel, now: Conditions) -> FloatArray:
 
 def band_weights(skies: Sequence[LeadSky]) -> FloatArray:
     """Each band's weights of DNI and of DHI, with shape (2, leads, 1, bands)."""
-    return np.moveaxis(np.array([[[*sky.weights.values()]] for sky in skies]), -1, 0)
+    flat = [weight for sky in skies for both in sky.weights.values() for weight in both]
+    return np.array(flat).reshape(len(skies), 1, -1, 2).transpose(3, 0, 1, 2)
 
 
 def all_bands(dni: FloatArray, ghi: FloatArray, skies: Sequence[LeadSky]) -> FloatArray:
     """Every band, with shape (leads, places, bands), from DNI and GHI of shape (leads, places)."""
     beam, rest = band_weights(skies)
-    return beam * dni[..., None] + rest * (ghi[..., None] - beam[..., [GHI]] * dni[..., None])
+    return beam * dni[..., None] + rest * (ghi[..., None] - beam[..., GHI, None] * dni[..., None])

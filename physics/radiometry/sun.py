@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ class Sun:
     elevation: float
     dni_extra: float
 
-    @property
+    @cached_property
     def cos_zenith(self) -> float:
         """The cosine of the solar zenith angle, and 0 at night."""
         return max(math.sin(math.radians(self.elevation)), 0.0)
