@@ -161,7 +161,8 @@ def _exif(data: bytes) -> dict[int, Any]:
 
 def exif_exposure(data: bytes) -> float | None:
     """The exposure time in seconds, times ISO, over the f-number squared, if EXIF has them."""
-    if not data.startswith(_TIFF) and not re.search(rb"Exif\0\0|eXIf", data[:65536]):
+    mark = b"eXIf" if data.startswith(_PNG) else b"Exif\0\0"
+    if not data.startswith(_TIFF) and data.find(mark, 0, 65536) < 0:
         return None
     tags, names = _exif(data), ExifTags.Base
     try:

@@ -82,7 +82,7 @@ class SiteModel:
     def crs(self) -> str:
         return ground_crs(self.site.site.latitude, self.site.site.longitude)
 
-    @property
+    @cached_property
     def bands(self) -> tuple[str, ...]:
         return "dni", "ghi", *(plane.band for plane in self.site.planes)
 
