@@ -14,17 +14,22 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 
+from .deferred_imports import defer_imports
+from .library_shortcuts import take_shortcuts
+
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX, _MADV_HUGEPAGE = -1, -3, -8, 14
 _BLOCKS, _BLOCK = 24, 30 << 20
 
 
 def prepare_process() -> None:
-    """Tune this process's memory and logging for sunfield. Call it before importing Beam."""
+    """Tune this process's memory, logging and libraries for sunfield. Call it before importing Beam."""
     # Beam warns, as it is imported, of a BigQuery client that sunfield does not use.
     logging.getLogger().addFilter(lambda record: "apitools" not in record.getMessage())
     # The client logs each attempt to reach a broker. sunfield says so once, in its own words.
     logging.getLogger("kafka").propagate = False
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    defer_imports()
+    take_shortcuts()
     if platform.libc_ver()[0] == "glibc":
         _prepare_heap()
 

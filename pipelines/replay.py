@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import tempfile
 import uuid
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -108,10 +109,10 @@ def replay(
         with (
             _naming_the_cause(),
             grpc_on_loopback(),
+            _as_data(jobs, remote) as source,
             make_pipeline(beam_options, workers) as pipeline,
         ):
-            # As data the jobs are sent once. As arguments, Beam would compress them for each step.
-            packed = pipeline | beam.Create(jobs)
+            packed = pipeline | source
             summaries = packed | SurveyArchive() | ReplayDays(packed, 0 if remote else workers)
             where = pipeline | "Where" >> beam.Create([(target.location, ids[0], run)])
             _ = where | beam.Map(_sum_up, beam.pvalue.AsIter(summaries))
@@ -128,6 +129,27 @@ def replay(
     if not any(map(summary.counts.get, ("frames", "frames_sky", "bursts", "samples"))):
         raise NothingToProcess(", ".join(str(one.store) for one in archives), window, summary)
     return summary
+
+
+@contextlib.contextmanager
+def _as_data(jobs: list[tuple[str, bytes]], remote: bool) -> Iterator[beam.PTransform]:
+    """A source of the packed jobs, which workers on this machine read from files.
+
+    Beam compresses whatever is in the graph, slowly and more than once. As arguments, the jobs
+    would be in each of its steps.
+    """
+    if remote:
+        yield beam.Create(jobs)
+        return
+    with tempfile.TemporaryDirectory(prefix="sunfield-") as folder:
+        files = [(site, f"{folder}/{number}") for number, (site, _) in enumerate(jobs)]
+        for (_, file), (_, packed) in zip(files, jobs, strict=True):
+            Path(file).write_bytes(packed)
+        yield "Jobs" >> beam.Create(files) | beam.MapTuple(_read_job)
+
+
+def _read_job(site: str, file: str) -> tuple[str, bytes]:
+    return site, Path(file).read_bytes()
 
 
 def _check_place(out: Store, place: Place) -> None:

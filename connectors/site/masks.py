@@ -24,6 +24,9 @@ def read_mask(path: Path, lens: Lens) -> Array:
     white, one colour on black is usable, and so is the clear part of a layer with black paint.
     """
     image = require_shape(path, _pixels(path), lens)
+    if image.dtype == np.uint8 and image.shape[2] == 1 and ((image == 0) | (image == 255)).all():
+        return image[..., 0] > 0
+    image = np.nan_to_num(image.astype(np.float32))
     colours, opaque = image[..., :3], np.ones(image.shape[:2], bool)
     if image.shape[2] == 4 and image[..., 3].any():
         opaque = image[..., 3] > image[..., 3].max() / 2
@@ -51,7 +54,7 @@ def _pixels(path: Path) -> Array:
         image = read_pixels(data) if data and not data.startswith(b"\xff\xd8") else None
     except (ValueError, cv2.error):
         image = None
-    image = np.nan_to_num((read_rgb(path) if image is None else image).astype(np.float32))
+    image = read_rgb(path) if image is None else image
     return image.reshape(*image.shape[:2], -1)
 
 

@@ -1,6 +1,7 @@
 """Which cells a shadow camera sees, and which pixels make up each of them."""
 
 import hashlib
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from ...schemas.arrays import Array, BoolArray, FloatArray, IntArray
 from ..images import LINEAR
 from ..numerics.compiled import compiled
 from .grid import Terrain
-from .lenses import Lens
+from .lenses import Lens, RadialLens
 from .pose import Pose
 
 LARGE_CELL = 9
@@ -112,20 +113,49 @@ class Footprint:
         order = np.lexsort((self.centres[:, 0], self.centres[:, 1] // 8)).astype(np.uint32)
         small, large = order[~is_large[order]], order[is_large[order]]
 
-        def lattice(cells: IntArray, side: int) -> FloatArray:
-            steps = (np.indices((side, side)).reshape(2, -1).T + 0.5) / side - 0.5
-            spots = self.centres[cells, None] + steps @ self.sides[cells]
-            return self.lens.to_image(spots, width, height).clip(0, [width - 1, height - 1])
+        scale = np.array([width / self.lens.width, height / self.lens.height])
+        size = np.array([width, height])
+        given = np.ascontiguousarray(self.centres, float), np.ascontiguousarray(self.sides, float)
 
-        def flat(pixels: IntArray) -> IntArray:
-            return (pixels[..., 1] * width + pixels[..., 0]).astype(np.uint32)
+        def lattice(cells: IntArray, side: int, bits: int) -> tuple[IntArray, IntArray]:
+            steps = (np.arange(side) + 0.5) / side - 0.5
+            pixels = np.empty((len(cells), side**2), np.uint32)
+            beyond = np.empty((*pixels.shape, 2), np.uint8)
+            _place_spots(*given, cells, steps, scale, size, bits, pixels, beyond)
+            return pixels, beyond
 
-        last = 256 * np.array([width - 1, height - 1]) - 1
-        whole, beyond = np.divmod(
-            np.minimum((256 * lattice(small, 2)).round().astype(int), last), 256
-        )
-        pixels = flat(lattice(large, 3).round().astype(int))
-        return Sampler((height, width), large, pixels, small, flat(whole), beyond.astype(np.uint8))
+        pixels = lattice(large, 3, 0)[0]
+        return Sampler((height, width), large, pixels, small, *lattice(small, 2, 8))
+
+
+@compiled
+def _place_spots(
+    centres: FloatArray,
+    sides: FloatArray,
+    cells: IntArray,
+    steps: FloatArray,
+    scale: FloatArray,
+    size: IntArray,
+    bits: int,
+    pixels: IntArray,
+    beyond: IntArray,
+) -> None:
+    """Round each spot of each cell's lattice to a pixel and so many `bits` beyond it."""
+    parts = 1 << bits
+    for k in range(len(cells)):
+        cell = cells[k]
+        for tap in range(len(steps) ** 2):
+            east, north, pixel = steps[tap // len(steps)], steps[tap % len(steps)], 0
+            for axis in range(2):
+                offset = east * sides[cell, 0, axis] + north * sides[cell, 1, axis]
+                spot = (centres[cell, axis] + offset + 0.5) * scale[axis] - 0.5
+                # A spot between pixels needs one more to its right, and one below.
+                last = parts * (size[axis] - 1) - (parts > 1)
+                fine = min(max(int(np.rint(parts * spot)), 0), last)
+                whole = fine >> bits
+                pixel += whole * size[0] if axis else whole
+                beyond[k, tap, axis] = fine - whole * parts
+            pixels[k, tap] = pixel
 
 
 def _area(sides: FloatArray) -> FloatArray:
@@ -145,24 +175,83 @@ def in_frame(
     The cells' centres on the `ground` have shape (n, 3), and their `size` east and north (n, 2).
     The result is the indices of those that do, with their `centres` and `sides` as in a footprint.
     """
-    centres, frame = lens.project(pose.rays_to(ground)), np.array([lens.width, lens.height])
-    seen = np.flatnonzero(((centres >= 0) & (centres <= frame - 1)).all(1))
-    ground, centres = ground[seen], centres[seen]
+    position, axes = pose.position, pose.axes
+
+    def rays_to(east: FloatArray, north: FloatArray, up: FloatArray) -> FloatArray:
+        """With shape (3, n), as NumPy is slow along a short last axis."""
+        return axes @ np.stack([east - position[0], north - position[1], up - position[2]])
+
+    rays = rays_to(*ground.T)
+    seen = np.flatnonzero(rays[2] >= _least_cosine(lens) * np.sqrt((rays * rays).sum(axis=0)))
+    column, row = lens.project(rays.take(seen, axis=1).T).T
+    inside = (column >= 0) & (column <= lens.width - 1) & (row >= 0) & (row <= lens.height - 1)
+    seen, centres = seen[inside], np.stack([column[inside], row[inside]])
+    level, half = ground.take(seen, axis=0).T[:2].copy(), size.take(seen, axis=0).T / 2
 
     def pixel(step: FloatArray) -> FloatArray:
-        return lens.project(pose.rays_to(terrain.lift(ground[:, :2] + step)))
+        points = level + step
+        return lens.project(rays_to(points[0], points[1], terrain.at(points.T)).T).T
 
-    steps = (size[seen] * axis / 2 for axis in np.eye(2))
-    sides = np.nan_to_num(np.stack([pixel(s) - pixel(-s) for s in steps], axis=1))
+    steps = (half * axis[:, None] for axis in np.eye(2))
+    sides = np.stack([pixel(step) - pixel(-step) for step in steps])
+    sides[np.isnan(sides)] = 0
     good = np.ones(len(seen), bool)
-    for signs in ((0, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)):
-        corner = centres + np.array(signs) / 2 @ sides
-        good &= ((corner >= -0.5) & (corner < frame - 0.5)).all(1)
+    for east, north in ((0, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)):
+        column, row = corner = centres + (east / 2 * sides[0] + north / 2 * sides[1])
+        good &= (column >= -0.5) & (column < lens.width - 0.5)
+        good &= (row >= -0.5) & (row < lens.height - 0.5)
         if mask is not None:
             limit = np.array(mask.shape[::-1])
-            column, row = lens.to_image(corner, *limit).round().clip(0, limit - 1).astype(int).T
+            column, row = lens.to_image(corner.T, *limit).round().clip(0, limit - 1).astype(int).T
             good &= mask[row, column] > 0
-    return seen[good], centres[good], sides[good]
+    return seen[good], centres.T.compress(good, 0), sides.transpose(2, 0, 1).compress(good, 0)
+
+
+def _least_cosine(lens: Lens) -> float:
+    """Of the angle from the lens's axis to anything in its frame, with a degree to spare."""
+    if not isinstance(lens, RadialLens):
+        return 0.0
+    corners = np.array([[0, 0], [1, 0], [0, 1], [1, 1]]) * [lens.width, lens.height]
+    widest = np.arccos(np.nan_to_num(lens.unproject(corners)[:, 2], nan=-1).min())
+    return math.cos(widest + math.radians(1)) if widest < 3 else -2.0
+
+
+def _in_sight(terrain: Terrain, eye: FloatArray, points: FloatArray) -> BoolArray:
+    """As `Terrain.in_sight`, but compiled."""
+    clear, heights = np.ones(len(points), bool), np.ascontiguousarray(terrain.heights, np.float32)
+    shares, resolution = 1 - np.geomspace(0.01, 0.97, 40), float(terrain.grid.resolution)
+    _follow_sight_lines(
+        heights, float(heights.max()), resolution, eye.astype(float), points, shares, clear
+    )
+    return clear
+
+
+@compiled
+def _follow_sight_lines(
+    heights: FloatArray,
+    highest: float,
+    resolution: float,
+    eye: FloatArray,
+    points: FloatArray,
+    shares: FloatArray,
+    clear: BoolArray,
+) -> None:
+    last, middle = len(heights) - 1, len(heights) / 2 - 0.5
+    for k in range(len(points)):
+        x, y, z = points[k, 0] - eye[0], points[k, 1] - eye[1], points[k, 2] - eye[2]
+        for share in shares:
+            up = eye[2] + share * z
+            if up >= highest:
+                continue
+            column = min(max((eye[0] + share * x) / resolution + middle, 0.0), last)
+            row = min(max(-(eye[1] + share * y) / resolution + middle, 0.0), last)
+            i, j = int(row), int(column)
+            below, right = min(i + 1, last), min(j + 1, last)
+            top = heights[i, j] * (j + 1 - column) + heights[i, right] * (column - j)
+            bottom = heights[below, j] * (j + 1 - column) + heights[below, right] * (column - j)
+            if up <= np.float32(top * (i + 1 - row) + bottom * (row - i)) - np.float32(0.2):
+                clear[k] = False
+                break
 
 
 def footprint(
@@ -179,15 +268,17 @@ def footprint(
     same place.
     """
     grid, cells = terrain.grid, np.flatnonzero(~excluded)
-    ground = terrain.lift(grid.centres().reshape(-1, 2)[cells])
+    level = grid.centres().reshape(-1, 2).take(cells, axis=0)
+    ground = np.column_stack([level, terrain.heights.take(cells)]).astype(float, copy=False)
     size = np.full((len(cells), 2), grid.resolution)
     seen, centres, sides = in_frame(lens, pose, terrain, ground, size, mask)
-    cells, ground = cells[seen], ground[seen]
-    thinnest = _area(sides) / (np.linalg.norm(sides, axis=(1, 2)) + 1e-9)
-    good = (thinnest * LONGEST_PIXEL > grid.resolution) & terrain.in_sight(pose.position, ground)
+    cells, ground = cells[seen], ground.take(seen, axis=0)
+    thinnest = _area(sides) / (np.sqrt(np.einsum("kij,kij->k", sides, sides)) + 1e-9)
+    good = (thinnest * LONGEST_PIXEL > grid.resolution) & _in_sight(terrain, pose.position, ground)
+    cells, centres, sides, ground = (a.compress(good, 0) for a in (cells, centres, sides, ground))
 
     placement = np.round([*vars(pose).values(), terrain.heights.mean()], 3) + 0.0
     identity = repr((tuple(vars(grid).values()), placement.tolist(), lens)).encode() + era.encode()
     key = hashlib.sha256(identity).hexdigest()[:16]
-    distance = np.linalg.norm(ground[good] - pose.position, axis=1)
-    return Footprint(lens, pose.position, cells[good], centres[good], sides[good], distance, key)
+    distance = np.linalg.norm(ground - pose.position, axis=1)
+    return Footprint(lens, pose.position, cells, centres, sides, distance, key)

@@ -67,18 +67,21 @@ class RadialLens(Lens):
         return angle[:end], radius[:end]
 
     def project(self, rays: FloatArray) -> FloatArray:
-        aside = np.hypot(rays[..., 0], rays[..., 1])
-        radius = np.interp(np.arctan2(aside, rays[..., 2]), *self._rising, right=np.nan)
-        radius = np.where((aside == 0) & (rays[..., 2] <= 0), np.nan, radius)
-        offset = rays[..., :2] * (radius / np.maximum(aside, 1e-12))[..., None]
-        return offset @ self.stretch().T + self.centre
+        right, down, forward = (rays[..., k] for k in range(3))
+        aside = np.sqrt(right * right + down * down)
+        radius = np.interp(np.arctan2(aside, forward), *self._rising, right=np.nan)
+        scale = np.where((aside == 0) & (forward <= 0), np.nan, radius) / np.maximum(aside, 1e-12)
+        right, down = right * scale, down * scale
+        axes = zip(self.stretch(), self.centre, strict=True)
+        return np.stack([a * right + b * down + centre for (a, b), centre in axes], axis=-1)
 
     def unproject(self, pixels: FloatArray) -> FloatArray:
-        offset = (pixels - np.array(self.centre)) @ np.linalg.inv(self.stretch()).T
-        radius = np.hypot(offset[..., 0], offset[..., 1])
+        column, row = (np.asarray(pixels, float)[..., k] - self.centre[k] for k in range(2))
+        right, down = (a * column + b * row for a, b in np.linalg.inv(self.stretch()))
+        radius = np.sqrt(right * right + down * down)
         angle = np.interp(radius, *self._rising[::-1], right=np.nan)
-        aside = offset * (np.sin(angle) / np.maximum(radius, 1e-12))[..., None]
-        return np.concatenate([aside, np.cos(angle)[..., None]], axis=-1)
+        scale = np.sin(angle) / np.maximum(radius, 1e-12)
+        return np.stack([right * scale, down * scale, np.cos(angle)], axis=-1)
 
 
 @dataclass(frozen=True)

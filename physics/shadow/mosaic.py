@@ -78,11 +78,11 @@ class Mosaic:
 
         The shape is (2, rows, columns).
         """
-        ground = self.grid.centres().reshape(-1, 2)
-        rays = [
-            (ground[f.cells] - f.eye[:2]) / f.distance[:, None] for f in self.footprints.values()
+        ground, own = self.grid.centres().reshape(-1, 2).T, self.footprints.values()
+        parts = [
+            np.concatenate([(ground[k][f.cells] - f.eye[k]) / f.distance for f in own])
+            for k in range(2)
         ]
-        parts = np.concatenate(rays).astype(np.float32).T
         return np.nan_to_num(np.stack([self.average(part) for part in parts]))
 
     @cached_property

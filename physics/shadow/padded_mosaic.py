@@ -75,7 +75,7 @@ class PaddedMosaic:
     @cached_property
     def points(self) -> FloatArray:
         """The point on the ground that each element shows if its camera has not turned."""
-        return self._ground[self._cell].astype(np.float32)
+        return self._ground.astype(np.float32).take(self._cell, axis=0)
 
     @cached_property
     def _element(self) -> IntArray:
