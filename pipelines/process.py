@@ -22,7 +22,7 @@ _BLOCKS, _BLOCK = 24, 30 << 20
 
 
 def prepare_process() -> None:
-    """Tune this process's memory, logging and libraries for sunfield. Call it before importing Beam."""
+    """Tune this process's memory, logging and libraries. Call it before importing Beam."""
     # Beam warns, as it is imported, of a BigQuery client that sunfield does not use.
     logging.getLogger().addFilter(lambda record: "apitools" not in record.getMessage())
     # The client logs each attempt to reach a broker. sunfield says so once, in its own words.

@@ -14,6 +14,7 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.transforms.environments import SubprocessSDKEnvironment
 
 from ..schemas.errors import UsageError
+from ..transforms.cores import local_cores as local_cores
 from .deferred_imports import import_file_systems
 from .loopback import grpc_on_loopback
 from .prism import running_prism
@@ -27,10 +28,6 @@ FLINK_OPTIONS = {
 _FLINK_REPLAY = {"number_of_execution_retries": 1000, "execution_retry_delay": 10_000}
 _A_PROCESS_FOR_EACH_CORE = "--sdk_worker_parallelism=0"
 """Without it, all slots of a TaskManager share one Python process."""
-
-
-def local_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _not_about_the_mode(record: logging.LogRecord) -> bool:
@@ -103,6 +100,13 @@ def runs_here(given: Sequence[str]) -> bool:
     options = PipelineOptions(list(given)).get_all_options()
     on_prism = (options["runner"] or "prism").lower().startswith("prism")
     return on_prism or options["environment_type"] == "LOOPBACK"
+
+
+def in_one_process(given: Sequence[str]) -> bool:
+    """Whether a stream with these options runs on Prism, with this process as its only worker."""
+    options = PipelineOptions(list(given)).get_all_options()
+    on_prism = (options["runner"] or "prism").lower().startswith("prism")
+    return on_prism and options["environment_type"] in (None, "LOOPBACK")
 
 
 @contextlib.contextmanager

@@ -26,14 +26,14 @@ from ..transforms.fleet import ServeSites
 from ..transforms.kafka_source import ReadTicks
 from ..transforms.live import StepTicks, WindowTicks
 from ..transforms.live_job import LiveJob
-from .runner import gist, runs_here, stream_pipeline
+from .runner import gist, in_one_process, runs_here, stream_pipeline
 from .supervision import STOP_PATIENCE as STOP_PATIENCE
 from .supervision import Status as Status
 from .supervision import await_end, reporting
 
 
-def build(pipeline: beam.Pipeline, job: LiveJob) -> None:
-    _ = pipeline | ReadTicks(job) | WindowTicks(job) | StepTicks(job)
+def build(pipeline: beam.Pipeline, job: LiveJob, one_process: bool = False) -> None:
+    _ = pipeline | ReadTicks(job) | WindowTicks(job, one_process) | StepTicks(job)
 
 
 def stream(
@@ -94,7 +94,7 @@ def stream(
     with stream_pipeline(beam_options, len(jobs)) as pipeline:
         if len(jobs) == 1:
             jobs[0].checkpoint()  # A damaged one is named at once.
-            build(pipeline, jobs[0])
+            build(pipeline, jobs[0], in_one_process(beam_options))
         else:
             _ = pipeline | ServeSites(jobs)
         for job in jobs:

@@ -34,7 +34,7 @@ class _Tap(Reading):
         super().__init__(job)
         self.number = self._taken = max(number, self.reader.position.releases)
         self._group: Group | None = None
-        self.resumes_at, self._had_room = number, time.monotonic()
+        self.resumes_at, self._had_room, self._full = number, time.monotonic(), False
 
     def close(self) -> None:
         super().close()
@@ -55,8 +55,10 @@ class _Tap(Reading):
         return release
 
     def _has_room(self, wait: float) -> bool:
+        """Once it is full, it waits until half is free, as each bundle costs the runner dearly."""
         until = time.monotonic() + wait
-        while self.number - self._taken >= _AHEAD:
+        self._full |= self.number - self._taken >= _AHEAD
+        while self._full:
             try:
                 self._group = self._group or Group(self._job.broker, self._job.group)
                 progress = self._group.progress(self._job.run)
@@ -66,10 +68,11 @@ class _Tap(Reading):
                 time.sleep(min(wait, 0.5))
                 return False
             self._taken = max(self._taken, progress.releases if progress else 0)
-            if self.number - self._taken >= _AHEAD:
+            self._full = self.number - self._taken > _AHEAD // 2
+            if self._full:
                 if time.monotonic() > until:
                     return False
-                time.sleep(0.05)
+                time.sleep(0.1)
         return True
 
 

@@ -1,13 +1,18 @@
 """From a source's frames and releases to the step, one event-time window for each tick."""
 
+import functools
+import itertools
 import threading
 from collections.abc import Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.coders import FastPrimitivesCoder, VarIntCoder
 from apache_beam.metrics import Metrics
 from apache_beam.transforms import userstate, window
+from apache_beam.utils.timestamp import Timestamp
 
 from ..connectors.live.reader import Release
 from ..physics.loop.containment import observe_contained
@@ -15,23 +20,72 @@ from ..physics.loop.tick import FrameResult
 from ..physics.numerics.threads import use_one_thread
 from ..schemas.errors import SunfieldError
 from ..schemas.inputs import Frame
+from .cores import local_cores
 from .live_job import LiveJob, unpack
 from .session import Session
 
 Whole = tuple[Release, Sequence[FrameResult]]
+_MOST_THREADS = 8
+
+
+@functools.cache
+def _observers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(min(local_cores(), _MOST_THREADS), "observe")
+
+
+@dataclass(frozen=True)
+class _Kept:
+    """Stands for a frame's result that stays in the process."""
+
+    number: int
+
+
+_kept: dict[int, FrameResult] = {}
+"""By number. The source's limit on releases that are on their way bounds it."""
+_numbers = itertools.count()
+
+
+def _keep(result: FrameResult) -> _Kept:
+    _kept[number := next(_numbers)] = result
+    return _Kept(number)
+
+
+def _fetch(part: FrameResult | _Kept) -> FrameResult:
+    return _kept.pop(part.number) if isinstance(part, _Kept) else part
 
 
 class _Observe(beam.DoFn):
-    def __init__(self, packed: bytes) -> None:
-        self._packed = packed
+    """Observes frames on a thread for each core, as a runner gives one site to one thread.
+
+    It waits for them at their tick's release, which follows them, or else at the bundle's end.
+    """
+
+    def __init__(self, packed: bytes, one_process: bool) -> None:
+        self._packed, self._one_process = packed, one_process
 
     def setup(self) -> None:
         use_one_thread()
         self._model = unpack(self._packed).model
 
-    def process(self, element: tuple[str, Any]) -> Iterable[tuple[str, Any]]:
+    def start_bundle(self) -> None:
+        self._begun: list[tuple[str, Future[Any], Timestamp]] = []
+
+    def process(
+        self, element: tuple[str, Any], time: Any = beam.DoFn.TimestampParam
+    ) -> Iterable[Any]:
         site, part = element
-        yield site, observe_contained(self._model, part) if isinstance(part, Frame) else part
+        if isinstance(part, Frame):
+            future = _observers().submit(observe_contained, self._model, part)
+            self._begun.append((site, future, time))
+        else:
+            yield from self.finish_bundle()
+            yield element
+
+    def finish_bundle(self) -> Iterable[Any]:
+        begun, self._begun = self._begun, []
+        for site, future, time in begun:
+            result = _keep(future.result()) if self._one_process else future.result()
+            yield window.GlobalWindows.windowed_value((site, result), time)
 
 
 def _has_no_tick(element: tuple[str, Any], _: int) -> int:
@@ -50,10 +104,15 @@ def _alone(site: str, release: Release) -> tuple[str, Any]:
 
 
 class WindowTicks(beam.PTransform):
-    """From the output of ReadTicks to each Release with what has become of its frames."""
+    """From the output of ReadTicks to each Release with what has become of its frames.
 
-    def __init__(self, job: LiveJob) -> None:
+    If the runner has all stages in `one_process` and repeats no bundle, as Prism does here, the
+    frames' results stay in that process for StepTicks. They are a megabyte or more for each tick.
+    """
+
+    def __init__(self, job: LiveJob, one_process: bool = False) -> None:
         super().__init__()
+        self._one_process = one_process
         self._packed, self._period = job.pack(), job.model.site.maps.period
 
     def expand(self, read: beam.PCollection) -> beam.PCollection:
@@ -61,7 +120,7 @@ class WindowTicks(beam.PTransform):
         keyed = tuple[str, Any]
         ticks = (
             parts
-            | beam.ParDo(_Observe(self._packed)).with_output_types(keyed)
+            | beam.ParDo(_Observe(self._packed, self._one_process)).with_output_types(keyed)
             | "Window" >> beam.WindowInto(window.FixedWindows(self._period, self._period / 2))
             | beam.GroupByKey()
             | beam.FlatMapTuple(_join).with_output_types(keyed)
@@ -127,7 +186,8 @@ def _take_in_order(session: Session, wholes: list[Whole]) -> list[Whole]:
     """Gives those whose turn has not come."""
     wholes.sort(key=lambda whole: whole[0].number)
     while wholes and wholes[0][0].number <= session.releases:
-        release, results = wholes.pop(0)
+        release, parts = wholes.pop(0)
+        results = [*map(_fetch, parts)]
         fresh = release.number == session.releases
         Metrics.counter("sunfield", "rejects").inc(session.take(release, results))
         Metrics.counter("sunfield", "ticks").inc(int(fresh and release.tick is not None))
@@ -142,4 +202,5 @@ class StepTicks(beam.PTransform):
         self._packed = job.pack()
 
     def expand(self, wholes: beam.PCollection) -> beam.PCollection:
-        return wholes | beam.ParDo(_Step(self._packed))
+        # Prism keeps a core busy while it waits for a stage whose output no other stage takes.
+        return (wholes | beam.ParDo(_Step(self._packed)),) | beam.Flatten()
