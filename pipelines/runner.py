@@ -14,6 +14,8 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.transforms.environments import SubprocessSDKEnvironment
 
 from ..schemas.errors import UsageError
+from ..transforms.cores import local_cores as local_cores
+from .deferred_imports import import_file_systems
 from .loopback import grpc_on_loopback
 from .prism import running_prism
 
@@ -28,10 +30,6 @@ _A_PROCESS_FOR_EACH_CORE = "--sdk_worker_parallelism=0"
 """Without it, all slots of a TaskManager share one Python process."""
 
 
-def local_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def _not_about_the_mode(record: logging.LogRecord) -> bool:
     return "direct_running_mode" not in record.getMessage()
 
@@ -39,6 +37,11 @@ def _not_about_the_mode(record: logging.LogRecord) -> bool:
 def _not_about_flink(record: logging.LogRecord) -> bool:
     """Beam calls these options unparseable until the job server has told it of them."""
     return not any(f"Unparseable argument: --{n}=" in record.getMessage() for n in FLINK_OPTIONS)
+
+
+def _reach_buckets(given: Sequence[str]) -> None:
+    if any("://" in option or "dataflow" in option.lower() for option in given):
+        import_file_systems()
 
 
 def names_a_runner(given: Sequence[str]) -> bool:
@@ -50,6 +53,7 @@ def make_pipeline(given: Sequence[str], workers: int) -> beam.Pipeline:
 
     The local engine is named, because `DirectRunner` would first try to download another.
     """
+    _reach_buckets(given)
     options = PipelineOptions([f"--direct_num_workers={workers}", "--no_save_main_session", *given])
     if names_a_runner(given):
         more = _for_flink(given, _FLINK_REPLAY, many=True)
@@ -98,9 +102,17 @@ def runs_here(given: Sequence[str]) -> bool:
     return on_prism or options["environment_type"] == "LOOPBACK"
 
 
+def in_one_process(given: Sequence[str]) -> bool:
+    """Whether a stream with these options runs on Prism, with this process as its only worker."""
+    options = PipelineOptions(list(given)).get_all_options()
+    on_prism = (options["runner"] or "prism").lower().startswith("prism")
+    return on_prism and options["environment_type"] in (None, "LOOPBACK")
+
+
 @contextlib.contextmanager
 def stream_pipeline(given: Sequence[str], sites: int = 1) -> Iterator[beam.Pipeline]:
     """A pipeline on the runner that `given` names, or else on a Prism that ends with the block."""
+    _reach_buckets(given)
     flags = ["--streaming", "--no_save_main_session", *given]
     runner = (PipelineOptions(flags).view_as(StandardOptions).runner or "prism").lower()
     if "direct" in runner:
