@@ -5,7 +5,8 @@ python benchmarks/stream.py SITE [prism] [flink]
 It takes the shadow cameras and loggers of the site's last day, with the earlier days in the
 library, and makes no nowcasts. CPU time is the difference between all of the day and its first
 tenth, so that start-up drops out. It counts the command, the runner and the workers, but not the
-broker. Needs Linux.
+broker. A backlog's wall time is taken on all cores and on one, with the cluster on the same. Needs
+Linux.
 """
 
 import contextlib
@@ -19,6 +20,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 
@@ -46,6 +48,18 @@ PACED_TICKS, PACE = 40, 1.37
 """So many ticks, so many seconds apart, which is in step with no timer of a runner."""
 
 
+class Backlog(NamedTuple):
+    """Seconds: of CPU for all processes, for the busiest, which is the worker, and on the clock.
+
+    `peak` is of the processes' summed megabytes.
+    """
+
+    cpu: float
+    worker: float
+    wall: float
+    peak: float
+
+
 class Bench:
     def __init__(self, day: LastDay, services: Services, runner: str) -> None:
         self.day, self.services, self.site = day, services, read_site(day.site_file)
@@ -66,21 +80,22 @@ class Bench:
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         return psutil.Popen([*COMMAND, "stream", *arguments, "--", *self.beam], **quiet)
 
-    def backlog(self, archive: Path) -> tuple[float, float]:
-        """CPU seconds, and the peak of the processes' summed megabytes."""
+    def backlog(self, archive: Path, cores: set[int]) -> Backlog:
         broker = self.topics()
         self.feed(broker, archive)
         cluster = [self.services.process(name) for name in GROUPS["flink"] if self.beam]
         before = {pid: cpu for pid, cpu, _ in _usage(cluster)}
-        job, spent, peak = self.start(broker, "--drain"), {}, 0.0
-        while job.poll() is None:
-            usage = list(_usage([job, *cluster]))
-            spent |= {pid: cpu - before.get(pid, 0) for pid, cpu, _ in usage}
-            peak = max(peak, sum(size for *_, size in usage))
-            time.sleep(0.2)
+        with _confined([psutil.Process(), *cluster], cores):
+            job, spent, peak = self.start(broker, "--drain"), {}, 0.0
+            began = time.monotonic()
+            while job.poll() is None:
+                usage = list(_usage([job, *cluster]))
+                spent |= {pid: cpu - before.get(pid, 0) for pid, cpu, _ in usage}
+                peak = max(peak, sum(size for *_, size in usage))
+                time.sleep(0.2)
         if job.returncode:
             sys.exit("the stream failed")
-        return sum(spent.values()), peak
+        return Backlog(sum(spent.values()), max(spent.values()), time.monotonic() - began, peak)
 
     def delay(self, broker: Broker, tick_of: Callable[[bytes], int]) -> float:
         """The median, in seconds, by the broker's own stamps."""
@@ -116,6 +131,23 @@ class Bench:
                 running.cancel()
 
 
+@contextlib.contextmanager
+def _confined(processes: list[psutil.Process], cores: set[int]) -> Iterator[None]:
+    """Keep the processes, and whatever they start, to these cores."""
+
+    def allow(cores: set[int]) -> None:
+        for thread in (thread for process in processes for thread in process.threads()):
+            with contextlib.suppress(ProcessLookupError):
+                os.sched_setaffinity(thread.id, cores)
+
+    every = os.sched_getaffinity(0)
+    allow(cores)
+    try:
+        yield
+    finally:
+        allow(every)
+
+
 def _usage(roots: list[psutil.Process]) -> Iterator[tuple[int, float, float]]:
     for root in roots:
         with contextlib.suppress(psutil.Error):
@@ -143,11 +175,20 @@ def main(site_file: Path, runners: list[str], scratch: Path) -> None:
                 f"{runner}: delay {own:.3f} s; pass-through {bare:.3f} s, "
                 f"{bare + 2 * replay:.3f} s with twice replay's tick"
             )
-            (short, small), (long, large) = bench.backlog(day.part), bench.backlog(day.whole)
-            tick = (long - short) / day.added
+            cores = os.sched_getaffinity(0)
+            short, long = (bench.backlog(archive, cores) for archive in (day.part, day.whole))
+            tick, wall = (long.cpu - short.cpu) / day.added, long.wall - short.wall
             print(
                 f"{runner}: CPU {1e3 * tick:.0f} ms a tick, {tick / replay:.2f} × replay's "
-                f"{1e3 * replay:.0f}; peak {large:.0f} MB, {large / small:.2f} × a tenth's",
+                f"{1e3 * replay:.0f}; peak {long.peak:.0f} MB, "
+                f"{long.peak / short.peak:.2f} × a tenth's",
+                flush=True,
+            )
+            few, all_ = (bench.backlog(archive, {max(cores)}) for archive in (day.part, day.whole))
+            print(
+                f"{runner}: on {len(cores)} cores the worker keeps "
+                f"{(long.worker - short.worker) / wall:.2f} busy, and a backlog takes "
+                f"{wall / (all_.wall - few.wall):.2f} × its time on one",
                 flush=True,
             )
     finally:

@@ -40,6 +40,8 @@ def flink(folder: Path, ports: Mapping[str, int]) -> dict[str, object]:
         "io.tmp.dirs": (folder / "tmp").as_posix(),
         "heartbeat.interval": "1s",
         "heartbeat.timeout": "20s",
+        # The cluster has the job server's jars. Otherwise each job would load Beam's classes anew.
+        "classloader.resolve-order": "parent-first",
         "cluster.evenly-spread-out-slots": "true",
         "jobmanager.memory.process.size": "1g",
         "taskmanager.host": HOST,

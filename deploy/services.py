@@ -41,7 +41,11 @@ GROUPS = {
     "s3": ["s3"],
     "flink": ["jobmanager", "taskmanager1", "taskmanager2", "jobserver", "workers"],
 }
-_JAVA = ["java", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-Xms64m", "-Xmx768m"]
+_JAVA = [
+    *("java", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-Xms256m", "-Xmx768m"),
+    *("-XX:MetaspaceSize=192m", "-XX:-UsePerfData"),
+]
+"""For a quick start: with less room at first, loading classes alone sets off full collections."""
 _OPENS = [f"--add-opens=java.base/java.{name}=ALL-UNNAMED" for name in ("util", "lang", "nio")]
 _FLINK = "org.apache.flink.runtime"
 _ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(128 << 20)}
