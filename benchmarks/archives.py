@@ -9,7 +9,7 @@ from pathlib import Path
 from sunfield.connectors.archive import Archive
 from sunfield.connectors.archive.opening import open_archive
 from sunfield.connectors.site.site_file import read_site
-from sunfield.schemas.clock import DAY, MICRO, Span, nearest_tick, time_zone, to_datetime
+from sunfield.schemas.clock import DAY, HOUR, MICRO, Span, nearest_tick, time_zone, to_datetime
 
 from runs import Run, run
 
@@ -58,14 +58,14 @@ class Stretch:
         ids = {camera.id for camera in self._site.cameras if kind in (None, camera.kind)}
         return [copy for file, k, copy in self._frames if file.camera in ids and k < self.ticks]
 
-    def archive(self, days: Sequence[int], nights: bool = False) -> Path:
-        """With so many ticks on each day, and with `nights` again twelve hours later."""
-        folder = self._scratch / f"{len(days)}-days-{hash((*days, nights))}"
+    def archive(self, days: Sequence[int], hours: Sequence[int] = (0,)) -> Path:
+        """With so many ticks on each day, at each of these `hours` after the scene's own."""
+        folder = self._scratch / f"{len(days)}-days-{hash((tuple(days), tuple(hours)))}"
         if not folder.exists():
             for number, ticks in enumerate(days):
                 for done in range(0, ticks, self.ticks):
                     shift, count = number * DAY + done * self._period, min(ticks - done, self.ticks)
-                    for later in (0, DAY // 2)[: 1 + nights]:
+                    for later in (hour * HOUR for hour in hours):
                         self._link_frames(folder, shift + later, count)
                         self._copy_readings(folder, shift + later, count)
         return folder

@@ -141,7 +141,7 @@ def soak(folder: Path, services: Services, days: int = 30) -> None:
     site = SMALL.write(folder / "scene")
     (folder / "frames").mkdir()
     stretch = Stretch(site, folder / "frames")
-    archive, paths = stretch.archive([stretch.ticks] * days, nights=True), _copies(site, 2)
+    archive, paths = stretch.archive([stretch.ticks] * days, hours=(0, 12)), _copies(site, 2)
     services.up(["kafka"])
     for count in (1, 2):
         own, out, prefix = paths[:count], folder / f"out-{count}", f"soak{count}"

@@ -34,18 +34,26 @@ class Run(NamedTuple):
         return self.cpu / self.frame
 
 
-def run(*arguments: object, cores: int = 1, beside: Sequence[Path] = ()) -> Run:
-    """A sunfield command, in a fresh process that may use so many cores.
+def show(what: str, ratio: float, note: str = "") -> None:
+    print(f"{what:<52}{ratio:8.3g}  {note}", flush=True)
+
+
+def run(
+    *arguments: object, cores: int = 1, beside: Sequence[Path] = (), code: Path | None = None
+) -> Run:
+    """A sunfield command, in a fresh process that may use so many cores, or another `code`'s.
 
     A virtual machine's speed drifts by a third within a minute. So the command is paused a few
     times a second, and some of the frames `beside` are decoded on its core.
     """
     own, frames, decodes, peak = os.sched_getaffinity(0), itertools.cycle(beside), [], 0.0
     os.sched_setaffinity(0, sorted(own)[-cores:])
+    command = [*COMMAND, *map(str, arguments)]
+    variables = os.environ | ({"PYTHONPATH": str(code)} if code else {})
     start = looked = time.perf_counter()
     with (
         tempfile.TemporaryFile("w+") as log,
-        subprocess.Popen([*COMMAND, *map(str, arguments)], stdout=log, stderr=log) as process,
+        subprocess.Popen(command, stdout=log, stderr=log, env=variables) as process,
     ):
         while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
             time.sleep(0.02)
@@ -54,7 +62,7 @@ def run(*arguments: object, cores: int = 1, beside: Sequence[Path] = ()) -> Run:
                 if beside:
                     os.kill(process.pid, signal.SIGSTOP)
                     try:
-                        decodes.append(decode_seconds(itertools.islice(frames, 8)) / 8)
+                        decodes.append(decode_seconds(itertools.islice(frames, 4)) / 4)
                     finally:
                         os.kill(process.pid, signal.SIGCONT)
                 looked = time.perf_counter()

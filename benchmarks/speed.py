@@ -1,9 +1,9 @@
-"""The speeds in docs/speed.md, as ratios within this run. All parts take an hour.
+"""The speeds in docs/speed.md, as ratios within this run. All parts take half an hour.
 
-python benchmarks/speed.py SCENE [PART ...] [--data DATA]
+python benchmarks/speed.py SCENE DATA [PART ...]
 
-SCENE holds `archive/` and `truth.npz`. DATA holds the folder melpitz. It needs Linux, two cores,
-and for the peers `pip install ".[bench]"`.
+SCENE holds `archive/` and `truth.npz`. DATA holds the folders melpitz, networks and skies. It needs
+Linux, two cores and git, for the peers `pip install ".[bench]"`, and for the stream Java and Prism.
 """
 
 import argparse
@@ -30,26 +30,29 @@ from sunfield.schemas.site import Method
 
 import peers
 import reading
+import released
+import samples
+import stream
 from archives import Stretch, without
-from runs import Run, decode_seconds, run
+from runs import Run, decode_seconds, run, show
 
-PARTS = ("shadow", "sky", "whole", "cores", "scaling", "disk", "reading", "peers")
+PARTS = (
+    *("shadow", "sky", "whole", "night", "samples", "real", "start", "stream"),
+    *("cores", "scaling", "disk", "reading", "peers"),
+)
 FEW = 8
 """Ticks of the run that is taken off, so that start-up drops out."""
 
 
-def show(what: str, ratio: float, note: str = "") -> None:
-    print(f"{what:<52}{ratio:8.3g}  {note}", flush=True)
-
-
 class Bench:
-    def __init__(self, scene: Path, data: Path | None, scratch: Path) -> None:
+    def __init__(self, scene: Path, data: Path, scratch: Path) -> None:
         self._scene, self._data, self._scratch = scene, data, scratch
         self._whole, self._out = scene / "archive/site.toml", scratch / "out"
         self._shadow = without("sky", self._whole, scratch / "shadow")
         (scratch / "stretch").mkdir()
         self._stretch = Stretch(self._whole, scratch / "stretch")
         self._library = cache(self._earlier_days)
+        self._release = cache(partial(released.check_out, scratch / "release"))
 
     def _earlier_days(self, site: Path, method: Method) -> Path:
         """This also compiles the kernels, if that has never been done."""
@@ -69,12 +72,13 @@ class Bench:
         cores: int = 1,
         beside: Sequence[Path] = (),
         again: bool = False,
+        hour: int = 0,
     ) -> Run:
         """So many ticks on each of the `days`, with the scene's earlier days in the library."""
         if not again:
             shutil.rmtree(self._out, ignore_errors=True)
             shutil.copytree(self._library(site, method), self._out)
-        where = "--archive", self._stretch.archive(days), "--out", self._out
+        where = "--archive", self._stretch.archive(days, [hour]), "--out", self._out
         return run("replay", site, "--method", method, *where, cores=cores, beside=beside)
 
     def _per_tick(
@@ -96,12 +100,36 @@ class Bench:
 
     def shadow(self) -> None:
         self._per_tick("shadow cameras", self._shadow, "shadow", "default", [1])
-        self._per_tick("shadow cameras, a single day", self._shadow, "shadow", "default", [])
         self._per_tick("shadow cameras, --method paper", self._shadow, "shadow", "paper", [1])
 
     def whole(self) -> None:
         self._per_tick("the whole site", self._whole, None, "default", [1])
         self._per_tick("the whole site, --method paper", self._whole, None, "paper", [1])
+
+    def night(self) -> None:
+        ticks, frames = 8 * self._stretch.ticks, self._stretch.frames()
+        short, long = (self._replay(self._whole, [n], beside=frames, hour=12) for n in (FEW, ticks))
+        added = (long.frames - short.frames) / (ticks - FEW)
+        note = f"{1e3 * added * long.frame:.1f} ms a tick"
+        show("the whole site at night / decoding", added * self._stretch.ticks / len(frames), note)
+
+    def samples(self) -> None:
+        samples.fast_sensors(self._scratch)
+        samples.slow_logger(self._scratch)
+
+    def real(self) -> None:
+        for cut, ticks in ((released.oahu, 480), (released.tsi, 240)):
+            name = cut.__name__
+            short, long = (cut(self._data, self._scratch / f"{name}{n}", n) for n in (FEW, ticks))
+            released.tick(name, short, long, self._release(), self._stretch.frames("shadow"))
+
+    def start(self) -> None:
+        for what, site in (("shadow cameras", self._shadow), ("the whole site", self._whole)):
+            released.start_up(what, site, self._stretch.archive([1]), self._release())
+
+    def stream(self) -> None:
+        (self._scratch / "stream").mkdir()
+        stream.main(self._whole, ["prism"], self._scratch / "stream", delays=False)
 
     def sky(self) -> None:
         """From a frame's bytes to its row: the picture, the fit, the mask, the sums, the planes."""
@@ -125,16 +153,16 @@ class Bench:
             show(f"a sky frame, {method} / decoding", own / decode, f"{1e3 * own:.0f} ms")
 
     def cores(self) -> None:
-        days = [self._stretch.ticks] * 8
+        days = [self._stretch.ticks // 2] * 4
         one, two = (self._replay(self._whole, days, cores=cores) for cores in (1, 2))
-        show("8 days: two cores / one", two.wall / one.wall, f"{two.wall:.0f} / {one.wall:.0f} s")
+        show("4 days: two cores / one", two.wall / one.wall, f"{two.wall:.0f} / {one.wall:.0f} s")
         again = self._replay(self._whole, days, cores=2, again=True)
         show("a rerun / the first run, on two cores", again.wall / two.wall, f"{again.wall:.1f} s")
 
     def scaling(self) -> None:
         replay = partial(self._replay, self._whole, beside=self._stretch.frames())
-        base, one = (replay([ticks, 1]) for ticks in (FEW, FEW + 100))
-        for what, days in (("ticks", [FEW + 1000, 1]), ("days", [FEW + 100, *[100] * 9, 1])):
+        base, one = (replay([ticks, 1]) for ticks in (FEW, FEW + 50))
+        for what, days in (("ticks", [FEW + 500, 1]), ("days", [FEW + 50, *[50] * 9, 1])):
             ten = replay(days)
             added = (ten.frames - base.frames) / (one.frames - base.frames)
             plain = ten.frames / one.frames
@@ -162,8 +190,7 @@ class Bench:
 
     def peers(self) -> None:
         truth = dict(np.load(self._scene / "truth.npz"))
-        if self._data:
-            peers.network("Melpitz", self._data / "melpitz/site.toml", Span(), None)
+        peers.network("Melpitz", self._data / "melpitz/site.toml", Span(), None)
         network = without("sky", self._whole, self._scratch / "network")
         network.write_text(network.read_text().replace('"validation"', '"input"'))
         peers.network("the scene", network, self._stretch.day.span, truth["layers"][:, 1:])
@@ -174,8 +201,8 @@ class Bench:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("scene", type=Path)
+    parser.add_argument("data", type=Path)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}")
-    parser.add_argument("--data", type=Path)
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"there is no part {min(unknown)}")

@@ -160,7 +160,7 @@ def _messages(broker: Broker, *kinds: str) -> list[Message]:
         return list(log.to_end())
 
 
-def main(site_file: Path, runners: list[str], scratch: Path) -> None:
+def main(site_file: Path, runners: list[str], scratch: Path, delays: bool = True) -> None:
     day = LastDay(without("sky", site_file, scratch / "site"), "default", scratch, share=10)
     os.environ["PYTHONPATH"] = str(HERE)  # For Flink's workers to find pass_through.
     services = Services(scratch / "services", free_ports=True)
@@ -170,11 +170,12 @@ def main(site_file: Path, runners: list[str], scratch: Path) -> None:
             services.up(["kafka", "flink"] if runner == "flink" else ["kafka"])
             bench = Bench(day, services, runner)
             replay = (day.replay(day.whole).cpu - day.replay(day.part).cpu) / day.added
-            bare, own = bench.bare_delay(), bench.own_delay()  # They warm Java up as well.
-            print(
-                f"{runner}: delay {own:.3f} s; pass-through {bare:.3f} s, "
-                f"{bare + 2 * replay:.3f} s with twice replay's tick"
-            )
+            if delays:
+                bare, own = bench.bare_delay(), bench.own_delay()  # They warm Java up as well.
+                print(
+                    f"{runner}: delay {own:.3f} s; pass-through {bare:.3f} s, "
+                    f"{bare + 2 * replay:.3f} s with twice replay's tick"
+                )
             cores = os.sched_getaffinity(0)
             short, long = (bench.backlog(archive, cores) for archive in (day.part, day.whole))
             tick, wall = (long.cpu - short.cpu) / day.added, long.wall - short.wall

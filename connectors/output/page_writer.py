@@ -18,6 +18,8 @@ from .flat_writer import flat_chunk
 from .parquet_pages import Bytes, Chunk, Page, run, sized, varint, zigzag
 from .tiling import Tiles
 
+Field = tuple[int, int, int | bytes]
+"""A Thrift field's number, type and value. Only released programs use this name."""
 _PAGE_CELLS = 1 << 18
 _BLOCK = 256
 """The differences in each block of DELTA_BINARY_PACKED, which has one miniblock."""

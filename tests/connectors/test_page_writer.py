@@ -49,6 +49,22 @@ def test_three_readers_get_the_tiles_back(tmp_path, cells, ticks, least):
     assert len(found) == sum(group["west"][0].as_py() == west for group in groups)
 
 
+@pytest.mark.parametrize("step", [0, 1, 127, 128, 129, 32_639, 32_640, 32_897, 65_535])
+def test_differences_at_the_limits_of_each_width(tmp_path, step):
+    random, path = np.random.default_rng(step), tmp_path / "tiles.parquet"
+    levels = random.integers(0, 2, (3, 40, 40))
+    levels[0, :15], levels[1, 15:], levels[2, 15:] = 1, 0, 1
+    levels[1, :15], levels[2, :15] = 1, 0
+    bands = dict(zip(("dni", "ghi", "dhi"), (step * levels - 2**15).astype(np.int16), strict=True))
+    bands["flags"] = np.zeros((40, 40), np.uint8)
+    groups = list(map_tiles(SCHEMA, Grid(40, 2.5), "shadow", [bands], time=[START * 10**6]))
+    path.write_bytes(encode_tiles(SCHEMA, groups))
+    assert pq.read_table(path).equals(groups[0])
+    assert polars.read_parquet(path).to_arrow().cast(SCHEMA).equals(groups[0])
+    with duckdb.connect() as database:
+        assert pa.table(database.read_parquet(str(path))).cast(SCHEMA).equals(groups[0])
+
+
 def test_tiles_with_a_band_missing_are_left_to_arrow():
     group = tiles(4, 2, 0)[0]
     field = SCHEMA.field("dhi")

@@ -4,8 +4,8 @@ import pvlib
 import pytest
 
 from sunfield.connectors.site.site_file import load_site
-from sunfield.physics.radiometry.clearsky import Turbidity, ineichen, linke_turbidity
-from sunfield.physics.radiometry.conditions import RadiometryState, measure_conditions
+from sunfield.physics.radiometry.clearsky import ClearSky, Turbidity, ineichen, linke_turbidity
+from sunfield.physics.radiometry.conditions import RadiometryState, measure_conditions, screen_ticks
 from sunfield.physics.radiometry.sun import Sun, sun_at
 from sunfield.physics.radiometry.transposition import (
     decompose,
@@ -67,6 +67,15 @@ def test_decomposition_keeps_ghi_and_gives_cloud_edge_light_to_the_sky():
     assert dni[0] < 5 < dni[1] < dni[2] == pytest.approx(1.1 * clear.dni)
 
 
+@pytest.mark.parametrize("elevation", [2, 3.3, 10, 45, 89])
+def test_decomposition_is_pvlibs_erbs(elevation):
+    sun, ghi = Sun(180, elevation, pvlib.irradiance.get_extra_radiation(100)), np.arange(1400.0)
+    expected = pvlib.irradiance.erbs(ghi, 90 - elevation, 100)
+    dni, dhi = decompose(ghi, sun, ClearSky(dni=np.inf, ghi=np.inf, dhi=0))
+    assert dhi == pytest.approx(expected["dhi"], abs=0.01)
+    assert dni == pytest.approx(expected["dni"], abs=0.2)
+
+
 def run(tmp_path, extra, turbidity=None, **columns):
     """Twenty minutes of readings: the flags by sensor and second, and each tick's conditions."""
     model = load_site(write_site(tmp_path, STATION + extra))
@@ -80,6 +89,9 @@ def run(tmp_path, extra, turbidity=None, **columns):
         )
         flags.append(screened.flags.reshape(15, -1))
         conditions.append(now)
+    fresh = RadiometryState.fresh(model.site, NOON).quality
+    at_once = screen_ticks(fresh, model.site, model.sensors, [readings])[2]
+    assert at_once.tolist() == np.vstack(flags).ravel().tolist()
     return dict(zip(model.sensors.ids, np.vstack(flags).T, strict=True)), conditions
 
 

@@ -4,8 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from sunfield.connectors.output.library import LibraryStore
 from sunfield.connectors.site.site_file import load_site
+from sunfield.connectors.storage.store import Store
 from sunfield.physics.geometry.grid import ground_crs, to_degrees
+from sunfield.physics.loop.step import State, step
+from sunfield.physics.loop.tick import Tick
+from sunfield.physics.radiometry.conditions import RadiometryState, measure_conditions
 from sunfield.physics.radiometry.sun import sun_at
 from sunfield.pipelines.replay import replay
 from sunfield.products.metrics import summarise
@@ -13,13 +18,14 @@ from sunfield.products.tables import read_table
 from sunfield.schemas.clock import to_datetime
 from sunfield.schemas.errors import UsageError
 from sunfield.schemas.flags import SampleFlag
+from sunfield.schemas.inputs import Readings
 from sunfield.schemas.site import Place
 from sunfield.schemas.site_text import lines
 from sunfield.simulation.plant import AC, DC, TRACKER, model_chain, true_power
 from sunfield.simulation.site import PLACE, START
 from sunfield.simulation.weather import Weather
 
-from sites import STATION, WITH_PLANT, sensor, sunfield, write_site
+from sites import STATION, WITH_PLANT, assert_same_rows, sensor, sunfield, write_site
 
 GOLDEN = Place(id="station", latitude=39.74, longitude=-105.18, altitude=1829)
 BLOCK = f"""
@@ -179,3 +185,25 @@ def test_a_plants_combiners_are_a_sensor_network(tmp_path):
     wrong = samples[samples["flags"] & SampleFlag.IMPOSSIBLE.value > 0]
     assert (wrong.sensor.tolist(), wrong.time.tolist()) == (["c0"], [times[300]])
     assert "ghi-from-power" in read_table(out, "ticks").fallbacks.iloc[-1]
+    replay(site, tmp_path / "alone", workers=1, samples_only=True)
+    assert_same_rows(out, tmp_path / "alone", ["samples"])
+
+
+@pytest.mark.parametrize("method", ["default", "paper"])
+def test_power_becomes_ghi_by_the_methods_own_transposition(tmp_path, method):
+    site = plant_site(tmp_path, sensor("m", "power", extra='block = "b1"'))
+    model, time = load_site(site, method), int(pd.Timestamp("2021-06-15 15:00Z").timestamp())
+    readings = [Readings("log", ("ghi", "m"), np.array([time * 10**6]), np.array([[np.nan, 2e6]]))]
+    fresh = RadiometryState.fresh(model.site, time)
+    ghi = {
+        one: measure_conditions(fresh, model.site, model.sensors, time, readings, one)[2].ghi
+        for one in ("perez-driesse", "skartveit-olseth")
+    }
+    assert abs(np.subtract(*ghi.values())) > 2
+    library = LibraryStore(Store(tmp_path / "out"), model).open([])
+    products = step(
+        model, library, State.fresh(model, library, time), Tick(time, readings=readings)
+    )
+    assert products[1].rows["ticks"][0]["ghi"].to_pylist() == [
+        pytest.approx(ghi[model.transposition])
+    ]
