@@ -31,6 +31,7 @@ def prepare_process() -> None:
     defer_imports()
     take_shortcuts()
     if platform.libc_ver()[0] == "glibc":
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # So it shares the heap.
         _prepare_heap()
 
 

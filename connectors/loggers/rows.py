@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -35,8 +36,8 @@ _Faults = dict[int, tuple[Cause, str]]
 
 _PLAIN_FROM = 1000
 """From so many lines on, Arrow is tried before pandas."""
-_MANY_LINES, _SAMPLE = 20_000, 2000
-"""From so many lines on, about so many are tried first."""
+_MANY_LINES, _SAMPLES = 20_000, (10, 2000)
+"""From so many lines on, a few are tried first, and more if none of those is a row."""
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,14 @@ def parse_rows(
     chooses each column's rows in a long table, whose other rows are left out like other columns.
     """
     _refuse_junk(passage, layout, logger, columns, where)
-    lines = join_quoted((passage.before + passage.text).split(layout.newline))
+    return _parse(passage, layout, logger, columns, where)
+
+
+def _parse(
+    passage: Passage, layout: Layout, logger: Logger, columns: Sequence[str], where: Sequence[Where]
+) -> Rows:
+    lines = (text := passage.before + passage.text).split(layout.newline)
+    lines = join_quoted(lines) if '"' in text else lines
     first, where = passage.before.count(layout.newline), where or [()] * len(columns)
     table, kept, faults = _whole_lines(lines, layout, logger, columns, where)
     held = table.held(where)
@@ -133,17 +141,23 @@ def _refuse_junk(
 ) -> None:
     """Raise BadInput for very many lines if none of a sample is a row. Each would be a reject."""
     text, newline = passage.text, layout.newline
-    if (count := text.count(newline)) < _MANY_LINES:
+    if len(text) < _MANY_LINES:
         return
-    starts = (text.rfind(newline, 0, k) + 1 for k in range(0, len(text), len(text) // _SAMPLE + 1))
-    sample = [text[k : text.find(newline, k)].lstrip("\n") for k in dict.fromkeys(starts)]
-    some = replace(passage, text=newline.join([*sample, ""]), before="")
-    try:
-        rows = parse_rows(some, layout, logger, columns, where)
-    except BadInput:  # The lines between may tell more.
-        return
+    for size in _SAMPLES:
+        if size == _SAMPLES[-1] and (count := text.count(newline)) < _MANY_LINES:
+            return
+        spots = range(0, len(text), len(text) // size + 1)
+        starts = dict.fromkeys(text.rfind(newline, 0, k) + 1 for k in spots)
+        sample = [text[k : text.find(newline, k)].lstrip("\n") for k in starts]
+        some = replace(passage, text=newline.join([*sample, ""]), before="")
+        try:
+            rows = _parse(some, layout, logger, columns, where)
+        except BadInput:  # The lines between may tell more.
+            return
+        if rows.times.size:
+            return
     garbled = [reject.reason for reject in rows.rejects if reject.cause != Cause.CLOCK]
-    if not rows.times.size and len(garbled) > len(sample) / 2:
+    if len(garbled) > len(sample) / 2:
         lines = f"{count:,} lines from line {passage.line} on"
         raise BadInput(Cause.GARBLED, f"{lines} are no rows, such as: {garbled[0]}")
 
@@ -159,9 +173,17 @@ class _Table:
         text = "\n".join([self._delimiter * (width - 1), *lines])  # The first line sets the width.
         self._data = text.encode(errors="replace")
         keys = {self._key(name) for one in where for name, _ in one}
-        indices = {k for column in numbers if (k := layout.find(column)) is not None}
+        self._numbers = {k for column in numbers if (k := layout.find(column)) is not None}
         self._texts = {*layout.time_columns, *keys}
-        self._table = self._read(indices, self._texts)
+
+    @cached_property
+    def plain(self) -> pd.DataFrame | None:
+        """The columns, if the lines are many, each has every field, and no number is a word."""
+        return self._read_by_arrow(self._numbers, self._texts)
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        return self._read(self._numbers, self._texts) if self.plain is None else self.plain
 
     def _key(self, name: str) -> int:
         if (index := self._layout.find(name)) is None:
@@ -171,8 +193,6 @@ class _Table:
     def _read(self, numbers: set[int], texts: set[int]) -> pd.DataFrame:
         if not self._count:
             return pd.DataFrame(columns=sorted(numbers | texts), dtype=str)
-        if (table := self._read_plain(numbers, texts)) is not None:
-            return table
         table = pd.read_csv(
             io.BytesIO(self._data),
             sep=self._delimiter,
@@ -191,9 +211,9 @@ class _Table:
             raise BadInput(Cause.GARBLED, "its quotation marks do not pair up")
         return table
 
-    def _read_plain(self, numbers: set[int], texts: set[int]) -> pd.DataFrame | None:
-        """Many lines without quotes or words among their numbers, which Arrow reads much faster."""
-        if self._count < _PLAIN_FROM or b'"' in self._data:
+    def _read_by_arrow(self, numbers: set[int], texts: set[int]) -> pd.DataFrame | None:
+        """Much faster than pandas, but it gives up at any line that is not plain."""
+        if self._count < _PLAIN_FROM or b'"' in self._data or b"\0" in self._data:
             return None
         names = [*map(str, range(len(self._layout.header)))]
         kinds = {
@@ -218,7 +238,10 @@ class _Table:
     def texts(
         self, columns: Sequence[int], rows: IntArray | slice = slice(None)
     ) -> list[pd.Series]:
-        table = self._table if self._texts.issuperset(columns) else self._read(set(), set(columns))
+        if self._texts.issuperset(columns):
+            table = self._table
+        elif (table := self._read_by_arrow(set(), set(columns))) is None:
+            table = self._read(set(), set(columns))
         return [table[k].iloc[rows].fillna("").astype(str).str.strip() for k in columns]
 
     def held(self, where: Sequence[Where]) -> BoolArray:
@@ -271,6 +294,10 @@ def _whole_lines(
     delimiter, width, spaced = layout.delimiter, len(layout.header), layout.delimiter in SPACED
     if spaced:
         lines, delimiter = ["\t".join(re.findall(delimiter, line)) for line in lines], "\t"
+    elif _look_like_rows(lines):
+        table = _Table(lines[:-1], layout, columns, where)
+        if table.plain is not None:
+            return table, np.arange(len(lines) - 1, dtype=np.int64), {}
     named = max((k + 1 for k, name in enumerate(layout.header) if name), default=0)
     blank = f' \t\r"\x1a\xa0{delimiter}'
     kept, faults, short = [], _Faults(), {}
@@ -306,6 +333,13 @@ def _whole_lines(
         faults[kept.pop()] = Cause.TRUNCATED, "the last line is cut off"
     table = _Table([lines[k] for k in kept], layout, columns, where)
     return table, np.array(kept, np.int64), faults
+
+
+def _look_like_rows(lines: list[str]) -> bool:
+    """Whether many lines all have their line break, and none is blank, a comment or too long."""
+    if len(lines) <= _PLAIN_FROM or lines[-1]:
+        return False
+    return all(0 < len(line) <= MAX_LINE and line[0].isalnum() for line in lines[:-1])
 
 
 def _cut_off(lines: list[str], delimiter: str, logger: Logger) -> bool:

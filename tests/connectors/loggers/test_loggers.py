@@ -185,22 +185,26 @@ def test_a_file_that_is_no_table_is_one_reject(tmp_path, data, cause):
     assert (seconds, reject.origin, reject.cause) == ([], "log.csv", cause)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(48))
 def test_a_long_file_is_read_as_its_short_parts_are(tmp_path, seed):
     """Arrow parses long blocks and pandas short ones."""
     random = np.random.default_rng(seed)
     odd = ["", "NAN", "nan", "NaN", "-9999", "1e3", "+5", " 7", "7 ", ".5", "5.", "-0", "INF"]
     odd += ["-inf", "0x10", "1_0", "1d2", "N/A", "null", "E12", "True", "1e400", "\t3", "٣"]
     cells = [*map(str, random.normal(400, 300, 1200).round(random.integers(1, 12)))]
-    for cell in [odd[seed], *random.choice(odd[:4], 3)]:
+    for cell in [odd[seed % 24], *random.choice(odd[:4], 3)]:
         cells[random.integers(5, 1195)] = cell
     rows = [line(second, cell) for second, cell in enumerate(cells)]
+    k = random.integers(5, 590)
+    rows[k] = [rows[k], rows[k] + ",1", rows[k][:22], rows[k] + "\0", "1\r" + rows[k], ",,"][
+        seed % 6 * (seed >= 24)
+    ]
     found = []
     for name, some in {"long": rows, "first": rows[:600], "second": rows[600:]}.items():
         (tmp_path / name).mkdir()
         found.append(read(tmp_path / name, "\n".join(["time,GHI,DNI", *some, ""])))
     (seconds, values, rejects), first, second = found
-    assert len(seconds) >= 1199
+    assert len(seconds) >= 1198
     assert seconds == first[0] + second[0]
     np.testing.assert_array_equal(values, np.concatenate([first[1], second[1]]))
     assert [r.reason for r in rejects] == [r.reason for r in first[2] + second[2]]
