@@ -192,7 +192,7 @@ def _climb(
 
 def _product(
     block: FloatArray, image: FloatArray, column: int, row: int, sums: FloatArray
-) -> float:
+) -> np.float32:
     """The sum of a block's products with the part of an image from this column and row on."""
     sums[:] = 0
     for j in range(0, BLOCK, 4):

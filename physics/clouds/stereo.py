@@ -166,7 +166,8 @@ def _aligned(
     corners = np.concatenate([advected, advected - along[:, None] / _LOWEST_CLOUD], axis=1)
     shift = search_all_widely(own, other, slope, corners)
     off = along[:, ::-1] * [-1, 1] / np.linalg.norm(along, axis=1, keepdims=True)
-    terms = np.dstack([shift - flow * lag, -flow, np.moveaxis(shift_by_rotation(*slope.T), 2, 0)])
+    turned = np.array(shift_by_rotation(*slope.T)).transpose(2, 0, 1)
+    terms = np.dstack([shift - flow * lag, -flow, turned])
     rows = (off[..., None] * terms).sum(axis=1)[np.isfinite(shift[:, 0])]
     residuals = np.vstack([pair.residuals, rows])[-_KEPT_MATCHES:]
     alignment = fit_alignment(residuals, pair.alignment)

@@ -156,7 +156,7 @@ def advect_and_smooth(
 
 @compiled
 def _shade(
-    total: FloatArray, pattern: FloatArray, fade: float, usual: FloatArray, grown: bool
+    total: FloatArray, pattern: FloatArray, fade: np.float32, usual: FloatArray, grown: bool
 ) -> None:
     """Multiply moments by a layer's. Growth may take those beyond what is possible."""
     zero, one = np.float32(0), np.float32(1)
@@ -173,7 +173,7 @@ def _shade(
 
 
 @compiled
-def _add_variance(total: FloatArray, half_shaded: float) -> None:
+def _add_variance(total: FloatArray, half_shaded: np.float32) -> None:
     for k in range(len(total) // 3):
         mixed = np.float32(4) * total[3 * k] * (np.float32(1) - total[3 * k])
         total[3 * k + 1] += half_shaded * mixed * mixed
@@ -205,7 +205,7 @@ def extend_upwind(
 
 
 @compiled
-def _fill_unobserved(own: FloatArray, further: FloatArray, fade: float) -> None:
+def _fill_unobserved(own: FloatArray, further: FloatArray, fade: np.float32) -> None:
     """Both hold three moments and a weight for each cell. What is filled in is not observed."""
     for k in range(len(own) // 4):
         free = np.float32(1) - own[4 * k + 3]

@@ -336,7 +336,7 @@ def transmittance_variance(
 
 @compiled
 def _variance(
-    darkest: float, transmittance: FloatArray, weight: FloatArray, found: FloatArray
+    darkest: np.float32, transmittance: FloatArray, weight: FloatArray, found: FloatArray
 ) -> None:
     zero, one = np.float32(0), np.float32(1)
     for k in range(len(found)):

@@ -125,7 +125,8 @@ class Calibration:
         given = np.array([expected.mean, expected.half_width, expected.clear], float)
         values = np.empty((*expected.mean.shape, _ENDS + 4), np.float32)
         variability = _log(np.array(expected.variability, float))
-        _predict(given, variability, weights, *map(float, expected.climate), values)
+        usual, scatter = map(float, expected.climate)
+        _predict(given, variability, weights, usual, scatter, values)
 
         levels = np.sort(ndtr(np.exp(self.stretch @ _INNER_AND_OUTER) * SCORES))
         found = np.empty((*expected.mean.shape, len(LEVELS)), np.float32)

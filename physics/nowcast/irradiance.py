@@ -151,7 +151,7 @@ def to_irradiance(
     means, found = targets.means, np.empty((len(terms) + 3, len(targets.names)))
     _at_targets(means.cells, means.sizes, maps[:-2], dni, half, spread, max(sky.dni, 1.0), found)
     names = *lead_sky.weights, "dni_low", "dni_high"
-    bands = dict(zip(names, maps.reshape(-1, *targets.shape), strict=True))
+    bands: Bands = dict(zip(names, maps.reshape(-1, *targets.shape), strict=True))
     bands["flags"] = flags.reshape(targets.shape)
     by_band = dict(zip(lead_sky.weights, found[:-3], strict=True))
     return LeadForecast(bands, by_band, found[-3], found[-2], found[-1], spread[targets.probes])
@@ -179,7 +179,7 @@ def _components(
 
 @compiled
 def _spread(
-    to_beam: float,
+    to_beam: np.float32,
     widths: FloatArray,
     index: FloatArray,
     square: FloatArray,
@@ -206,7 +206,7 @@ def _to_bands(
     half: FloatArray,
     seen: FloatArray,
     terms: FloatArray,
-    clear: float,
+    clear: np.float32,
     common: int,
     maps: Array,
     flags: Array,
@@ -221,7 +221,7 @@ def _to_bands(
         brightest = max(dni[k], clear) * np.float32(1 + 2 * RADIOMETER_ERROR)
         low[k] = np.int32(max(dni[k] - half[k], zero) + nearest)
         high[k] = np.int32(min(dni[k] + half[k], brightest) + nearest)
-    shaded, unobserved = np.float32(SHADED_BELOW * max(clear, 1)), np.float32(UNOBSERVED)
+    shaded, unobserved = np.float32(SHADED_BELOW * max(float(clear), 1)), np.float32(UNOBSERVED)
     for k in range(len(dni)):
         own_flags = (_SHADED if dni[k] < shaded else 0) | (_FILLED if seen[k] < unobserved else 0)
         flags[k] = common | own_flags

@@ -129,7 +129,7 @@ def _sky_anomaly(
     ]
     values = np.empty((*ring.shape, 3), np.float32)
     by_cell = (cv2.LUT(ring, one.astype(np.float32)) for one in usual)
-    _subtract(*(image.reshape(ring.size) for image in (*images, *by_cell)), values.ravel())
+    _subtract(*[*(image.reshape(ring.size) for image in (*images, *by_cell)), values.ravel()])
     east, north = (layer.centre + correction.offset).tolist()
     if not periodic:
         return Anomaly(values, layer.grid, (east, north))

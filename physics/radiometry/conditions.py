@@ -27,7 +27,8 @@ AT_TICK = 1.0
 """Readings within this many seconds of a tick are averaged into its value."""
 
 
-_UNUSABLE, _NO_BLOCKS = np.uint16(UNUSABLE), np.empty((2, 0))
+_UNUSABLE = np.uint16(UNUSABLE)
+_NO_BLOCKS: FloatArray = np.empty((2, 0))
 _ONE_SUN = 30
 """Readings of power within so many seconds are turned into GHI under one position of the sun."""
 _FAST_LOGGER, _SLOW_ERROR, _LEAST_COS_ZENITH = 5, 0.25, 0.05

@@ -192,7 +192,8 @@ def screen_many(
         verdicts |= _unclosed(sensors, np.where(verdicts, np.nan, means[:, 0]), means[:, 1])
     if np.count_nonzero(verdicts):
         flags |= verdicts[np.arange(len(times)).repeat(counts), samples.sensor] * ~missing
-    return QualityState(*memory[:_LEAP], memory[_LEAP:_LEAST], memory[_LEAST:]), flags
+    fields = *memory[:_LEAP], memory[_LEAP:_LEAST], memory[_LEAST:]
+    return QualityState(*fields), flags
 
 
 def _unclosed(sensors: Sensors, mean: FloatArray, cos_zenith: FloatArray) -> Array:

@@ -192,10 +192,10 @@ def _beam_table(sun: Sun, clear: ClearSky, dhi: float | None) -> tuple[float, Fl
 
 
 @compiled
-def _look_up(table: FloatArray, scale: float, values: FloatArray, found: FloatArray) -> None:
+def _look_up(table: FloatArray, scale: np.float32, values: FloatArray, found: FloatArray) -> None:
     last = np.float32(len(table) - 1)
     for k in range(len(values)):
         place = min(values[k] * scale, last) if values[k] > 0 else np.float32(0)
-        below = min(np.int32(place), len(table) - 2)
+        below = min(int(place), len(table) - 2)
         between = table[below] + (place - np.float32(below)) * (table[below + 1] - table[below])
         found[k] = values[k] if np.isnan(values[k]) else between

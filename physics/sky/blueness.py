@@ -80,9 +80,8 @@ def blueness_loss(
     some = (red[::4, ::4] + blue[::4, ::4].astype(np.float32))[sky[::4, ::4]]
     typical = np.float32(quantile(some, 0.5) if some.size else 0)
     valid, blueness, level = (np.empty(sky.shape, np.float32) for _ in range(3))
-    _read_colours(
-        typical, *(one.ravel() for one in (red, green, blue, sky, valid, blueness, level))
-    )
+    images: list[Array] = [red, green, blue, sky, valid, blueness, level]
+    _read_colours(typical, *(one.ravel() for one in images))
     blueness, level = (cv2.GaussianBlur(one, (3, 3), 0) for one in (blueness, cv2.log(level)))
     ripple = cv2.absdiff(level, cv2.blur(level, (9, 9)))
 
@@ -109,7 +108,7 @@ def blueness_loss(
 
 @compiled
 def _read_colours(
-    typical: float,
+    typical: np.float32,
     red: Array,
     green: Array,
     blue: Array,
@@ -128,7 +127,7 @@ def _read_colours(
 
 
 @compiled
-def _compare(white: float, clear: FloatArray, blueness: FloatArray, valid: FloatArray) -> None:
+def _compare(white: np.float32, clear: FloatArray, blueness: FloatArray, valid: FloatArray) -> None:
     """Turn `blueness` into its loss against the `clear` sky's, and `valid` into the confidence."""
     for k in range(len(clear)):
         blueness[k] = np.float32(1) - (blueness[k] - white) / clear[k]

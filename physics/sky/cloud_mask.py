@@ -117,7 +117,8 @@ def classify(
         raise ValueError("the segmentation is not of the image's size")
     parts = probability, network.log_odds, network.opacity, network.lost, network.confidence
     more = brighter, brightest_channel(image), sky, classes, opacity, confidence, by_colour
-    _classify(*(part.ravel() for part in (*parts, *more)))
+    images: list[Array] = [*parts, *more]
+    _classify(*(part.ravel() for part in images))
     return CloudMask(classes, clear, opacity, confidence, by_colour)
 
 

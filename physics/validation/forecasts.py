@@ -7,7 +7,7 @@ quantiles is an ensemble of that persistence plus each of the target's recent ch
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -92,7 +92,7 @@ def verify(
     leads = {k: lead for k, lead in due(pending, settings, time).items() if lead}
     for k in leads:
         lowest = np.minimum(pending[k].lowest, observed)
-        pending[k] = IssuedNowcast(**vars(pending[k]) | {"lowest": lowest})
+        pending[k] = replace(pending[k], lowest=lowest)
     changes, reference = _persistence(state, settings, leads, time, observed)
     own = sorted(((pending[k], lead) for k, lead in leads.items()), key=lambda one: one[0].source)
     columns = {n: at_leads(own, n) for n in ("value", "low", "high", "persistence", "warned")}
