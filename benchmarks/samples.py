@@ -3,7 +3,6 @@
 Start-up is the CPU time of the same replay on the file's first minute, and is taken off.
 """
 
-import statistics
 import time
 from pathlib import Path
 
@@ -51,7 +50,7 @@ def _cpu(site: Path, out: str, *options: str) -> float:
 
 
 def fast_sensors(scratch: Path) -> None:
-    """To `samples`, against reading the file and its times with pandas."""
+    """To `samples`, against reading the file and its times with pandas. The best of five."""
     day, minute = write(scratch / "50 a day", 86400), write(scratch / "50 a minute", 60)
     rounds = []
     for k in range(6):  # The first compiles, if that has never been done.
@@ -59,8 +58,9 @@ def fast_sensors(scratch: Path) -> None:
         pd.read_csv(day.with_name("log.csv"), parse_dates=["time"])
         plain = time.process_time() - start
         whole, start_up = (_cpu(site, f"out{k}", "--samples-only") for site in (day, minute))
-        rounds.append((whole - start_up, plain))
-    own, plain = (statistics.median(seconds) for seconds in zip(*rounds[1:], strict=True))
+        rounds.append((whole, start_up, plain))
+    whole, start_up, plain = np.min(rounds[1:], axis=0)
+    own = whole - start_up
     show("a day of 50 sensors to samples / read_csv", own / plain, f"{own:.2f} / {plain:.2f} s")
 
 

@@ -37,8 +37,8 @@ from archives import Stretch, without
 from runs import Run, decode_seconds, run, show
 
 PARTS = (
-    *("shadow", "sky", "whole", "night", "samples", "real", "start", "stream"),
-    *("cores", "scaling", "disk", "reading", "peers"),
+    *("shadow", "sky", "whole", "night", "samples", "real", "start", "scaling", "disk", "peers"),
+    *("reading", "stream", "cores"),
 )
 FEW = 8
 """Ticks of the run that is taken off, so that start-up drops out."""

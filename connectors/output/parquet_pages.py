@@ -174,8 +174,9 @@ def _write_group(file: File, count: int, chunks: Iterable[Chunk]) -> bytes:
 
 
 @lru_cache(128)
-def _empty_footer(schema: pa.Schema, own: tuple, keys: tuple[tuple[str, str], ...]) -> list[bytes]:
-    """What Arrow writes around the row groups. Schemas are equal whatever their `own` keys are."""
+def _empty_footer(serialized: bytes, keys: tuple[tuple[str, str], ...]) -> list[bytes]:
+    """What Arrow writes around the row groups. Older versions cannot hash a schema with keys."""
+    schema = pa.ipc.read_schema(pa.py_buffer(serialized))
     with pq.ParquetWriter(empty := pa.BufferOutputStream(), schema) as writer:
         if keys:
             writer.add_key_value_metadata(dict(keys))
@@ -199,8 +200,8 @@ def write_file(
             return False
         described.append(_write_group(file, *group))
         count += group[0]
-    keys, own = tuple(footer().items()), tuple((schema.metadata or {}).items())
-    before, *after = (_empty_footer.__wrapped__ if keys else _empty_footer)(schema, own, keys)
+    keys, own = tuple(footer().items()), schema.serialize().to_pybytes()
+    before, *after = (_empty_footer.__wrapped__ if keys else _empty_footer)(own, keys)
     if len(after) != 1:
         return False
     end = b"%b\x16%b\x19%b%b" % (before, zigzag(count), _list(_STRUCT, described), after[0])

@@ -22,6 +22,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if Path(__file__).parent in item.path.parents:
             item.add_marker("services")
+    # At the front, these long tests all go to one worker, and so only one cluster is started.
+    items.sort(key=lambda item: "flink" not in item.name or not item.get_closest_marker("services"))
 
 
 def write_certificate(folder):

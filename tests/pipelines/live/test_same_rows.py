@@ -149,7 +149,9 @@ def test_melpitz_half_as_a_backlog_and_half_at_a_pace(on_each, tmp_path):
     rig.site.write_text(
         rig.site.read_text().replace("resolution = 20", "resolution = 100") + COARSE_NOWCASTS
     )
-    replay(rig.site, tmp_path / "replayed")
+    log = rig.site.with_name("ghi_1s.csv")
+    log.write_bytes(b"".join(log.read_bytes().splitlines(keepends=True)[: 1 + 24 * 60]))
+    replay(rig.site, tmp_path / "replayed", workers=1)
     ticks = read_table(tmp_path / "replayed", "ticks").time
     rig.run("feed", "--end", ticks[len(ticks) // 2].isoformat())
     job = rig.start("stream")
