@@ -6,25 +6,20 @@ as usual, and only costs time again.
 """
 
 import builtins
-import contextlib
 import functools
 import pkgutil
 import sys
 from collections.abc import Mapping, Sequence
-from importlib import import_module
 from typing import Any
 
-_FILE_SYSTEMS = {
-    "apache_beam.io.aws.s3filesystem": ["S3FileSystem"],
-    "apache_beam.io.gcp.gcsfilesystem": ["GCSFileSystem"],
-    "apache_beam.io.hadoopfilesystem": ["HadoopFileSystem"],
-}
 _DEFERRED: dict[str, list[str]] = {
-    **_FILE_SYSTEMS,
     "apache_beam.internal.http_client": ["get_new_http"],
+    "apache_beam.io.aws.s3filesystem": ["S3FileSystem"],
     "apache_beam.io.gcp.bigquery": ["*"],
+    "apache_beam.io.gcp.gcsfilesystem": ["GCSFileSystem"],
     "apache_beam.io.gcp.gcsio": [],
     "apache_beam.io.gcp.pubsub": ["*"],
+    "apache_beam.io.hadoopfilesystem": ["HadoopFileSystem"],
     "apache_beam.io.mongodbio": ["*"],
     "apache_beam.transforms.xlang.io": ["*"],
     "boto3": [],
@@ -108,10 +103,3 @@ def defer_imports() -> None:
         return plain(name, globals, locals, fromlist, level)
 
     builtins.__import__ = deferring
-
-
-def import_file_systems() -> None:
-    """Let Beam find the buckets in which a cluster's runner stages a job."""
-    for module in _FILE_SYSTEMS:
-        with contextlib.suppress(ImportError):
-            import_module(module)

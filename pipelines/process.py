@@ -22,17 +22,24 @@ _BLOCKS, _BLOCK = 24, 30 << 20
 
 
 def prepare_process() -> None:
-    """Tune this process's memory, logging and libraries. Call it before importing Beam."""
+    """Tune this process's memory and logging for sunfield. Call it before importing Beam."""
     # Beam warns, as it is imported, of a BigQuery client that sunfield does not use.
     logging.getLogger().addFilter(lambda record: "apitools" not in record.getMessage())
     # The client logs each attempt to reach a broker. sunfield says so once, in its own words.
     logging.getLogger("kafka").propagate = False
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
-    defer_imports()
-    take_shortcuts()
     if platform.libc_ver()[0] == "glibc":
         os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # So it shares the heap.
         _prepare_heap()
+
+
+def shorten_start_up() -> None:
+    """Import less of the libraries. Only for a process in which sunfield is their one user.
+
+    A runner that Beam's options name may need any part of Beam, so it is not for such a run.
+    """
+    defer_imports()
+    take_shortcuts()
 
 
 @functools.cache

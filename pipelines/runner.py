@@ -15,7 +15,6 @@ from apache_beam.transforms.environments import SubprocessSDKEnvironment
 
 from ..schemas.errors import UsageError
 from ..transforms.cores import local_cores as local_cores
-from .deferred_imports import import_file_systems
 from .loopback import grpc_on_loopback
 from .prism import running_prism
 
@@ -39,11 +38,6 @@ def _not_about_flink(record: logging.LogRecord) -> bool:
     return not any(f"Unparseable argument: --{n}=" in record.getMessage() for n in FLINK_OPTIONS)
 
 
-def _reach_buckets(given: Sequence[str]) -> None:
-    if any("://" in option or "dataflow" in option.lower() for option in given):
-        import_file_systems()
-
-
 def names_a_runner(given: Sequence[str]) -> bool:
     return bool(PipelineOptions(list(given)).view_as(StandardOptions).runner)
 
@@ -53,7 +47,6 @@ def make_pipeline(given: Sequence[str], workers: int) -> beam.Pipeline:
 
     The local engine is named, because `DirectRunner` would first try to download another.
     """
-    _reach_buckets(given)
     options = PipelineOptions([f"--direct_num_workers={workers}", "--no_save_main_session", *given])
     if names_a_runner(given):
         more = _for_flink(given, _FLINK_REPLAY, many=True)
@@ -112,7 +105,6 @@ def in_one_process(given: Sequence[str]) -> bool:
 @contextlib.contextmanager
 def stream_pipeline(given: Sequence[str], sites: int = 1) -> Iterator[beam.Pipeline]:
     """A pipeline on the runner that `given` names, or else on a Prism that ends with the block."""
-    _reach_buckets(given)
     flags = ["--streaming", "--no_save_main_session", *given]
     runner = (PipelineOptions(flags).view_as(StandardOptions).runner or "prism").lower()
     if "direct" in runner:

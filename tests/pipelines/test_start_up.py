@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-PREPARED = "from sunfield.pipelines.process import prepare_process\nprepare_process()\n"
+PREPARED = "from sunfield.pipelines.process import shorten_start_up\nshorten_start_up()\n"
 
 
 def printed(code):
@@ -12,22 +12,35 @@ def printed(code):
 
 
 def test_libraries_are_imported_at_their_first_use():
-    before, used, schemes = printed("""
-from sunfield.pipelines import replay, runner
+    before, used = printed("""
+from sunfield.pipelines import replay
 print(*sys.modules)
 import pvlib, scipy.special
 from sunfield.physics.geometry.pose import Pose
 turn = Pose(0, 0, 0, 10, 0, 0).degrees_from(Pose(0, 0, 0, 40, 0, 0))
 power = pvlib.pvsystem.pvwatts_dc(1000, 25, 2, 0)
 print(round(turn), power, "Gaussian" in scipy.special.ndtr.__doc__)
-runner.make_pipeline(["--temp_location=s3://bucket/staged"], 1)
-from apache_beam.io.filesystem import FileSystem
-print(*(kind.scheme() for kind in FileSystem.get_all_subclasses()))
 """)
     unused = {"boto3", "google.cloud.storage", "pymongo", "scipy.integrate", "scipy.optimize"}
     assert not unused & set(before.split())
     assert used == "30 2.0 True"
-    assert {"s3", "gs"} <= set(schemes.split())
+
+
+def test_a_command_with_beams_options_has_all_of_beam():
+    script = """
+from sunfield.pipelines.cli import app
+
+def main():
+    app.prepare_process()
+    import apache_beam as beam
+    kinds = beam.io.filesystem.FileSystem.get_all_subclasses()
+    print("s3" in {kind.scheme() for kind in kinds})
+
+app.main = main
+app.run()
+"""
+    command = [sys.executable, "-c", script, "replay", "--", "--runner=FlinkRunner"]
+    assert subprocess.check_output(command, text=True) == "True\n"
 
 
 def test_a_cached_loop_runs_without_numbas_compiler(tmp_path):
