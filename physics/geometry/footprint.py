@@ -216,44 +216,6 @@ def _least_cosine(lens: Lens) -> float:
     return math.cos(widest + math.radians(1)) if widest < 3 else -2.0
 
 
-def _in_sight(terrain: Terrain, eye: FloatArray, points: FloatArray) -> BoolArray:
-    """As `Terrain.in_sight`, but compiled."""
-    clear, heights = np.ones(len(points), bool), np.ascontiguousarray(terrain.heights, np.float32)
-    shares, resolution = 1 - np.geomspace(0.01, 0.97, 40), float(terrain.grid.resolution)
-    _follow_sight_lines(
-        heights, float(heights.max()), resolution, eye.astype(float), points, shares, clear
-    )
-    return clear
-
-
-@compiled
-def _follow_sight_lines(
-    heights: FloatArray,
-    highest: float,
-    resolution: float,
-    eye: FloatArray,
-    points: FloatArray,
-    shares: FloatArray,
-    clear: BoolArray,
-) -> None:
-    last, middle = len(heights) - 1, len(heights) / 2 - 0.5
-    for k in range(len(points)):
-        x, y, z = points[k, 0] - eye[0], points[k, 1] - eye[1], points[k, 2] - eye[2]
-        for share in shares:
-            up = eye[2] + share * z
-            if up >= highest:
-                continue
-            column = min(max((eye[0] + share * x) / resolution + middle, 0.0), last)
-            row = min(max(-(eye[1] + share * y) / resolution + middle, 0.0), last)
-            i, j = int(row), int(column)
-            below, right = min(i + 1, last), min(j + 1, last)
-            top = heights[i, j] * (j + 1 - column) + heights[i, right] * (column - j)
-            bottom = heights[below, j] * (j + 1 - column) + heights[below, right] * (column - j)
-            if up <= np.float32(top * (i + 1 - row) + bottom * (row - i)) - np.float32(0.2):
-                clear[k] = False
-                break
-
-
 def footprint(
     lens: Lens,
     pose: Pose,
@@ -274,7 +236,7 @@ def footprint(
     seen, centres, sides = in_frame(lens, pose, terrain, ground, size, mask)
     cells, ground = cells[seen], ground.take(seen, axis=0)
     thinnest = _area(sides) / (np.sqrt(np.einsum("kij,kij->k", sides, sides)) + 1e-9)
-    good = (thinnest * LONGEST_PIXEL > grid.resolution) & _in_sight(terrain, pose.position, ground)
+    good = (thinnest * LONGEST_PIXEL > grid.resolution) & terrain.in_sight(pose.position, ground)
     cells, centres, sides, ground = (a.compress(good, 0) for a in (cells, centres, sides, ground))
 
     placement = np.round([*vars(pose).values(), terrain.heights.mean()], 3) + 0.0

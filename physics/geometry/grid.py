@@ -14,6 +14,7 @@ import shapely
 from scipy import ndimage
 
 from ...schemas.arrays import BoolArray, FloatArray, IntArray
+from ..numerics.compiled import compiled
 
 Polygon = tuple[FloatArray, ...]
 """The outer ring and then its holes, each of shape (corners, 2), in metres east and north."""
@@ -180,10 +181,37 @@ class Terrain:
 
     def in_sight(self, eye: FloatArray, points: FloatArray) -> BoolArray:
         """Whether no hill stands between `eye` and each ground point of shape (n, 3)."""
-        clear = np.ones(len(points), bool)
-        line, highest = points - eye, self.heights.max()
-        for share in 1 - np.geomspace(0.01, 0.97, 40):  # Closest where sight lines are lowest.
-            low = np.flatnonzero(clear & (eye[2] + share * line[:, 2] < highest))
-            on_line = eye + share * line[low]
-            clear[low] = on_line[:, 2] > self.at(on_line[:, :2]) - 0.2
+        clear, heights = np.ones(len(points), bool), np.ascontiguousarray(self.heights, np.float32)
+        shares = 1 - np.geomspace(0.01, 0.97, 40)  # Closest where sight lines are lowest.
+        sizes = float(heights.max()), float(self.grid.resolution)
+        eye, points = (np.ascontiguousarray(one, float) for one in (eye, points))
+        _follow_sight_lines(heights, *sizes, eye, points, shares, clear)
         return clear
+
+
+@compiled
+def _follow_sight_lines(
+    heights: FloatArray,
+    highest: float,
+    resolution: float,
+    eye: FloatArray,
+    points: FloatArray,
+    shares: FloatArray,
+    clear: BoolArray,
+) -> None:
+    last, middle = len(heights) - 1, len(heights) / 2 - 0.5
+    for k in range(len(points)):
+        x, y, z = points[k, 0] - eye[0], points[k, 1] - eye[1], points[k, 2] - eye[2]
+        for share in shares:
+            up = eye[2] + share * z
+            if up >= highest:
+                continue
+            column = min(max((eye[0] + share * x) / resolution + middle, 0.0), last)
+            row = min(max(-(eye[1] + share * y) / resolution + middle, 0.0), last)
+            i, j = int(row), int(column)
+            below, right = min(i + 1, last), min(j + 1, last)
+            top = heights[i, j] * (j + 1 - column) + heights[i, right] * (column - j)
+            bottom = heights[below, j] * (j + 1 - column) + heights[below, right] * (column - j)
+            if up <= np.float32(top * (i + 1 - row) + bottom * (row - i)) - np.float32(0.2):
+                clear[k] = False
+                break
