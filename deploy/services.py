@@ -43,7 +43,7 @@ GROUPS = {
 }
 _JAVA = [
     *("java", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-Xms256m", "-Xmx768m"),
-    *("-XX:MetaspaceSize=192m", "-XX:-UsePerfData", "-XX:-BytecodeVerificationRemote"),
+    *("-XX:MetaspaceSize=192m", "-XX:-UsePerfData"),
 ]
 """For a quick start: with less room at first, loading classes alone sets off full collections."""
 _OPENS = [f"--add-opens=java.base/java.{name}=ALL-UNNAMED" for name in ("util", "lang", "nio")]
