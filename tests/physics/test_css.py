@@ -92,6 +92,7 @@ def test_directions_go_round():
     assert circular_median(np.array([358.0, 4])) == 1
 
 
+@pytest.mark.services
 def test_bursts_become_motion_which_is_held_against_the_cameras(own_site, tmp_path):
     add_speed_sensor(own_site)
     (own_site.parent / "css/20240418_100500.csv").write_text("1,2\n")

@@ -120,6 +120,7 @@ def test_automatic_exposure_that_is_not_told_is_never_taken_for_radiance(tmp_pat
 
 
 @pytest.mark.parametrize("offset", [-20, 38.5])
+@pytest.mark.services
 def test_a_pairs_clock_offset_is_found_used_and_reported(tmp_path, offset):
     _, site = write(tmp_path, Traits(), Traits(clock_offset=offset), minutes=3, wind=(-3, 7))
     out, (finding,) = run(site)

@@ -57,6 +57,7 @@ def test_a_rerun_redoes_only_what_changed(own_site, tmp_path, out):
     assert skipped() == 1  # The clear day feeds the cloudy one's library.
 
 
+@pytest.mark.services
 def test_another_span_of_files_leaves_no_duplicates(own_site, tmp_path, out):
     shutil.copytree(out, tmp_path / "out")
     own_site.write_text(own_site.read_text() + "\n[stream]\nflush = 210\n")

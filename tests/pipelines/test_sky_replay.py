@@ -67,6 +67,7 @@ def test_it_calibrates_itself_and_measures_the_sky(sky_out):
     assert first.cloud_fraction.min() > 0.99
 
 
+@pytest.mark.services
 def test_the_published_method_works_and_is_worse(own_sky):
     assert 0.08 < errors(cloudy(run(own_sky, method="paper"))).max() < 0.2
 

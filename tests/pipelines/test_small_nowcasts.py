@@ -16,6 +16,7 @@ from sites import assert_same_rows
 SMALL = 'horizon = 300\nstep = 60\nsources = ["fused"]\ncoarsen = true\nprecision = 16'
 
 
+@pytest.mark.services
 def test_they_are_the_full_ones_means_and_change_no_other_table(
     own_site, out, own_out, monkeypatch
 ):
