@@ -68,7 +68,8 @@ def run(
                 looked = time.perf_counter()
         if ended[1]:
             log.seek(0)
-            sys.exit(f"sunfield {arguments[0]} failed:\n{log.read()}")
+            status = os.waitstatus_to_exitcode(ended[1])
+            sys.exit(f"sunfield {arguments[0]} ended with status {status}:\n{log.read()}")
     wall, usage = time.perf_counter() - start, ended[2]
     os.sched_setaffinity(0, own)
     frame = statistics.harmonic_mean(decodes) if decodes else math.nan

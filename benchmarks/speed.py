@@ -37,10 +37,10 @@ from archives import Stretch, without
 from runs import Run, decode_seconds, run, show
 
 PARTS = (
-    *("stream", "cores", "reading", "shadow", "sky", "whole", "night", "samples", "real", "start"),
-    *("scaling", "disk", "peers"),
+    *("shadow", "sky", "whole", "night", "samples", "real", "start", "scaling", "disk", "peers"),
+    *("reading", "stream", "cores"),
 )
-"""The first three need both cores."""
+"""The last three need both cores."""
 FEW = 8
 """Ticks of the run that is taken off, so that start-up drops out."""
 
