@@ -60,4 +60,8 @@ def map_tiles(
     The rows carry their `labels`. As row groups, these tables let a reader of one spot's history
     skip all other tiles.
     """
-    return (as_table(schema, tiles) for tiles in cut_tiles(schema, grid, source, maps, **labels))
+    plain = {
+        name: pa.array(values, schema.field(name).type).cast(pa.int64()).to_pylist()
+        for name, values in labels.items()
+    }
+    return (as_table(schema, tiles) for tiles in cut_tiles(schema, grid, source, maps, **plain))

@@ -24,7 +24,7 @@ def tiles(cells, ticks, least, source="shadow"):
         | {"flags": rng.integers(0, 256, shape, np.uint8)}
         for _ in range(ticks)
     ]
-    times = [(START + 15 * k) * 10**6 for k in range(ticks)]
+    times = (START + 15 * np.arange(ticks)) * 10**6
     return list(map_tiles(SCHEMA, Grid(cells, 2.5), source, maps, time=times))
 
 
