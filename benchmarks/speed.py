@@ -82,14 +82,12 @@ class Bench:
         where = "--archive", self._stretch.archive(days, [hour]), "--out", self._out
         return run("replay", site, "--method", method, *where, cores=cores, beside=beside)
 
-    def _per_tick(
-        self, what: str, site: Path, kind: str | None, method: Method, after: list[int]
-    ) -> None:
+    def _per_tick(self, what: str, site: Path, kind: str | None, method: Method) -> None:
         """A replay's last day is harvested as it is computed. Other days need a pass for that."""
         ticks, frames, rounds = self._stretch.ticks, self._stretch.frames(kind), []
         for _ in range(3 if method == "default" else 1):
             short, long = (
-                self._replay(site, [count, *after], method, beside=frames) for count in (FEW, ticks)
+                self._replay(site, [count, 1], method, beside=frames) for count in (FEW, ticks)
             )
             added = (long.frames - short.frames) / (ticks - FEW)
             tick = added * long.frame
@@ -100,12 +98,12 @@ class Bench:
         show(f"{what} / decoding", ratio, note)
 
     def shadow(self) -> None:
-        self._per_tick("shadow cameras", self._shadow, "shadow", "default", [1])
-        self._per_tick("shadow cameras, --method paper", self._shadow, "shadow", "paper", [1])
+        self._per_tick("shadow cameras", self._shadow, "shadow", "default")
+        self._per_tick("shadow cameras, --method paper", self._shadow, "shadow", "paper")
 
     def whole(self) -> None:
-        self._per_tick("the whole site", self._whole, None, "default", [1])
-        self._per_tick("the whole site, --method paper", self._whole, None, "paper", [1])
+        self._per_tick("the whole site", self._whole, None, "default")
+        self._per_tick("the whole site, --method paper", self._whole, None, "paper")
 
     def night(self) -> None:
         ticks, frames = 8 * self._stretch.ticks, self._stretch.frames()

@@ -7,6 +7,7 @@ import re
 import shlex
 import sys
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions, StandardOptions
@@ -88,18 +89,20 @@ def _named(options: PipelineOptions) -> beam.Pipeline:
         raise UsageError(f"Beam's options: {error}") from None
 
 
+def _on_prism(options: dict[str, Any]) -> bool:
+    return (options["runner"] or "prism").lower().startswith("prism")
+
+
 def runs_here(given: Sequence[str]) -> bool:
     """Whether a stream with these options ends with this process."""
     options = PipelineOptions(list(given)).get_all_options()
-    on_prism = (options["runner"] or "prism").lower().startswith("prism")
-    return on_prism or options["environment_type"] == "LOOPBACK"
+    return _on_prism(options) or options["environment_type"] == "LOOPBACK"
 
 
 def in_one_process(given: Sequence[str]) -> bool:
     """Whether a stream with these options runs on Prism, with this process as its only worker."""
     options = PipelineOptions(list(given)).get_all_options()
-    on_prism = (options["runner"] or "prism").lower().startswith("prism")
-    return on_prism and options["environment_type"] in (None, "LOOPBACK")
+    return _on_prism(options) and options["environment_type"] in (None, "LOOPBACK")
 
 
 @contextlib.contextmanager

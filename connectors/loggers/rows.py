@@ -84,12 +84,6 @@ def parse_rows(
     chooses each column's rows in a long table, whose other rows are left out like other columns.
     """
     _refuse_junk(passage, layout, logger, columns, where)
-    return _parse(passage, layout, logger, columns, where)
-
-
-def _parse(
-    passage: Passage, layout: Layout, logger: Logger, columns: Sequence[str], where: Sequence[Where]
-) -> Rows:
     lines = (text := passage.before + passage.text).split(layout.newline)
     lines = join_quoted(lines) if '"' in text else lines
     first, where = passage.before.count(layout.newline), where or [()] * len(columns)
@@ -141,17 +135,15 @@ def _refuse_junk(
 ) -> None:
     """Raise BadInput for very many lines if none of a sample is a row. Each would be a reject."""
     text, newline = passage.text, layout.newline
-    if len(text) < _MANY_LINES:
+    if (count := text.count(newline)) < _MANY_LINES:
         return
     for size in _SAMPLES:
-        if size == _SAMPLES[-1] and (count := text.count(newline)) < _MANY_LINES:
-            return
         spots = range(0, len(text), len(text) // size + 1)
         starts = dict.fromkeys(text.rfind(newline, 0, k) + 1 for k in spots)
         sample = [text[k : text.find(newline, k)].lstrip("\n") for k in starts]
         some = replace(passage, text=newline.join([*sample, ""]), before="")
         try:
-            rows = _parse(some, layout, logger, columns, where)
+            rows = parse_rows(some, layout, logger, columns, where)
         except BadInput:  # The lines between may tell more.
             return
         if rows.times.size:

@@ -91,8 +91,7 @@ def verify(
     pending, batches = list(state.pending), []
     leads = {k: lead for k, lead in due(pending, settings, time).items() if lead}
     for k in leads:
-        lowest = np.minimum(pending[k].lowest, observed)
-        pending[k] = replace(pending[k], lowest=lowest)
+        pending[k] = replace(pending[k], lowest=np.minimum(pending[k].lowest, observed))
     changes, reference = _persistence(state, settings, leads, time, observed)
     own = sorted(((pending[k], lead) for k, lead in leads.items()), key=lambda one: one[0].source)
     columns = {n: at_leads(own, n) for n in ("value", "low", "high", "persistence", "warned")}
