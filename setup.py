@@ -2,7 +2,16 @@
 
 from setuptools import find_packages, setup
 
-FOLDERS = ("schemas", "physics", "connectors", "transforms", "pipelines", "products", "simulation")
+FOLDERS = (
+    "schemas",
+    "physics",
+    "connectors",
+    "transforms",
+    "pipelines",
+    "products",
+    "simulation",
+    "compat",
+)
 
 setup(
     packages=[
@@ -11,7 +20,8 @@ setup(
     ],
     package_dir={f"sunfield.{folder}": folder for folder in FOLDERS},
     package_data={
-        "sunfield.schemas": ["avro/*.avsc", "renamed.toml"],
+        "sunfield.schemas": ["avro/*.avsc"],
+        "sunfield.compat": ["renamed/*.toml"],
         "sunfield.physics.sky": ["*.onnx"],
         "sunfield.products.report": ["assets/*"],
     },

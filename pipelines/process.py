@@ -14,9 +14,6 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 
-from .deferred_imports import defer_imports
-from .library_shortcuts import take_shortcuts
-
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX, _MADV_HUGEPAGE = -1, -3, -8, 14
 _BLOCKS, _BLOCK = 24, 30 << 20
 
@@ -31,15 +28,6 @@ def prepare_process() -> None:
     if platform.libc_ver()[0] == "glibc":
         os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # So it shares the heap.
         _prepare_heap()
-
-
-def shorten_start_up() -> None:
-    """Import less of the libraries. Only for a process in which sunfield is their one user.
-
-    A runner that Beam's options name may need any part of Beam, so it is not for such a run.
-    """
-    defer_imports()
-    take_shortcuts()
 
 
 @functools.cache

@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 
-from .process import importing, prepare_process, run_and_leave, shorten_start_up
+from .process import importing, prepare_process, run_and_leave
 
 
 def _end_with(parent: int) -> None:
@@ -20,7 +20,6 @@ def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     threading.Thread(target=_end_with, args=(os.getppid(),), daemon=True).start()
     prepare_process()
-    shorten_start_up()
     logging.disable(logging.WARNING)
     with importing():
         from apache_beam.runners.worker import sdk_worker_main

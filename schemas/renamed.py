@@ -1,51 +1,85 @@
-"""Keeps the names of earlier releases working, by the table in `renamed.toml`.
+"""Keeps the names of earlier releases working, by the tables in `compat/renamed/`.
 
-Each top-level package imports this module, which adds a finder to Python's import system. An old
+Each top-level package imports this module, which adds a finder for sunfield's own modules. An old
 module path then gives the module that has replaced it. That module answers to its old names, and
-its classes and functions take their old attributes and keyword arguments.
+its classes and functions take their old attributes and keyword arguments. Each such use gives a
+DeprecationWarning. Retired code is imported only when its old name is used.
 """
 
 import functools
+import pkgutil
 import sys
 import tomllib
+import warnings
 from collections.abc import Callable, Mapping
 from importlib import import_module
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-_TABLE = tomllib.loads(Path(__file__).with_suffix(".toml").read_text("utf-8"))
+Entry = dict[str, Any]
+"""Where an old name leads, with the keys that compat/__init__.py lists."""
+
+
+def _read_tables() -> dict[str, dict[str, Any]]:
+    spec = find_spec("sunfield.compat")
+    assert spec and spec.origin
+    folder = Path(spec.origin).with_name("renamed")
+    tables = [tomllib.loads(path.read_text("utf-8")) for path in sorted(folder.glob("*.toml"))]
+    return {
+        part: {key: value for table in tables for key, value in table.get(part, {}).items()}
+        for part in ("modules", "names", "members")
+    }
+
+
+_TABLE = _read_tables()
 
 
 def renamed_fields(kind: type) -> dict[str, str]:
     """Each old name of a class's fields, with its present name. Snapshots are migrated by it."""
     classes = _TABLE["members"].get(kind.__module__.removeprefix("sunfield."), {})
-    return classes.get(kind.__qualname__, {})
+    return {k: new for k, new in classes.get(kind.__qualname__, {}).items() if isinstance(new, str)}
 
 
-def _taking(function: Callable[..., Any], renamed: Mapping[str, str]) -> Callable[..., Any]:
+def _entry(listed: str | Entry) -> Entry:
+    return {"to": listed} if isinstance(listed, str) else listed
+
+
+def _warn(old: str, new: str) -> None:
+    warnings.warn(f"{old} is deprecated. Use {new}.", DeprecationWarning, stacklevel=3)
+
+
+def _taking(function: Callable[..., Any], renamed: Mapping[str, Any]) -> Callable[..., Any]:
     """The function, which also takes its keyword arguments by their old names."""
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        return function(*arguments, **{renamed.get(k, k): v for k, v in keywords.items()})
+        for old in keywords.keys() & renamed.keys():
+            _warn(f"sunfield's argument {old} of {function.__qualname__}", renamed[old])
+            keywords[renamed[old]] = keywords.pop(old)
+        return function(*arguments, **keywords)
 
     return call
 
 
 def _find(module: ModuleType, name: str) -> Any:
     """What an entry of the table's `names` stands for. Raises AttributeError for any other name."""
-    names = _TABLE["names"][module.__name__.removeprefix("sunfield.")]
+    own_key = module.__name__.removeprefix("sunfield.")
+    names = _TABLE["names"][own_key]
     if name == "__all__":
         return [name for name in (*vars(module), *names) if not name.startswith("_")]
     if name not in names:
         raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
-    entry = {"to": names[name]} if isinstance(names[name], str) else names[name]
+    entry = _entry(names[name])
+
+    def path(key: str) -> str:
+        return f"sunfield.{entry[key] if '.' in entry[key] else f'{own_key}.{entry[key]}'}"
 
     def present(key: str) -> Any:
-        home, _, own = entry[key].rpartition(".")
-        return getattr(import_module(f"sunfield.{home}") if home else module, own)
+        home, _, own = path(key).rpartition(".")
+        return getattr(import_module(home), own)
 
     def either(*arguments: Any, **keywords: Any) -> Any:
         at = entry["position"]
@@ -54,6 +88,7 @@ def _find(module: ModuleType, name: str) -> Any:
             *arguments[:at], *arguments[at + 1 :], **keywords
         )
 
+    _warn(f"{module.__name__}.{name}", entry.get("successor", path("to")))
     found = either if "flag" in entry else present("to")
     return _taking(found, entry["arguments"]) if "arguments" in entry else found
 
@@ -61,13 +96,18 @@ def _find(module: ModuleType, name: str) -> Any:
 class _Alias:
     """An old name of an attribute or a method, on a class and on its instances."""
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, old: str, entry: Entry) -> None:
+        self._old, self._name = old, entry["to"]
+        self._successor = entry.get("successor", self._name)
 
     def __get__(self, instance: Any, owner: type) -> Any:
+        _warn(self._old, self._successor)
+        if "." in self._name:
+            return pkgutil.resolve_name(f"sunfield.{self._name}").__get__(instance, owner)
         return getattr(owner if instance is None else instance, self._name)
 
     def __set__(self, instance: Any, value: Any) -> None:
+        _warn(self._old, self._successor)
         setattr(instance, self._name, value)
 
 
@@ -86,7 +126,9 @@ class _Importer(SourceFileLoader):
     def exec_module(self, module: ModuleType) -> None:
         key = self.name.removeprefix("sunfield.")
         if key in _TABLE["modules"]:
-            sys.modules[self.name] = import_module(f"sunfield.{_TABLE['modules'][key]}")
+            entry = _entry(_TABLE["modules"][key])
+            _warn(self.name, entry.get("successor", f"sunfield.{entry['to']}"))
+            sys.modules[self.name] = import_module(f"sunfield.{entry['to']}")
             return
         super().exec_module(module)
         if key in _TABLE["names"]:
@@ -96,11 +138,12 @@ class _Importer(SourceFileLoader):
             owner: Any = functools.reduce(getattr, outer, module)
             if isinstance(member := vars(owner)[name], type):
                 for old, new in renamed.items():
-                    setattr(member, old, _Alias(new))
+                    setattr(member, old, _Alias(f"{self.name}.{path}.{old}", _entry(new)))
+                renamed = renamed_fields(member)
                 owner, name, member = member, "__init__", vars(member).get("__init__")
             if isinstance(member, classmethod):
                 setattr(owner, name, classmethod(_taking(member.__func__, renamed)))
-            elif member:
+            elif member and renamed:
                 setattr(owner, name, _taking(member, renamed))
 
 

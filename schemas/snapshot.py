@@ -3,7 +3,7 @@
 A snapshot is a NumPy `.npz` file. Its `tree` member is JSON that holds the format's version and
 every field by name; an array stands there as the name of another member. A field that a snapshot
 lacks takes its default, so adding one needs no migration. A field that was renamed is found
-by its line in `renamed.toml`, and one that is no longer kept is listed in its class's `DROPPED`.
+by its line in `compat/renamed/`, and one that is no longer kept is listed in its class's `DROPPED`.
 """
 
 import dataclasses

@@ -5,11 +5,10 @@ import shutil
 import pytest
 from filelock import FileLock
 
-from sunfield.pipelines.process import importing, prepare_process, shorten_start_up
+from sunfield.pipelines.process import importing, prepare_process
 
 os.environ |= {"NO_GCE_CHECK": "true", "AWS_EC2_METADATA_DISABLED": "true"}
 prepare_process()
-shorten_start_up()
 
 
 def pytest_addoption(parser):

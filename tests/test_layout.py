@@ -20,6 +20,7 @@ MAY_IMPORT = {
     "transforms": {"schemas", "physics", "connectors"},
     "pipelines": {"schemas", "physics", "connectors", "transforms", "products", "simulation"},
 }
+MAY_IMPORT["compat"] = set(MAY_IMPORT)
 
 
 def modules(folder):
@@ -44,7 +45,7 @@ def test_every_folder_has_its_place():
 def test_imports_point_down(folder):
     used = {name for path in modules(folder) for name in imported_folders(path)} - {folder}
     assert used <= MAY_IMPORT[folder]
-    assert bool(used) == (folder != "schemas")
+    assert used or folder in ("schemas", "compat")
 
 
 def loaded_after(code):

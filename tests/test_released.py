@@ -1,4 +1,4 @@
-"""Programs that were written against a release keep working, through schemas/renamed.toml.
+"""Programs that were written against a release keep working, through compat/.
 
 tests/released lists each release's public names. A `*` marks an argument that is keyword-only.
 """
@@ -21,11 +21,13 @@ from sunfield.simulation.weather import Weather
 
 from sites import ROOT
 
+pytestmark = pytest.mark.filterwarnings("ignore:sunfield:DeprecationWarning")
 RELEASED = [
     pytest.param(module, names.split("\n")[:-1], id=f"{path.stem}-{module}")
     for path in sorted(ROOT.glob("tests/released/*.txt"))
     for module, names in re.findall(r"^\[(.+)\]\n([^\[]*)", path.read_text("utf-8"), re.MULTILINE)
 ]
+STAND_INS = "_taking.<locals>.call", "_find.<locals>.either"
 
 
 def arguments_of(function):
@@ -33,7 +35,7 @@ def arguments_of(function):
     function, renamed = getattr(function, "__func__", function), {}
     if inspect.isclass(function) and hasattr(function.__init__, "__wrapped__"):
         function = function.__init__
-    while inspect.isfunction(function) and "renamed.py" in function.__code__.co_filename:
+    while inspect.isfunction(function) and function.__code__.co_qualname in STAND_INS:
         held = inspect.getclosurevars(function).nonlocals
         if "entry" in held:  # It chooses between two functions, by an argument that both lack.
             names, _ = arguments_of(held["present"]("to"))
@@ -81,9 +83,25 @@ def test_an_old_path_gives_the_same_module_and_class():
         from sunfield.physics.nowcast.decks import Dock  # noqa: F401
 
 
+@pytest.mark.parametrize(
+    ("program", "successor"),
+    [
+        ("import sunfield.connectors.site_lines", "sunfield.connectors.site.site_lines"),
+        ("from sunfield.physics.shadow.motion import track", "shadow.motion.track_shadows"),
+        ("Layer(0, 1000, drift=(0.01, 0))", "flow"),
+        ("Layer(0, 1000, flow=(0.01, 0)).drift", "flow"),
+    ],
+)
+def test_an_old_name_warns_its_user_and_names_the_successor(program, successor, monkeypatch):
+    monkeypatch.delitem(sys.modules, "sunfield.connectors.site_lines", raising=False)
+    with pytest.warns(DeprecationWarning, match=f"Use .*{successor}") as given:
+        exec(compile(program, "theirs.py", "exec"), {"Layer": Layer})
+    assert {warning.filename for warning in given} == {"theirs.py"}
+
+
 def test_an_old_path_can_be_a_programs_first_import():
     script = "from sunfield.connectors.site_file import *; print(load_site.__module__)"
-    printed = subprocess.check_output([sys.executable, "-c", script], text=True)
+    printed = subprocess.check_output([sys.executable, "-Wignore", "-c", script], text=True)
     assert printed == "sunfield.connectors.site.site_file\n"
 
 

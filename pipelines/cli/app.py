@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ...schemas.errors import SunfieldError, UsageError
-from ..process import importing, prepare_process, run_and_leave, shorten_start_up, stop_on_signals
+from ..process import importing, prepare_process, run_and_leave, stop_on_signals
 from . import options
 from .calibrate_commands import calibrate
 from .echo import echo
@@ -230,6 +230,4 @@ def main() -> None:
 
 def run() -> None:
     """The command `sunfield`, as a process of its own."""
-    if "--" not in sys.argv:
-        shorten_start_up()
     run_and_leave(main)
