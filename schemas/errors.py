@@ -13,6 +13,10 @@ class Unavailable(SunfieldError):
     """A broker or a bucket does not answer. Trying again later may work."""
 
 
+class Damaged(SunfieldError):
+    """A file that sunfield wrote is cut off or garbled."""
+
+
 class BadInput(SunfieldError):
     """One frame, message or logger file cannot be used. It goes to `rejects`."""
 

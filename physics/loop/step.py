@@ -15,6 +15,7 @@ import pyarrow as pa
 from ...schemas import snapshot
 from ...schemas.arrays import Array, FloatArray
 from ...schemas.clock import MICRO
+from ...schemas.failures import Failure
 from ...schemas.findings import unchecked_findings
 from ...schemas.library import CameraLibrary, SensitivitySamples, Transmittances
 from ...schemas.tables import reject_rows, rows
@@ -103,12 +104,16 @@ class State:
 
 @dataclass(frozen=True)
 class Products:
-    """What the tick at `time` gave: `maps` and `nowcasts` by source, and `rows` by table."""
+    """What the tick at `time` gave: `maps` and `nowcasts` by source, and `rows` by table.
+
+    They are not whole if there were any `failures`.
+    """
 
     time: int
     maps: dict[str, Bands]
     rows: dict[str, list[pa.RecordBatch]]
     nowcasts: dict[str, list[Bands]] = field(default_factory=dict)
+    failures: tuple[Failure, ...] = ()
 
 
 def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[State, Products]:
@@ -164,6 +169,7 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
     nowcast, forecast = nowcast_step(state.nowcast, model, *given)
     findings = [*of_shadows.findings, *of_sky.findings, *unchecked_findings(model.unchecked)]
     findings += pair_findings(model, nowcast.clouds.pairs) if of_sky.analyses else []
+    findings += [failure.finding for failure in tick.failures]
     if forecast.irradiance:
         of_cameras = _complete(model, {"sky": forecast.irradiance}, now)
         sources, power = sources | of_cameras[0], power | of_cameras[1]
@@ -211,7 +217,7 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
         corrections,
         read.minutes,
     )
-    return following, Products(time, maps, tables, forecast.nowcasts)
+    return following, Products(time, maps, tables, forecast.nowcasts, tick.failures)
 
 
 def _complete(

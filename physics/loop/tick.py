@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from ...schemas.arrays import FloatArray
 from ...schemas.clock import MICRO
+from ...schemas.failures import Failure
 from ...schemas.inputs import Cause, Readings, Reject
 from ..css.cosine_fit import Edge
 from ..model import SiteModel
@@ -14,7 +15,7 @@ from ..observation import Observation
 from .brackets import merge_brackets
 from .observe import Skipped
 
-FrameResult = Observation | Edge | Reject | Skipped
+FrameResult = Observation | Edge | Reject | Skipped | Failure
 """What has become of a frame."""
 
 CLOCK_TOLERANCE = 20.0
@@ -35,6 +36,7 @@ class Tick:
     rejects: tuple[Reject, ...] = ()
     skipped: tuple[Skipped, ...] = ()
     edges: tuple[Edge, ...] = ()
+    failures: tuple[Failure, ...] = ()
 
     @classmethod
     def of(cls, time: int, results: Sequence[FrameResult], readings: Iterable[Readings]) -> Tick:
@@ -45,6 +47,7 @@ class Tick:
             tuple(item for item in results if isinstance(item, Reject)),
             tuple(item for item in results if isinstance(item, Skipped)),
             tuple(item for item in results if isinstance(item, Edge)),
+            tuple(sorted((item for item in results if isinstance(item, Failure)), key=str)),
         )
 
 

@@ -1,0 +1,33 @@
+"""A failure of the code, as opposed to a fault of the input."""
+
+from __future__ import annotations
+
+import traceback
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Failure:
+    """An error that the work went on after, so that some results are lacking.
+
+    `part` names what failed, such as `the source "sky"`. `cause` is the error in one line, and
+    `trace` is its traceback.
+    """
+
+    part: str
+    cause: str
+    trace: str = ""
+
+    @classmethod
+    def of(cls, part: str, error: BaseException) -> Failure:
+        text = " ".join(str(error).split())[:300]
+        cause = f"{type(error).__name__}: {text}" if text else type(error).__name__
+        return cls(part, cause, "".join(traceback.format_exception(error)))
+
+    def __str__(self) -> str:
+        return f"the code of {self.part} failed with {self.cause}"
+
+    @property
+    def finding(self) -> str:
+        """The failure as a finding, for the `ticks` table."""
+        return f"the code of {self.part} failed: {self.cause.replace(': ', ', ')}"
