@@ -7,7 +7,10 @@ FROM apache/beam_python${PYTHON}_sdk:${BEAM}
 ARG BEAM
 
 COPY . /tmp/sunfield
-RUN pip install --no-cache-dir "apache-beam[gcp]==${BEAM}" /tmp/sunfield && rm -r /tmp/sunfield
+# The lock's versions replace those of Beam's image, whose threadpoolctl can deadlock.
+RUN grep -v '^apache-beam==' /tmp/sunfield/requirements.lock > /tmp/locked \
+    && pip install --no-cache-dir --constraint /tmp/locked "apache-beam[gcp]==${BEAM}" /tmp/sunfield \
+    && rm -r /tmp/sunfield /tmp/locked
 
 # Without a virtual environment of its own, a worker starts at once.
 ENV RUN_PYTHON_SDK_IN_DEFAULT_ENVIRONMENT=1

@@ -14,7 +14,7 @@ groups:
         for: 5m
         labels: { severity: critical }
         annotations:
-          summary: "The stream of {{ $labels.site }} is stalled or not running."
+          summary: "The stream of {{ $labels.site }} is stalled, failing or not running."
       - alert: SunfieldNoResults
         expr: sunfield_result_age_seconds > 900 and on (site) sunfield_sun_elevation_degrees > 10
         for: 5m
@@ -34,7 +34,7 @@ groups:
         annotations:
           summary: "The {{ $labels.kind }} {{ $labels.id }} of {{ $labels.site }} has been silent for half an hour."
       - alert: SunfieldManyRejects
-        expr: increase(sunfield_rejects[30m]) > 100
+        expr: increase(sunfield_inputs_rejected_total[30m]) > 100
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.site }} has rejected over 100 inputs in half an hour. See its table rejects."

@@ -10,11 +10,13 @@ from typing import NamedTuple
 
 from ..connectors.live.checkpoint import FOLDER, load_checkpoint
 from ..connectors.output.compaction import list_folder, merge, split
-from ..connectors.output.day_notes import DayNote, forget_day
+from ..connectors.output.day_leases import day_lease
+from ..connectors.output.day_notes import DayNote
 from ..connectors.output.file_names import compacted_path, is_compacted, is_stray, start_of
 from ..connectors.output.ledger import Ledger
-from ..connectors.output.retention import pruned_before
+from ..connectors.output.retention import is_pruned, pruned_before
 from ..connectors.output.tile_index import TileIndex
+from ..connectors.storage.leases import Busy, LeaseLost
 from ..connectors.storage.store import PATIENCE, Entry, Store, prepare_out
 from ..products.catalogue import describe, list_dates, list_sites, stored_place
 from ..products.tables import Moment, to_span
@@ -129,12 +131,22 @@ def _small_files(out: Store, folder: str) -> Iterator[tuple[Entry, int]]:
 
 
 def _compact_day(out: Store, writers: _Writers, day: Day, folders: set[_Folder]) -> Compacted:
+    try:
+        with day_lease(out, writers.site, day).held(wait=False) as held:
+            return _compact_held(held, writers, day, folders)
+    except (Busy, LeaseLost):
+        return Compacted(unfinished=Counter(["another command is writing it"]))
+
+
+def _compact_held(out: Store, writers: _Writers, day: Day, folders: set[_Folder]) -> Compacted:
     done, ledger = Compacted(), Ledger(out, writers.site)
     if reason := writers.why_unfinished(day):
         return Compacted(unfinished=Counter([reason]))
-    note = DayNote.load(ledger, day)
-    if note and note.lost(out, day, pruned_before(out, writers.site)):
-        forget_day(ledger, day)  # A compacted file would pass for the ones that were deleted.
+    note, pruned = DayNote.load(ledger, day), pruned_before(out, writers.site)
+    if note and note.lost(out, day, pruned):
+        note.outdated().save(
+            ledger, day
+        )  # A compacted file would pass for those that were deleted.
     with_strays = not writers.streaming()  # A late message may add to those at any time.
 
     def small(folder: str) -> list[Entry]:
@@ -142,6 +154,8 @@ def _compact_day(out: Store, writers: _Writers, day: Day, folders: set[_Folder])
         return [entry for entry in own if with_strays or not is_stray(entry.name)]
 
     for table, folder in sorted(folders):
+        if is_pruned(pruned, table, folder):
+            continue
         try:
             if small(folder) and out.exists(target := compacted_path(folder, day)):
                 split(out, table, target)  # An earlier run was killed, or rows have been added.
@@ -154,7 +168,7 @@ def _compact_day(out: Store, writers: _Writers, day: Day, folders: set[_Folder])
                 done.unfinished = Counter([_CHANGING])
             if table in TILED:
                 TileIndex(out, table, writers.site).update(folder)
-        except Unavailable:
+        except (Unavailable, LeaseLost):
             raise
         except SunfieldError as error:
             done.problems.append(str(error))

@@ -10,7 +10,13 @@ from http.server import ThreadingHTTPServer
 from pathlib import Path
 from typing import Any
 
-from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Gauge, generate_latest
+from prometheus_client import (
+    CONTENT_TYPE_LATEST,
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    generate_latest,
+)
 
 from ..connectors.live.health_notes import SiteHealth, read_health, streamed_sites
 from ..connectors.serving import Handler, running
@@ -18,7 +24,7 @@ from ..connectors.storage.store import Store
 from ..schemas.errors import SunfieldError, UsageError
 
 _GAUGES = {
-    "up": "1 if the site's job is running and not stalled.",
+    "up": "1 if the site's job is running and not stalled, and nothing has failed lately.",
     "note_age_seconds": "The time since the site's job was last heard of.",
     "result_age_seconds": "The time since the site's last result was published.",
     "tick_age_seconds": "The time since the tick of the site's last result.",
@@ -27,6 +33,8 @@ _GAUGES = {
     "ticks": "The ticks that the site's job has stepped.",
     "rejects": "The inputs that the site's job has rejected.",
 }
+_COUNTERS = {"ticks_stepped": "ticks", "inputs_rejected": "rejects"}
+"""Two of the gauges again as counters, which `rate` and `increase` need. A new job resets them."""
 
 
 def check_health(out: str | Path, site: str | None = None) -> list[SiteHealth]:
@@ -47,7 +55,13 @@ def to_metrics(sites: list[SiteHealth]) -> bytes:
     ]
     about = "The time since a camera or logger last sent anything."
     inputs = Gauge("sunfield_input_age_seconds", about, ["site", "kind", "id"], registry=registry)
+    counters = {
+        field: Counter(f"sunfield_{name}", _GAUGES[field], ["site"], registry=registry)
+        for name, field in _COUNTERS.items()
+    }
     for one in sites:
+        for field, counter in counters.items():
+            counter.labels(one.site).inc(getattr(one, field))
         ages = (now - when if when else None for when in (one.heard, one.result, one.tick))
         values = not one.problem, *ages, one.lag, one.sun_elevation, one.ticks, one.rejects
         for gauge, value in zip(gauges, values, strict=True):

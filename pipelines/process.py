@@ -13,9 +13,14 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
+from typing import Any
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX, _MADV_HUGEPAGE = -1, -3, -8, 14
 _BLOCKS, _BLOCK = 24, 30 << 20
+_WORKERS_THREAD = "run_worker"
+"""Beam's name for the thread that starts and awaits a local worker's process."""
+_NO_THREAD = "can't start new thread"
+_LOST = b"a worker or a thread is lost, as when memory runs out. Run the command again.\n"
 
 
 def prepare_process() -> None:
@@ -81,6 +86,27 @@ def stop_on_signals() -> Iterator[threading.Event]:
             signal.signal(number, handler)
 
 
+def _leave_when_a_thread_is_lost() -> None:
+    """End the process if a thread runs out of memory, or if one of Beam's local workers is lost.
+
+    Whoever waits for that thread would wait for ever, and ending at once is as safe as a kill. A
+    thread that fails as it starts reaches the second hook.
+    """
+
+    def hook(usual: Callable[[Any], Any], ended: Any) -> None:
+        lost = issubclass(ended.exc_type, MemoryError) or str(ended.exc_value) == _NO_THREAD
+        lost |= getattr(getattr(ended, "thread", None), "name", "") == _WORKERS_THREAD
+        try:
+            usual(ended)
+        finally:
+            if lost:
+                os.write(2, _LOST)
+                os._exit(1)
+
+    threading.excepthook = functools.partial(hook, threading.excepthook)
+    sys.unraisablehook = functools.partial(hook, sys.unraisablehook)
+
+
 def run_and_leave(main: Callable[[], None]) -> None:
     """Run a program, and end the process after its exit handlers, without tearing Python down.
 
@@ -95,6 +121,7 @@ def run_and_leave(main: Callable[[], None]) -> None:
                 stream.flush()
         os._exit(status)
 
+    _leave_when_a_thread_is_lost()
     atexit.register(leave)  # The first to be registered is the last to run.
     try:
         main()

@@ -1,10 +1,12 @@
 """`sunfield prune`: deletes a table's early dates, so that no replay or stream makes them again."""
 
+import errno
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 
+from ..connectors.output.day_leases import await_writers
 from ..connectors.output.file_names import date_of, midnight
 from ..connectors.output.retention import mark_pruned
 from ..connectors.output.tile_index import TileIndex
@@ -13,6 +15,9 @@ from ..products.catalogue import list_dates, list_sites
 from ..schemas.clock import Span
 from ..schemas.errors import SunfieldError, UsageError
 from ..schemas.tables import TILED
+
+_NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
+"""With these errors, dates are deleted until there is room for the note."""
 
 
 @dataclass(frozen=True)
@@ -52,14 +57,32 @@ def prune(
 
 
 def _prune(out: Store, site: str, table: str, first: date, dry_run: bool) -> Pruned:
-    dates = list_dates(out, table, Span(end=midnight(first) - 1), site)
-    folders, sizes = [folder for _, folder in dates if date_of(folder)], list[int]()
-    if not dry_run:
-        mark_pruned(out, site, table, first)  # First, so that a replay after a kill adds nothing.
-    for folder in folders:
-        sizes += (entry.size for entry in out.list(folder))
+    """The note comes first, so that nothing is written there afterwards, nor after a kill."""
+    sizes: dict[str, list[int]] = {}
+
+    def folders() -> list[str]:
+        dates = list_dates(out, table, Span(end=midnight(first) - 1), site)
+        return [folder for _, folder in dates if date_of(folder)]
+
+    def delete(folder: str) -> None:
+        sizes.setdefault(folder, []).extend(entry.size for entry in out.list(folder))
         if not dry_run:
             out.delete_folder(folder)
             if table in TILED:
                 TileIndex(out, table, site).update(folder)
-    return Pruned(site, table, first, len(folders), len(sizes), sum(sizes))
+
+    while not dry_run:
+        try:
+            mark_pruned(out, site, table, first)
+            # A day that begins on that date may hold readings with stamps of the date before.
+            await_writers(out, site, first + timedelta(days=1))
+            break
+        except OSError as error:
+            if error.errno not in _NO_ROOM or not (left := folders()):
+                cause = f"cannot write to {out}: {error.strerror or error}"
+                raise SunfieldError(f"{cause}. {len(sizes):,} date(s) were deleted.") from None
+            delete(left[0])
+    for folder in folders():
+        delete(folder)
+    files = [size for own in sizes.values() for size in own]
+    return Pruned(site, table, first, len(sizes), len(files), sum(files))

@@ -1,41 +1,38 @@
 """The replay graph: an archive in, Parquet out."""
 
 import contextlib
-import math
 import tempfile
-import uuid
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import apache_beam as beam
 
-from ..connectors.archive.opening import open_archive
+from ..connectors.archive import Archive
 from ..connectors.output.ledger import Ledger
-from ..connectors.output.ownership import check_claim, claim
-from ..connectors.site.site_file import load_site
-from ..connectors.storage.store import PATIENCE, Store, prepare_out
-from ..physics.geometry.grid import ground_crs, to_ground
-from ..products.catalogue import stored_place
+from ..connectors.storage.store import PATIENCE, Store
 from ..schemas.clock import Span
 from ..schemas.errors import SunfieldError, UsageError
-from ..schemas.site import Method, Place
-from ..schemas.summary import UNDONE, Summary
+from ..schemas.site import Method
+from ..schemas.summary import KEPT, UNDONE, Summary
+from ..transforms.day_writer import WriteDays as WriteDays
+from ..transforms.days import ComputeDays as ComputeDays
 from ..transforms.days import ReplayDays
-from ..transforms.job import Job
-from ..transforms.survey import SurveyArchive
+from ..transforms.survey import SurveyArchive as SurveyArchive
 from .loopback import grpc_on_loopback
 from .progress import ReplayStatus, watching
+from .replay_jobs import OpenSites as OpenSites
+from .replay_jobs import SiteFiles, open_jobs
 from .runner import gist, local_cores, make_pipeline, names_a_runner
 
 _MOST_THREADS = 4
 """The step takes a quarter to two thirds of the time, so more decoders would only wait."""
-_SAME_SITE = 50_000
-"""Metres by which a site's origin may move. Any further, and it is taken for another site."""
+_USABLE = "frames", "frames_sky", "bursts", "samples", "days_kept"
+"""A replay that counts none of these has found nothing to process."""
 
 
 def replay(
-    site: str | Path | Sequence[str | Path],
+    site: SiteFiles,
     out: str | Path,
     *,
     archive: str | Path | None = None,
@@ -47,6 +44,7 @@ def replay(
     progress: Callable[[float], None] | None = None,
     status: Callable[[ReplayStatus], None] | None = None,
     dry_run: bool = False,
+    again: bool = False,
 ) -> Summary:
     """Turn the archives of one site file, or of several, into tables under `out`.
 
@@ -57,44 +55,21 @@ def replay(
     Raises UsageError for a bad site file or argument, and SunfieldError if no input was usable, or
     once all other days are done if one could not be.
     """
-    paths = [Path(site)] if isinstance(site, str | Path) else [*map(Path, site)]
-    models = [load_site(path, method) for path in paths]
-    ids = [model.site.site.id for model in models]
-    if not ids or len(set(ids)) < len(ids):
-        twice = "".join(f': "{name}" has {n}' for name, n in Counter(ids).most_common(1))
-        raise UsageError(f"give one site file for each site{twice}")
-    locations = [
-        str(archive).replace("{site}", name) if archive and len(ids) > 1 else archive
-        for name in ids
-    ]
-    archives = [
-        open_archive(p, m.site, at) for p, m, at in zip(paths, models, locations, strict=True)
-    ]
-    target, cores, remote = Store(out), local_cores(), names_a_runner(beam_options)
-    prepare_out(target)
-    for model in models:
-        _check_place(target, model.site.site)
-    for model in () if dry_run else models:
-        claim(target, model.site.site.id, model.fingerprint)
+    settings = {"samples_only": samples_only, "again": again}
+    jobs = open_jobs(site, out, archive, window, method, dry_run, **settings)
+    archives = [Archive(Store(job.archive_location), job.model.site) for job in jobs]
+    cores, remote = local_cores(), names_a_runner(beam_options)
     if not workers:
         workers = 1 if remote else min(sum(one.count_days(cores) for one in archives), cores)
     # A core for each worker's step, and the others for decoding. A bucket's delays need threads.
-    spare = 2 if remote else min(max(cores // workers - 1, 0), _MOST_THREADS)
-    run, watched_at = uuid.uuid4().hex, ids[0] if progress or status else None
-    jobs = [
-        Job(
-            model,
-            store.location,
-            target.location,
-            window,
-            _MOST_THREADS if store.in_bucket else spare,
-            run,
-            samples_only,
-            watched_at,
-            claimed=not dry_run,
-            dry_run=dry_run,
+    spare = jobs[0].threads if remote else min(max(cores // workers - 1, 0), _MOST_THREADS)
+    first, run = jobs[0].site, jobs[0].run
+    watched_at = first if progress or status else None
+    packed = [
+        replace(
+            job, threads=_MOST_THREADS if one.store.in_bucket else spare, watched_at=watched_at
         ).pack()
-        for model, store in zip(models, (one.store for one in archives), strict=True)
+        for job, one in zip(jobs, archives, strict=True)
     ]
 
     def tell(now: ReplayStatus) -> None:
@@ -104,29 +79,35 @@ def replay(
             status(now)
 
     target = Store(out, PATIENCE)
-    ledger = Ledger(target, ids[0])
+    ledger = Ledger(target, first)
     with watching(ledger, run, tell if watched_at else None):
         with (
             _naming_the_cause(),
             grpc_on_loopback(),
-            _as_data(jobs, remote) as source,
+            _as_data(packed, remote) as source,
             make_pipeline(beam_options, workers) as pipeline,
         ):
-            packed = pipeline | source
-            summaries = packed | SurveyArchive() | ReplayDays(packed, 0 if remote else workers)
-            where = pipeline | "Where" >> beam.Create([(target.location, ids[0], run)])
+            sites = pipeline | source
+            summaries = sites | SurveyArchive() | ReplayDays(sites, 0 if remote else workers)
+            where = pipeline | "Where" >> beam.Create([(target.location, first, run)])
             _ = where | beam.Map(_sum_up, beam.pvalue.AsIter(summaries))
         summary = Summary(**ledger.get(f"runs/{run}"))
+    if kept := summary.days(KEPT):
+        summary.findings.append(
+            f"{len(kept):,} day(s) keep their earlier results, as inputs of theirs are gone: "
+            f"{_some(kept)}. The archive lacks {summary.examples[KEPT]}, for one. "
+            "To make days anew from what is left, give --again with --start and --end."
+        )
     if dry_run:
         return summary
-    for model in models:
-        check_claim(target, model.site.site.id, model.fingerprint)
+    for job in jobs:
+        job.check_claim()
     if progress:
         progress(1.0)
 
     if UNDONE in summary.examples:
         raise DaysUndone(summary)
-    if not any(map(summary.counts.get, ("frames", "frames_sky", "bursts", "samples"))):
+    if not any(map(summary.counts.get, _USABLE)):
         raise NothingToProcess(", ".join(str(one.store) for one in archives), window, summary)
     return summary
 
@@ -152,25 +133,15 @@ def _read_job(site: str, file: str) -> tuple[str, bytes]:
     return site, Path(file).read_bytes()
 
 
-def _check_place(out: Store, place: Place) -> None:
-    """Refuse to write over the tables of another site that has the same id."""
-    if (stored := stored_place(out, place.id)) is None:
-        return
-    crs = ground_crs(stored.latitude, stored.longitude)
-    if (apart := math.hypot(*to_ground(crs, place.latitude, place.longitude))) > _SAME_SITE:
-        raise UsageError(
-            f'{out} holds a site "{place.id}" at latitude {stored.latitude}, longitude '
-            f"{stored.longitude}, which is {apart / 1000:,.0f} km from this one. Give it another "
-            "id or --out. If those results are wrong, delete them first."
-        )
-
-
 @contextlib.contextmanager
 def _naming_the_cause() -> Iterator[None]:
     """A runner wraps a worker's error in pages of its own."""
     try:
         yield
     except Exception as error:
+        if "Channel closed prematurely" in str(error):
+            cause = "a worker's process has ended, as when the machine runs out of memory"
+            raise SunfieldError(f"the replay has stopped: {cause}. Run it again.") from error
         if isinstance(error, UsageError) or not (
             isinstance(error, SunfieldError) or "sunfield.schemas.errors" in str(error)
         ):
@@ -178,16 +149,18 @@ def _naming_the_cause() -> Iterator[None]:
         raise SunfieldError(f"the replay has stopped: {gist(error)}") from error
 
 
+def _some(days: list[str]) -> str:
+    return ", ".join(days[:5]) + ", …" * (len(days) > 5)
+
+
 class DaysUndone(SunfieldError):
     """Some days failed. `summary` is of the others."""
 
     def __init__(self, summary: Summary) -> None:
         self.summary = summary
-        days = sorted(
-            name.removeprefix(UNDONE) for name in summary.counts if name.startswith(UNDONE)
-        )
+        days = summary.days(UNDONE)
         super().__init__(
-            f"{len(days):,} day(s) are not done: {', '.join(days[:5])}{', …' * (len(days) > 5)}\n"
+            f"{len(days):,} day(s) are not done: {_some(days)}\n"
             f"One cause is: {summary.examples[UNDONE]}\nRun the replay again once that is mended."
         )
 

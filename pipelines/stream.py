@@ -21,46 +21,36 @@ from ..connectors.storage.store import Store, prepare_out
 from ..physics.model import SiteModel
 from ..schemas.errors import SunfieldError, UsageError
 from ..schemas.site import Method
-from ..schemas.summary import Summary
+from ..schemas.summary import UNDONE, Summary
 from ..transforms.fleet import ServeSites
-from ..transforms.kafka_source import ReadTicks
-from ..transforms.live import StepTicks, WindowTicks
+from ..transforms.kafka_source import ReadTicks as ReadTicks
+from ..transforms.live import ComputeTicks as ComputeTicks
+from ..transforms.live import StepTicks
+from ..transforms.live import WindowTicks as WindowTicks
 from ..transforms.live_job import LiveJob
+from ..transforms.tick_writer import WriteTicks as WriteTicks
 from .runner import gist, in_one_process, runs_here, stream_pipeline
 from .supervision import STOP_PATIENCE as STOP_PATIENCE
+from .supervision import SitesFailed, await_end, reporting
 from .supervision import Status as Status
-from .supervision import await_end, reporting
 
 
 def build(pipeline: beam.Pipeline, job: LiveJob, one_process: bool = False) -> None:
     _ = pipeline | ReadTicks(job) | WindowTicks(job, one_process) | StepTicks(job)
 
 
-def stream(
+def _open_jobs(
     site: str | Path | Sequence[str | Path],
     out: str | Path,
-    *,
     brokers: str,
-    drain: bool = False,
-    detach: bool = False,
-    topic_prefix: str = "sunfield",
-    group: str | None = None,
-    kafka_config: str | Path | None = None,
-    method: Method = "default",
-    beam_options: Sequence[str] = (),
-    stop: threading.Event | None = None,
-    status: Callable[[Status], None] | None = None,
-    warn: Callable[[str], None] = lambda _: None,
-) -> Summary:
-    """Turn the topics of one site, or of several, into tables under `out`, in one job.
-
-    Each site goes on from where its last job left off.
-
-    It runs until `stop` is set, or with `drain` until the topics' present end. With `detach` it
-    returns as soon as the runner has the job.
-    """
-    if detach and runs_here(beam_options):
-        raise UsageError("--detach needs a runner and workers that outlive this command")
+    drain: bool,
+    topic_prefix: str,
+    group: str | None,
+    kafka_config: str | Path | None,
+    method: Method,
+    warn: Callable[[str], None],
+) -> list[LiveJob]:
+    """Check the site files, OUT and the broker, and make the topics that are missing."""
     paths = [site] if isinstance(site, str | Path) else list(site)
     models = [load_site(path, method) for path in paths]
     config = str(kafka_config or "")
@@ -88,6 +78,71 @@ def stream(
     jobs = [prepare(models[0], topics[0])]  # Alone, so that a wrong password is tried but once.
     with ThreadPoolExecutor(4) as pool:
         jobs += pool.map(prepare, models[1:], topics[1:])
+    return jobs
+
+
+def open_stream(
+    site: str | Path,
+    out: str | Path,
+    *,
+    brokers: str,
+    drain: bool = False,
+    topic_prefix: str = "sunfield",
+    group: str | None = None,
+    kafka_config: str | Path | None = None,
+    method: Method = "default",
+) -> LiveJob:
+    """Prepare one site's stream for a Beam pipeline of your own, which then takes the site over.
+
+    Parameters
+    ----------
+    site, out, brokers, drain, topic_prefix, group, kafka_config, method
+        As for `stream`. `out` holds the library and the checkpoint, even if no tables are written.
+
+    Returns
+    -------
+    LiveJob
+        For ReadTicks, WindowTicks, ComputeTicks and WriteTicks.
+
+    Examples
+    --------
+    >>> def add_stream(pipeline):
+    ...     job = open_stream("demo/archive/site.toml", "live", brokers="localhost:9092")
+    ...     return pipeline | ReadTicks(job) | WindowTicks(job) | ComputeTicks(job)
+    """
+    warn = logging.getLogger("sunfield.kafka").warning
+    (job,) = _open_jobs(site, out, brokers, drain, topic_prefix, group, kafka_config, method, warn)
+    job.checkpoint()  # A damaged one is named at once.
+    job.announce()
+    return job
+
+
+def stream(
+    site: str | Path | Sequence[str | Path],
+    out: str | Path,
+    *,
+    brokers: str,
+    drain: bool = False,
+    detach: bool = False,
+    topic_prefix: str = "sunfield",
+    group: str | None = None,
+    kafka_config: str | Path | None = None,
+    method: Method = "default",
+    beam_options: Sequence[str] = (),
+    stop: threading.Event | None = None,
+    status: Callable[[Status], None] | None = None,
+    warn: Callable[[str], None] = lambda _: None,
+) -> Summary:
+    """Turn the topics of one site, or of several, into tables under `out`, in one job.
+
+    Each site goes on from where its last job left off.
+
+    It runs until `stop` is set, or with `drain` until the topics' present end. With `detach` it
+    returns as soon as the runner has the job.
+    """
+    if detach and runs_here(beam_options):
+        raise UsageError("--detach needs a runner and workers that outlive this command")
+    jobs = _open_jobs(site, out, brokers, drain, topic_prefix, group, kafka_config, method, warn)
     if runs_here(beam_options):  # `warn` hears of the stalls that the workers would log.
         logging.getLogger("sunfield.stream").disabled = True
 
@@ -107,7 +162,14 @@ def stream(
             return Summary()
         try:
             with reporting(jobs, status):
-                return await_end(jobs, result, stop or threading.Event(), warn)
+                summary = await_end(jobs, result, stop or threading.Event(), warn)
         finally:
             with contextlib.suppress(Exception):  # It has ended, or its runner is gone.
                 result.cancel()
+    if days := summary.days(UNDONE):
+        lacking = f"results of {len(days):,} day(s) are lacking: {', '.join(days)}. Replay them."
+        cause = f"One cause is: {summary.examples[UNDONE]}"
+        if drain:
+            raise SitesFailed(f"{lacking}\n{cause}", summary)
+        warn(f"{lacking}\n{cause}")
+    return summary

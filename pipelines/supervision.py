@@ -43,7 +43,7 @@ class _Watch:
     def __init__(self, job: LiveJob, warn: Callable[[str], None]) -> None:
         self.job, self._warn, self._stall, self._asked = replace(job, patience=0), warn, "", False
         self.summary: Summary | None = None
-        self.failure = ""
+        self.failure, self._unwell = "", False
 
     def look(self, stopping: bool, alone: bool) -> None:
         """A site that is `alone` ends the command when it fails, which then says why."""
@@ -60,6 +60,9 @@ class _Watch:
                 self._asked = True
             health = read_health(job.out, job.site, job.run)
             stall, self.failure = health.stall, health.stall * health.fatal
+            if bool(health.failure) > self._unwell:
+                self._warn(f"{job.site}: {health.failure}. It goes on without those results.")
+            self._unwell = bool(health.failure)
         except Unavailable as error:
             stall = str(error)
         if stall != self._stall and not (alone and self.failure):

@@ -13,6 +13,10 @@ class Unavailable(SunfieldError):
     """A broker or a bucket does not answer. Trying again later may work."""
 
 
+class Vanished(Unavailable):
+    """A file of the archive was listed and is not there now, as when a mount drops."""
+
+
 class Damaged(SunfieldError):
     """A file that sunfield wrote is cut off or garbled."""
 

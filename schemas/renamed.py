@@ -98,7 +98,7 @@ class _Alias:
 
     def __init__(self, old: str, entry: Entry) -> None:
         self._old, self._name = old, entry["to"]
-        self._successor = entry.get("successor", self._name)
+        self._successor = str(entry.get("successor", self._name))
 
     def __get__(self, instance: Any, owner: type) -> Any:
         _warn(self._old, self._successor)

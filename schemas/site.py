@@ -479,9 +479,10 @@ class Site(Table):
                 if any(a.span.overlaps(b.span) for a, b in itertools.combinations(own, 2)):
                     cure = ". Give each a start and an end" * (table not in ids)
                     raise ValueError(f'{table} "{name}": id is used {len(own)} times{cure}')
-        for name in ids["plane"]:
-            if f"diffuse_{name}" in ids["plane"]:
-                raise ValueError(f'plane "diffuse_{name}": id would share a column with "{name}"')
+        for name, other in itertools.permutations(ids["plane"], 2):
+            # To DuckDB, Spark and spreadsheets, names that differ only in case are one.
+            if other.casefold() in (name.casefold(), f"diffuse_{name}".casefold()):
+                raise ValueError(f'plane "{other}": id would share a column with "{name}"')
         for sensor in self.sensors:
             for key, wanted in (("logger", sensor.logger), ("plane", sensor.plane)):
                 if wanted is not None and wanted not in ids[key]:

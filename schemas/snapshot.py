@@ -11,12 +11,13 @@ import io
 import json
 import types
 import zipfile
+import zlib
 from functools import cache
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from .errors import SunfieldError
+from .errors import Damaged, SunfieldError
 from .renamed import renamed_fields
 
 T = TypeVar("T")
@@ -46,7 +47,25 @@ def dumps(value: object, version: int) -> bytes:
 
 
 def loads(data: bytes, kind: type[T], version: int) -> T:
-    """Read a snapshot of this `version` or an earlier one."""
+    """Read a snapshot of this `version` or an earlier one. Raises Damaged."""
+    try:
+        return _load(data, kind, version)
+    except Exception as error:
+        if _is_whole(data):
+            raise
+        raise Damaged(f"a stored {kind.__name__} is cut off or garbled") from error
+
+
+def _is_whole(data: bytes) -> bool:
+    """By the checksums that it holds, so that an error of the code never passes for damage."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            return archive.testzip() is None and "tree.npy" in archive.namelist()
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError):
+        return False
+
+
+def _load(data: bytes, kind: type[T], version: int) -> T:
     with np.load(io.BytesIO(data), allow_pickle=False) as members:
         tree = json.loads(members["tree"].tobytes())
         if tree["version"] > version:

@@ -19,6 +19,8 @@ FALLBACK = "fallback:"
 """A count whose name starts like this is of the ticks that took that fallback."""
 UNDONE = "undone:"
 """A count whose name starts like this is of a site's day that failed. Its example is the cause."""
+KEPT = "kept:"
+"""A count whose name starts like this is of a site's day whose results stay, as inputs are gone."""
 STALE = "stale:"
 """A count whose name starts like this is of the days that a replay computes for that reason."""
 
@@ -41,11 +43,15 @@ class Summary:
     def count(self, name: str, number: int = 1) -> None:
         self.counts[name] = self.counts.get(name, 0) + number
 
+    def days(self, mark: str) -> list[str]:
+        """The sites and days that are counted as UNDONE, or as KEPT."""
+        return sorted(name.removeprefix(mark) for name in self.counts if name.startswith(mark))
+
     def count_tick(
         self, rows: Mapping[str, list[pa.RecordBatch]], maps: int, nowcasts: int
     ) -> None:
         """Count what one tick gave: its `rows` by table, and so many `maps` and `nowcasts`."""
-        for batch in rows["rejects"]:
+        for batch in rows.get("rejects", ()):
             self.count_rejects(batch)
         if "ticks" not in rows:  # The code failed on it altogether.
             return
@@ -58,7 +64,7 @@ class Summary:
             self.findings = latest([*self.findings, *found])
         for fallback in rows["ticks"][0]["fallbacks"][0].as_py():
             self.count(f"{FALLBACK}{fallback}")
-        for batch in rows["sky"]:
+        for batch in rows.get("sky", ()):
             if batch["flags"][0].as_py() & (SkyFlag.MOVED | SkyFlag.CLOCK):
                 self._warn(batch.to_pylist()[0])
 

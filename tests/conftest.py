@@ -16,7 +16,9 @@ def pytest_addoption(parser):
     parser.addoption(
         "--outage", type=int, default=8, help="the seconds for which a service is away"
     )
-    parser.addoption("--seed", type=int, default=1, help="for the moments of those kills")
+    parser.addoption(
+        "--seed", type=int, default=1, help="for those kills, and for the writers' turns"
+    )
 
 
 @pytest.hookimpl(wrapper=True)

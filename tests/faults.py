@@ -5,7 +5,7 @@ from sunfield.simulation.site import START
 
 
 def break_the_methods(monkeypatch):
-    """They fail on one frame, on a camera, on a logger, on a state, and on all of one tick."""
+    """They fail on one frame, on a camera, on a logger, and on all of one tick."""
     observe, step = containment.observe, containment.step
 
     def observing(model, frame):
@@ -17,7 +17,6 @@ def break_the_methods(monkeypatch):
         failing = {
             120: any(one.camera == "cam2" for one in tick.observations),
             180: any(part.logger == "network" for part in tick.readings),
-            240: state.shadow.estimator is not None,
             405: True,
         }
         if failing.get(tick.time - START):

@@ -138,3 +138,12 @@ def add_block(site):
     """Put a PV plant on the simulation's field."""
     block = 'id = "block"\narea = "field"\nplane = "panel"\ndc = 6e6\nac = 5e6'
     site.write_text(f"{site.read_text()}\n[[block]]\n{block}\n")
+
+
+def stale(site, out, **options):
+    """By reason, how many days a replay would compute."""
+    from sunfield.pipelines.replay import replay
+
+    told = []
+    replay(site, out, workers=1, status=told.append, dry_run=True, **options)
+    return told[-1].stale

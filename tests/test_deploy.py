@@ -57,6 +57,12 @@ def test_the_images_agree_on_beam_and_flink():
     version = re.search(r"ARG BEAM=(\S+)", (ROOT / "deploy/Dockerfile").read_text())[1]
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     assert version in Requirement(project["dependencies"][0]).specifier
+    assert f"apache-beam=={version}\n" in (ROOT / "requirements.lock").read_text()
+    assert re.search(
+        r"requirements.lock > (\S+)[^#]+--constraint \1 ", (ROOT / "deploy/Dockerfile").read_text()
+    )
+    (pools,) = (Requirement(one) for one in project["dependencies"] if "threadpoolctl" in one)
+    assert "3.6.0" not in pools.specifier
     flink = re.search(r"beam-runners-flink-([\d.]+)", (ROOT / "deploy/java/flink.xml").read_text())
     images = {item["image"] for item in (*COMPOSE.values(), *CONTAINERS)}
     assert {image for image in images if "flink" in image} == {

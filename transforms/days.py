@@ -1,42 +1,45 @@
 """The two passes of a replay. Each takes one day at a time, and days never wait for each other."""
 
+import contextlib
 import gc
-import itertools
-import logging
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import apache_beam as beam
 
-from ..connectors.output.day_notes import DayNote, forget_day
-from ..connectors.output.ledger import Ledger
+from ..connectors.archive.playback import Playback
+from ..connectors.output.day_notes import DayNote
 from ..connectors.output.library import DayHarvest, LibraryStore
-from ..connectors.output.library_digests import LibraryDigests
-from ..connectors.output.ownership import TakenOver
-from ..connectors.output.parquet_sink import DaySink, LiveSink, file_span, in_window
+from ..connectors.output.library_digests import LibraryDigests, library_dates
+from ..connectors.storage.store import Store
 from ..physics.loop.containment import step_contained
 from ..physics.loop.harvest import HarvestState
-from ..physics.loop.step import Products, State, finish, sample_rows
+from ..physics.loop.step import Products, State, finish
 from ..physics.loop.tick import Tick
 from ..physics.numerics.threads import use_one_thread
-from ..physics.radiometry.conditions import RadiometryState, measure_conditions, screen_ticks
 from ..schemas.clock import HOUR, Span
-from ..schemas.errors import SunfieldError, Unavailable
+from ..schemas.errors import Unavailable
+from ..schemas.failures import Failure
 from ..schemas.summary import UNDONE, Summary
-from ..schemas.tables import reject_rows
+from .day_writer import DayStart, Turn, WriteDays, decide, lease_of, skipped, undone
+from .elements import TickKey, TickProducts
+from .failure_log import FailureLog
 from .job import DayInput, Job, Jobs, unpack
+from .keeping import gone_inputs, present_inputs, record_inputs
 from .plan import HARVEST_SHARE, Deal, Plan, PlanDays
-from .staleness import mixes_sites, sources_of, unchanged_files, why_stale, window_of
+from .screening import screen_day as screen_day
+from .staleness import sources_of, why_stale, window_of
 
 _REPORT_EVERY = 2.0
-_log = logging.getLogger("sunfield.replay")
+"""Seconds between a task's notes on its progress."""
+_SUMMARIES = "summaries"
 
 
 class _Task:
-    """One pass over a day, as the progress bar hears of it."""
+    """One pass over a day, as the progress bar hears of it. It ends if its replay is taken over."""
 
     def __init__(self, item: DayInput, job: Job, harvest: bool) -> None:
         self._job, self._name, self._days = job, f"{item.day}/{harvest}", int(not harvest)
@@ -47,6 +50,7 @@ class _Task:
         for number, tick in enumerate(ticks):
             if time.monotonic() - last > _REPORT_EVERY:
                 self._job.report(self._name, worked=self._work * number / total)
+                self._job.check_claim()
                 last = time.monotonic()
             yield tick
 
@@ -55,202 +59,204 @@ class _Task:
         self._job.report(self._name, over=1, days=self._days, **{how: self._work})
 
 
-def _begin_harvest(item: DayInput, job: Job) -> DayHarvest | None:
+def _begin_harvest(item: DayInput, job: Job, out: Store) -> DayHarvest | None:
     """A harvest to begin with, or None if the library has the day already."""
     day, model = item.day, job.model.on(item.day)
-    library = LibraryStore(job.out, model)
-    if library.holds(day, job.fingerprint(item)):
+    held = LibraryDigests(out, model).of(day.date).fingerprint == job.fingerprint(item)
+    if held and not job.is_asked_again(day):
         return None
-    return DayHarvest(library, model, day, HarvestState.fresh(model, day.start))
+    return DayHarvest(LibraryStore(out, model), model, day, HarvestState.fresh(model, day.start))
 
 
-def _publish(harvest: DayHarvest, item: DayInput, job: Job) -> None:
+def _publish(harvest: DayHarvest, item: DayInput, job: Job) -> Summary:
+    """A harvest that has missed anything leaves the library as it was."""
+    if harvest.failure:
+        FailureLog(f"{item.site} {item.day}").add([harvest.failure])
+        return undone(item, harvest.failure)
     references = harvest.publish(job.fingerprint(item)).references
     LibraryDigests(job.out, job.model).of(item.day.date)  # Once, for the 60 days that will ask.
     beam.metrics.Metrics.counter("sunfield", "references").inc(len(references))
+    return Summary()
 
 
-def harvest_day(item: DayInput, job: Job) -> None:
-    """Add a day to the library, unless it is there already."""
+def harvest_day(item: DayInput, job: Job) -> Summary:
+    """Add a day to the library, unless it is there from the same input, or from more."""
     use_one_thread()
-    task = _Task(item, job, harvest=True)
-    if harvest := _begin_harvest(item, job):
-        if harvest.can_yield:
-            playback = job.playback(job.inputs_only(item))
-            ticks = playback.some_ticks(lambda *at: harvest.state.wants_frames(*at), job.threads)
-            for tick in task.follow(ticks, len(playback.times)):
-                harvest.add(tick)
-        _publish(harvest, item, job)
+    task, summary = _Task(item, job, harvest=True), Summary()
+    with lease_of(item, job).held() as out:
+        if (harvest := _begin_harvest(item, job, out)) and harvest.can_yield:
+            present = present_inputs(item, job, whole := job.playback(item))
+            if gone := gone_inputs(item, job, out, present):
+                harvest = None if harvest.library.index(item.day.date) else harvest
+            if harvest:
+                record_inputs(item, job, out, present, gone)
+                inputs = job.inputs_only(item)
+                _harvest_ticks(
+                    harvest, whole if inputs == item else job.playback(inputs), job, task
+                )
+        if harvest:
+            summary = _publish(harvest, item, job)
     task.end()
+    return summary
 
 
-def compute_day(item: DayInput, job: Job, harvesting: bool = False) -> Summary:
-    """Write a day's products, unless they are there already.
+def _harvest_ticks(harvest: DayHarvest, playback: Playback, job: Job, task: _Task) -> None:
+    ticks = playback.some_ticks(lambda *at: harvest.state.wants_frames(*at), job.threads)
+    for tick in task.follow(ticks, len(playback.times)):
+        harvest.add(tick)
+        if harvest.failure:
+            return
+
+
+def step_day(
+    item: DayInput, job: Job, harvesting: bool = False
+) -> Iterator[TickProducts | Summary]:
+    """A day's products in time order, or else a Summary that tells why OUT needs none.
 
     The day is stepped from its start, and on to the end of the window's last hour, so that a
     window gets exactly the rows that the whole day would. With `harvesting`, a whole day is also
     added to the library, from the same decoded frames.
     """
     use_one_thread()
-    day, note, task = item.day, DayNote.load(job.ledger, item.day), _Task(item, job, False)
-    sources = sources_of(item, job, LibraryDigests(job.out, job.model).before(day))
-    if note and not why_stale(item, job, note) and note.sources["library"] == sources["library"]:
-        if harvesting:
-            harvest_day(item, job)
-        task.end()
-        return _skipped(Summary(**note.summary))
-
-    model, window = job.model.on(day), window_of(item, job)
-    earlier = unchanged_files(item, job, note) if window == Span() else {}
-    sink = DaySink(job.out, model, day, window, earlier)
-    harvest = _begin_harvest(item, job) if harvesting else None
-    DayNote(begun=True).save(job.ledger, day)
-    try:
-        summary = _step_through(item, job, sink, harvest, task)
-        if harvest:
-            _publish(harvest, item, job)
-        checksums = [sink.checksums[path] for path in sink.written]
-        files = [*sink.written, *sink.places]
-        DayNote(sources, files, checksums, vars(summary)).save(job.ledger, day)
-    except TakenOver:  # Its last file may have come after the other replay's.
-        DayNote(begun=True).save(Ledger(job.unclaimed, job.site), day)
-        raise
-    if harvesting:
+    task, playback = _Task(item, job, harvest=False), job.playback(item)
+    sources = sources_of(item, job, LibraryDigests(job.out, job.model).before(item.day))
+    start = DayStart(item, sources, present_inputs(item, job, playback), playback.times)
+    with lease_of(item, job).held() as out:
+        decision = decide(start, job, out)
+    apart = harvesting and bool(decision.settled or decision.gone)
+    harvest = _begin_harvest(item, job, job.out) if harvesting and not apart else None
+    if decision.settled:
+        yield decision.settled
+    else:
+        log = FailureLog(f"{item.site} {item.day}")
+        for number, (products, last) in enumerate(
+            _step_through(item, job, playback, harvest, task)
+        ):
+            log.add(products.failures)
+            turn = Turn(number, None if number else start, last)
+            yield TickKey(item.site, products.time, turn), products
+    if apart:
+        yield harvest_day(item, job)
+    elif harvesting:
+        with lease_of(item, job).held() if harvest else contextlib.nullcontext():
+            summary = _publish(harvest, item, job) if harvest else Summary()
         _Task(item, job, harvest=True).end()
-    for counter, number in (summary.counts | {"rejects": sum(summary.rejects.values())}).items():
-        beam.metrics.Metrics.counter("sunfield", counter).inc(number)
-    if summary.counts["days"] and mixes_sites(item, job, note):
-        summary.findings.append(
-            f"{day}: the rows outside --start and --end are from another site file. "
-            "Replay the whole day to replace them."
-        )
+        yield summary
     task.end()
-    return summary
-
-
-def _skipped(summary: Summary) -> Summary:
-    return Summary.merge([summary, Summary({"days_skipped": 1})])
 
 
 def _step_through(
-    item: DayInput, job: Job, sink: DaySink, harvest: DayHarvest | None, task: _Task
-) -> Summary:
+    item: DayInput, job: Job, playback: Playback, harvest: DayHarvest | None, task: _Task
+) -> Iterator[tuple[Products, bool]]:
+    """Each tick's products, and whether they are the last. Any error is a failure of the last."""
     day, model, window = item.day, job.model.on(item.day), window_of(item, job)
-    playback, store, summary = job.playback(item), LibraryStore(job.out, model), Summary()
-    library = store.open(store.before(day))
-    state, last = State.fresh(model, library, day.start), day.start
     slowest = max([model.site.maps.period, *(2 * logger.period for logger in model.site.loggers)])
-    until = window.end + slowest
+    until, last = window.end + slowest, day.start
     if math.isfinite(until):
         until = max(until, math.ceil(window.end / HOUR) * HOUR)
-    if playback.times and playback.times[-1] + slowest >= window.start:
-        total = sum(time <= until for time in playback.times)
-        for tick in task.follow(playback.ticks(until, job.threads), total):
-            state, products = step_contained(model, library, state, tick)
-            sink.add(products)
-            if harvest:
-                harvest.add(tick)
-            last = tick.time
-            if tick.time in window:
-                summary.count_tick(products.rows, len(products.maps), len(products.nowcasts))
-    sink.add(finish(model, state, last))
-    sink.close()
-    summary.count("days", int(bool(summary.counts)))
-    return summary
-
-
-def screen_day(item: DayInput, job: Job) -> Summary:
-    """Write a day's `samples` and its loggers' `rejects`, and leave all else as it is."""
-    use_one_thread()
-    day, model, summary = item.day, job.model.on(item.day), Summary()
-    playback, site, note = job.playback(item), model.site, DayNote.load(job.ledger, day)
-    now = job.sources(item)
-    if note and any(note.sources.get(name) != now[name] for name in now.keys() - {"frames"}):
-        forget_day(job.ledger, day)
-    sink, store = LiveSink(job.out, model, day, job.window), LibraryStore(job.out, model)
-    has_meters = bool(model.sensors.plants.meters.size)
-    turbidity = store.open(store.before(day)).turbidity if has_meters else None
-    state = RadiometryState.fresh(site, day.start, turbidity)
-    for _, span in itertools.groupby(playback.times, lambda time: file_span(site, time)):
-        times = list(span)
-        readings, rejects = playback.logged(times[0], times[-1])
-        if has_meters:  # Power is screened as GHI, and that takes each tick's weather.
-            batches = []
-            for tick in times:
-                given = site, model.sensors, tick, playback.logged(tick, tick)[0]
-                state, screened, _ = measure_conditions(state, *given, model.transposition)
-                batches.append(sample_rows(model, screened.measured.samples, screened.flags))
-        else:
-            quality, samples, flags = screen_ticks(state.quality, site, model.sensors, readings)
-            state, batches = replace(state, quality=quality), [sample_rows(model, samples, flags)]
-        made = {
-            "samples": batches,
-            "rejects": [reject_rows(sorted(rejects))] if rejects else [],
-        }
-        sink.add(Products(times[0], {}, made))
-        counted = (
-            {name: [b.filter(in_window(name, b, job.window)) for b in made[name]] for name in made}
-            if job.window != Span()
-            else made
-        )
-        if number := sum(map(len, counted["samples"])):
-            summary.counts["days"] = 1
-            summary.count("samples", number)
-        for batch in counted["rejects"]:
-            summary.count_rejects(batch)
-    sink.flush()
-    _Task(item, job, harvest=False).end(worked=True)
-    return summary
+    try:
+        store = LibraryStore(job.out, model)
+        library = store.open(store.before(day))
+        state = State.fresh(model, library, day.start)
+        if playback.times and playback.times[-1] + slowest >= window.start:
+            total = sum(time <= until for time in playback.times)
+            for tick in task.follow(playback.ticks(until, job.threads), total):
+                state, products = step_contained(model, library, state, tick)
+                if harvest and not harvest.failure:
+                    harvest.add(tick)
+                last = tick.time
+                yield store.with_losses(products), False
+        products = store.with_losses(finish(model, state, last))
+    except Exception as error:
+        products = Products(last, {}, {}, failures=(Failure.of("the day", error),))
+        if harvest:
+            harvest.failure = products.failures[0]
+    yield products, True
 
 
 def _harvests_as_it_goes(item: DayInput, job: Job, plan: Plan) -> bool:
     return plan.last[item.site] == item.day.start and window_of(item, job) == Span()
 
 
-def _attempt(item: DayInput, work: Callable[[], Summary | None]) -> Summary:
+def _attempt(
+    item: DayInput, work: Callable[[], Iterable[TickProducts | Summary]]
+) -> Iterator[TickProducts | Summary]:
     """Do a day's work. If that fails, the day is left undone and says why, and others go on."""
     try:
         if item.unread:
             raise Unavailable(item.unread)
-        return work() or Summary()
-    except TakenOver:  # The command says so.
-        return Summary()
+        yield from work()
     except Exception as error:
-        if not (known := isinstance(error, SunfieldError)):
-            _log.exception("%s of %s failed", item.day, item.site)
-        cause = str(error) if known else f"{type(error).__name__}: {error}"
-        return Summary({f"{UNDONE}{item.site} {item.day}": 1}, examples={UNDONE: cause})
+        failure = Failure.of("the day", error)
+        FailureLog(f"{item.site} {item.day}").add([failure])
+        yield undone(item, failure)
 
 
-def _harvest(item: DayInput, jobs: Jobs, plan: Plan) -> Iterator[Summary]:
+def _harvest(item: DayInput, jobs: Jobs, plan: Plan) -> Iterator[TickProducts | Summary]:
     job, key = unpack(jobs[item.site]), (item.site, item.day.start)
 
-    def work() -> None:
+    def work() -> Iterator[Summary]:
         job.listings.keep_only(item.day, item.listings)
         if key in plan.current or not _harvests_as_it_goes(item, job, plan):
-            harvest_day(item, job)
+            yield harvest_day(item, job)
 
     if key not in plan.in_library and not job.dry_run:
-        yield _attempt(item, work)
+        yield from (summary for summary in _attempt(item, work) if summary != Summary())
 
 
-def _compute(
-    item: DayInput, jobs: Jobs, plan: Plan, _harvested: Iterable[Summary]
-) -> Iterator[Summary]:
+def _day(
+    item: DayInput, job: Job, plan: Plan, harvested: Iterable[Summary]
+) -> Iterator[TickProducts | Summary]:
+    if job.samples_only:
+        yield screen_day(item, job)
+        _Task(item, job, harvest=False).end(worked=True)
+        return
+    unharvested = {name for summary in harvested for name in summary.counts}
+    if any(f"{UNDONE}{item.site} {when}" in unharvested for when in library_dates(item.day)):
+        note = DayNote.load(job.ledger, item.day)
+        if note and not why_stale(item, job, note):  # It was made with more than the library has.
+            yield skipped(Summary(**note.summary))
+            return
+    needs_harvest = (item.site, item.day.start) not in plan.in_library
+    yield from step_day(item, job, needs_harvest and _harvests_as_it_goes(item, job, plan))
+
+
+def _compute(item: DayInput, jobs: Jobs, plan: Plan, harvested: Iterable[Summary]) -> Iterator[Any]:
     job, key = unpack(jobs[item.site]), (item.site, item.day.start)
     if key in plan.current:
-        yield _skipped(plan.current[key])
+        yield beam.pvalue.TaggedOutput(_SUMMARIES, plan.current[key])
     elif item.day.reach.overlaps(job.window) and not job.dry_run:
-        harvesting = key not in plan.in_library and _harvests_as_it_goes(item, job, plan)
-        work = screen_day if job.samples_only else partial(compute_day, harvesting=harvesting)
-        yield _attempt(item, lambda: work(item, job))
+        for made in _attempt(item, partial(_day, item, job, plan, harvested)):
+            yield beam.pvalue.TaggedOutput(_SUMMARIES, made) if isinstance(made, Summary) else made
         gc.collect()  # A day's references hang in cycles, and would pile up by 6 MB a day.
 
 
-class ReplayDays(beam.PTransform):
-    """Harvests all days, then computes them. Gives Summaries, which add up to that of all.
+class ComputeDays(beam.PTransform):
+    """From the output of SurveyArchive to `(TickKey, Products)` for each tick of the stale days.
 
-    `jobs` holds the packed Jobs. `workers` counts the local engine's, and is 0 on any other.
+    It first harvests the days into the library under OUT. A day's products come from one worker,
+    in time order. They are whole unless they have `failures`.
+
+    Parameters
+    ----------
+    jobs : PCollection
+        The output of OpenSites.
+    workers : int
+        The processes of Beam's local engine, among which it shares the days out. With 0 the runner
+        does that.
+
+    Attributes
+    ----------
+    summaries : PCollection
+        Once it is applied, a Summary for each day that it has skipped, kept or failed to begin.
+
+    Examples
+    --------
+    >>> from sunfield.pipelines.replay import OpenSites, SurveyArchive
+    >>> pipeline = beam.Pipeline("FnApiRunner")
+    >>> jobs = pipeline | OpenSites("demo/archive/site.toml", "demo/out")
+    >>> products = jobs | SurveyArchive() | ComputeDays(jobs)
+    >>> sources = products | beam.MapTuple(lambda key, made: (key.time, sorted(made.maps)))
     """
 
     def __init__(self, jobs: beam.PCollection, workers: int = 0) -> None:
@@ -259,11 +265,26 @@ class ReplayDays(beam.PTransform):
 
     def expand(self, days: beam.PCollection) -> beam.PCollection:
         plan = beam.pvalue.AsSingleton(days | PlanDays(self._jobs, self._workers))
-        harvested = days | "To harvest" >> Deal(plan, 0) | beam.FlatMap(_harvest, self._jobs, plan)
+        harvest = beam.FlatMap(_harvest, self._jobs, plan).with_output_types(Summary)
+        harvested = days | "To harvest" >> Deal(plan, 0) | harvest
         # A side input is the barrier: no day is computed before the library is complete.
-        barrier = beam.pvalue.AsIter(harvested)
-        dealt = days | "To compute" >> Deal(plan, 1)
-        return (
-            harvested,
-            dealt | beam.FlatMap(_compute, self._jobs, plan, barrier),
-        ) | beam.Flatten()
+        compute = beam.FlatMap(_compute, self._jobs, plan, beam.pvalue.AsIter(harvested))
+        compute = compute.with_output_types(TickProducts).with_outputs(_SUMMARIES, main="products")
+        computed = days | "To compute" >> Deal(plan, 1) | compute
+        self.summaries = (harvested, computed[_SUMMARIES]) | beam.Flatten()
+        return computed.products
+
+
+class ReplayDays(beam.PTransform):
+    """ComputeDays and WriteDays together. Gives Summaries, which add up to that of all.
+
+    `jobs` holds the packed Jobs. `workers` counts the local engine's, and is 0 on any other.
+    """
+
+    def __init__(self, jobs: beam.PCollection, workers: int = 0) -> None:
+        super().__init__()
+        self._compute, self._write = ComputeDays(jobs, workers), WriteDays(jobs)
+
+    def expand(self, days: beam.PCollection) -> beam.PCollection:
+        written = days | self._compute | self._write
+        return (self._compute.summaries, written) | beam.Flatten()

@@ -1,5 +1,6 @@
 """What every worker of one replay needs to know."""
 
+import math
 import pickle
 import uuid
 import zlib
@@ -13,7 +14,7 @@ from ..connectors.archive.playback import Playback
 from ..connectors.loggers.files import Block
 from ..connectors.output.ledger import Ledger, digest
 from ..connectors.output.listings import Listing, Listings
-from ..connectors.output.ownership import ClaimedStore
+from ..connectors.output.ownership import ClaimedStore, check_claim
 from ..connectors.output.retention import pruned_before
 from ..connectors.storage.store import PATIENCE, Store
 from ..physics.model import SiteModel
@@ -51,7 +52,8 @@ class Job:
 
     If the run is watched, word of its progress is left in the ledger of the site `watched_at`.
     A job that has `claimed` its site writes nothing once a replay with other settings has done so.
-    With `dry_run` it only finds out which days are stale.
+    With `dry_run` it only finds out which days are stale. With `again` it makes the days of its
+    window anew from whatever input is left, though they be current.
     """
 
     model: SiteModel
@@ -64,6 +66,7 @@ class Job:
     watched_at: str | None = None
     claimed: bool = False
     dry_run: bool = False
+    again: bool = False
 
     @property
     def site(self) -> str:
@@ -76,8 +79,26 @@ class Job:
     @cached_property
     def out(self) -> Store:
         if self.claimed:
-            return ClaimedStore(self.out_location, self.site, self.model.fingerprint)
+            return ClaimedStore(self.out_location, self.site, self.claim)
         return self.unclaimed
+
+    @cached_property
+    def claim(self) -> str:
+        """Replays of one site may run side by side only if this is the same for them."""
+        return digest(self.model.fingerprint, self.archive_location)
+
+    def check_claim(self) -> None:
+        """Raise TakenOver if a later replay has claimed the site with other settings."""
+        if self.claimed:
+            check_claim(self.unclaimed, self.site, self.claim)
+
+    def is_asked_again(self, day: Day) -> bool:
+        return self.again and day.span.overlaps(self.window)
+
+    @property
+    def has_bounds(self) -> bool:
+        """Whether the window has both a start and an end."""
+        return math.isfinite(self.window.start) and math.isfinite(self.window.end)
 
     @cached_property
     def unclaimed(self) -> Store:

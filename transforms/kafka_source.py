@@ -169,9 +169,19 @@ def _emit(job: LiveJob, release: Release, watermark: Any) -> Iterator[Any]:
 
 
 class ReadTicks(beam.PTransform):
-    """Gives each Release and its frames, keyed by the site and stamped with their tick.
+    """The root of a stream's graph. It gives a site's input, stamped with its ticks.
 
     The watermark passes a tick's window as soon as the tick closes.
+
+    Parameters
+    ----------
+    job : LiveJob
+        From `open_stream`.
+
+    Examples
+    --------
+    >>> def input_of(pipeline, job):
+    ...     return pipeline | ReadTicks(job)
     """
 
     def __init__(self, job: LiveJob) -> None:

@@ -3,7 +3,8 @@
 import functools
 import itertools
 import threading
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
@@ -21,8 +22,10 @@ from ..physics.numerics.threads import use_one_thread
 from ..schemas.errors import SunfieldError
 from ..schemas.inputs import Frame
 from .cores import local_cores
+from .elements import TickProducts
 from .live_job import LiveJob, unpack
 from .session import Session
+from .tick_writer import WriteTicks
 
 Whole = tuple[Release, Sequence[FrameResult]]
 _MOST_THREADS = 8
@@ -104,10 +107,21 @@ def _alone(site: str, release: Release) -> tuple[str, Any]:
 
 
 class WindowTicks(beam.PTransform):
-    """From the output of ReadTicks to each Release with what has become of its frames.
+    """From the output of ReadTicks to each tick's input, with its frames observed.
 
-    If the runner has all stages in `one_process` and repeats no bundle, as Prism does here, the
-    frames' results stay in that process for StepTicks. They are a megabyte or more for each tick.
+    Parameters
+    ----------
+    job : LiveJob
+        From `open_stream`.
+    one_process : bool
+        Whether the runner has all stages in one process and repeats no bundle, as a local Prism
+        does. The observations then stay in that process. They are a megabyte or more for each tick.
+
+    Examples
+    --------
+    >>> from sunfield.pipelines.stream import ReadTicks
+    >>> def ticks_of(pipeline, job):
+    ...     return pipeline | ReadTicks(job) | WindowTicks(job)
     """
 
     def __init__(self, job: LiveJob, one_process: bool = False) -> None:
@@ -132,7 +146,8 @@ class WindowTicks(beam.PTransform):
 
 _sessions: dict[str, Session] = {}
 """By run. The step's memory is megabytes, so it stays in the process, and is saved under OUT."""
-_lock = threading.Lock()
+_locks = defaultdict[str, threading.Lock](threading.Lock)
+"""By run. After a restart, a runner may begin a bundle while the last one is still at work."""
 
 
 class _Step(beam.DoFn):
@@ -143,64 +158,100 @@ class _Step(beam.DoFn):
 
     def __init__(self, packed: bytes) -> None:
         self._packed = packed
+        self._steps: Generator[TickProducts, None, None] | None = None
 
     def process(
         self,
         element: tuple[str, Any],
         turn: Any = beam.DoFn.StateParam(NEXT),  # noqa: B008
         early: Any = beam.DoFn.StateParam(EARLY),  # noqa: B008
-    ) -> Iterable[int]:
-        job = unpack(self._packed)
-        with _lock:
-            session = _sessions.pop(job.run, None)
-            if session and session.releases < (turn.read() or 0):
-                session.close()  # Another process has had the work meanwhile.
-                session = None
-            try:
-                session = session or Session(job)
-                if session.releases < (turn.read() or 0):
-                    session.catch_up(turn.read())
-                if element[1][0].number > session.releases and not session.ended:
-                    early.add(element[1])
-                else:
-                    waiting = list(early.read())
-                    rest = _take_in_order(session, [element[1], *waiting])
-                    if len(rest) < len(waiting):
-                        early.clear()
-                        for whole in rest:
-                            early.add(whole)
-                turn.write(session.releases)
-            except BaseException as error:
-                if session:
-                    session.close()  # It may be amid a tick. The next one starts at the checkpoint.
-                if isinstance(error, SunfieldError):  # Any other may be the runner's own.
-                    job.give_up(error)
-                raise
-            if session.ended:
-                session.close()
-            _sessions[job.run] = session
-        return ()
+    ) -> Iterable[TickProducts]:
+        self._steps = _in_session(unpack(self._packed), element[1], turn, early)
+        return self._steps
+
+    def teardown(self) -> None:
+        """A sink that fails leaves the session amid a tick, so that is ended here."""
+        if self._steps:
+            self._steps.close()
 
 
-def _take_in_order(session: Session, wholes: list[Whole]) -> list[Whole]:
-    """Gives those whose turn has not come."""
-    wholes.sort(key=lambda whole: whole[0].number)
-    while wholes and wholes[0][0].number <= session.releases:
-        release, parts = wholes.pop(0)
-        results = [*map(_fetch, parts)]
-        fresh = release.number == session.releases
-        Metrics.counter("sunfield", "rejects").inc(session.take(release, results))
-        Metrics.counter("sunfield", "ticks").inc(int(fresh and release.tick is not None))
-    return wholes
+def _in_session(
+    job: LiveJob, whole: Whole, turn: Any, early: Any
+) -> Generator[TickProducts, None, None]:
+    with _locks[job.run]:
+        session = _sessions.pop(job.run, None)
+        if session and session.releases < (turn.read() or 0):
+            session.close()  # Another process has had the work meanwhile.
+            session = None
+        try:
+            session = session or Session(job)
+            if session.releases < (turn.read() or 0):
+                yield from session.steps_up_to(turn.read())
+            if whole[0].number > session.releases and not session.ended:
+                early.add(whole)
+            else:
+                waiting = list(early.read())
+                rest = sorted([whole, *waiting], key=lambda one: one[0].number)
+                while rest and rest[0][0].number <= session.releases:
+                    yield from _take(session, *rest.pop(0))
+                if len(rest) < len(waiting):
+                    early.clear()
+                    for one in rest:
+                        early.add(one)
+            turn.write(session.releases)
+        except BaseException as error:
+            if session:
+                session.close()  # It may be amid a tick. The next one starts at the checkpoint.
+            if isinstance(error, SunfieldError):  # Any other may be the runner's own.
+                job.give_up(error)
+            raise
+        if session.ended:
+            session.close()
+        _sessions[job.run] = session
 
 
-class StepTicks(beam.PTransform):
-    """Steps the releases in order, writes their products, and publishes the results."""
+def _take(session: Session, release: Release, parts: Sequence[Any]) -> Iterator[TickProducts]:
+    fresh, before = release.number == session.releases, session.rejects
+    yield from session.steps(release, [*map(_fetch, parts)])
+    Metrics.counter("sunfield", "rejects").inc(session.rejects - before)
+    Metrics.counter("sunfield", "ticks").inc(int(fresh and release.tick is not None))
+
+
+class ComputeTicks(beam.PTransform):
+    """From the output of WindowTicks to `(TickKey, Products)` for each tick, in time order.
+
+    It also publishes the results to Kafka, and keeps the library and the checkpoint under OUT. It
+    saves that checkpoint once the transforms that are fused with it have taken the products. After
+    a restart, the ticks since then come again.
+
+    Parameters
+    ----------
+    job : LiveJob
+        From `open_stream`.
+
+    Examples
+    --------
+    >>> from sunfield.pipelines.stream import ReadTicks
+    >>> def products_of(pipeline, job):
+    ...     return pipeline | ReadTicks(job) | WindowTicks(job) | ComputeTicks(job)
+    """
 
     def __init__(self, job: LiveJob) -> None:
         super().__init__()
         self._packed = job.pack()
 
     def expand(self, wholes: beam.PCollection) -> beam.PCollection:
-        # Prism keeps a core busy while it waits for a stage whose output no other stage takes.
-        return (wholes | beam.ParDo(_Step(self._packed)),) | beam.Flatten()
+        return wholes | beam.ParDo(_Step(self._packed)).with_output_types(TickProducts)
+
+
+class StepTicks(beam.PTransform):
+    """ComputeTicks and WriteTicks together. It gives the products too."""
+
+    def __init__(self, job: LiveJob) -> None:
+        super().__init__()
+        self._compute, self._write = ComputeTicks(job), WriteTicks(job)
+
+    def expand(self, wholes: beam.PCollection) -> beam.PCollection:
+        products = wholes | self._compute
+        _ = products | self._write
+        return products

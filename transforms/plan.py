@@ -14,7 +14,9 @@ from ..connectors.output.library_digests import LibraryDigests, join_digests, li
 from ..physics.loop.harvest import learns_errors
 from ..schemas.clock import Day
 from ..schemas.summary import STALE, Summary
+from .day_writer import skipped
 from .job import DayInput, Job, Jobs, unpack
+from .keeping import gone_inputs, kept_summary, known_to_be_gone, present_inputs
 from .staleness import LIBRARY, NEW, why_stale
 
 HARVEST_SHARE = 0.1
@@ -35,12 +37,13 @@ class _Assessment(NamedTuple):
     """A day on its own: why it is `stale`, if it is, and else what its note says.
 
     `content` is the digest of its part of the library, and `library` that of all that it took.
+    A day that is kept, whatever the library holds, has a summary and no `library`.
     """
 
     task: Task
     stale: str | None
     content: str = ""
-    library: str = ""
+    library: str | None = None
     summary: Summary | None = None
 
 
@@ -84,11 +87,26 @@ def _assess(item: DayInput, jobs: Jobs) -> _Assessment:
     if job.samples_only:
         return _Assessment(task, NEW)
     held, note = _digests(job).of(item.day.date), DayNote.load(job.ledger, item.day)
-    task = task._replace(harvested=held.fingerprint != job.fingerprint(item))
+    task = task._replace(
+        harvested=held.fingerprint != job.fingerprint(item) or job.is_asked_again(item.day)
+    )
     stale = why_stale(item, job, note) if task.computed else None
+    if (stale or task.harvested) and (gone := _gone(item, job)):
+        kept = kept_summary(item, gone) if task.computed else None
+        return _Assessment(task._replace(harvested=False), None, held.content, None, kept)
     if stale or not note or not task.computed:
         return _Assessment(task, stale, held.content)
-    return _Assessment(task, None, held.content, note.sources["library"], Summary(**note.summary))
+    return _Assessment(
+        task, None, held.content, note.sources["library"], skipped(Summary(**note.summary))
+    )
+
+
+def _gone(item: DayInput, job: Job) -> str:
+    """Which inputs are gone, if that is known. Only a dry run looks, as any other does later."""
+    gone = known_to_be_gone(item, job)
+    if job.dry_run and not (gone or item.unread):
+        return gone_inputs(item, job, job.out, present_inputs(item, job, job.playback(item)))
+    return gone
 
 
 def _with_library(days: list[_Assessment], job: Job) -> Iterator[_Assessment]:
@@ -100,7 +118,7 @@ def _with_library(days: list[_Assessment], job: Job) -> Iterator[_Assessment]:
     changing = {Day(day.task.start).date for day in days if day.task.harvested and learns}
     others = digests.dates() - contents.keys()
     for day in days:
-        if day.summary:
+        if day.summary and day.library is not None:
             dates = library_dates(Day(day.task.start))
             contents |= {when: digests.of(when).content for when in others.intersection(dates)}
             others.difference_update(dates)
@@ -117,8 +135,8 @@ def _plan(assessed: list[_Assessment], jobs: Jobs, workers: int) -> Plan:
     for task, stale, *_, summary in days:
         note.update(planned_days=task.computed, days=bool(summary))
         note.update({f"{STALE}{stale}": 1} if stale and task.computed else {})
-        skipped = HARVEST_SHARE * (not task.harvested) + bool(summary)
-        work = {"planned": HARVEST_SHARE + task.computed, "skipped": skipped}
+        spared = HARVEST_SHARE * (not task.harvested) + bool(summary)
+        work = {"planned": HARVEST_SHARE + task.computed, "skipped": spared}
         note.update({name: share * task.work for name, share in work.items()})
     if days:
         unpack(jobs[days[0].task.site]).report("plan", **note)

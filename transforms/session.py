@@ -1,18 +1,21 @@
-"""The ordered half of a stream: it steps the ticks, writes them, and saves where it is."""
+"""The ordered half of a stream: it steps the ticks, publishes results, and saves where it is."""
 
+import contextlib
 import gc
+import itertools
+import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from ..connectors.kafka.group import Progress
 from ..connectors.kafka.publisher import Publisher
 from ..connectors.live.checkpoint import Checkpoint, save_checkpoint, shape_of
 from ..connectors.live.health_notes import HealthWriter, read_health
 from ..connectors.live.reader import Release
-from ..connectors.output.day_notes import forget_day
-from ..connectors.output.ledger import Ledger
+from ..connectors.output.day_leases import LingeringLease, day_lease
 from ..connectors.output.library import DayHarvest, LibraryStore
-from ..connectors.output.parquet_sink import LiveSink, StraySink
+from ..connectors.output.parquet_sink import StraySink
+from ..connectors.storage.leases import Busy
 from ..physics.loop.containment import observe_contained, step_contained
 from ..physics.loop.harvest import HARVEST_VERSION, HarvestState
 from ..physics.loop.step import Products, State, finish
@@ -20,14 +23,22 @@ from ..physics.loop.tick import FrameResult, Tick
 from ..physics.numerics.threads import use_one_thread
 from ..schemas import snapshot
 from ..schemas.clock import MICRO, Day
+from ..schemas.failures import Failure
 from ..schemas.inputs import Reject
 from ..schemas.messages import encode_result, result_tables
-from ..schemas.summary import Summary
+from ..schemas.summary import UNDONE, Summary
 from ..schemas.tables import reject_rows
+from .elements import TickKey, TickProducts
+from .failure_log import FailureLog
 from .live_job import LiveJob
+from .tick_writer import LiveDay, LiveTurn, write_tick
 
 _BROKER_PATIENCE = 20.0
 """Seconds that saving waits for the results to be in their topic."""
+_UNWELL_FOR = 900.0
+"""Seconds after a failure for which the site is unwell. The alert rule waits for 300."""
+_STREAMED = "stream"
+"""Stands for the input of a day that a stream has added to the library."""
 
 
 class _OpenDay:
@@ -39,9 +50,10 @@ class _OpenDay:
         self.shape = shape_of(model)
         saved = saved if saved and saved.shape == self.shape else None
         self.resumed = saved is not None
-        store, start = LibraryStore(job.out, model), self.day.start
-        self._library = store.open(store.before(self.day))
-        self.sink = LiveSink(job.out, model, self.day)
+        self._store = store = LibraryStore(job.out, model)
+        self._library, start = store.open(store.before(self.day)), self.day.start
+        self.lease = LingeringLease(day_lease(job.out, job.site, self.day))
+        self.tables, self.log = LiveDay(model, self.day, self.lease), FailureLog(job.site)
         if saved:
             self.state = State.from_bytes(saved.state)
             harvest = snapshot.loads(saved.harvest, HarvestState, HARVEST_VERSION)
@@ -49,24 +61,32 @@ class _OpenDay:
         else:
             self.state = State.fresh(model, self._library, start)
             self.harvest = DayHarvest(store, model, self.day, HarvestState.fresh(model, start))
-        forget_day(Ledger(job.out, job.site), self.day)
 
     def step(self, tick: Tick) -> Products:
         self.state, products = step_contained(self._model, self._library, self.state, tick)
         self.tick = tick.time
-        return products
+        if self._store.lost:  # It goes on without those files.
+            self._library = self._store.open(self._store.before(self.day))
+        return self._store.with_losses(products)
 
-    def settle(self) -> None:
-        """Write the day as if it ended here. Later ticks add to it."""
-        self.sink.add(finish(self._model, self.state, self.tick))
-        self.sink.flush()
-        self.harvest.publish("stream")
+    def element(self, products: Products, last: bool = False) -> TickProducts:
+        key = TickKey(self._model.site.site.id, products.time, LiveTurn(self.tables, last))
+        return key, products
+
+    def settle(self) -> Iterator[TickProducts]:
+        """Give and harvest the day as if it ended here. Later ticks add to it."""
+        yield self.element(finish(self._model, self.state, self.tick), last=True)
+        with self.lease.held():
+            earlier = self._store.index(self.day.date) if self.harvest.failure else None
+            if not earlier or earlier.fingerprint == _STREAMED:
+                self.harvest.publish(_STREAMED)
 
 
 class Session:
-    """Steps a stream's ticks in order, and writes their products.
+    """Steps a stream's ticks in order, from the checkpoint under OUT on.
 
-    Starts at the checkpoint under OUT. `releases` is the number of the next one.
+    `releases` is the number of the next one. `steps` and `steps_up_to` give the products, and go on
+    once a sink has taken them. `take` and `catch_up` write them as tables.
     """
 
     def __init__(self, job: LiveJob) -> None:
@@ -82,8 +102,11 @@ class Session:
         self._publisher = Publisher(job.broker, job.group)
         self._health = HealthWriter(job.out_location, job.site, job.run, "stepping")
         self._result = read_health(job.out, job.site, job.run).result
+        self._failure, self._failed_at = "", -math.inf
 
     def close(self) -> None:
+        if self._today:
+            self._today.lease.release()
         self._publisher.close()
 
     def note_health(self, now: bool = False) -> None:
@@ -91,65 +114,90 @@ class Session:
         self._publisher.check()
         ticks, rejects = self._counts
         facts = {"result": self._result, "tick": self._tick, "ticks": ticks, "rejects": rejects}
-        self._health.write(self._publisher.trouble, now, **facts)
+        failure = self._failure if time.monotonic() - self._failed_at < _UNWELL_FOR else ""
+        self._health.write(self._publisher.trouble, now, failure=failure, **facts)
+
+    @property
+    def rejects(self) -> int:
+        """How many inputs this job has rejected."""
+        return sum(self._summary.rejects.values())
 
     @property
     def _counts(self) -> tuple[int, int]:
-        return self._summary.counts.get("ticks", 0), sum(self._summary.rejects.values())
+        return self._summary.counts.get("ticks", 0), self.rejects
 
     def catch_up(self, number: int) -> None:
+        """Step and write the releases before this one again, from the log."""
+        for element in self.steps_up_to(number):
+            write_tick(element)
+
+    def take(self, release: Release, results: Sequence[FrameResult]) -> int:
+        """Step and write one release, and return the number of new rejects."""
+        before = self.rejects
+        for element in self.steps(release, results):
+            write_tick(element)
+        return self.rejects - before
+
+    def steps_up_to(self, number: int) -> Iterator[TickProducts]:
         """Go through the releases before this one again, from the log.
 
         A runner moves work to another process without sending again what the old one had.
         """
-        reader = self._job.reader(self._job.checkpoint())
-        try:
+        job = self._job
+        with contextlib.closing(job.reader(job.checkpoint())) as reader:
             while self.releases < number and not self.ended:
                 if release := reader.next(1):
                     frames = release.tick.frames if release.tick else []
-                    self.take(
-                        release, [observe_contained(self._job.model, frame) for frame in frames]
+                    yield from self.steps(
+                        release, [observe_contained(job.model, f) for f in frames]
                     )
-                elif not self._job.is_owner():
+                elif not job.is_owner():
                     self.ended = True
-        finally:
-            reader.close()
 
-    def take(self, release: Release, results: Sequence[FrameResult]) -> int:
-        """Step one release, and return the number of new rejects. A repeat changes nothing."""
-        before, again = sum(self._summary.rejects.values()), release.number < self.releases
+    def steps(self, release: Release, results: Sequence[FrameResult]) -> Iterator[TickProducts]:
+        """Step one release. A repeat changes nothing."""
+        again, failed_at = release.number < self.releases, self._failed_at
         if self.ended or (again and not release.last):
-            return 0
+            return
         self.releases, tick = max(self.releases, release.number + 1), release.tick
         if release.strays and not again:
             self._strays += release.strays
             self._summary.count_rejects(reject_rows(release.strays))
         if tick and (self._tick is None or tick.time > self._tick):
-            self._step(
-                Tick.of(tick.time, [*results, *tick.rejects, *tick.skipped], tick.readings), release
-            )
+            parts = [*results, *tick.rejects, *tick.skipped]
+            yield from self._step(Tick.of(tick.time, parts, tick.readings), release)
         else:
             self._publish(release, None)
         if release.position or release.last:
-            self._write(release, save=bool(release.position) and not again)
+            yield from self._save(release, bool(release.position) and not again)
         if not self.ended:
-            self.note_health(now=release.silent)
-        return sum(self._summary.rejects.values()) - before
+            self.note_health(now=release.silent or self._failed_at - failed_at > _UNWELL_FOR)
 
-    def _step(self, tick: Tick, release: Release) -> None:
+    def _step(self, tick: Tick, release: Release) -> Iterator[TickProducts]:
         if not self._today or tick.time not in self._today.day.span:
             if self._today:
-                self._today.settle()
-                self._today.sink.index()
+                yield from self._today.settle()
+                self._today.lease.release()
             self._today = _OpenDay(self._job, tick.time)
             self._summary.count("days")
             gc.collect()  # The last day's references hang in cycles.
         self._summary.counts.setdefault("days", 1)
-        products, self._tick = self._today.step(tick), tick.time
+        today = self._today
+        products, self._tick = today.step(tick), tick.time
         self._summary.count_tick(products.rows, len(products.maps), len(products.nowcasts))
         self._publish(release, products)  # First, as somebody may be waiting for it.
-        self._today.sink.add(products)
-        self._today.harvest.add(tick)
+        yield today.element(products)
+        before = today.harvest.failure
+        today.harvest.add(tick)
+        missed = [today.harvest.failure] if today.harvest.failure is not before else []
+        self._note(today, [*products.failures, *filter(None, missed)])
+
+    def _note(self, today: _OpenDay, failures: list[Failure]) -> None:
+        if failures:
+            today.log.add(failures)
+            self._failure, self._failed_at = str(failures[0]), time.monotonic()
+            self._summary.counts[f"{UNDONE}{self._job.site} {today.day}"] = 1
+            self._summary.examples[UNDONE] = self._failure
 
     def _publish(self, release: Release, products: Products | None) -> None:
         job, result = self._job, None
@@ -167,19 +215,35 @@ class Session:
         progress = Progress(job.run, self.releases, self._tick, *self._counts)
         self._publisher.put(result, release.offsets, progress)
 
-    def _write(self, release: Release, save: bool) -> None:
+    def _write_strays(self, wait: bool) -> None:
+        """Those of a day that another command is writing stay for later, unless it is to `wait`."""
+        job, today, longitude = self._job, self._today, self._job.model.site.site.longitude
+        strays, self._strays = sorted(self._strays), []
+        for day, group in itertools.groupby(
+            strays, lambda one: Day.of(one.time // MICRO, longitude)
+        ):
+            own = [*group]
+            if today and day != today.day:
+                today.lease.release()
+            lease = today.lease if today and day == today.day else day_lease(job.out, job.site, day)
+            try:
+                with lease.held(wait) as out:
+                    StraySink(out, job.model).write(own)
+            except Busy:
+                self._strays += own
+
+    def _save(self, release: Release, save: bool) -> Iterator[TickProducts]:
         job, today = self._job, self._today
         if not job.is_owner():
             self.ended = True
             return
         if today and release.silent:
-            today.settle()
+            yield from today.settle()
         elif today:
-            today.sink.flush()
-        StraySink(job.out, job.model).write(self._strays)
-        self._strays = []
-        # Results that the broker lacks must be made again after a crash, so save nothing.
-        if self._publisher.wait(_BROKER_PATIENCE) and save:
+            today.tables.flush()
+        self._write_strays(wait=release.last)
+        # What the broker or `rejects` lacks must be made again after a crash, so save nothing.
+        if self._publisher.wait(_BROKER_PATIENCE) and save and not self._strays:
             checkpoint = Checkpoint(
                 job.run,
                 self._summary,
@@ -194,5 +258,7 @@ class Session:
             save_checkpoint(job.out, job.site, checkpoint)
         if release.last:
             self.ended = True
+            if today:
+                today.lease.release()
             self.note_health(now=True)
             job.end(self._summary)

@@ -34,14 +34,23 @@ def why_stale(item: DayInput, job: Job, note: DayNote | None) -> str | None:
         return "a logger file cannot be read"
     if note is None:
         return NEW
+    if job.is_asked_again(item.day):
+        return "--again asks for it"
     if note.begun:
         return "an earlier replay did not finish"
     for name, value in job.sources(item).items():
         if note.sources.get(name) != value:
             return _REASONS[name]
+    if not note.sources["window"]:
+        return "files were deleted or changed"
     if note.sources["window"] not in (WHOLE_DAY, digest(window_of(item, job))):
         return "replayed before with another --start or --end"
     return "files were deleted" if note.lost(job.out, item.day, job.pruned) else None
+
+
+def is_current(item: DayInput, job: Job, note: DayNote, library: str) -> bool:
+    """Whether a day's note still holds, and was made with the library that has this digest."""
+    return not why_stale(item, job, note) and note.sources["library"] == library
 
 
 def unchanged_files(item: DayInput, job: Job, note: DayNote | None) -> dict[str, str]:

@@ -9,6 +9,7 @@ import apache_beam as beam
 
 from ..connectors.archive import Trail
 from ..connectors.loggers.files import Block, LoggerFile, LoggerReader
+from ..connectors.output.features import written_days
 from ..connectors.output.ledger import Ledger, digest
 from ..connectors.output.listings import Listing
 from ..schemas.clock import DAY, MICRO, Day, Span
@@ -95,28 +96,38 @@ def _survey(item: tuple[str, Source], jobs: Jobs) -> Iterator[Found]:
     yield from survey_source(item[1], unpack(jobs[item[0]]))
 
 
+def _written(packed: tuple[str, bytes]) -> Iterator[Found]:
+    """The days of the window that OUT holds, of which the archive may have nothing left."""
+    job = unpack(packed[1])
+    days = (
+        () if job.samples_only else written_days(job.out, job.site, job.model.site.site.longitude)
+    )
+    yield from (((job.site, day.start), "") for day in days if day.span.overlaps(job.window))
+
+
 def _to_day(group: tuple[Any, Iterable[Listing | Block | str]], jobs: Jobs) -> Iterator[DayInput]:
     (site, start), parts = group[0], list(group[1])
     if Day(start).reach.start < unpack(jobs[site]).window.end:
         listings = tuple(part for part in parts if isinstance(part, Listing))
         blocks = tuple(part for part in parts if isinstance(part, Block))
-        unread = min((part for part in parts if isinstance(part, str)), default="")
+        unread = max((part for part in parts if isinstance(part, str)), default="")
         yield DayInput(site, Day(start), listings, blocks, unread)
 
 
 class SurveyArchive(beam.PTransform):
-    """From packed Jobs to a DayInput for each day that their windows or libraries need.
+    """From the output of OpenSites to the input of each day that a window or its library needs.
 
     Each camera's folder for a day, and each logger file, may go to another worker.
+
+    Examples
+    --------
+    >>> from sunfield.pipelines.replay import OpenSites
+    >>> jobs = beam.Pipeline("FnApiRunner") | OpenSites("demo/archive/site.toml", "demo/out")
+    >>> days = jobs | SurveyArchive()
     """
 
     def expand(self, packed: beam.PCollection) -> beam.PCollection:
         jobs = beam.pvalue.AsDict(packed)
-        return (
-            packed
-            | beam.FlatMap(_list)
-            | beam.Reshuffle()
-            | beam.FlatMap(_survey, jobs)
-            | beam.GroupByKey()
-            | beam.FlatMap(_to_day, jobs)
-        )
+        surveyed = packed | beam.FlatMap(_list) | beam.Reshuffle() | beam.FlatMap(_survey, jobs)
+        found = (surveyed, packed | beam.FlatMap(_written)) | beam.Flatten()
+        return found | beam.GroupByKey() | beam.FlatMap(_to_day, jobs)

@@ -11,7 +11,7 @@ from datetime import tzinfo
 from ...physics.images import SUFFIXES, time_taken
 from ...schemas.clock import DAY, HOUR, MICRO, PLAUSIBLE, Day, Span, nearest_tick, time_zone
 from ...schemas.clock import to_microseconds as micro
-from ...schemas.errors import BadInput
+from ...schemas.errors import BadInput, Vanished
 from ...schemas.inputs import Cause, Frame, Reject
 from ...schemas.patterns import Fields, FilePattern, has_date, is_video, moment, named_time, reach
 from ...schemas.site import Instrument, Logger, Site
@@ -261,6 +261,7 @@ class Archive:
             yield LoggerFile(logger.id, entry.path, entry.stamp, named, entry.modified)
 
     def read(self, file: FrameFile) -> Frame | Reject:
+        """Raises Unavailable if the fault is not the file's own."""
         try:
             if file.fault:
                 raise BadInput(file.cause, file.fault)
@@ -273,4 +274,4 @@ class Archive:
         except BadInput as error:
             return Reject(file.time, file.path, error.cause, error.reason)
         except OSError as error:
-            return Reject(file.time, file.path, Cause.UNREADABLE, f"cannot be read: {error}")
+            raise Vanished(f"{self.store}/{file.path}: {error.strerror or 'it has gone'}") from None

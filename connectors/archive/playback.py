@@ -13,6 +13,8 @@ from ...physics.loop.tick import FrameResult, Tick
 from ...physics.model import SiteModel
 from ...schemas.arrays import IntArray
 from ...schemas.clock import Day, nearest_tick
+from ...schemas.errors import Vanished
+from ...schemas.failures import Failure
 from ...schemas.inputs import Frame, Readings, Reject
 from ..loggers.files import Block, LoggerReader
 from . import Archive, FrameFile
@@ -63,6 +65,14 @@ class Playback:
         logged = (time for _, ticks in readings for time in np.unique(ticks).tolist())
         return sorted({*self._frames, *rejects, *logged})
 
+    def frames(self) -> Iterator[FrameFile]:
+        """The day's frames, in time order."""
+        return (file for files in self._frames.values() for file in files)
+
+    def readings(self) -> Iterator[Readings]:
+        """Each logger's rows of the day."""
+        return (rows for rows, _ in self._logged[0])
+
     def ticks(self, until: float, threads: int) -> Iterator[Tick]:
         """The ticks up to and with `until`. So many `threads`, if any, decode a few ticks ahead."""
         times = [time for time in self.times if time <= until]
@@ -95,7 +105,10 @@ class Playback:
     def _observe(self, file: FrameFile) -> FrameResult:
         if not file.fault and (skip := reason_to_skip(self._model, file.camera, file.time)):
             return skip
-        frame = self._archive.read(file)
+        try:
+            frame = self._archive.read(file)
+        except Vanished as error:
+            return Failure.of(f'reading a frame of "{file.camera}"', error)
         return observe_contained(self._model, frame) if isinstance(frame, Frame) else frame
 
     def logged(self, first: int, last: int) -> tuple[list[Readings], list[Reject]]:

@@ -4,14 +4,17 @@ Every process reads them for itself, so they are never part of a job. No message
 that may be secret.
 """
 
+import logging
 import os
 import re
 import ssl
 import tempfile
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from ...schemas.errors import UsageError
+from ...schemas.text import printable
 from ..storage.store import Store
 from ..text import read_text
 from .oauth import token_provider
@@ -24,9 +27,37 @@ _ALIASES = {
     "sasl.mechanisms": "sasl.mechanism",
     "ssl.truststore.location": "ssl.ca.location",
     "ssl.keystore.location": "ssl.certificate.location",
+    "ssl.truststore.certificates": "ssl.ca.pem",
+    "ssl.keystore.certificate.chain": "ssl.certificate.pem",
+    "ssl.keystore.key": "ssl.key.pem",
+    "sasl.oauthbearer.client.credentials.client.id": "sasl.oauthbearer.client.id",
+    "sasl.oauthbearer.client.credentials.client.secret": "sasl.oauthbearer.client.secret",
 }
+"""Other keys for the same settings, with the one of librdkafka that is used here."""
+_IMPLIED = {
+    "ssl.truststore.type": "pem",
+    "ssl.keystore.type": "pem",
+    "sasl.oauthbearer.method": "oidc",
+}
+"""Settings that ask for what is done anyway."""
+_KEY = re.compile(r"[a-z][a-z0-9_]*(\.[a-z0-9_]+)+|acks|retries|debug")
+"""What may be named in a message. A line without such a key may be a part of a secret."""
+_JAAS = "sasl.jaas.config."
 _ESCAPES = {"t": "\t", "n": "\n", "r": "\r", "f": "\f"}
 _QUOTED = r"""\s*=\s*(?:"((?:[^"\\]|\\.)*)"|'((?:[^'\\]|\\.)*)'|([^\s;]+))"""
+_log = logging.getLogger("sunfield.kafka")
+
+
+class _Given:
+    """Settings by their keys, which remembers those that nothing has asked for."""
+
+    def __init__(self, values: dict[str, str]) -> None:
+        self.values = values
+        self.unused = {k for k, value in values.items() if _IMPLIED.get(k) != value.lower()}
+
+    def get(self, key: str, default: str = "") -> str:
+        self.unused.discard(key)
+        return self.values.get(key, default)
 
 
 def read_settings(path: str | None) -> dict[str, Any]:
@@ -61,10 +92,28 @@ def _read_settings(path: str | None, private: Path) -> dict[str, Any]:
             key = name.removeprefix(PREFIX).lower().replace("_", ".")
             given[_ALIASES.get(key, key)] = value
     given |= {key: str(_local(given[key], private / key)) for key in given.keys() & _FILES}
+    options = _jaas(given.pop("sasl.jaas.config", ""))
+    settings, where = _Given(given | options), path or f"{PREFIX}*"
     try:
-        return _arguments(given)
+        arguments = _arguments(settings, private)
     except UsageError as error:
-        raise UsageError(f"{path or PREFIX + '*'}: {error}") from None
+        raise UsageError(f"{where}: {error}") from None
+    if unused := {
+        k if _KEY.fullmatch(k.lower()) else "a line with no key" for k in settings.unused
+    }:
+        _say_once(f"{where}: sunfield ignores {', '.join(sorted(unused))}")
+    return arguments
+
+
+@cache
+def _say_once(text: str) -> None:
+    _log.warning("%s", printable(text))
+
+
+def _jaas(config: str) -> dict[str, str]:
+    """The options within Java's sasl.jaas.config, each as `sasl.jaas.config.<name>`."""
+    options = re.findall(rf"\b(\w+){_QUOTED}", config)
+    return {f"{_JAAS}{name}": _unescape("".join(value)) for name, *value in options}
 
 
 def _parse(text: str) -> dict[str, str]:
@@ -91,26 +140,34 @@ def _unescape(text: str) -> str:
     return re.sub(r"\\(?:u([0-9a-fA-F]{4})|(.))", plain, text)
 
 
-def _one_of(given: dict[str, str], key: str, known: tuple[str, ...]) -> str:
+def _one_of(given: _Given, key: str, known: tuple[str, ...]) -> str:
     if (value := given.get(key, known[0]).upper()) not in known:
         raise UsageError(f"{key} must be one of {', '.join(known)}")
     return value
 
 
-def _login(given: dict[str, str], key: str, name: str, needed: bool = True) -> str:
+def _login(given: _Given, key: str, name: str, needed: bool = True) -> str:
     """The value of librdkafka's `key`, or else of the `name` within Java's sasl.jaas.config."""
-    inside = re.search(rf"\b{name}{_QUOTED}", given.get("sasl.jaas.config", ""))
-    value = given.get(key) or (_unescape("".join(inside.groups(""))) if inside else "")
-    if needed and not value:
+    inside = given.get(f"{_JAAS}{name}")
+    if not (value := given.get(key) or inside) and needed:
         raise UsageError(f"{key} is missing, and sasl.jaas.config has no {name}")
     return value
 
 
-def _arguments(given: dict[str, str]) -> dict[str, Any]:
+def _extensions(given: _Given) -> str:
+    """OAUTHBEARER's extensions, as `key=value` with commas between them."""
+    mark = f"{_JAAS}extension_"
+    inside = [f"{k.removeprefix(mark)}={given.get(k)}" for k in given.values if k.startswith(mark)]
+    return ",".join([*inside, given.get("sasl.oauthbearer.extensions")])
+
+
+def _arguments(given: _Given, private: Path) -> dict[str, Any]:
     protocol = _one_of(given, "security.protocol", _PROTOCOLS)
     arguments: dict[str, Any] = {"security_protocol": protocol}
     for part, use in (("sasl", "SASL_SSL"), ("ssl", "SSL or SASL_SSL")):
-        if "security.protocol" not in given and any(key.startswith(f"{part}.") for key in given):
+        if "security.protocol" not in given.values and any(
+            key.startswith(f"{part}.") for key in given.values
+        ):
             raise UsageError(f"{part} settings need security.protocol, such as {use}")
     if "SASL" in protocol:
         arguments["sasl_mechanism"] = _one_of(given, "sasl.mechanism", _MECHANISMS)
@@ -120,33 +177,47 @@ def _arguments(given: dict[str, str]) -> dict[str, Any]:
                 _login(given, "sasl.oauthbearer.client.id", "clientId"),
                 _login(given, "sasl.oauthbearer.client.secret", "clientSecret"),
                 _login(given, "sasl.oauthbearer.scope", "scope", needed=False),
-                given.get("sasl.oauthbearer.extensions", ""),
+                _extensions(given),
             )
         else:
             for name in ("username", "password"):
                 arguments[f"sasl_plain_{name}"] = _login(given, f"sasl.{name}", name)
     if "SSL" in protocol:
-        arguments["ssl_context"] = context = _tls(given)
+        arguments["ssl_context"] = context = _tls(given, private)
         arguments["ssl_check_hostname"] = context.check_hostname
     return arguments
 
 
-def _tls(given: dict[str, str]) -> ssl.SSLContext:
-    key = "ssl.ca.location"
+def _pem_file(given: _Given, part: str, private: Path) -> tuple[str | None, str]:
+    """The file of `ssl.<part>.location` or one with `ssl.<part>.pem`, and a name for messages."""
+    if not (text := given.get(key := f"ssl.{part}.pem")):
+        return (path := given.get(f"ssl.{part}.location")) or None, path
+    # Java's lines that go on are joined, with or without spaces, and OpenSSL needs them apart.
+    blocks = re.findall(r"(-----BEGIN [^-]+-----)(.*?)(-----END [^-]+-----)", text, re.DOTALL)
+    lines = (
+        line
+        for begin, body, end in blocks
+        for line in (begin, *([body.strip()] if ":" in body else body.split()), end)
+    )
+    (private / key).write_text("".join(f"{line}\n" for line in lines))
+    return str(private / key), key
+
+
+def _tls(given: _Given, private: Path) -> ssl.SSLContext:
     try:
-        context = ssl.create_default_context(
-            cafile=given.get(key), cadata=given.get("ssl.truststore.certificates")
-        )
-        if (key := "ssl.certificate.location") in given:
-            password = given.get("ssl.key.password", "")
-            context.load_cert_chain(given[key], given.get("ssl.key.location"), password)
+        file, name = _pem_file(given, "ca", private)
+        context = ssl.create_default_context(cafile=file)
+        file, name = _pem_file(given, "certificate", private)
+        if file:
+            key = _pem_file(given, "key", private)[0]
+            context.load_cert_chain(file, key, given.get("ssl.key.password"))
     except ssl.SSLError:
         raise UsageError(
-            f"cannot load {given.get(key, key)}. It must be PEM, not JKS or PKCS12, "
+            f"cannot load {name}. It must be PEM, not JKS or PKCS12, "
             "and an encrypted key needs ssl.key.password."
         ) from None
     except OSError as error:
-        raise UsageError(f"cannot read {given[key]} or its key: {error.strerror}") from None
+        raise UsageError(f"cannot read {name} or its key: {error.strerror}") from None
     checked = given.get("ssl.endpoint.identification.algorithm", "https")
     context.check_hostname = checked.lower() not in ("", "none")
     return context

@@ -1,12 +1,11 @@
 """Where a stream goes on: one file under OUT, whichever runner and release wrote it."""
 
 import hashlib
-import zipfile
 from dataclasses import dataclass, field
 
 from ...physics.model import SiteModel
 from ...schemas import snapshot
-from ...schemas.errors import SunfieldError
+from ...schemas.errors import Damaged, SunfieldError
 from ...schemas.library import ReferenceInfo
 from ...schemas.summary import Summary
 from ...schemas.tables import site_folder
@@ -58,7 +57,7 @@ def load_checkpoint(out: Store, site: str) -> Checkpoint:
         return Checkpoint()
     try:
         return snapshot.loads(data, Checkpoint, CHECKPOINT_VERSION)
-    except (zipfile.BadZipFile, ValueError, KeyError, EOFError):
+    except Damaged:
         raise SunfieldError(
             f"{out}/{_path(site)} is damaged. Delete it to read the topics again from their start."
         ) from None

@@ -47,7 +47,8 @@ class SiteHealth:
 
     `heard` is its last note, and `result` its last result, which was that of `tick`. `inputs` tells
     when each camera and logger last sent anything, or else when the job began. `stall` says why it
-    does not go on, if that is known, and it is `fatal` if waiting will not help.
+    does not go on, if that is known, and it is `fatal` if waiting will not help. `failure` is a
+    recent one that it has gone on after, so that some results are lacking.
     """
 
     site: str
@@ -63,6 +64,12 @@ class SiteHealth:
     tick: int | None = None
     ticks: int = 0
     rejects: int = 0
+    failure: str = ""
+
+    @property
+    def is_running(self) -> bool:
+        """Whether its job is heard of, be it stalled or not."""
+        return not self.ended and time.time() - self.heard <= SILENT_AFTER
 
     @property
     def problem(self) -> str:
@@ -75,7 +82,7 @@ class SiteHealth:
             return f"its job has not been heard for {silence:,.0f} s" + f": {self.stall}" * bool(
                 self.stall
             )
-        return self.stall
+        return self.stall or self.failure
 
 
 def streamed_sites(out: Store) -> list[str]:

@@ -3,7 +3,7 @@
 A store cannot change two files in one step. So the compacted file's footer tells from which small
 file each row came, and one rule holds at every moment: a small file that is there counts, and the
 compacted file's rows from it do not. Merging and splitting write first and delete afterwards, so
-they can be killed anywhere.
+they can be killed anywhere. Whoever does either holds the day's lease.
 """
 
 from __future__ import annotations
@@ -151,6 +151,8 @@ def merge(
         return False
     if origins_of(out, target).lengths.sum() == count:
         for entry in files:
+            if not out.exists(target):  # A writer without the day's lease has split it up.
+                return False
             if out.entry(entry.path) == entry:
                 out.delete(entry.path)
     return True

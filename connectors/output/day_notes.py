@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Any
 
 from ...schemas.clock import Day
 from ..storage.store import Store
-from .file_names import compacted_path, date_of
+from .file_names import compacted_path
 from .ledger import Ledger
+from .retention import is_pruned
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,7 @@ class DayNote:
     """`sources` holds a digest of each thing that the day depends on, by its name.
 
     `files` are the paths that it wrote, and `checksums` those of their bytes in the same order.
+    After those come the paths that it would have written if their dates had not been pruned.
     While a replay works on the day, and after one was stopped there, the note is just `begun`.
     """
 
@@ -34,14 +36,17 @@ class DayNote:
     def save(self, ledger: Ledger, day: Day) -> None:
         ledger.put(f"days/{day}", **vars(self))
 
+    def outdated(self) -> DayNote:
+        """The note for a day whose files are no longer those that it lists."""
+        return replace(self, sources=self.sources | {"window": ""}, checksums=[])
+
     def lost(self, out: Store, day: Day, pruned: dict[str, date]) -> set[str]:
         """Those of its files that are neither there, nor compacted, nor pruned."""
         by_folder, lost = dict[str, list[str]](), set[str]()
         for path in self.files:
             by_folder.setdefault(path.rpartition("/")[0], []).append(path)
         for folder, paths in by_folder.items():
-            first = pruned.get(folder.partition("/")[0])
-            if not first or (date_of(folder) or first) >= first:
+            if not is_pruned(pruned, folder.partition("/")[0], folder):
                 there = {f"{folder}/{name}" for name in out.names(folder)}
                 if not there.issuperset(paths) and compacted_path(folder, day) not in there:
                     lost.update(set(paths) - there)

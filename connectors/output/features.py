@@ -7,10 +7,11 @@ import shapely
 
 from ...physics.geometry.grid import shape_in_degrees, to_shape
 from ...physics.model import SiteModel
-from ...schemas.clock import Day
+from ...schemas.clock import DAY, Day
 from ...schemas.errors import SunfieldError
 from ...schemas.tables import site_folder
 from ..storage.store import Store
+from .file_names import date_of
 
 FEATURES_VERSION = 1
 Feature = dict[str, Any]
@@ -18,6 +19,13 @@ Feature = dict[str, Any]
 
 def _path(site: str, date: object) -> str:
     return f"{site_folder('places', site)}/date={date}/places.geojson"
+
+
+def written_days(out: Store, site: str, longitude: float) -> list[Day]:
+    """The days of which a replay or a stream has written anything."""
+    dates = (date_of(entry.path) for entry in out.list(site_folder("places", site)))
+    first = Day.of(0, longitude)
+    return [Day(first.start + (when - first.date).days * DAY) for when in dates if when]
 
 
 def write_features(out: Store, model: SiteModel, day: Day) -> str:

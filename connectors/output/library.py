@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
+from typing import TypeVar
 
 from ...physics.loop.containment import is_contained
 from ...physics.loop.harvest import (
@@ -14,7 +15,7 @@ from ...physics.loop.harvest import (
     harvest,
     learns_errors,
 )
-from ...physics.loop.step import Library
+from ...physics.loop.step import Library, Products
 from ...physics.loop.tick import Tick
 from ...physics.methods import METHODS
 from ...physics.model import SiteModel
@@ -27,7 +28,9 @@ from ...physics.shadow.references import ReferenceLibrary
 from ...physics.sky.cloud_detection import pool_libraries
 from ...physics.sky.sensitivity import pool_samples
 from ...schemas import snapshot
-from ...schemas.clock import Day, to_datetime
+from ...schemas.clock import Day
+from ...schemas.errors import Damaged
+from ...schemas.failures import Failure
 from ...schemas.library import (
     LIBRARY_DAYS,
     LIBRARY_VERSION,
@@ -37,20 +40,25 @@ from ...schemas.library import (
     Transmittances,
 )
 from ...schemas.tables import site_folder
+from ...schemas.text import printable
 from ..storage.store import Store
 
+Stored = TypeVar("Stored")
 _INDEX = "index.npz"
-_log = logging.getLogger("sunfield.methods")
+_log = logging.getLogger("sunfield.library")
 
 
 class LibraryStore:
     """Reads and writes one site's library under OUT.
 
-    The two methods read brightness differently, so each has a library of its own.
+    The two methods read brightness differently, so each has a library of its own. A file that is
+    found damaged is set aside, so that a replay makes it again. `lost` tells of each such file, and
+    of each reference that has gone since its day's index was read.
     """
 
     def __init__(self, out: Store, model: SiteModel) -> None:
         self._out, self._model = out, model
+        self.lost: list[Failure] = []
         self.root = f"{site_folder('library', model.site.site.id)}/method={model.method}"
 
     def folder(self, day: date) -> str:
@@ -61,8 +69,36 @@ class LibraryStore:
         return f"{self.folder(day.date)}/{label.time}-{label.kind}.npz"
 
     def index(self, day: date) -> DayIndex | None:
-        data = self._out.read_if_there(f"{self.folder(day)}/{_INDEX}")
-        return snapshot.loads(data, DayIndex, LIBRARY_VERSION) if data else None
+        path = f"{self.folder(day)}/{_INDEX}"
+        return self._decode(path, self._out.read_if_there(path), DayIndex)
+
+    def sound_reference(self, label: ReferenceInfo) -> bytes | None:
+        """A reference's file, or None if it is missing or damaged."""
+        data = self._out.read_if_there(path := self.path(label))
+        return data if self._decode(path, data, ReferenceImage) else None
+
+    def _decode(self, path: str, data: bytes | None, kind: type[Stored]) -> Stored | None:
+        try:
+            return None if data is None else snapshot.loads(data, kind, LIBRARY_VERSION)
+        except Damaged as error:
+            _log.warning("%s is damaged, and is set aside.", printable(f"{self._out}/{path}"))
+            self.lost.append(Failure.of(f"reading {path}", error))
+            self._out.write(f"{path}.damaged", data or b"")
+            self._out.delete(path)
+            return None
+
+    def _reference(self, label: ReferenceInfo) -> ReferenceImage:
+        path = self.path(label)
+        if image := self._decode(path, self._out.read_if_there(path), ReferenceImage):
+            return image
+        error = Damaged(f"{self._out}/{path} is damaged or gone. A replay makes it again.")
+        self.lost.append(Failure.of("reading the library", error))
+        raise error
+
+    def with_losses(self, products: Products) -> Products:
+        """The products, with a failure for each file that has been lost since the last call."""
+        lost, self.lost = self.lost, []
+        return replace(products, failures=(*lost, *products.failures)) if lost else products
 
     def holds(self, day: Day, fingerprint: str) -> bool:
         """Whether the day is there, whole, and was made from input with this `fingerprint`."""
@@ -86,7 +122,7 @@ class LibraryStore:
         self._out.write(f"{folder}/{_INDEX}", snapshot.dumps(index, LIBRARY_VERSION))
         wanted = {f"{folder}/{_INDEX}", *map(self.path, index.references)}
         for entry in self._out.list(folder):
-            if entry.path not in wanted and entry.name.endswith(".npz"):
+            if entry.path not in wanted and entry.name.endswith((".npz", ".damaged")):
                 self._out.delete(entry.path)
 
     def before(self, day: Day) -> list[DayIndex]:
@@ -97,13 +133,11 @@ class LibraryStore:
         return [self._whole(date, index) for date in dates if (index := self.index(date))]
 
     def open(self, indexes: list[DayIndex]) -> Library:
-        def load(label: ReferenceInfo) -> ReferenceImage:
-            return snapshot.loads(self._out.read(self.path(label)), ReferenceImage, LIBRARY_VERSION)
-
         model = self._model
         labels = [label for index in indexes for label in index.references]
+        single = METHODS[model.method].single_reference
         references = ReferenceLibrary(
-            model.mosaic, model.site.site, labels, load, METHODS[model.method].single_reference
+            model.mosaic, model.site.site, labels, self._reference, single
         )
         known = [Turbidity(i.turbidity, i.turbidity_time) for i in indexes if i.turbidity]
         keys = {key for index in indexes for key in index.sky}
@@ -127,13 +161,17 @@ class LibraryStore:
 
 @dataclass
 class DayHarvest:
-    """A day on its way into the library. `labels` are those of its closed slots."""
+    """A day on its way into the library. `labels` are those of its closed slots.
+
+    `failure` is the latest that made it miss a tick or a frame.
+    """
 
     library: LibraryStore
     model: SiteModel
     day: Day
     state: HarvestState
     labels: tuple[ReferenceInfo, ...] = ()
+    failure: Failure | None = None
 
     @property
     def can_yield(self) -> bool:
@@ -143,14 +181,13 @@ class DayHarvest:
 
     def add(self, tick: Tick) -> None:
         if self.can_yield:
+            self.failure = next(iter(tick.failures), self.failure)
             try:
                 self.state, found = harvest(self.model, self.state, tick)
             except Exception as error:
                 if not is_contained(error):
                     raise
-                _log.warning(
-                    "the library learns nothing from %s: %r", to_datetime(tick.time), error
-                )
+                self.failure = Failure.of("the harvest", error)
                 return
             self.labels += self._store(found)
 

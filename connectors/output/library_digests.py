@@ -47,7 +47,7 @@ class LibraryDigests:
         learnt = snapshot.dumps(replace(index, fingerprint=""), LIBRARY_VERSION)
         content, whole = hashlib.sha256(learnt), True
         for label in index.references:
-            image = self._out.read_if_there(self._library.path(label))
+            image = self._library.sound_reference(label)
             content.update(image or b"deleted")
             whole &= image is not None
         empty = learnt == snapshot.dumps(DayIndex(), LIBRARY_VERSION)

@@ -1,6 +1,6 @@
 """Keeps two replays with different settings for one site from writing into one OUT at once.
 
-The later one takes over, as a stream does. A lock would outlast a replay that was killed.
+The later one takes over, as a stream does. The days' leases alone would let each write some days.
 """
 
 from ...schemas.errors import SunfieldError
@@ -13,7 +13,7 @@ class TakenOver(SunfieldError):
 
 
 def claim(out: Store, site: str, fingerprint: str) -> None:
-    """Make every running replay of this site stop, unless its model has the same `fingerprint`."""
+    """Make every running replay of this site stop, unless it has the same `fingerprint`."""
     Ledger(out, site).put("owner", fingerprint=fingerprint)
 
 
@@ -21,8 +21,9 @@ def check_claim(out: Store, site: str, fingerprint: str) -> None:
     """Raise TakenOver if the site has since been claimed with another fingerprint."""
     if Ledger(out, site).get("owner").get("fingerprint", fingerprint) != fingerprint:
         raise TakenOver(
-            f'a replay with another site file or method has taken over the site "{site}" in {out}, '
-            "so this one has stopped. Give each its own --out or id, or run them in turn."
+            f'a replay with another site file, method or archive has taken over the site "{site}" '
+            f"in {out}, so this one has stopped. Give each its own --out or id, "
+            "or run them in turn."
         )
 
 

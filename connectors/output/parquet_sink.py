@@ -1,14 +1,10 @@
 """Writes products as Parquet, one file for each table and span of ticks."""
 
-import hashlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from datetime import date
-from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from ...physics.geometry.grid import Grid
 from ...physics.loop.step import Products
@@ -16,31 +12,19 @@ from ...physics.model import SiteModel
 from ...physics.nowcast.coarsening import coarsen, grid_at, round_to
 from ...physics.numerics.caching import site_cache
 from ...physics.results import Bands
-from ...schemas.arrays import BoolArray
 from ...schemas.clock import DAY, HOUR, MICRO, Day, Span, to_datetime
 from ...schemas.inputs import Reject
 from ...schemas.site import Site
 from ...schemas.tables import TABLES, TILED, reject_rows, table_schema
 from ..storage.store import Store
-from .compaction import list_folder, origins_of, split
+from .day_files import DayFiles, date_folders
+from .day_files import in_window as in_window
 from .features import write_features
-from .file_names import (
-    STRAY,
-    compacted_path,
-    date_folder,
-    file_name,
-    is_compacted,
-    is_stray,
-    start_of,
-)
+from .file_names import STRAY, date_folder, file_name
 from .page_writer import encode_tiles
-from .parquet_files import encode, regroup
-from .retention import pruned_before
+from .parquet_files import encode
 from .tile_index import TileIndex
 from .tiling import Tiles, as_table, cut_tiles, map_tiles
-
-_KEYS = {"samples": ("sensor",), "rejects": ("origin", "cause")}
-"""What tells apart rows with one `time` that may be written at different moments."""
 
 
 @site_cache(2 * len(TABLES))
@@ -55,25 +39,14 @@ def file_span(site: Site, tick: int) -> Span:
     return Span(max(start, day.start), min(start + flush, day.end))
 
 
-def in_window(table: str, rows: pa.Table | pa.RecordBatch, window: Span) -> BoolArray:
-    """Which of a table's rows lie in the window.
-
-    A row of `metrics` does if any of its hour does.
-    """
-    seconds = rows["time"].cast(pa.int64()).to_numpy() / MICRO
-    begun = seconds + HOUR > window.start if table == "metrics" else seconds >= window.start
-    return begun & (seconds < window.end)
-
-
 class DaySink:
-    """The files of one site and day.
+    """Writes a site's day, in place of what an earlier run left. The caller holds the day's lease.
 
     A file is named after the first second of its span, so writing it again replaces it. Only rows
-    whose `time` lies in `window` are replaced: the other rows that are on disk stay. A compacted
-    file is split up before any of its rows change, and dates that were pruned are not written.
+    whose `time` lies in `window` are replaced: the other rows that are on disk stay.
 
     `checksums` are those of the files in `written`. A file whose checksum is the one that it had
-    `earlier` is left as it is.
+    `earlier` is left as it is. The files in `withheld` were not written, as their dates are pruned.
     """
 
     _mark = ""
@@ -86,28 +59,22 @@ class DaySink:
         window: Span,
         earlier: Mapping[str, str] | None = None,
     ) -> None:
-        self._out, self._model, self._day, self._window = out, model, day, window
-        self._site, self._earlier = model.site.site.id, earlier or {}
+        self._model, self._day, self._window = model, day, window
+        self._site, self._files = model.site.site.id, DayFiles(out, model.site, earlier or {})
         self._span: float | None = None
         self._rows: dict[str, list[pa.RecordBatch]] = defaultdict(list)
         self._maps: dict[str, dict[int, Bands]] = defaultdict(dict)
-        self._uncompacted: set[tuple[str, Day]] = set()
+        self._sparing = False
         self.written: list[str] = []
-        self.checksums: dict[str, str] = {}
+        self.withheld: list[str] = []
+        self.checksums = self._files.checksums
         self.places: list[str] = []
-
-    @cached_property
-    def _pruned(self) -> dict[str, date]:
-        return pruned_before(self._out, self._site)
 
     def add(self, products: Products) -> None:
         """Products come in time order. A span's files are written when the next one begins."""
-        span = file_span(self._model.site, products.time).start
-        if span != self._span:
-            self.flush()
-        self._span = span
+        self._enter(products.time)
         if not self.places and products.rows.keys() - {"metrics"}:
-            self.places = [write_features(self._out, self._model, self._day)]
+            self.places = [write_features(self._files.out, self._model, self._day)]
         for source, bands in products.maps.items():
             if products.time in self._window:
                 self._maps[source][products.time] = bands
@@ -118,6 +85,26 @@ class DaySink:
                 self._rows[table] += batches
             elif batches:  # A whole hour at once, which has a file of its own.
                 self._write_rows(table, batches[0]["time"][0].value // MICRO, batches)
+
+    def would_write(self, products: Products) -> bool:
+        """Whether `add` would change any file, or only keep these products for later."""
+        at_once = products.nowcasts or products.rows.get("metrics") or not self.places
+        return bool(at_once) or file_span(self._model.site, products.time).start != self._span
+
+    def _enter(self, tick: int) -> None:
+        span = file_span(self._model.site, tick).start
+        if span != self._span:
+            self.flush()
+        self._span = span
+
+    def spare(self, tick: int) -> None:
+        """From this tick's span on, keep every row that is stored, and only add what is lacking."""
+        if not self._sparing:
+            self._enter(tick)
+            for path in self.written:  # Files of another `flush` may hold their rows too.
+                table = path.partition("/")[0]
+                self._files.drop_twins(table, path, self._schema(table))
+            self._sparing = True
 
     def flush(self) -> None:
         if self._span is None:
@@ -142,44 +129,28 @@ class DaySink:
     def close(self) -> None:
         """Write what is pending, take away the rows that an earlier run left, and index the day."""
         self.flush()
+        if not self._sparing:
+            self._clear()
+        self.index()
+
+    def _clear(self) -> None:
+        """Take away the window's rows from the files that this sink has not written."""
         fresh = set(self.written)
         for table in TABLES:
-            for folder in self._folders(table):
-                for path in self._files_of_day(folder):
-                    if path not in fresh:
-                        self._replace(table, path, [])
-        self.index()
+            for path, start in self._files.of_day(table, self._day):
+                # A tick's readings may be stamped up to two hours before it, or one after.
+                near = Span(start - 2 * HOUR, start + 2 * HOUR).overlaps(self._window)
+                if near and path not in fresh:
+                    self._files.replace(table, path, self._schema(table), [], self._window)
 
     def index(self) -> None:
         """Bring the index of the day's maps and nowcasts up to date."""
         for table in TILED:
-            for folder in self._folders(table, self._day.span):
-                TileIndex(self._out, table, self._site).update(folder)
+            for folder in date_folders(table, self._site, self._day.span):
+                TileIndex(self._files.out, table, self._site).update(folder)
 
     def _schema(self, table: str) -> pa.Schema:
         return _schema(table, self._model)
-
-    def _folders(self, table: str, span: Span | None = None) -> Iterator[str]:
-        """The date folders that a span touches. By default, all that may hold the day's rows."""
-        span = span or self._day.reach
-        for number in range(int(span.start) // DAY, (int(span.end) - 1) // DAY + 1):
-            yield date_folder(table, self._site, to_datetime(number * DAY).date())
-
-    def _files_of_day(self, folder: str) -> Iterator[str]:
-        """The small files that may hold the day's rows in the window, compacted or not."""
-        names = set()
-        for entry in list_folder(self._out, folder):
-            if not is_compacted(entry.name):
-                names.add(entry.name)
-            elif Day(start_of(entry.name) or 0).span.overlaps(self._day.span):
-                names.update(origins_of(self._out, entry.path).names)
-        for name in sorted(names):
-            if (start := start_of(name)) is None or is_stray(name):
-                continue
-            # A tick's readings may be stamped up to two hours before it, or one after.
-            near = Span(start - 2 * HOUR, start + 2 * HOUR).overlaps(self._window)
-            if near and start in self._day.span:
-                yield f"{folder}/{name}"
 
     def _write_nowcasts(self, time: int, nowcasts: dict[str, list[Bands]]) -> None:
         """At once, in a file of their own: they are large, and soon out of date."""
@@ -192,10 +163,11 @@ class DaySink:
             else:
                 made[key] = list(self._nowcast_tiles(time, source, maps))
                 tiles += made[key]
-        if tiles and (path := self._path("nowcasts", time // DAY, time)):
+        path = self._path("nowcasts", time // DAY, time) if tiles else None
+        if path and not (self._sparing and self._files.has("nowcasts", path)):
             schema = self._schema("nowcasts")
             encoded = encode_tiles(schema, tiles)
-            self._write(
+            self._files.write(
                 "nowcasts", path, encoded or encode(schema, [as_table(schema, t) for t in tiles])
             )
             self.written.append(path)
@@ -235,85 +207,49 @@ class DaySink:
                 by_date[one].append(part.filter(times // day == one))
         for number, groups in by_date.items():
             if path := self._path(table, number, span):
-                self._replace(table, path, groups)
+                self._put(table, path, groups)
                 self.written.append(path)
 
     def _path(self, table: str, number: int, span: float) -> str | None:
         """A span's file on the UTC date with this `number`, or None if that has been pruned."""
-        if (when := to_datetime(number * DAY).date()) < self._pruned.get(table, date.min):
+        folder = date_folder(table, self._site, to_datetime(number * DAY).date())
+        path = f"{folder}/{file_name(span, self._mark)}"
+        if self._files.is_pruned(table, path):
+            self.withheld.append(path)
             return None
-        return f"{date_folder(table, self._site, when)}/{file_name(span, self._mark)}"
+        return path
 
-    @property
-    def _keeps_rows(self) -> bool:
-        return self._window != Span()
-
-    def _replaced(self, table: str, old: pa.Table, new: list[pa.Table]) -> np.ndarray:
-        """Which rows of a file make way when `new` is written to it."""
-        return in_window(table, old, self._window)
-
-    def _replace(self, table: str, path: str, groups: list[pa.Table]) -> None:
+    def _put(self, table: str, path: str, groups: list[pa.Table]) -> None:
         """Each of `groups` becomes a row group."""
-        schema = self._schema(table)
-        if self._keeps_rows and (data := self._stored(table, path)):
-            with pq.ParquetFile(pa.BufferReader(data)) as old:
-                if not groups and not in_window(table, old.read(["time"]), self._window).any():
-                    return
-                parts = map(old.read_row_group, range(old.num_row_groups))
-                kept = [part.filter(~self._replaced(table, part, groups)) for part in parts]
-                # Rows that stay may be from before a plane was added or removed.
-                schema = pa.unify_schemas([schema, old.schema_arrow])
-            groups = regroup(table, [*kept, *groups])
-        if not groups:
-            self._uncompact(table, path)
-            self._out.delete(path)
-            return
-        self._write(table, path, encode(schema, groups))
-
-    def _write(self, table: str, path: str, encoded: bytes | memoryview) -> None:
-        self.checksums[path] = hashlib.sha256(encoded).hexdigest()[:16]
-        if self.checksums[path] != self._earlier.get(path):
-            self._uncompact(table, path)
-            self._out.write(path, encoded)
-
-    def _stored(self, table: str, path: str) -> bytes | None:
-        """A small file as it is now. If it is missing, it may just have been compacted."""
-        self._uncompact(table, path)
-        if (data := self._out.read_if_there(path)) is None:
-            folder, day = self._folder_and_day(path)
-            if self._out.exists(compacted := compacted_path(folder, day)):
-                split(self._out, table, compacted)
-                data = self._out.read_if_there(path)
-        return data
-
-    def _folder_and_day(self, path: str) -> tuple[str, Day]:
-        folder, _, name = path.rpartition("/")
-        return folder, Day.of(start_of(name) or 0, self._model.site.site.longitude)
-
-    def _uncompact(self, table: str, path: str) -> None:
-        """Split up what has been compacted of this small file's folder and day. It looks once."""
-        folder, day = key = self._folder_and_day(path)
-        for entry in () if key in self._uncompacted else self._out.list(folder):
-            if is_compacted(entry.name) and Day(start_of(entry.name) or 0).span.overlaps(day.span):
-                split(self._out, table, entry.path)
-        self._uncompacted.add(key)
+        if self._sparing:
+            self._files.add_lacking(table, path, self._schema(table), groups)
+        else:
+            self._files.replace(table, path, self._schema(table), groups, self._window)
 
 
 class LiveSink(DaySink):
     """Adds to the files that are there. A row that comes again takes the place of its twin."""
 
-    _keeps_rows = True
-
     def __init__(self, out: Store, model: SiteModel, day: Day, window: Span | None = None) -> None:
         super().__init__(out, model, day, window or Span())
 
-    def _replaced(self, table: str, old: pa.Table, new: list[pa.Table]) -> np.ndarray:
-        def keys(part: pa.Table) -> Iterator[tuple[object, ...]]:
-            others = (part[name].to_pylist() for name in _KEYS.get(table, ()))
-            return zip(part["time"].cast(pa.int64()).to_pylist(), *others, strict=True)
+    def look_again(self, out: Store) -> None:
+        """Go on in `out` after a time without the lease, in which others may have written."""
+        self._files.look_again(out)
 
-        fresh = {key for part in new for key in keys(part)}
-        return np.array([key in fresh for key in keys(old)], bool)
+    def add(self, products: Products) -> None:
+        """Products with failures take no row's place, and nor do the others of their span."""
+        self._enter(products.time)
+        self._sparing |= bool(products.failures)
+        super().add(products)
+
+    def flush(self) -> None:
+        super().flush()
+        self._sparing = False
+
+    def _put(self, table: str, path: str, groups: list[pa.Table]) -> None:
+        add = self._files.add_lacking if self._sparing else self._files.add
+        add(table, path, self._schema(table), groups)
 
 
 class StraySink(LiveSink):

@@ -4,6 +4,7 @@ from datetime import date
 from urllib.parse import unquote
 
 from ..storage.store import Store
+from .file_names import date_of
 from .ledger import Ledger
 
 FOLDER = "_pruned"
@@ -19,6 +20,11 @@ def pruned_before(out: Store, site: str) -> dict[str, date]:
     notes = Ledger(out, site, FOLDER)
     found = {name.removeprefix("tables/"): notes.get(name) for name in notes.names("tables")}
     return {table: date.fromisoformat(note["before"]) for table, note in found.items() if note}
+
+
+def is_pruned(pruned: dict[str, date], table: str, path: str) -> bool:
+    """Whether a date's folder, or a file in one, lies before the first date that is kept."""
+    return (date_of(path) or date.max) < pruned.get(table, date.min)
 
 
 def mark_pruned(out: Store, site: str, table: str, before: date) -> None:

@@ -135,7 +135,7 @@ class TileIndex:
             by_size = is_compacted(entry.name) and not exactly
             if stamp == entry.stamp or (by_size and size == entry.size):
                 found[entry.path] = [
-                    Content(entry.path, source, _from_runs(runs), formats[key])
+                    Content(entry.path, source, from_runs(runs), formats[key])
                     for source, runs, key in contents
                 ]
         return found
@@ -150,7 +150,7 @@ class TileIndex:
             except SunfieldError:  # A reader finds that out for itself.
                 continue
             formats |= dict(_stored(one.format) for one in contents)
-            listed = [(one.source, _to_runs(one.times), _stored(one.format)[0]) for one in contents]
+            listed = [(one.source, to_runs(one.times), _stored(one.format)[0]) for one in contents]
             files[entry.name] = entry.size, entry.stamp, listed
         if not files:
             self._notes.drop(self._name(folder))
@@ -171,12 +171,12 @@ def _to_format(stored: list[Any]) -> MapFormat:
     return _one_copy(alike)
 
 
-def _to_runs(times: IntArray) -> list[list[int]]:
+def to_runs(times: IntArray) -> list[list[int]]:
     """Times as the steps between them, and how often in a row each step is taken."""
     steps = np.diff(times, prepend=0)
     starts = np.flatnonzero(np.diff(steps, prepend=-1))
     return [steps[starts].tolist(), np.diff(starts, append=len(steps)).tolist()]
 
 
-def _from_runs(runs: list[list[int]]) -> IntArray:
+def from_runs(runs: list[list[int]]) -> IntArray:
     return np.array(runs[0], np.int64).repeat(runs[1]).cumsum()

@@ -1,153 +1,157 @@
-"""S3 and Google Cloud Storage, as Arrow file systems. The usual environment variables apply."""
+"""A bucket on S3 or Google Cloud Storage, as a file system for Arrow.
 
+The requests are those of the clouds' own clients. Arrow's clients need rights to the bucket itself,
+have no conditional requests, and can give a file cut off if it is replaced while they read it.
+"""
+
+import io
 import os
-import threading
-from concurrent.futures import Future
-from contextlib import closing
-from datetime import timedelta
 from functools import lru_cache
-from typing import Any
+from typing import Any, NoReturn
 
 import pyarrow as pa
 from pyarrow import fs
 
 from ...schemas.errors import SunfieldError, Unavailable, UsageError
+from .objects import Bucket, Listed
 
 _SETTINGS = ("AWS_", "GOOGLE_", "STORAGE_EMULATOR_HOST")
-_RETRY_SECONDS = 20
-_ONE_REQUEST = 8 << 20
-"""Bytes that Arrow sends to S3 in one request, which is whole or fails."""
+_TAIL = 256 << 10
+"""Bytes that opening a file reads. They hold a Parquet footer, and most small files whole."""
 
 
-def open_bucket(url: str) -> tuple[fs.FileSystem, str]:
-    """The file system of a bucket that exists, and the URL's path in it."""
+def connect(url: str) -> tuple[Bucket, str]:
+    """A bucket that exists, and the URL's path, which begins with the bucket's name."""
     scheme, _, path = url.partition("://")
-    bucket = path.partition("/")[0]
-    if scheme not in ("s3", "gs") or not bucket or "//" in path:
+    if scheme not in ("s3", "gs") or not path.partition("/")[0] or "//" in path:
         raise UsageError(f"{url}: give a folder, s3://BUCKET/PATH or gs://BUCKET/PATH")
     settings = frozenset(item for item in os.environ.items() if item[0].startswith(_SETTINGS))
-    return _connect(scheme, bucket, settings), path
+    return _checked(scheme, path, settings), path
+
+
+@lru_cache(32)
+def _checked(scheme: str, path: str, settings: frozenset[tuple[str, str]]) -> Bucket:
+    name = path.partition("/")[0]
+    try:
+        bucket = _client(scheme, name, settings)
+        next(bucket.list(key_of(f"{path}/"), 1), None)
+    except FileNotFoundError:
+        raise SunfieldError(
+            f"the bucket {scheme}://{name} does not exist. Create it first."
+        ) from None
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise Unavailable(f"cannot open the bucket {scheme}://{name}: {cause}") from None
+    return bucket
 
 
 @lru_cache(8)
-def _connect(scheme: str, bucket: str, settings: frozenset[tuple[str, str]]) -> fs.FileSystem:
-    try:
-        filesystem = _s3(bucket, dict(settings)) if scheme == "s3" else _gcs(dict(settings))
-        missing = filesystem.get_file_info(bucket).type == fs.FileType.NotFound
-    except (OSError, ValueError) as error:
-        raise Unavailable(f"cannot open the bucket {scheme}://{bucket}: {error}") from None
-    if missing:
-        raise SunfieldError(f"the bucket {scheme}://{bucket} does not exist. Create it first.")
-    return filesystem
+def _client(scheme: str, name: str, _settings: frozenset[tuple[str, str]]) -> Bucket:
+    if scheme == "s3":
+        from .s3 import S3Bucket
+
+        return S3Bucket(name)
+    from .gcs import GcsBucket
+
+    return GcsBucket(name)
 
 
-def _s3(bucket: str, settings: dict[str, str]) -> fs.FileSystem:
-    endpoint = settings.get("AWS_ENDPOINT_URL_S3") or settings.get("AWS_ENDPOINT_URL")
-    region = settings.get("AWS_REGION") or settings.get("AWS_DEFAULT_REGION")
-    return fs.S3FileSystem(
-        endpoint_override=endpoint,
-        region=(region or "us-east-1") if endpoint else fs.resolve_s3_region(bucket),
-        allow_delayed_open=True,  # One request for a small file, in place of three.
-        background_writes=False,
-        request_timeout=_RETRY_SECONDS,
-    )
+def key_of(path: str) -> str:
+    """A path without the bucket's name."""
+    return path.partition("/")[2]
 
 
-def _gcs(settings: dict[str, str]) -> fs.FileSystem:
-    options = {}
-    if emulator := settings.get("STORAGE_EMULATOR_HOST"):
-        scheme, _, host = emulator.rstrip("/").rpartition("://")
-        options = {"scheme": scheme or "http", "endpoint_override": host, "anonymous": True}
-    return fs.GcsFileSystem(retry_time_limit=timedelta(seconds=_RETRY_SECONDS), **options)
+class _ObjectFile(io.RawIOBase):
+    """One version of an object. Reading raises FileNotFoundError once that has been replaced."""
+
+    def __init__(self, bucket: Bucket, key: str) -> None:
+        self._bucket, self._key, self._at = bucket, key, 0
+        self._tail = bucket.tail(key, _TAIL)
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._at = (0, self._at, self._tail.size)[whence] + offset
+        return self._at
+
+    def read(self, size: int | None = -1) -> bytes:
+        data, tag, total = self._tail
+        end = total if size is None or size < 0 else min(self._at + size, total)
+        if self._at >= (held := total - len(data)):
+            data = data[self._at - held : end - held]
+        else:
+            data = self._bucket.get(self._key, self._at, end - self._at, tag) if size != 0 else b""
+        self._at += len(data)
+        return data
 
 
-def list_gcs(path: str) -> list[fs.FileInfo]:
-    """List a folder of Google Cloud Storage. Raises OSError.
+class BucketFiles(fs.FileSystemHandler):
+    """Lists, reads and deletes a bucket's objects as files. Paths begin with the bucket's name."""
 
-    Arrow's own listing leaves out every folder that has no marker object.
-    """
-    from google.api_core.exceptions import GoogleAPIError
-    from google.api_core.retry import Retry
-    from google.auth.exceptions import GoogleAuthError
+    def __init__(self, bucket: Bucket) -> None:
+        self._bucket = bucket
 
-    bucket, _, folder = f"{path}/".partition("/")
-    try:
-        client = _gcs_client(os.environ.get("STORAGE_EMULATOR_HOST"))
-        retry = Retry(timeout=_RETRY_SECONDS)
-        blobs = client.list_blobs(bucket, prefix=folder, delimiter="/", retry=retry)
-        files = [
-            fs.FileInfo(f"{bucket}/{b.name}", fs.FileType.File, mtime=b.time_created, size=b.size)
-            for b in blobs
-            if b.name != folder
-        ]
-    except (GoogleAPIError, GoogleAuthError) as error:
-        raise OSError(str(error)) from None
-    return files + [
-        fs.FileInfo(f"{bucket}/{p[:-1]}", fs.FileType.Directory) for p in blobs.prefixes
-    ]
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, BucketFiles) and self._bucket is other._bucket
 
+    def __hash__(self) -> int:
+        return id(self._bucket)
 
-@lru_cache(2)
-def _gcs_client(emulator: str | None) -> Any:
-    from google.auth.credentials import AnonymousCredentials
-    from google.cloud.storage import Client
+    def get_type_name(self) -> str:
+        return "sunfield"
 
-    if not emulator:
-        return Client(project=None)
-    endpoint = emulator.rstrip("/") if "://" in emulator else f"http://{emulator}"
-    return Client(None, AnonymousCredentials(), client_options={"api_endpoint": endpoint})
+    def normalize_path(self, path: str) -> str:
+        return path
 
+    def get_file_info(self, paths: list[str]) -> list[fs.FileInfo]:
+        return [*map(self._info, paths)]
 
-def upload(filesystem: fs.FileSystem, path: str, data: bytes | memoryview) -> None:
-    """Upload an object whole or not at all.
+    def _info(self, path: str) -> fs.FileInfo:
+        """By a listing, since a request for the object itself gives its time less exactly."""
+        key = key_of(path)
+        for one in () if path.endswith("/") or not key else self._bucket.list(key, 1):
+            if one.key == key:
+                return _file_info(path, one)
+        if not key or any(self._bucket.list(f"{key.removesuffix('/')}/", 1)):
+            return fs.FileInfo(path, fs.FileType.Directory)
+        return fs.FileInfo(path, fs.FileType.NotFound)
 
-    Arrow publishes a stream's object however the stream ends, even by an exception. Ctrl-C raises
-    one only in the main thread, so the upload has a thread of its own. A large object goes in
-    parts, of which one may fail, so that is left to the cloud's own client. Raises OSError.
-    """
-    if len(data) > _ONE_REQUEST:
-        is_s3 = isinstance(filesystem, fs.S3FileSystem)
-        bucket, _, key = path.partition("/")
-        return (
-            _upload_to_s3(filesystem.region, bucket, key, data)
-            if is_s3
-            else _upload_to_gcs(bucket, key, data)
-        )
-    done: Future[None] = Future()
+    def get_file_info_selector(self, selector: fs.FileSelector) -> list[fs.FileInfo]:
+        name, _, folder = f"{selector.base_dir}/".partition("/")
+        listed = (one for one in self._bucket.list(folder) if one.key != folder)
+        found = [_file_info(f"{name}/{one.key.removesuffix('/')}", one) for one in listed]
+        for info in found if selector.recursive else ():
+            if not info.is_file:
+                found += self.get_file_info_selector(fs.FileSelector(info.path))
+        return found
 
-    def work() -> None:
-        try:
-            with filesystem.open_output_stream(path, compression=None) as stream:
-                stream.write(data)
-            done.set_result(None)
-        except Exception as error:
-            done.set_exception(error)
+    def open_input_file(self, path: str) -> pa.NativeFile:
+        return pa.PythonFile(_ObjectFile(self._bucket, key_of(path)), "r")
 
-    threading.Thread(target=work).start()
-    return done.result()
+    open_input_stream = open_input_file
+
+    def delete_file(self, path: str) -> None:
+        self._bucket.delete(key_of(path))
+
+    def delete_dir(self, path: str) -> None:
+        for one in list(self._bucket.list(key_of(f"{path}/"))):
+            if one.modified:
+                self._bucket.delete(one.key)
+            else:
+                self.delete_dir(f"{path.partition('/')[0]}/{one.key.removesuffix('/')}")
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise NotImplementedError("a Store writes whole files, with `write` or `publish`")
+
+    create_dir = delete_dir_contents = delete_root_dir_contents = _refuse
+    move = copy_file = open_output_stream = open_append_stream = _refuse
 
 
-def _upload_to_s3(region: str, bucket: str, key: str, data: bytes | memoryview) -> None:
-    import boto3
-    from boto3.exceptions import Boto3Error
-    from botocore.config import Config
-    from botocore.exceptions import BotoCoreError, ClientError
-
-    # Not every S3 server knows the checksums that boto3 would add.
-    config = Config(read_timeout=_RETRY_SECONDS, request_checksum_calculation="when_required")
-    try:
-        with closing(boto3.Session().client("s3", region, config=config)) as client:
-            client.upload_fileobj(pa.BufferReader(data), bucket, key)
-    except (Boto3Error, BotoCoreError, ClientError) as error:
-        raise OSError(str(error)) from None
-
-
-def _upload_to_gcs(bucket: str, key: str, data: bytes | memoryview) -> None:
-    from google.api_core.exceptions import GoogleAPIError
-    from google.auth.exceptions import GoogleAuthError
-
-    try:
-        blob = _gcs_client(os.environ.get("STORAGE_EMULATOR_HOST")).bucket(bucket).blob(key)
-        blob.upload_from_file(pa.BufferReader(data), size=len(data))
-    except (GoogleAPIError, GoogleAuthError) as error:
-        raise OSError(str(error)) from None
+def _file_info(path: str, one: Listed) -> fs.FileInfo:
+    if one.modified is None:
+        return fs.FileInfo(path, fs.FileType.Directory)
+    return fs.FileInfo(path, fs.FileType.File, mtime=one.modified, size=one.size)

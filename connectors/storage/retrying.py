@@ -12,7 +12,8 @@ from ...schemas.text import printable
 
 Result = TypeVar("Result")
 _ABOUT_THE_PATH = {errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ELOOP, errno.ENAMETOOLONG}
-_OF_A_BUCKET = re.compile(r"AWS Error|google::cloud")
+_OF_A_BUCKET = re.compile(r"the request to (s3|gs)://")
+"""A library that reads through a file object may keep no more of an error than its text."""
 _FIRST_PAUSE, _LONGEST_PAUSE, _LEAST_TRIES = 0.02, 2.0, 4
 _SAY_AFTER = 5.0
 """Seconds of failures after which the log names their cause."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import io
 import mmap
 import os
@@ -16,10 +17,11 @@ from pathlib import Path
 from pyarrow import fs
 
 from ...schemas.errors import UsageError
-from .buckets import list_gcs, open_bucket, upload
+from .buckets import BucketFiles, connect, key_of
+from .objects import Bucket
 from .retrying import Result, retry
 
-_STAGING = ".staging"
+STAGING = ".staging"
 _ABANDONED_AFTER = 3600
 PATIENCE = 600.0
 """Seconds for which work that nobody waits for, such as a replay, rides out a bucket's outage."""
@@ -53,9 +55,12 @@ class Store:
     def __init__(self, location: str | Path, patience: float = 0) -> None:
         self.in_bucket = "://" in str(location)
         self._patience = patience if self.in_bucket else min(patience, _DISK_PATIENCE)
+        self._guard: Callable[[], None] = lambda: None
+        self.bucket: Bucket | None = None
         if self.in_bucket:
             self.location = str(location).rstrip("/")
-            self.filesystem, self.root = self.patiently(lambda: open_bucket(self.location))
+            self.bucket, self.root = self.patiently(lambda: connect(self.location))
+            self.filesystem = fs.PyFileSystem(BucketFiles(self.bucket))
         else:
             self.location = self.root = Path(location).expanduser().absolute().as_posix()
             self.filesystem = fs.LocalFileSystem()
@@ -67,16 +72,28 @@ class Store:
         """Make a request of this store about a path, and again for as long as it is patient."""
         return retry(request, self.location, path, self._patience)
 
+    def guarded(self, guard: Callable[[], None]) -> Store:
+        """The same store, which calls `guard` before each try of a change. That may raise."""
+        twin = copy.copy(self)
+        twin._guard = guard
+        return twin
+
     def _change(self, request: Callable[[], object], path: str) -> None:
         """Without patience, a disk's refusal is the caller's to explain."""
-        self.patiently(request, path) if self.in_bucket or self._patience else request()
+
+        def guarded() -> None:
+            self._guard()
+            request()
+
+        self.patiently(guarded, path) if self.in_bucket or self._patience else guarded()
 
     def locate(self, path: str) -> str:
         """The path as `filesystem` knows it."""
         return f"{self.root}/{path}" if path else self.root
 
     def entry(self, path: str) -> Entry | None:
-        info = self.patiently(lambda: self.filesystem.get_file_info(self.locate(path)), path)
+        where = f"{self.root}/{path}"  # A bucket may show nothing beside the folder itself.
+        info = self.patiently(lambda: self.filesystem.get_file_info(where), path)
         return None if info.type == fs.FileType.NotFound else _entry(path, info)
 
     def is_folder(self) -> bool:
@@ -102,13 +119,8 @@ class Store:
 
     def list(self, folder: str = "") -> list[Entry]:
         """What a folder holds, by name. Nothing if it does not exist."""
-
-        def listed() -> Iterable[fs.FileInfo]:
-            if isinstance(self.filesystem, fs.GcsFileSystem):
-                return list_gcs(self.locate(folder))
-            return self.filesystem.get_file_info(fs.FileSelector(self.locate(folder), True))
-
-        found = self.patiently(listed, folder)
+        selector = fs.FileSelector(self.locate(folder), allow_not_found=True)
+        found = self.patiently(lambda: self.filesystem.get_file_info(selector), folder)
         return [
             _entry(f"{folder}/{info.base_name}" if folder else info.base_name, info)
             for info in sorted(found, key=lambda info: info.base_name)
@@ -118,7 +130,9 @@ class Store:
         return self.patiently(lambda: self._read(path, offset, size), path)
 
     def _read(self, path: str, offset: int, size: int | None) -> bytes:
-        if not self.in_bucket and not offset and size is None:
+        if self.bucket:
+            return self.bucket.get(key_of(self.locate(path)), offset, size)
+        if not offset and size is None:
             with io.FileIO(self.locate(path)) as local:  # In half of Arrow's time.
                 return local.readall()
         with self.filesystem.open_input_file(self.locate(path)) as file:
@@ -137,8 +151,8 @@ class Store:
         """Replace a file in one step, so that no reader and no crash meets half of it."""
 
         def written() -> None:
-            if self.in_bucket:
-                upload(self.filesystem, self.locate(path), data)
+            if self.bucket:
+                self.bucket.put(key_of(self.locate(path)), data)
                 return
             with self.staging() as staged:
                 staged.write_bytes(data)
@@ -149,7 +163,7 @@ class Store:
     @contextlib.contextmanager
     def staging(self) -> Iterator[Path]:
         """A local path for a file that is to be published. It is deleted when the block ends."""
-        folder = Path(tempfile.gettempdir()) if self.in_bucket else Path(self.root, _STAGING)
+        folder = Path(tempfile.gettempdir()) if self.in_bucket else Path(self.root, STAGING)
         if not folder.is_dir():
             folder.mkdir(parents=True, exist_ok=True)
         staged = folder / uuid.uuid4().hex
@@ -182,7 +196,7 @@ class Store:
 
     def sweep(self) -> None:
         """Remove what killed writers left behind."""
-        for staged in () if self.in_bucket else Path(self.root, _STAGING).glob("*"):
+        for staged in () if self.in_bucket else Path(self.root, STAGING).glob("*"):
             with contextlib.suppress(FileNotFoundError):
                 if time.time() - staged.stat().st_mtime > _ABANDONED_AFTER:
                     staged.unlink()
@@ -195,7 +209,7 @@ def _entry(path: str, info: fs.FileInfo) -> Entry:
 
 def prepare_out(out: Store) -> None:
     """Find out before any work is done whether OUT can be written to."""
-    trial = f"{_STAGING}/{uuid.uuid4().hex}"
+    trial = f"{STAGING}/{uuid.uuid4().hex}"
     try:
         out.sweep()
         out.write(trial, b"")

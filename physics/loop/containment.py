@@ -31,8 +31,8 @@ _RESET_FIRST_EVERY = 300
 
 
 def is_contained(error: Exception) -> bool:
-    """Whether other work can go on after an error. It cannot if the machine or a service fails."""
-    outside = isinstance(error, SunfieldError | MemoryError | OSError)
+    """Whether other work can go on after an error. It cannot if a disk or a service fails."""
+    outside = isinstance(error, SunfieldError | OSError)
     return isinstance(error, BadInput | Damaged) or not outside
 
 
@@ -70,7 +70,7 @@ def step_contained(
 
 
 def _attempts(state: State, fresh: State, tick: Tick) -> Iterator[tuple[State, Tick]]:
-    frames = sorted({_source(one) for one in (*tick.observations, *tick.edges)})
+    frames = sorted({*map(_source, tick.observations), *map(_source, tick.edges)})
     loggers = sorted({f"logger {part.logger}" for part in tick.readings})
     without_one = [(state, _without(tick, {name})) for name in (*frames, *loggers)]
     resets = [

@@ -83,6 +83,9 @@ def check(site: Path, archive: str | None, out: str, time: datetime | None) -> N
 @options.method
 @click.option("--samples-only", is_flag=True, help="Only screen the readings, into `samples`.")
 @click.option("--dry-run", is_flag=True, help="Only say how many days are stale, and why.")
+@click.option(
+    "--again", is_flag=True, help="Make the days anew, even if inputs of theirs are gone."
+)
 def replay(
     sites: tuple[Path, ...],
     out: str,
@@ -93,6 +96,7 @@ def replay(
     method: Method,
     samples_only: bool,
     dry_run: bool,
+    again: bool,
 ) -> None:
     """Turn archives into Parquet maps, motion and metrics. Options after -- go to Beam.
 
@@ -100,6 +104,7 @@ def replay(
     """
     with importing():
         from ...schemas.clock import Span
+        from ...schemas.summary import KEPT
         from ..replay import DaysUndone, NothingToProcess, replay
         from .terminal import replay_bar, show_pruned, show_rejects, show_summary
 
@@ -116,6 +121,7 @@ def replay(
                 beam_options=click.get_current_context().meta["beam"],
                 status=status,
                 dry_run=dry_run,
+                again=again,
             )
     except (DaysUndone, NothingToProcess) as error:
         if isinstance(error, DaysUndone):
@@ -126,6 +132,8 @@ def replay(
         show_summary(summary, out)
         show_pruned(out)
         show_rejects(summary)
+    elif summary.days(KEPT):
+        echo(summary.findings[-1])
 
 
 @cli.command()

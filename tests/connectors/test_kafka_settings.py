@@ -3,6 +3,7 @@
 import pytest
 
 from sunfield.connectors.kafka.broker import Broker
+from sunfield.connectors.kafka.oauth import token_provider
 from sunfield.connectors.kafka.settings import read_settings
 from sunfield.schemas.errors import UsageError
 
@@ -56,3 +57,28 @@ def test_any_site_has_topics():
     with pytest.raises(UsageError, match="HOST:PORT") as caught:
         Broker("user:hunter2@localhost:1", "site")
     assert "hunter2" not in str(caught.value)
+
+
+def test_javas_keys_for_oauth(tmp_path, caplog):
+    (path := tmp_path / "client.properties").write_text("""security.protocol=SASL_PLAINTEXT
+sasl.mechanism=OAUTHBEARER
+sasl.oauthbearer.token.endpoint.url=http://127.0.0.1:1/token
+sasl.oauthbearer.client.credentials.client.id=site
+sasl.oauthbearer.client.credentials.client.secret=hunter2
+sasl.jaas.config=org.apache.kafka.common.security.oauthbearer.OAuthBearerLoginModule required \\
+  extension_logicalCluster='lkc-1' extension_identityPoolId="pool-2";
+""")
+    provider = read_settings(str(path))["sasl_oauth_token_provider"]
+    extensions = "logicalCluster=lkc-1,identityPoolId=pool-2,"
+    assert provider is token_provider("http://127.0.0.1:1/token", "site", "hunter2", "", extensions)
+    assert provider.extensions() == {"logicalCluster": "lkc-1", "identityPoolId": "pool-2"}
+    assert caplog.text == ""
+
+
+def test_what_is_ignored_is_named_once_without_its_value(tmp_path, monkeypatch, caplog):
+    text = JAVA.replace("username=", 'tokenauth="hunter2" username=')
+    (path := tmp_path / "client.properties").write_text(f"{text}ssl.ca.location=a\nhunter2==\n")
+    monkeypatch.setenv("SUNFIELD_KAFKA_SASL_PASWORD", "hunter2")
+    assert read_settings(str(path)) == read_settings(str(path))
+    ignored = "a line with no key, sasl.jaas.config.tokenauth, sasl.pasword, ssl.ca.location"
+    assert caplog.messages == [f"{path}: sunfield ignores {ignored}"]

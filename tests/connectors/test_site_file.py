@@ -132,3 +132,10 @@ def test_areas_keep_their_holes_and_a_tiny_one_gets_a_cell(tmp_path):
 def test_an_area_off_the_maps_is_refused(tmp_path):
     with pytest.raises(UsageError, match='areas: "far" lies outside'):
         load_areas(tmp_path, area("far", box(5000, 0, 5100, 100)))
+
+
+@pytest.mark.parametrize("other", ["a", "Diffuse_a"])
+def test_planes_whose_columns_are_one_to_duckdb(tmp_path, other):
+    planes = "".join(f'[[plane]]\nid = "{name}"\ntilt = 9\nazimuth = 0\n' for name in ("A", other))
+    with pytest.raises(UsageError, match=f'plane "{other}": id would share a column with "A"'):
+        load_site(write_site(tmp_path, STATION + planes))

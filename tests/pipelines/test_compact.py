@@ -133,8 +133,9 @@ def test_it_may_be_killed_after_any_change(tmp_path, monkeypatch, then_a_stream)
     assert changes > 9
 
 
-@pytest.mark.parametrize("moment", ["staging", "publish"])
+@pytest.mark.parametrize("moment", ["staging", "publish", "delete"])
 def test_rows_that_are_written_meanwhile_are_kept(tmp_path, monkeypatch, moment):
+    """Even by a writer that takes no lease, as an earlier release's does."""
     (tmp_path / "plain").mkdir()
     ticks, late = range(START, START + 900, 60), [START + 15, START + 60]
     expected = Station(tmp_path / "plain").write(ticks).write(late, plus=1).read()
@@ -246,4 +247,4 @@ def test_times_survive_the_index():
     rng = np.random.default_rng(0)
     for count in (1, 2, 50, 500):
         times = START * 10**6 + np.cumsum(rng.choice([15, 15, 15, 45], count)) * 10**6
-        np.testing.assert_array_equal(tile_index._from_runs(tile_index._to_runs(times)), times)
+        np.testing.assert_array_equal(tile_index.from_runs(tile_index.to_runs(times)), times)

@@ -1,7 +1,10 @@
 """Reads that fail and code that fails lose nothing in silence, and stop nothing else."""
 
 import errno
+import os
 import random
+import subprocess
+import sys
 
 import pytest
 
@@ -11,11 +14,12 @@ from sunfield.physics.loop import containment, step
 from sunfield.pipelines.replay import DaysUndone, replay
 from sunfield.products import read_table
 from sunfield.schemas.clock import Span
-from sunfield.schemas.errors import SunfieldError
+from sunfield.schemas.errors import Damaged, SunfieldError
+from sunfield.schemas.tables import TABLES
 from sunfield.simulation.site import START
 
 from faults import break_the_methods
-from sites import CLEAR, OVERCAST, assert_same_rows
+from sites import CLEAR, CLOUDY, OVERCAST, assert_same_rows, stale, stamps
 
 
 def fail(monkeypatch, when, *methods):
@@ -73,28 +77,98 @@ def test_a_file_of_unknown_days_that_cannot_be_read_stops_the_replay(
         replay(own_site, tmp_path / "out", workers=1)
 
 
-def test_code_that_fails_costs_only_its_source_and_tick(site, out, tmp_path, monkeypatch):
-    break_the_methods(monkeypatch)
-    summary = replay(site, tmp_path, workers=1)
-    rejects, ticks = (
-        read_table(tmp_path, "rejects"),
-        read_table(tmp_path, "ticks", start="2024-04-18"),
-    )
-    assert summary.rejects == {"failed": len(rejects)}
-    assert [(int(r.time.timestamp()) - START, r.origin[:13]) for r in rejects.itertuples()] == [
-        (60, "cam1/20240418"),
-        (120, "cam2/20240418"),
-        (180, "logger networ"),
-        (240, "the tick"),
-        *((405, f"cam{k}/20240418") for k in range(1, 5)),
-        (405, "logger networ"),
-        (405, "logger statio"),
-        (405, "the tick"),
-    ]
-    assert rejects.reason.str.contains("ZeroDivisionError: broken").all()
-    assert "of the shadow cameras was dropped" in rejects.reason[3]
+def test_code_that_fails_blames_no_input_and_leaves_its_day_stale(
+    site, out, tmp_path, monkeypatch, caplog
+):
+    with monkeypatch.context() as patch:
+        break_the_methods(patch)
+        with pytest.raises(
+            DaysUndone, match=r"(?s)1 day.*demo 2024-04-18\n.*ZeroDivision"
+        ) as caught:
+            replay(site, tmp_path, workers=1)
+    assert (caught.value.summary.rejects, len(read_table(tmp_path, "rejects"))) == ({}, 0)
+    assert 'raise ZeroDivisionError("broken")' in caplog.text
+    ticks = read_table(tmp_path, "ticks", start="2024-04-18")
     assert (len(ticks), ticks.frames.sum()) == (32, 4 * 32 - 2)
+    failed = ticks[[any("ZeroDivisionError" in one for one in own) for own in ticks.findings]]
+    assert [int(time.timestamp()) - START for time in failed.time] == [60, 120, 180]
     assert_same_rows(out, tmp_path, ["maps"], Span(end=START + 60))
+    assert replay(site, tmp_path, workers=1).counts["days_skipped"] == 2
+    assert_same_rows(out, tmp_path)
+
+
+def library_of(out):
+    return {path.relative_to(out): path.read_bytes() for path in out.glob("library/**/*.npz")}
+
+
+@pytest.mark.parametrize("error", [NameError, MemoryError])
+def test_frames_that_all_fail_leave_the_earlier_results(site, out, own_out, monkeypatch, error):
+    def observe(model, frame):
+        raise error
+
+    monkeypatch.setattr(containment, "observe", observe)
+    with pytest.raises(DaysUndone, match=rf"(?s)3 day.*{error.__name__}"):
+        replay(site, own_out, workers=1, again=True)
+    assert_same_rows(out, own_out, set(TABLES) - {"events"})
+    assert library_of(own_out) == library_of(out)
+    assert stale(site, own_out) == {"an earlier replay did not finish": 3}
+
+
+def test_a_failure_after_a_change_of_flush_neither_doubles_nor_loses_rows(
+    own_site, out, own_out, monkeypatch
+):
+    own_site.write_text(own_site.read_text() + "\n[stream]\nflush = 210\n")
+    step = containment.step
+    monkeypatch.setattr(
+        containment, "step", lambda *given: step(*given) if given[3].time < START + 330 else 1 / 0
+    )
+    with pytest.raises(DaysUndone):
+        replay(own_site, own_out, window=Span(START - 3600), workers=1)
+    assert_same_rows(out, own_out)
+
+
+def test_a_folder_that_is_away_for_a_moment(own_site, out, tmp_path, monkeypatch):
+    folder, away, plain = own_site.parent / "cam2" / CLOUDY, tmp_path / "away", Store.read
+
+    def read(store, path, *more):
+        if path.endswith(f"cam1/{CLOUDY}/110200.jpg"):
+            folder.rename(away)
+        if path.endswith(f"cam1/{CLOUDY}/110300.jpg"):
+            away.rename(folder)
+        return plain(store, path, *more)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Store, "read", read)
+        with pytest.raises(DaysUndone, match=rf"cam2/{CLOUDY}/110200.jpg: No such file"):
+            replay(own_site, tmp_path / "out", workers=1)
+    assert read_table(tmp_path / "out", "rejects").empty
+    assert len(read_table(tmp_path / "out", "ticks", start="2024-04-18")) == 33
+    replay(own_site, tmp_path / "out", workers=1)
+    assert_same_rows(out, tmp_path / "out")
+
+
+@pytest.mark.parametrize("name", ["*sunny.npz", "index.npz"])
+def test_a_damaged_file_of_the_library_is_made_again(site, out, own_out, name):
+    file = next(own_out.glob(f"library/*/*/*04-17/{name}"))
+    file.write_bytes(file.read_bytes()[:-99])
+    before = stamps(own_out)
+    assert replay(site, own_out, workers=1).counts["days_skipped"] == 3
+    assert (library_of(own_out), stamps(own_out)) == (library_of(out), before)
+    assert not list(own_out.rglob("*.damaged"))
+
+
+def test_a_reference_that_rots_unseen_spoils_no_map(site, out, own_out):
+    replay(site, own_out, workers=1)  # It notes the copies' stamps.
+    for file in own_out.glob("library/*/*/*04-17/*sunny.npz"):
+        was = file.stat()
+        file.write_bytes(bytes(was.st_size))
+        os.utime(file, ns=(was.st_atime_ns, was.st_mtime_ns))
+    next(own_out.glob("motion/*/*04-18/*")).unlink()
+    with pytest.raises(DaysUndone, match=r"sunny.npz"):
+        replay(site, own_out, workers=1)
+    assert_same_rows(out, own_out, ["maps", "nowcasts"])
+    replay(site, own_out, workers=1)
+    assert_same_rows(out, own_out)
 
 
 def test_a_failure_outside_a_tick_leaves_the_other_days_done(site, tmp_path, monkeypatch, caplog):
@@ -102,11 +176,39 @@ def test_a_failure_outside_a_tick_leaves_the_other_days_done(site, tmp_path, mon
         return step.finish(model, state, time) if time > START - 86400 else 1 / 0
 
     monkeypatch.setattr("sunfield.transforms.days.finish", finish)
-    with pytest.raises(DaysUndone, match=r"1 day\(s\) are not done: demo 2024-04-14") as caught:
+    with pytest.raises(DaysUndone, match=r"1 day\(s\) are not done: demo 2024-04-14"):
         replay(site, tmp_path, window=Span(end=START - 40_000), workers=1)
-    assert (caught.value.summary.counts["days"], "Traceback" in caplog.text) == (1, True)
+    assert "Traceback" in caplog.text
+    assert stale(site, tmp_path, window=Span(end=START - 40_000)) == {
+        "an earlier replay did not finish": 1
+    }
 
 
-def test_the_machines_own_faults_are_not_taken_for_bad_input():
-    errors = MemoryError(), OSError(), SunfieldError(), ValueError(), IndexError()
-    assert [containment.is_contained(error) for error in errors] == [False] * 3 + [True] * 2
+@pytest.mark.parametrize(
+    ("where", "error", "name"),
+    [
+        ("run", "MemoryError", "any"),
+        ("_bootstrap_inner", "MemoryError", "any"),  # Its `start` would never return.
+        ("run", "RuntimeError", "run_worker"),
+    ],
+)
+def test_a_lost_thread_ends_the_command(where, error, name):
+    script = f"""
+import threading
+from sunfield.pipelines.process import run_and_leave
+
+class Lost(threading.Thread):
+    def {where}(self):
+        raise {error}
+
+run_and_leave(lambda: (Lost(name="{name}").start(), threading.Event().wait()))
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, timeout=60
+    )
+    assert (done.returncode, error in done.stderr) == (1, True)
+
+
+def test_work_goes_on_after_any_error_but_a_disks_or_a_services():
+    errors = OSError(), SunfieldError(), Damaged(), MemoryError(), ValueError(), IndexError()
+    assert [containment.is_contained(error) for error in errors] == [False] * 2 + [True] * 4

@@ -1,19 +1,24 @@
 """What was pruned stays away."""
 
-from datetime import UTC, datetime
+import errno
+import shutil
+from datetime import UTC, date, datetime
+from pathlib import Path
 
 import pytest
 
+from sunfield.connectors.output.retention import pruned_before
+from sunfield.connectors.storage.store import Store
 from sunfield.pipelines.compact import compact
 from sunfield.pipelines.prune import prune
 from sunfield.pipelines.replay import replay
 from sunfield.products import open_maps, read_series
-from sunfield.schemas.clock import Span
+from sunfield.schemas.clock import DAY, Span
 from sunfield.schemas.errors import SunfieldError
 from sunfield.schemas.tables import TABLES
 from sunfield.simulation.site import START
 
-from sites import all_rows, assert_same_rows, stamps, sunfield
+from sites import all_rows, assert_same_rows, stale, stamps, sunfield
 
 
 @pytest.mark.services
@@ -36,6 +41,31 @@ def test_no_replay_makes_pruned_dates_again(own_site, out, own_out):
         assert [path.name for path in own_out.glob(f"{table}/*/*")] == ["date=2024-04-18"]
     assert_same_rows(out, own_out, set(TABLES) - {"maps", "nowcasts"})
     assert open_maps(own_out).sizes["time"] == 33
+
+
+def test_a_prune_is_undone_for_a_day_that_was_computed_meanwhile(site, out, own_out):
+    prune(own_out, "motion", "2024-04-18")
+    replay(site, own_out, window=Span(START - 5 * DAY, START - 3 * DAY), again=True, workers=1)
+    assert stale(site, own_out) == {}
+    shutil.rmtree(own_out / "_pruned")
+    assert replay(site, own_out, workers=1).counts["days_skipped"] == 1
+    assert_same_rows(out, own_out)
+
+
+def test_it_frees_a_full_disk(own_out, monkeypatch):
+    def used():
+        return sum(path.stat().st_size for path in own_out.rglob("*") if path.is_file())
+
+    def write_bytes(path, data):
+        if used() + len(data) > size:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return plain(path, data)
+
+    size, plain = used(), Path.write_bytes
+    monkeypatch.setattr(Path, "write_bytes", write_bytes)
+    assert prune(own_out, "maps", "2024-04-18")[0].dates == 2
+    assert [path.name for path in own_out.glob("maps/*/*")] == ["date=2024-04-18"]
+    assert pruned_before(Store(own_out), "demo") == {"maps": date(2024, 4, 18)}
 
 
 def test_a_series_outlives_its_maps_and_today_is_never_pruned(out, own_out):

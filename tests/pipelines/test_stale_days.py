@@ -2,7 +2,9 @@
 
 import io
 import shutil
+import time
 import tokenize
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -16,7 +18,17 @@ from sunfield.simulation.site import START
 from sunfield.transforms import job
 from sunfield.transforms.fingerprints import product_code, without_remarks
 
-from sites import CLEAR, ROOT, STATION, assert_same_rows, stamps, write_site
+from sites import (
+    CLEAR,
+    OVERCAST,
+    ROOT,
+    STATION,
+    assert_same_rows,
+    stale,
+    stamps,
+    sunfield,
+    write_site,
+)
 
 SENSOR = """
 [[sensor]]
@@ -28,12 +40,6 @@ latitude = 38.201
 longitude = -3.101
 """
 SITE, LIBRARY = "the site file has changed", "what earlier days leave in the library changes"
-
-
-def stale(site, out, **options):
-    told = []
-    replay(site, out, workers=1, status=told.append, dry_run=True, **options)
-    return told[-1].stale
 
 
 def edit(site, old="", new="", more=""):
@@ -62,7 +68,7 @@ def test_a_change_of_the_site_file(own_site, own_out, change, expected):
 def test_changes_of_the_input_the_files_and_the_code(own_site, own_out, monkeypatch):
     assert stale(own_site, own_out, window=Span(START + 60)) == {}
     next(own_out.glob("motion/*/*04-18/*")).unlink()
-    (own_site.parent / "cam1" / CLEAR / "110200.jpg").unlink()
+    (own_site.parent / "cam1" / CLEAR / "110200.jpg").write_bytes(b"")
     assert stale(own_site, own_out) == {"frames have changed": 1, "files were deleted": 1}
     monkeypatch.setattr(job, "code_digest", lambda: "another")
     assert stale(own_site, own_out) == {"sunfield's methods have changed": 3}
@@ -92,23 +98,27 @@ def test_a_new_validation_sensor_leaves_the_maps_and_the_library_alone(own_site,
 
 
 @pytest.mark.services
-def test_the_later_of_two_replays_with_other_site_files_takes_over(
-    site, own_site, out, tmp_path, monkeypatch
-):
-    edit(own_site, "tilt = 30", "tilt = 60")
-    plain, once = DaySink.flush, [site]
+@pytest.mark.parametrize("other", ["site file", "archive"])
+def test_the_later_of_two_replays_takes_over(site, own_site, out, tmp_path, monkeypatch, other):
+    if other == "archive":
+        (own_site.parent / "cam1" / OVERCAST / "110100.jpg").write_bytes(b"")
+    else:
+        edit(own_site, "tilt = 30", "tilt = 60")
+    both, plain, later, pool = tmp_path / "both", DaySink.flush, [], ThreadPoolExecutor(1)
 
     def flush(sink):
         plain(sink)
-        if once and sink.written:
-            replay(once.pop(), tmp_path / "both", workers=1)
+        if not later and sink.written:
+            earlier = (owner := both / "_replay/site=demo/owner.json").read_text()
+            later.append(pool.submit(sunfield, "replay", site, "--out", both, "--workers", 1))
+            while owner.read_text() == earlier and not later[0].done():
+                time.sleep(0.05)
 
     monkeypatch.setattr(DaySink, "flush", flush)
-    with pytest.raises(
-        SunfieldError, match='another site file or method has taken over the site "demo"'
-    ):
-        replay(own_site, tmp_path / "both", workers=1)
-    assert_same_rows(out, tmp_path / "both")
+    with pytest.raises(SunfieldError, match='method or archive has taken over the site "demo"'):
+        replay(own_site, both, workers=1)
+    assert later[0].result().returncode == 0
+    assert_same_rows(out, both)
 
 
 def test_a_window_with_another_site_file_says_that_its_day_is_mixed(own_site, own_out):

@@ -13,6 +13,8 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
+from sunfield.connectors.storage.store import Store
+
 from rig import PASSWORD, Rig, needs, wait_until
 from services import Services, free_port, listens
 
@@ -87,6 +89,34 @@ def services(tmp_path_factory):
 def s3(services):
     """A place in the bucket."""
     services.up(["s3"])
+    return f"s3://sunfield/{uuid.uuid4().hex}"
+
+
+@pytest.fixture(scope="session")
+def minio_endpoint(tmp_path_factory):
+    needs("minio")
+    folder, port = tmp_path_factory.mktemp("minio"), free_port()
+    (folder / "data/sunfield").mkdir(parents=True)
+    command = ["minio", "server", "data", "--address", f"127.0.0.1:{port}", "--certs-dir", "certs"]
+    settings = {"MINIO_ROOT_USER": "local", "MINIO_ROOT_PASSWORD": PASSWORD}
+    settings |= {"MINIO_BROWSER": "off", "MINIO_UPDATE": "off", "PATH": os.environ["PATH"]}
+    quiet = dict.fromkeys(("stdout", "stderr"), subprocess.DEVNULL)
+    with subprocess.Popen(
+        command, cwd=folder, env=settings | {"HOME": str(folder)}, **quiet
+    ) as server:
+        try:
+            wait_until(lambda: listens(port))
+            yield f"http://127.0.0.1:{port}"
+        finally:
+            server.kill()
+
+
+@pytest.fixture
+def minio(services, minio_endpoint, monkeypatch):
+    """A place in a bucket on a real S3 server, which has conditional writes."""
+    monkeypatch.setenv("AWS_ENDPOINT_URL", minio_endpoint)
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", PASSWORD)
+    Store("s3://sunfield", patience=30)  # It answers 503 while it starts.
     return f"s3://sunfield/{uuid.uuid4().hex}"
 
 

@@ -77,6 +77,21 @@ def test_scram_and_a_password_that_changes_under_a_job(rig, admin, monkeypatch):
     wait_until(lambda: threading.active_count() <= before[0] and process.num_fds() <= before[1], 9)
 
 
+@pytest.mark.parametrize(
+    ("keys", "line_end"),
+    [
+        (("ssl.keystore.key", "ssl.keystore.certificate.chain"), " \\\n  "),
+        (("ssl.keystore.key", "ssl.keystore.certificate.chain"), "\\\n"),
+        (("ssl.key.pem", "ssl.certificate.pem"), "\\n"),
+    ],
+)
+def test_a_client_certificate_within_the_file(rig, keys, line_end):
+    key, _, rest = (rig.services.folder / "broker.pem").read_text().partition("-----\n-----")
+    texts = (text.strip().replace("\n", line_end) for text in (f"{key}-----", f"-----{rest}"))
+    lines = (f"{name}={text}" for name, text in zip(keys, texts, strict=True))
+    assert login(rig, "mutual", *lines).prepare().largest
+
+
 def test_a_client_certificate_from_a_bucket(rig, s3):
     broker = login(rig, "mutual")
     with pytest.raises(SunfieldError, match="client certificate"):

@@ -72,6 +72,9 @@ def test_a_silent_a_garbled_and_a_broken_site_hold_up_no_other(on_each, out):
     rules = yaml.safe_load((ROOT / "deploy/alerts.yaml").read_text())["groups"][0]["rules"]
     used = {name for rule in rules for name in re.findall(r"sunfield_\w+", rule["expr"])}
     assert {key[0] for key in values} >= used != set()
+    counters = {s.name for family in families if family.type == "counter" for s in family.samples}
+    rates = {n for rule in rules for n in re.findall(r"(?:increase|rate)\((\w+)", rule["expr"])}
+    assert counters >= rates != set()
 
     Store(rig.out).delete(checkpoint)  # Once it is mended, it needs no restart.
     wait_until(lambda: not health()["broken"].problem)

@@ -2,13 +2,16 @@
 
 import contextlib
 
+import apache_beam as beam
 import pytest
 from apache_beam.metrics import MetricsFilter
 
 from sunfield.physics.loop.observe import observe
 from sunfield.pipelines.runner import stream_pipeline
-from sunfield.pipelines.stream import build
+from sunfield.pipelines.stream import ComputeTicks, ReadTicks, WindowTicks, build, open_stream
+from sunfield.products import read_table
 from sunfield.transforms import live
+from sunfield.transforms.tick_writer import write_tick
 
 from sites import assert_same_rows
 
@@ -26,6 +29,23 @@ def test_counters(on_prism):
     assert [(gauge.key.metric.name, gauge.result.value) for gauge in found["gauges"]] == [
         ("lag", 0)
     ]
+
+
+def test_a_sink_of_ones_own_gets_each_ticks_products(on_prism, out, tmp_path):
+    rig, file = on_prism, tmp_path / "own.txt"
+
+    def note(key, products):
+        with file.open("a") as lines:
+            lines.writelines(f"{key.site} {key.time}\n" for _ in products.rows.get("ticks", ()))
+
+    rig.feed()
+    job = open_stream(rig.site, rig.out, brokers=rig.brokers, topic_prefix=rig.prefix, drain=True)
+    with stream_pipeline([]) as pipeline:
+        _ = pipeline | ReadTicks(job) | WindowTicks(job) | ComputeTicks(job) | beam.MapTuple(note)
+        pipeline.run().wait_until_finish()
+    ticks = read_table(out, "ticks").time
+    assert file.read_text().splitlines() == [f"demo {time.timestamp():.0f}" for time in ticks]
+    assert not (rig.out / "maps").exists()
 
 
 class Cell(list):
@@ -51,7 +71,8 @@ def test_the_step_takes_any_order_retries_and_a_move_to_another_process(rig, out
     turn.read, early.read = lambda: turn[0], lambda: list(early)
     for k in range(0, len(wholes), 5):
         for whole in [*wholes[k : k + 5][::-1], wholes[k]]:
-            live._Step(job.pack()).process(("demo", whole), turn, early)
+            for element in live._Step(job.pack()).process(("demo", whole), turn, early):
+                write_tick(element)
         if moves and k % 15 == 10:
             live._sessions.pop(job.run).close()
     assert job.ended().counts["ticks"] == 99

@@ -4,20 +4,26 @@ import dataclasses
 import re
 import shutil
 import time
+from types import SimpleNamespace
 
 import pytest
 from kafka import KafkaAdminClient, KafkaProducer, TopicPartition
 
 from sunfield.connectors.live import reader
-from sunfield.pipelines.replay import replay
+from sunfield.connectors.output.ledger import Ledger
+from sunfield.connectors.storage.store import Store
+from sunfield.pipelines.monitor import check_health
+from sunfield.pipelines.replay import DaysUndone, replay
+from sunfield.products import read_table
 from sunfield.schemas import messages
-from sunfield.schemas.clock import DAY, Span
+from sunfield.schemas.clock import DAY, Span, to_datetime
 from sunfield.schemas.inputs import Frame, Readings
+from sunfield.schemas.summary import KEPT, UNDONE
 from sunfield.simulation.site import START
 
 from faults import break_the_methods
 from rig import PRODUCTS, wait_until
-from sites import CLOUDY, ROOT, all_rows, assert_same_rows, keep_tables
+from sites import CLEAR, CLOUDY, ROOT, all_rows, assert_same_rows, keep_tables
 
 
 @pytest.fixture
@@ -132,12 +138,40 @@ def test_what_retention_deleted_is_a_gap(rig, admin):
     assert list(rig.table("ticks").frames) == [4] * 4 + [0] * 2 + [4] * 10
 
 
-def test_code_that_fails_gives_the_rows_of_its_replay(rig, tmp_path, monkeypatch):
+def test_code_that_fails_gives_the_rows_of_its_replay_and_is_unwell(rig, tmp_path, monkeypatch):
     break_the_methods(monkeypatch)
-    replay(rig.site, tmp_path / "replayed", workers=1)
+    with pytest.raises(DaysUndone):
+        replay(rig.site, tmp_path / "replayed", workers=1)
     rig.feed()
-    assert rig.drain_without_beam().rejects == {"failed": 11}
+    summary = rig.drain_without_beam()
+    assert (summary.rejects, summary.days(UNDONE)) == ({}, ["demo 2024-04-18"])
     assert_same_rows(tmp_path / "replayed", rig.out)
+    running = dataclasses.replace(check_health(rig.out)[0], ended=False)
+    assert running.problem == "the step failed: ZeroDivisionError: broken"
+
+
+def test_a_damaged_library_stops_no_stream(rig, out):
+    shutil.copytree(out / "library", rig.out / "library")
+    next(rig.out.glob("library/*/*/*04-17/*sunny.npz")).write_bytes(b"PK")
+    next(rig.out.glob("library/*/*/*04-14/index.npz")).write_bytes(b"")
+    rig.feed(window=Span(START - 60))
+    assert rig.drain_without_beam().days(UNDONE) == ["demo 2024-04-18"]
+    assert list(rig.table("ticks").frames) == [4] * 33
+    assert "shadow" in set(read_table(rig.out, "points", start=to_datetime(START + 60)).source)
+
+
+def test_a_replay_leaves_a_live_day_to_its_stream_and_keeps_what_that_alone_had(
+    rig, out, monkeypatch
+):
+    rig.feed()
+    rig.drain_without_beam()
+    shutil.rmtree(rig.site.parent / "cam3" / CLEAR)
+    assert replay(rig.site, rig.out, workers=1).days(KEPT) == ["demo 2024-04-17"]
+    assert_same_rows(out, rig.out)
+    Ledger(Store(rig.out), "demo", "_stream").drop(f"runs/{check_health(rig.out)[0].run}-end")
+    monkeypatch.setattr("sunfield.transforms.day_writer.time", SimpleNamespace(time=lambda: START))
+    with pytest.raises(DaysUndone, match="a stream is writing 2024-04-18"):
+        replay(rig.site, rig.out, window=Span(START), again=True, workers=1)
 
 
 def test_waiting_ticks_are_read_again_when_they_do_not_fit_in_memory(rig, tmp_path, monkeypatch):

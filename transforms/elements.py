@@ -1,0 +1,57 @@
+"""The element that a replay's and a stream's transforms give: a key, and one tick's products."""
+
+import pickle
+from dataclasses import dataclass, field
+from typing import Any
+
+import apache_beam as beam
+
+from ..physics.loop.step import Products
+
+
+@dataclass(frozen=True)
+class TickKey:
+    """Tells which tick a Products is of.
+
+    Parameters
+    ----------
+    site : str
+        The site's id.
+    time : int
+        The tick, in seconds since 1970. At a day's end it comes once more, with the last `metrics`.
+    bookkeeping : object
+        What sunfield's own sinks need beside the products. Other sinks leave it alone.
+
+    Examples
+    --------
+    >>> TickKey("demo", 1713438000)
+    TickKey(site='demo', time=1713438000)
+    """
+
+    site: str
+    time: int
+    bookkeeping: Any = field(default=None, compare=False, repr=False)
+
+
+TickProducts = tuple[TickKey, Products]
+
+
+class _ProductsCoder(beam.coders.Coder):
+    """Runners ask for the size of sampled elements, and encoding a nowcast would take 50 ms."""
+
+    def encode(self, value: Products) -> bytes:
+        return pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+
+    def decode(self, encoded: bytes) -> Products:
+        return pickle.loads(encoded)
+
+    def estimate_size(self, value: Products) -> int:
+        maps = [*value.maps.values(), *(one for own in value.nowcasts.values() for one in own)]
+        arrays = [band for bands in maps for band in bands.values()]
+        return sum(one.nbytes for some in (arrays, *value.rows.values()) for one in some)
+
+    def to_type_hint(self) -> type:
+        return Products
+
+
+beam.coders.registry.register_coder(Products, _ProductsCoder)
