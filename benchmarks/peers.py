@@ -18,21 +18,26 @@ from sunfield.connectors.archive.playback import Playback
 from sunfield.connectors.loggers.files import LoggerReader
 from sunfield.connectors.site.site_file import load_site
 from sunfield.physics.geometry.grid import Grid
-from sunfield.physics.loop.blends import BlendState, GroundProducts, blend_step, fields_of
-from sunfield.physics.loop.clouds import CloudState
-from sunfield.physics.loop.network import NetworkState, network_step
 from sunfield.physics.model import SiteModel
 from sunfield.physics.network.index_series import SLOTS, IndexSeries
 from sunfield.physics.network.motion import network_motion
 from sunfield.physics.nowcast.advection import extrapolate
-from sunfield.physics.nowcast.ground_observations import onto_terrain
+from sunfield.physics.nowcast.blending import Blend, ShadowLayer, update_blend
+from sunfield.physics.nowcast.ground_observations import (
+    blending_grid,
+    from_shadow_map,
+    onto_terrain,
+)
 from sunfield.physics.nowcast.persistence import StationStatistics
+from sunfield.physics.nowcast.transmittance_fields import transmittance_fields
 from sunfield.physics.radiometry.conditions import RadiometryState, measure_conditions
 from sunfield.physics.results import Irradiance
 from sunfield.physics.shadow.motion import track_shadows
+from sunfield.physics.sources.blends import velocity_of
+from sunfield.physics.sources.network import NetworkState, network_step
+from sunfield.physics.sources.shadow import cluster_motions, recent_winds
 from sunfield.schemas.arrays import FloatArray
 from sunfield.schemas.clock import Day, Span
-from sunfield.schemas.library import Transmittances
 
 MINUTES = (1, 5, 10, 15)
 Nowcast = tuple[FloatArray, list[FloatArray]]
@@ -95,7 +100,8 @@ def network(name: str, site: Path, span: Span, winds: FloatArray | None) -> None
 
 def _ours(model: SiteModel, times: list[int], maps: FloatArray, due: range) -> Iterator[Nowcast]:
     """Every map is taken in, as a replay does."""
-    tracker, state, grid = None, BlendState(), model.nowcast_terrain.grid
+    tracker, blend, winds, grid = None, Blend(), np.empty((0, 3)), model.nowcast_terrain.grid
+    near, lasts = blending_grid(model), StationStatistics().decorrelation_time
     edge = round((grid.half - model.grid.half) / grid.resolution)
     flags, leads = np.zeros(model.grid.shape, np.uint8), range(60, 901, 60)
     radiometry = RadiometryState.fresh(model.site, times[0])
@@ -103,17 +109,18 @@ def _ours(model: SiteModel, times: list[int], maps: FloatArray, due: range) -> I
         now = measure_conditions(radiometry, model.site, model.sensors, tick, [])[2]
         tracker, motion = track_shadows(tracker, tick, through, model.grid.resolution)
         light = Irradiance(through * np.float32(now.clear.dni), through, flags)
-        ground = GroundProducts({"shadow": light}, {"shadow": motion}, motion)
-        state, layers = blend_step(state, model, CloudState(), Transmittances(), ground, now)
+        winds = recent_winds(winds, tick, motion)
+        layers = [ShadowLayer(0, velocity_of(next(iter(cluster_motions(winds)), None)))]
+        blend = update_blend(blend, tick, near, layers, from_shadow_map(model, light, now), False)
         if k in due:
-            fields = fields_of(state, model, "shadow", layers["shadow"], StationStatistics())
+            fields = transmittance_fields(blend, near, layers, lasts, False)
             ahead = (
                 cv2.resize(
                     onto_terrain(moments, model.nowcast_terrain, now.sun)[..., 0], grid.shape
                 )
                 for moments in extrapolate(fields, leads, grid)
             )
-            velocity = layers["shadow"][0].velocity
+            velocity = layers[0].velocity
             yield velocity, [image[edge : -edge or None, edge : -edge or None] for image in ahead]
 
 

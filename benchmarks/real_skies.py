@@ -21,14 +21,14 @@ from sunfield.physics.clouds.rectification import SKY_GRID
 from sunfield.physics.geometry.checkerboard import LensFit
 from sunfield.physics.geometry.sun_track import TrackFit
 from sunfield.physics.images import to_codes
-from sunfield.physics.loop.clouds import CloudState, clouds_step
 from sunfield.physics.loop.observe import observe
-from sunfield.physics.loop.sky_frames import analyse_frame
 from sunfield.physics.radiometry.sun import sun_at
 from sunfield.physics.sky.blueness import CLIPPED
 from sunfield.physics.sky.clear_sky_image import clear_radiance, fit_clear_sky_image
 from sunfield.physics.sky.cloud_mask import mask_single_image
 from sunfield.physics.sky.uncalibrated import segment_uncalibrated
+from sunfield.physics.sources.clouds import CloudState, clouds_step
+from sunfield.physics.sources.sky_frames import analyse_frame
 from sunfield.pipelines.cli.calibrate_lens import calibrate_lens
 from sunfield.pipelines.cli.calibrate_sky import calibrate_sky
 from sunfield.schemas.clock import Span

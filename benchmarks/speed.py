@@ -20,9 +20,9 @@ import numpy as np
 from sunfield.connectors.archive.opening import open_archive
 from sunfield.connectors.site.site_file import load_site
 from sunfield.physics.loop.observe import observe
-from sunfield.physics.loop.sky import SkyState, sky_step
 from sunfield.physics.numerics.threads import use_one_thread
 from sunfield.physics.radiometry.conditions import RadiometryState, measure_conditions
+from sunfield.physics.sources.sky import SkyState, sky_step
 from sunfield.pipelines.process import prepare_process
 from sunfield.products import open_maps
 from sunfield.schemas.clock import MICRO, Span, to_datetime

@@ -18,6 +18,8 @@ In place of the present name, an inline table may give it as `to`, with these fu
 successor
     What the warning tells the user to use. Retired code needs it, as `to` leads into this folder.
     The `to` of a retired method or property is the whole path of a function or a property.
+    That of `__init__` leads to a function that turns the class's old arguments into its present
+    ones, as a dict. It serves calls that name a retired field, or give too many by position.
 arguments
     The renamed arguments of a renamed function.
 flag, position, paper

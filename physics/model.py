@@ -16,6 +16,7 @@ from .geometry.lenses import Lens
 from .geometry.margin import PaddedGrid, margin_footprint
 from .geometry.pose import Pose
 from .numerics.caching import site_cache
+from .plug_in import PlugIn
 from .radiometry.sensors import Sensors
 from .shadow.mosaic import Mosaic
 from .shadow.padded_mosaic import PaddedMosaic
@@ -52,13 +53,20 @@ class SiteModel:
     """The terrain on the nowcasts' grid, which is wider than the maps'."""
     unchecked: tuple[str, ...] = ()
     """The keys whose lines in the site file still bear the CHECK mark of its draft."""
+    plug_ins: tuple[PlugIn, ...] = ()
+    """The sources beside the built-in ones."""
+
+    @property
+    def source_versions(self) -> tuple[tuple[str, str, str], ...]:
+        """Each plug-in's name, its version, and a digest of its settings."""
+        return tuple((one.name, one.version, one.settings) for one in self.plug_ins)
 
     @cached_property
     def fingerprint(self) -> str:
         """A checksum that changes with anything in the model that can change a product."""
         digest = hashlib.sha256(self.site.model_dump_json().encode())
         digest.update(repr((self.method, self.lenses, list(self.masks), list(self.areas))).encode())
-        digest.update(repr((METHODS_REVISION, self.unchecked)).encode())
+        digest.update(repr((METHODS_REVISION, self.unchecked, *self.source_versions)).encode())
         rings = [ring for area in self.areas.values() for polygon in area for ring in polygon]
         heights = self.terrain.heights, self.nowcast_terrain.heights
         for array in (*self.masks.values(), *heights, self.excluded, *rings):
@@ -66,7 +74,9 @@ class SiteModel:
         return digest.hexdigest()
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, SiteModel) and self.fingerprint == other.fingerprint
+        if not isinstance(other, SiteModel):
+            return False
+        return (self.fingerprint, self.plug_ins) == (other.fingerprint, other.plug_ins)
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)

@@ -7,6 +7,7 @@ DeprecationWarning. Retired code is imported only when its old name is used.
 """
 
 import functools
+import inspect
 import pkgutil
 import sys
 import tomllib
@@ -64,6 +65,22 @@ def _taking(function: Callable[..., Any], renamed: Mapping[str, Any]) -> Callabl
     return call
 
 
+def _converting(init: Callable[..., None], listed: Mapping[str, Any]) -> Callable[..., None]:
+    """A class's `__init__`, which also takes the retired fields among its `listed` members."""
+    parameters, entry = inspect.signature(init).parameters.values(), listed["__init__"]
+    positional = sum(one.kind is one.POSITIONAL_OR_KEYWORD for one in parameters) - 1
+
+    @functools.wraps(init)
+    def call(self: Any, *arguments: Any, **keywords: Any) -> None:
+        if len(arguments) > positional or keywords.keys() & listed.keys():
+            _warn(f"sunfield's old form of {type(self).__name__}", entry["successor"])
+            convert = pkgutil.resolve_name(f"sunfield.{entry['to']}")
+            arguments, keywords = (), convert(*arguments, **keywords)
+        init(self, *arguments, **keywords)
+
+    return call
+
+
 def _find(module: ModuleType, name: str) -> Any:
     """What an entry of the table's `names` stands for. Raises AttributeError for any other name."""
     own_key = module.__name__.removeprefix("sunfield.")
@@ -98,7 +115,7 @@ class _Alias:
 
     def __init__(self, old: str, entry: Entry) -> None:
         self._old, self._name = old, entry["to"]
-        self._successor = entry.get("successor", self._name)
+        self._successor = str(entry.get("successor", self._name))
 
     def __get__(self, instance: Any, owner: type) -> Any:
         _warn(self._old, self._successor)
@@ -138,7 +155,9 @@ class _Importer(SourceFileLoader):
             owner: Any = functools.reduce(getattr, outer, module)
             if isinstance(member := vars(owner)[name], type):
                 for old, new in renamed.items():
-                    setattr(member, old, _Alias(f"{self.name}.{path}.{old}", _entry(new)))
+                    alias = _Alias(f"{self.name}.{path}.{old}", _entry(new))
+                    init = _converting(vars(member)[old], renamed) if old == "__init__" else None
+                    setattr(member, old, init or alias)
                 renamed = renamed_fields(member)
                 owner, name, member = member, "__init__", vars(member).get("__init__")
             if isinstance(member, classmethod):

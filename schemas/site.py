@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_validator
 
 from .clock import DAY, HOUR, MICRO, Day, Span, time_zone
 from .patterns import FilePattern, has_date, is_video
@@ -29,7 +29,6 @@ Transposition = Literal[
     "perez-driesse", "perez", "skartveit-olseth", "haydavies", "reindl", "klucher", "isotropic"
 ]
 Method = Literal["default", "paper"]
-NowcastSource = Literal["shadow", "sky", "network", "fused"]
 ClearSkyFormula = Literal["chauvin", "perez"]
 
 
@@ -118,8 +117,8 @@ class Nowcasts(GridTable):
     drops: tuple[Positive, ...] = Field((200, 400), min_length=1, max_length=8)
     heights: Literal["matching", "carving"] = "matching"
     default_height: float = Field(2000, ge=200, le=14000)
-    sources: tuple[NowcastSource, ...] = ("shadow", "sky", "network", "fused")
-    """Those whose maps are written. All are computed, and scored at the points."""
+    sources: tuple[Name, ...] = ("shadow", "sky", "network", "fused")
+    """Those whose maps are written, by default with all plug-ins. All are computed and scored."""
     coarsen: bool = False
     """Whether later leads are written with larger cells."""
     precision: int = Field(1, ge=1, le=100)
@@ -438,6 +437,14 @@ class Thermometer(Channel):
     of: Literal["air", "module"] = "air"
 
 
+class SourceTable(Table):
+    """A source from an installed package. `use` names its entry point. Other keys are its own."""
+
+    model_config = ConfigDict(extra="allow")
+    id: Name
+    use: Name
+
+
 class Site(Table):
     version: Literal[1] = 1
     site: Place
@@ -455,6 +462,7 @@ class Site(Table):
     speed_sensors: tuple[SpeedSensor, ...] = Field((), alias="css")
     blocks: tuple[Block, ...] = Field((), alias="block", max_length=MAX_SENSORS)
     thermometers: tuple[Thermometer, ...] = Field((), alias="thermometer")
+    sources: tuple[SourceTable, ...] = Field((), alias="source")
     trough: Trough | None = Field(None, exclude=True)
     """It has no part in a replay, so dumps leave it out, and so do the digests made from them."""
 
@@ -468,6 +476,7 @@ class Site(Table):
             "plane": [plane.id for plane in self.planes],
             "logger": [logger.id for logger in self.loggers],
             "block": [block.id for block in self.blocks],
+            "source": [source.id for source in self.sources],
         }
         entries: dict[str, Sequence[Dated]] = {
             **{table: [Dated(id=name) for name in names] for table, names in ids.items()},

@@ -4,6 +4,7 @@ A snapshot is a NumPy `.npz` file. Its `tree` member is JSON that holds the form
 every field by name; an array stands there as the name of another member. A field that a snapshot
 lacks takes its default, so adding one needs no migration. A field that was renamed is found
 by its line in `compat/renamed/`, and one that is no longer kept is listed in its class's `DROPPED`.
+A value of the type `Any` must be `tagged`, so that it tells its own types.
 """
 
 import dataclasses
@@ -45,6 +46,37 @@ def dumps(value: object, version: int) -> bytes:
     return buffer.getvalue()
 
 
+def tagged(item: Any) -> Any:
+    """Arrays and plain values in a form that keeps their types. Raises TypeError for any other."""
+    if isinstance(item, np.ndarray | np.generic) and not item.dtype.hasobject:
+        if not isinstance(item, np.ma.MaskedArray):
+            return {"array" if isinstance(item, np.ndarray) else "scalar": np.asarray(item)}
+    elif isinstance(item, str | int | float | None):
+        return item
+    elif isinstance(item, dict):
+        return {"dict": [tagged(pair) for pair in item.items()]}
+    elif type(item) in (list, tuple):
+        return {type(item).__name__: [*map(tagged, item)]}
+    raise TypeError(
+        f"a state cannot hold this {type(item).__name__}. Use NumPy arrays of numbers, numbers, "
+        "text, None, lists, tuples and dicts, or name a data class as state_type"
+    )
+
+
+def _untagged(item: Any, members: Any) -> Any:
+    if not isinstance(item, dict):
+        return item
+    ((tag, value),) = item.items()
+    if tag in ("array", "scalar"):
+        return members[value] if tag == "array" else members[value][()]
+    return {"dict": dict, "list": list, "tuple": tuple}[tag](_untagged(v, members) for v in value)
+
+
+def version_of(data: bytes) -> int:
+    with np.load(io.BytesIO(data), allow_pickle=False) as members:
+        return int(json.loads(members["tree"].tobytes())["version"])
+
+
 def loads(data: bytes, kind: type[T], version: int) -> T:
     """Read a snapshot of this `version` or an earlier one."""
     with np.load(io.BytesIO(data), allow_pickle=False) as members:
@@ -61,6 +93,8 @@ def _rebuild(item: Any, kind: Any, members: Any) -> Any:
     origin, arguments = get_origin(kind), get_args(kind)
     if item is None:
         return None
+    if kind is Any:
+        return _untagged(item, members)
     if origin is types.UnionType or type(None) in arguments:
         return _rebuild(item, arguments[0], members)
     if origin is dict:

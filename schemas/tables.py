@@ -21,6 +21,8 @@ COMPACTED_VERSION = 2
 TIME = pa.timestamp("us", "UTC")
 _FLOAT = pa.float32()
 _KEPT_ROWS = 20_000
+FUSED = "fused"
+"""The `source` of the nowcast that is made from all sources."""
 SPATIAL_AVERAGE = "spatial-average"
 """The `point` of the rows that hold the mean over stations against the mean of their cells."""
 

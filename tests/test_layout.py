@@ -72,11 +72,11 @@ def test_the_methods_know_nothing_of_the_loop():
     names = [
         "sunfield." + ".".join(path.relative_to(ROOT).with_suffix("").parts)
         for path in modules("physics")
-        if path.parent.name != "loop"
+        if path.parent.name not in ("loop", "sources", "postprocessing")
     ]
     loaded = loaded_after(f"import {', '.join(names)}")
     assert "sunfield.physics.shadow.kuhn" in loaded
-    assert "sunfield.physics.loop" not in loaded
+    assert not {f"sunfield.physics.{k}" for k in ("loop", "sources", "postprocessing")} & {*loaded}
 
 
 def test_each_published_method_has_the_signature_of_ours():

@@ -6,6 +6,7 @@ tests/released lists each release's public names. A `*` marks an argument that i
 import importlib
 import inspect
 import pickle
+import pkgutil
 import re
 import subprocess
 import sys
@@ -27,7 +28,7 @@ RELEASED = [
     for path in sorted(ROOT.glob("tests/released/*.txt"))
     for module, names in re.findall(r"^\[(.+)\]\n([^\[]*)", path.read_text("utf-8"), re.MULTILINE)
 ]
-STAND_INS = "_taking.<locals>.call", "_find.<locals>.either"
+STAND_INS = "_taking.<locals>.call", "_find.<locals>.either", "_converting.<locals>.call"
 
 
 def arguments_of(function):
@@ -37,6 +38,8 @@ def arguments_of(function):
         function = function.__init__
     while inspect.isfunction(function) and function.__code__.co_qualname in STAND_INS:
         held = inspect.getclosurevars(function).nonlocals
+        if "init" in held:  # A function of compat/ takes the class's old arguments.
+            return arguments_of(pkgutil.resolve_name(f"sunfield.{held['entry']['to']}"))
         if "entry" in held:  # It chooses between two functions, by an argument that both lack.
             names, _ = arguments_of(held["present"]("to"))
             names.insert(held["entry"]["position"], held["entry"]["flag"])

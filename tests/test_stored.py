@@ -39,7 +39,7 @@ from sunfield.connectors.storage.store import Store
 from sunfield.physics.clouds.rectification import SKY_GRID
 from sunfield.physics.loop.harvest import HARVEST_VERSION, HarvestState
 from sunfield.physics.loop.observe import observe
-from sunfield.physics.loop.step import STATE_VERSION, State, step
+from sunfield.physics.loop.step import State, step
 from sunfield.physics.loop.tick import Tick
 from sunfield.physics.shadow.contrast import fit_terms
 from sunfield.physics.sky.cloud_detection import CameraHistory
@@ -121,7 +121,7 @@ def test_version_1_site_file_library_and_state():
     assert library.turbidity.value == pytest.approx(2.8, abs=0.2)
 
     state = State.from_bytes((V1 / "state.npz").read_bytes())
-    assert state.shadow.estimator.illumination.time == START + 120
+    assert state.sources["shadow"].mapping.estimator.illumination.time == START + 120
     _, products = step(model, library, state, Tick(START + 3615))
     assert {batch["source"][0].as_py() for batch in products.rows["metrics"]} == {
         "network",
@@ -132,18 +132,18 @@ def test_version_1_site_file_library_and_state():
 def test_version_1_of_a_sky_cameras_library_and_state():
     index = snapshot.loads((V1 / "sky/index.npz").read_bytes(), DayIndex, LIBRARY_VERSION)
     assert fit_sensitivity(index.sky["sky/lux"], 600).k_sens == pytest.approx(0.003, rel=0.2)
-    sky = State.from_bytes((V1 / "sky/state.npz").read_bytes()).sky
+    sky = State.from_bytes((V1 / "sky/state.npz").read_bytes()).sources["sky"].frames
     assert len(sky.cameras["sky"].clear.red) == 7
     assert sky.cameras["sky"].detections[0].offset < 1
     assert sky.samples["sky/lux"].last.time == START + 120
 
 
 def test_version_1_of_a_nowcasts_state():
-    state = State.from_bytes(gzip.decompress((V1 / "nowcast/state.npz.gz").read_bytes())).nowcast
-    assert state.clouds.layers[0].height == pytest.approx(1200, rel=0.1)
-    assert state.clouds.layer_clouds[0].composite.opacity.shape == SKY_GRID.shape
-    assert state.histories["fused"].errors.factors().shape == (2, 6)
-    assert {issued.source for issued in state.scoring.pending} == {
+    state = State.from_bytes(gzip.decompress((V1 / "nowcast/state.npz.gz").read_bytes()))
+    assert state.sources["sky"].clouds.layers[0].height == pytest.approx(1200, rel=0.1)
+    assert state.sources["sky"].clouds.layer_clouds[0].composite.opacity.shape == SKY_GRID.shape
+    assert state.post_processor.histories["fused"].errors.factors().shape == (2, 6)
+    assert {issued.source for issued in state.post_processor.scoring.pending} == {
         "fused",
         "network",
         "shadow",
@@ -154,7 +154,10 @@ def test_version_1_of_a_nowcasts_state():
 def test_version_1_of_what_a_stream_and_a_feeder_keep():
     model, saved = load_site(V1 / "site.toml"), load_checkpoint(Store(V1 / "out"), "demo")
     assert (saved.tick, saved.shape) == (START + 120, shape_of(model))
-    assert State.from_bytes(saved.state).shadow.estimator.illumination.time == saved.tick
+    assert (
+        State.from_bytes(saved.state).sources["shadow"].mapping.estimator.illumination.time
+        == saved.tick
+    )
     assert snapshot.loads(saved.harvest, HarvestState, HARVEST_VERSION).turbidity is None
     position = Position.from_bytes(saved.position, 15)
     assert position.offsets == {"sunfield.demo.frames/0": 37}
@@ -170,14 +173,16 @@ def test_version_1_of_what_a_stream_and_a_feeder_keep():
 def test_a_version_1_state_goes_on_with_the_next_sky_frames(sky_site):
     state = State.from_bytes(gzip.decompress((V1 / "nowcast/state.npz.gz").read_bytes()))
     model = load_site(sky_site)
-    settings = Nowcasts.model_validate_json(state.nowcast.settings.partition(" ")[0])
+    settings = Nowcasts.model_validate_json(state.post_processor.settings.partition(" ")[0])
     model = dataclasses.replace(model, site=model.site.model_copy(update={"nowcasts": settings}))
     archive, library = open_archive(sky_site, model.site, None), LibraryStore(Store(V1), model)
     for file in sorted(archive.frames(model.cameras["sky"], Span(START + 150, START + 181))):
         tick = Tick.of(file.time // 10**6, [observe(model, archive.read(file))], [])
         state, products = step(model, library.open([]), state, tick)
     assert products.rows["sky"][0]["white_level"][0].as_py() == 255
-    assert state.nowcast.clouds.layers[0].height_source == "shadow-speed"  # It was carried over.
+    assert (
+        state.sources["sky"].clouds.layers[0].height_source == "shadow-speed"
+    )  # It was carried over.
     assert len(products.nowcasts["fused"]) == 2
 
 
@@ -195,19 +200,22 @@ def test_version_2_site_file_library_and_checkpoint():
     assert saved.shape == shape_of(model)
     assert "out of step" in saved.summary.findings[0]
     state = State.from_bytes(saved.state)
-    assert state.nowcast.clouds.pairs[0].alignment.clock_offset == pytest.approx(20, abs=2)
-    assert state.sky.cameras["sky"].history.changes.frames == 7
+    assert state.sources["sky"].clouds.pairs[0].alignment.clock_offset == pytest.approx(20, abs=2)
+    assert state.sources["sky"].frames.cameras["sky"].history.changes.frames == 7
     harvest = snapshot.loads(saved.harvest, HarvestState, HARVEST_VERSION)
     assert harvest.histories["sky2"].white == 255
 
 
 def test_version_2_of_a_nowcasts_state():
     """Its images were made coarse, to keep the sample small."""
-    state = State.from_bytes(gzip.decompress((V2 / "nowcast/state.npz.gz").read_bytes())).nowcast
-    assert state.clouds.cameras["sky"].rectified.coarse_difference.shape == (128, 128)
-    errors = state.clouds.layer_clouds[0].growth.errors
+    state = State.from_bytes(gzip.decompress((V2 / "nowcast/state.npz.gz").read_bytes()))
+    assert state.sources["sky"].clouds.cameras["sky"].rectified.coarse_difference.shape == (
+        128,
+        128,
+    )
+    errors = state.sources["sky"].clouds.layer_clouds[0].growth.errors
     assert (errors.shape, errors.min() > 0) == ((6,), True)
-    blend = state.sources.blends["sky"]
+    blend = state.sources["sky"].blend
     assert 200 < blend.compared < 241
     assert 0 < abs(blend.excess) < blend.compared
 
@@ -227,7 +235,10 @@ def test_version_3_holds_the_earlier_samples_under_the_new_field_names():
     assert position == Position.from_bytes(load_checkpoint(Store(V1 / "out"), "demo").position, 15)
     assert position.gate.ticks[0].held[0].partition == "sunfield.demo.frames/0"
 
-    old, new = (read(v / "nowcast/state.npz.gz", State, STATE_VERSION) for v in (V2, V3))
+    old, new = (
+        State.from_bytes(gzip.decompress((v / "nowcast/state.npz.gz").read_bytes()))
+        for v in (V2, V3)
+    )
     assert old.to_bytes() == new.to_bytes()
     old, new = (read(v / "index.npz", DayIndex, LIBRARY_VERSION) for v in (V1 / "sky", V3))
     assert (old.fingerprint, old.sky) == (new.fingerprint, new.sky)
@@ -235,7 +246,11 @@ def test_version_3_holds_the_earlier_samples_under_the_new_field_names():
 
 
 def test_version_4_has_the_shadow_cameras_corrections_margins_and_health():
-    state = State.from_bytes(gzip.decompress((V4 / "state.npz.gz").read_bytes())).corrections
+    state = (
+        State.from_bytes(gzip.decompress((V4 / "state.npz.gz").read_bytes()))
+        .sources["shadow"]
+        .corrections
+    )
     assert (state.automatic, state.clock_offsets.tolist()) == (True, [0, 30, 0, 0])
     assert state.radiometry.pattern.factor.min() < 0.7
     data = gzip.decompress((V4 / "harvest.npz.gz").read_bytes())
@@ -246,20 +261,26 @@ def test_version_4_has_the_shadow_cameras_corrections_margins_and_health():
 
 
 def test_version_4_corrections_go_on_with_the_next_frames(flawed_site, flawed_out):
-    old = State.from_bytes(gzip.decompress((V4 / "state.npz.gz").read_bytes())).corrections
+    old = (
+        State.from_bytes(gzip.decompress((V4 / "state.npz.gz").read_bytes()))
+        .sources["shadow"]
+        .corrections
+    )
     model = load_site(flawed_site)
     store, archive = (
         LibraryStore(Store(flawed_out), model),
         open_archive(flawed_site, model.site, None),
     )
     library = store.open(store.before(DAY))
-    state = dataclasses.replace(State.fresh(model, library, START), corrections=old)
+    state = State.fresh(model, library, START)
+    state.sources["shadow"] = dataclasses.replace(state.sources["shadow"], corrections=old)
     for time in (old.time + 15, old.time + 30):
         files = [f for c in model.site.cameras for f in archive.frames(c, Span(time, time + 1))]
         tick = Tick.of(time, [observe(model, archive.read(file)) for file in files], [])
         state, products = step(model, library, state, tick)
     assert (
-        state.corrections.radiometry.pattern.anchored.shape == old.radiometry.pattern.factor.shape
+        state.sources["shadow"].corrections.radiometry.pattern.anchored.shape
+        == old.radiometry.pattern.factor.shape
     )
     assert products.maps["shadow"]["dni"].max() > 700
 
@@ -269,7 +290,7 @@ def test_version_5_has_the_shadow_cameras_calibration():
         gzip.decompress((V5 / f"{name}.npz.gz").read_bytes())
         for name in ("state", "harvest", "index")
     )
-    corrections = State.from_bytes(state).corrections
+    corrections = State.from_bytes(state).sources["shadow"].corrections
     assert corrections.earlier.clock_offsets.tolist() == [0, 30, 0, 0]
     assert corrections.radiometry.pattern.anchored.max() > 1
     assert len(corrections.synchronisation.thin) == 3
@@ -294,7 +315,7 @@ def test_version_6_has_a_plant_and_what_calibrates_the_quantiles():
         assert len(read_table(V6 / "out", table)), table
 
     model, state = load_site(V6 / "site.toml"), State.from_bytes(state)
-    assert state.nowcast.histories["fused"].calibrations["power areas"].ranks.sum() > 0
+    assert state.post_processor.histories["fused"].calibrations["power areas"].ranks.sum() > 0
     library = dataclasses.replace(LibraryStore(Store(V6), model).open([]), errors=errors)
     names = tuple(sensor.id for sensor in model.site.sensors if sensor.logger == "network")
     time, values = START + 300, np.full((1, len(names)), 700, np.float32)

@@ -3,8 +3,9 @@
 import difflib
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, get_args
 
@@ -14,11 +15,15 @@ from pydantic import BaseModel, ValidationError
 from ...physics.geometry.grid import Grid, Terrain, ground_crs
 from ...physics.geometry.lenses import Lens, lens_from_table
 from ...physics.model import SiteModel
+from ...physics.sources.interface import Source
+from ...physics.sources.order import update_order
 from ...schemas.errors import UsageError
 from ...schemas.site import Method, Site
+from ...schemas.tables import FUSED
 from ..text import read_text
 from .camera_files import read_lens_file
 from .masks import read_mask
+from .plug_ins import load_plug_ins
 from .polygons import read_polygons
 from .terrain import read_terrain
 
@@ -38,6 +43,10 @@ def read_site(path: Path) -> Site:
         raise UsageError(f"{path}: not valid TOML. {error}{line}") from None
     except RecursionError:
         raise UsageError(f"{path}: its brackets are nested too deeply") from None
+    return _validated(raw, path)
+
+
+def _validated(raw: dict[str, Any], path: Path | str) -> Site:
     try:
         return Site.model_validate(raw)
     except ValidationError as error:
@@ -46,10 +55,63 @@ def read_site(path: Path) -> Site:
         raise UsageError(f"{path}: {_describe(first, raw)}") from None
 
 
-def load_site(path: str | Path, method: Method = "default") -> SiteModel:
-    """Read a site file with the lenses, masks, terrain and polygons that it names."""
+def load_site(
+    path: str | Path, method: Method = "default", *, sources: Iterable[Source[Any]] = ()
+) -> SiteModel:
+    """Read a site file with the lenses, masks, terrain, polygons and sources that it names.
+
+    Parameters
+    ----------
+    path : str or Path
+        The site file.
+    method : {"default", "paper"}
+        Our methods, or the published ones.
+    sources : iterable of Source
+        Sources of your own, beside those of the file's `[[source]]` tables.
+
+    Returns
+    -------
+    SiteModel
+        The site, which needs no file from then on.
+
+    Examples
+    --------
+    >>> load_site("demo/archive/site.toml").site.site.id
+    'demo'
+    """
     path = Path(path)
-    site = read_site(path)
+    site, unchecked = read_site(path), _unchecked(read_text(path))
+    return _with_sources(_model_of(site, method, path, path.parent, unchecked), path, sources)
+
+
+def load_tables(
+    tables: dict[str, Any], method: Method, sources: Iterable[Source[Any]]
+) -> SiteModel:
+    """As `load_site`, from a site file's tables. Paths in them start at the current folder."""
+    model = _model_of(_validated(tables, "the site"), method, "the site", Path(), ())
+    return _with_sources(model, Path("the site"), sources)
+
+
+def _with_sources(model: SiteModel, path: Path, sources: Iterable[Source[Any]]) -> SiteModel:
+    site, nowcasts = model.site, model.site.nowcasts
+    try:
+        model = replace(model, plug_ins=load_plug_ins(site, path.parent, sources))
+        mapped = [one.name for one in update_order(model) if one.maps] + [FUSED]
+    except UsageError as error:
+        raise UsageError(f"{path}: {error}") from error.__cause__
+    if unknown := [name for name in nowcasts.sources if name not in mapped]:
+        raise UsageError(
+            f'{path}: [nowcasts]: sources: must be among {", ".join(mapped)}, not "{unknown[0]}"'
+        )
+    if "sources" in nowcasts.model_fields_set or not model.plug_ins:
+        return model
+    nowcasts = nowcasts.model_copy(update={"sources": tuple(mapped)})
+    return replace(model, site=site.model_copy(update={"nowcasts": nowcasts}))
+
+
+def _model_of(
+    site: Site, method: Method, path: Path | str, folder: Path, unchecked: tuple[str, ...]
+) -> SiteModel:
     place = site.site
     crs = ground_crs(place.latitude, place.longitude)
     grid = Grid(round(site.maps.size / site.maps.resolution), site.maps.resolution)
@@ -57,7 +119,7 @@ def load_site(path: str | Path, method: Method = "default") -> SiteModel:
     @contextmanager
     def named(key: str, name: str) -> Iterator[Path]:
         try:
-            yield path.parent / name.replace("\\", "/")
+            yield folder / name.replace("\\", "/")
         except UsageError as error:
             raise UsageError(f"{path}: {key}: {error}") from None
 
@@ -103,7 +165,7 @@ def load_site(path: str | Path, method: Method = "default") -> SiteModel:
             if not (excluded := grid.cover(shapes, touched=True)).any() and shapes:
                 raise UsageError(f"{file} {_OUTSIDE}")
     files = lenses, masks, terrain, areas, excluded, wide_terrain
-    return SiteModel(site, method, *files, _unchecked(read_text(path)))
+    return SiteModel(site, method, *files, unchecked)
 
 
 def _unchecked(text: str) -> tuple[str, ...]:

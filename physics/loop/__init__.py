@@ -1,5 +1,4 @@
-"""The work of each tick: it calls the methods in order, keeps their state, and makes the rows.
+"""The work of each tick: it calls the sources and the post-processor, and keeps their state.
 
-`observe` reduces a frame, `step` turns a tick into products, and `harvest` fills the library. The
-other modules are the parts of `step`, one for each kind of instrument or product.
+`observe` reduces a frame, `step` turns a tick into products, and `harvest` fills the library.
 """

@@ -12,19 +12,13 @@ from ..model import SiteModel
 from ..numerics.caching import site_cache
 from ..numerics.compiled import compiled
 from ..radiometry.clearsky import ineichen
-from ..radiometry.conditions import Conditions
+from ..radiometry.conditions import Conditions, shared_flags
 from ..radiometry.sun import Sun
 from ..radiometry.transposition import diffuse_by_cell, global_horizontal, global_tilted
 from ..results import Bands, Irradiance
 
 _VALUES = np.array([*CellFlag])
 _BITS = (np.arange(256)[:, None] & _VALUES > 0).astype(int)
-
-
-def shared_flags(now: Conditions) -> int:
-    """The flags that every source's maps and nowcasts carry for the lack of a radiometer."""
-    modelled = now.split_by_cameras or not now.has_dhi
-    return CellFlag.MODELLED_DHI * modelled | CellFlag.DECOMPOSED * now.decomposed
 
 
 def to_bands(model: SiteModel, irradiance: Irradiance, sun: Sun, now: Conditions) -> Bands:

@@ -20,6 +20,7 @@ from ..nowcast.error_library import SCHEDULE, add_outcomes
 from ..nowcast.recent_readings import RecentReadings
 from ..nowcast.target_groups import SLOWEST
 from ..observation import margins_of
+from ..postprocessing.sensor_nowcasts import follow_readings
 from ..radiometry.clearsky import Turbidity
 from ..radiometry.conditions import Conditions, RadiometryState, Screened, measure_conditions
 from ..shadow.contrast import Frames
@@ -34,8 +35,7 @@ from ..shadow.reference_selection import (
 )
 from ..shadow.veil import thumbnails_of
 from ..sky.cloud_detection import CameraHistory
-from .sensor_nowcasts import follow_readings
-from .sky_frames import analyse_frame
+from ..sources.sky_frames import analyse_frame
 from .tick import AcceptedFrames, CameraState, Tick, accept_frames
 
 HARVEST_VERSION = 6

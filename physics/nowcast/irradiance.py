@@ -59,12 +59,14 @@ class Conversion:
     """How a source's moments become irradiance, and the `flags` that all its cells carry.
 
     The moments are of the clear-sky index of DNI, or with `of_ghi` of GHI. With `decomposed`, GHI
-    is split by a decomposition model, and otherwise by the measured DHI.
+    is split by a decomposition model, and otherwise by the measured DHI. They are of level ground,
+    unless they are already `on_terrain`.
     """
 
     flags: int
     of_ghi: bool = False
     decomposed: bool = False
+    on_terrain: bool = False
 
 
 @dataclass(frozen=True)
@@ -120,16 +122,19 @@ def to_irradiance(
     lead_sky: LeadSky,
     conversion: Conversion,
     factors: FloatArray,
+    diffuse: FloatArray | None = None,
 ) -> LeadForecast:
     """Turn one lead's moments into maps with an interval, and read them at the targets.
 
     `factors` turn a cell's spread into the half width of its interval, by the class of spread.
+    `diffuse` is each cell's DHI in W/m², if the source has forecast that too.
     """
     sky, sun = lead_sky.sky, lead_sky.sun
-    if len(moments) > 1:
+    if len(moments) > 1 and not conversion.on_terrain:
         moments = onto_terrain(moments, model.nowcast_terrain, sun)
     index, square, seen = (part.reshape(moments.shape[:2]) for part in cv2.split(moments))
     dni, dhi = _components(index, lead_sky, conversion)
+    dhi = dhi if diffuse is None else diffuse
     to_beam = sky.ghi / max(sky.dni * sun.cos_zenith, 1) if conversion.of_ghi else 1.0
     widths = _HALF_WIDTHS @ (factors[:-1] * sky.dni)
     spread, half = np.empty((2, *index.shape), np.float32)

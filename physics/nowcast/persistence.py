@@ -15,6 +15,7 @@ from ..radiometry.conditions import Conditions
 from ..results import Irradiance
 from .advection import moments
 from .blending import GROUND_MEAN_MEMORY
+from .targets import has_grid
 
 LAG = 60
 """The seconds over which the change of the clear-sky index is measured."""
@@ -24,10 +25,12 @@ STEADY = 0.015
 """The standard deviation of the clear-sky index below which the sky counts as steady."""
 
 
-_PRIOR_CHANGE, _PRIOR_VARIANCE, _LEAST_DAMPING = 0.002, 0.005, 300
-"""Floors on the change and the variance, which keep the decorrelation time finite under an even
-sky, and the least time in seconds over which persistence is damped.
-"""
+_PRIOR_CHANGE = 0.002
+"""A floor on the index's mean square change, which keeps the decorrelation time finite."""
+_PRIOR_VARIANCE = 0.005
+"""A floor on its variance, which with the above gives an even sky two minutes of that time."""
+_LEAST_DAMPING = 300
+"""The least seconds over which persistence is damped, so that the first leads keep the present."""
 
 
 @dataclass(frozen=True)
@@ -106,7 +109,7 @@ def smart_persistence(
     If the index has lately varied, it is damped towards its recent mean.
     """
     index = clear_sky_index(model, irradiance, now, now.decomposed).reshape(1, -1)
-    if model.cameras or irradiance.dni.ndim == 2:
+    if has_grid(model) or irradiance.dni.ndim == 2:
         clear = ineichen(now.station_sun, model.site.site.altitude, now.turbidity.value)
         mean = now.ghi / max(clear.ghi, 1) if now.decomposed else now.dni / max(clear.dni, 1)
         index = np.full((1, 1), mean if math.isfinite(mean) else index.mean(), np.float32)

@@ -58,6 +58,11 @@ def _average(values: Array, cells: Array, sizes: IntArray, means: FloatArray) ->
         means[k], start = total / sizes[k], start + sizes[k]
 
 
+def has_grid(model: SiteModel) -> bool:
+    """Whether any of a site's sources gives maps, so that its nowcasts are on a grid."""
+    return bool(model.cameras or has_maps(model) or any(one.source.maps for one in model.plug_ins))
+
+
 class Targets:
     """A site's sensors, then its areas, the squares, and its `blocks` and plants.
 
@@ -75,7 +80,7 @@ class Targets:
 
     def __init__(self, model: SiteModel) -> None:
         sensors, maps = model.sensors, model.grid
-        self.grid = grid = model.nowcast_terrain.grid if model.cameras or has_maps(model) else None
+        self.grid = grid = model.nowcast_terrain.grid if has_grid(model) else None
         self.shape = grid.shape if grid else (1, sensors.count)
         cell = grid.index(sensors.position) if grid else np.arange(sensors.count)
         own, mapped = dict[str, IntArray](), dict[str, IntArray]()

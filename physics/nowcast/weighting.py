@@ -20,19 +20,16 @@ from .irradiance import LeadForecast, LeadSky
 from .outcomes import Issued, Schedule, worth
 from .targets import Targets
 
-MEMBERS = ("best", "shadow", "sky", "network", "persistence", "level", "mean")
-"""The nowcast that knows the most, then each source's. `persistence` is the present map, `level`
-its mean over the site, and `mean` the stations' over the last 20 minutes.
-"""
-MEMORY, PRIOR_COUNT = 2400.0, 2.0
-"""The seconds in which errors are forgotten, and how many independent nowcasts the trust in the
-first member counts as.
-"""
+MEMORY = 2400.0
+"""The seconds in which errors are forgotten, which is about as long as one kind of sky lasts."""
+PRIOR_COUNT = 2.0
+"""How many independent nowcasts the trust in the first member counts as. It steadies the start."""
 _LEAST_WEIGHT = 0.03
-_OTHERS = np.arange(len(MEMBERS)) > 0
-_TRUST = PRIOR_COUNT / 2 * (np.diag(_OTHERS * 1.0) + np.outer(_OTHERS, _OTHERS))
-"""What the prior adds to the errors' products: it counts against any weight but the first."""
-_RIDGE, _ONLY_THE_SUM = 1e-6 * np.eye(len(MEMBERS)), np.append(np.zeros(len(MEMBERS)), 1)
+"""A member with less weight is left out, which saves a pass over its maps."""
+_RIDGE = 1e-6
+"""It keeps the errors' products positive definite when two members are the same."""
+_BESIDE_SOURCES = 4
+"""The members that are no source: the first, and three kinds of persistence."""
 _SHADED = np.uint8(CellFlag.SHADED)
 
 
@@ -50,8 +47,10 @@ class MemberErrors:
     pending: tuple[Issued, ...] = ()
 
     @classmethod
-    def none(cls, leads: int) -> MemberErrors:
-        return cls(0, np.zeros((leads, len(MEMBERS), len(MEMBERS))), np.zeros(leads))
+    def none(cls, leads: int, sources: int = 3) -> MemberErrors:
+        """No errors yet, for so many `sources` among the members."""
+        members = sources + _BESIDE_SOURCES
+        return cls(0, np.zeros((leads, members, members)), np.zeros(leads))
 
     def learn(self, schedule: Schedule, time: int, outcome: FloatArray) -> MemberErrors:
         """Add each probe's `outcome`, in W/m² or NaN, to the nowcasts that are due."""
@@ -72,15 +71,18 @@ class MemberErrors:
 
     def weights(self) -> FloatArray:
         """Each member's weight at each lead. At lead 0 the first has it all."""
-        found = np.zeros((len(self.counts), len(MEMBERS)))
+        members = self.products.shape[1]
+        found, others = np.zeros((len(self.counts), members)), np.arange(members) > 0
+        # The prior counts against any weight but the first.
+        trust = PRIOR_COUNT / 2 * (np.diag(others * 1.0) + np.outer(others, others))
         found[:, 0], leads = 1, np.flatnonzero(self.products[1:, 0, 0] > 1e-9) + 1
         products = self.products[leads] / self.products[leads, :1, :1]
-        products += _TRUST / self.counts[leads, None, None] + _RIDGE
+        products += trust / self.counts[leads, None, None] + _RIDGE * np.eye(members)
         # The least of a quadratic form over a simplex, but for its scale, is that over a cone.
-        systems = np.ones((len(leads), len(MEMBERS) + 1, len(MEMBERS)))
+        systems = np.ones((len(leads), members + 1, members))
         systems[:, :-1] = np.linalg.cholesky(products).swapaxes(1, 2)
         for lead, system in zip(leads, systems, strict=True):
-            found[lead] = nnls(system, _ONLY_THE_SUM)[0]
+            found[lead] = nnls(system, np.append(np.zeros(members), 1))[0]
         found *= found >= _LEAST_WEIGHT * found.sum(axis=1, keepdims=True)
         return found / found.sum(axis=1, keepdims=True)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...schemas.arrays import Array, BoolArray, FloatArray, IntArray
 from ...schemas.clock import DAY, MICRO, nearest_tick
-from ...schemas.flags import UNUSABLE
+from ...schemas.flags import UNUSABLE, CellFlag
 from ...schemas.inputs import Readings
 from ...schemas.plants import POWER
 from ...schemas.site import Site, Transposition
@@ -125,6 +125,12 @@ class Screened:
     def measured(self) -> Screened:
         """With each sensor's values in its own quantity."""
         return self.as_logged or self
+
+
+def shared_flags(now: Conditions) -> int:
+    """The flags that every source's maps and nowcasts carry for the lack of a radiometer."""
+    modelled = now.split_by_cameras or not now.has_dhi
+    return CellFlag.MODELLED_DHI * modelled | CellFlag.DECOMPOSED * now.decomposed
 
 
 def measure_conditions(

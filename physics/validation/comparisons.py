@@ -23,12 +23,24 @@ from ...schemas.tables import SPATIAL_AVERAGE, rows
 from ..model import SiteModel
 from ..numerics.caching import site_cache
 from ..radiometry.conditions import AT_TICK, Screened
-from .baselines import BASELINES
 from .further_scores import COLUMNS, further_scores, further_sums
 from .scores import scores, sums_of
 
 LEAST_READINGS = 0.8
 """The share of a minute's readings that must be usable."""
+
+
+@dataclass(frozen=True)
+class Cadence:
+    """How a source's estimates lie in time. They come every `period` seconds, or at each tick.
+
+    Those that each stand for an `instant` are held against a fast logger's reading of their own
+    tick, and those that are `averaged` over several ticks against a slow logger's.
+    """
+
+    period: float = 0
+    instant: bool = False
+    averaged: bool = False
 
 
 @dataclass(frozen=True)
@@ -55,13 +67,14 @@ class ValidationState:
         return cls(np.zeros(sensors, np.int64), np.zeros((2, sensors)), {}, 0, {})
 
 
-def compare(
+def compare_estimates(
     state: ValidationState,
     model: SiteModel,
     time: int,
     values: Mapping[str, FloatArray],
     screened: Screened,
-    minute_means: Mapping[str, FloatArray] | None = None,
+    minute_means: Mapping[str, FloatArray],
+    cadences: Mapping[str, Cadence],
 ) -> tuple[ValidationState, list[pa.RecordBatch], list[pa.RecordBatch]]:
     """Add a tick's `values` of each source at each sensor, and give any rows that are complete.
 
@@ -102,14 +115,13 @@ def compare(
         this = np.array([np.where(mapped := np.isfinite(now), now, 0), mapped])
         total = state.products.get(source, 0 * this) * same + this
         products[source] = np.where(closing, this, total)
-        mean = np.where(
-            total[1] >= _maps_due(model, source, width), total[0] / np.maximum(total[1], 1), np.nan
-        )
-        # Slow ticks, and products made of averages, are held against the tick's own reading.
-        slow_inputs = source == "network" and sensors.period[sensors.is_input].min() > period
-        direct = (width == period) | (slow_inputs & (sensors.period > period))
-        # So are a sky camera's few frames, which would miss most of a minute's passing shadows.
-        direct |= (source in ("sky", *BASELINES)) & (sensors.period <= period)
+        cadence = cadences.get(source, Cadence())
+        due = width // period + 1
+        if cadence.period > period:
+            due = np.maximum(width // cadence.period, 1).astype(np.int64)
+        mean = np.where(total[1] >= due, total[0] / np.maximum(total[1], 1), np.nan)
+        direct = np.where(sensors.period > period, cadence.averaged, cadence.instant)
+        direct |= width == period
         pair = np.where(direct, now, mean), np.where(direct, fresh, measured)
         product, truth = _with_averages(model, now, at_instant).astype(float)
         matched = np.array([np.ones_like(truth), truth, (product - truth) ** 2])
@@ -123,7 +135,7 @@ def compare(
             product, truth = _with_averages(model, *pair)
             sums[source] = sums.get(source, 0.0) + sums_of(product, truth)
             known = np.isfinite(product + truth)
-            means = (minute_means or {}).get(source, np.full(sensors.count, np.nan))
+            means = minute_means.get(source, np.full(sensors.count, np.nan))
             more = _fairer(matched, _with_averages(model, means, of_minute))
             further[source] = further.get(source, 0) + known[:, None] * further_sums(
                 more, len(known)
@@ -153,16 +165,6 @@ def _fairer(instants: FloatArray, minutes: FloatArray) -> dict[str, Array]:
         "minute_mean": minutes[0],
         "observed_mean": minutes[1],
     }
-
-
-def _maps_due(model: SiteModel, source: str, width: IntArray) -> IntArray:
-    """How many maps an interval of `width` seconds needs: one a tick, or fewer for slow cameras."""
-    period = model.site.maps.period
-    kind = "sky" if source in BASELINES else source
-    cameras = [camera.period for camera in model.site.cameras if camera.kind == kind]
-    if cameras and min(cameras) > period:
-        return np.maximum(width // min(cameras), 1).astype(np.int64)
-    return width // period + 1
 
 
 def close_hour(state: ValidationState, model: SiteModel) -> list[pa.RecordBatch]:

@@ -12,7 +12,7 @@ from sunfield.physics.nowcast.levels import LEVELS, at_levels, interval_around
 from sunfield.physics.nowcast.outcomes import Issued, Schedule
 from sunfield.physics.nowcast.recent_readings import RecentReadings
 from sunfield.physics.nowcast.sensor_regression import SensorRegression
-from sunfield.physics.nowcast.weighting import MEMBERS, MemberErrors
+from sunfield.physics.nowcast.weighting import MemberErrors
 from sunfield.physics.validation import probabilistic
 
 SCHEDULE, PLACES = Schedule(60, range(0, 121, 60)), 40
@@ -80,17 +80,18 @@ def test_an_interval_holds_its_share_and_the_mean():
 def test_each_lead_goes_to_the_member_that_has_lately_been_right():
     random, errors = np.random.default_rng(3), MemberErrors.none(3)
     assert errors.weights()[:, 0].tolist() == [1, 1, 1]
-    deviations = np.full((3, len(MEMBERS) + 1, 1), 400.0)
-    deviations[1, 0] = deviations[2, MEMBERS.index("persistence")] = 40
+    members, persistence = errors.products.shape[1], 4
+    deviations = np.full((3, members + 1, 1), 400.0)
+    deviations[1, 0] = deviations[2, persistence] = 40
     for time in range(0, 3600, 60):
         errors = errors.learn(SCHEDULE, time, np.full(PLACES, 500.0))
-        values = 500 + deviations * random.standard_normal((3, len(MEMBERS) + 1, PLACES))
+        values = 500 + deviations * random.standard_normal((3, members + 1, PLACES))
         values[:, -1] = 1000
         pending = SCHEDULE.keep(errors.pending, Issued(time, values))
         errors = MemberErrors(errors.time, errors.products, errors.counts, pending)
     weights = errors.weights()
     assert weights.sum(axis=1) == pytest.approx(1)
-    assert min(weights[1, 0], weights[2, MEMBERS.index("persistence")]) > 0.8
+    assert min(weights[1, 0], weights[2, persistence]) > 0.8
 
 
 def test_a_sensor_learns_its_calibration_and_a_trend_that_the_map_lacks():

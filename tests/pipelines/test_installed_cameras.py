@@ -67,7 +67,7 @@ def test_the_next_day_starts_from_the_clocks_curves_and_poses(flawed_site, flawe
     model = load_site(flawed_site)
     store, tomorrow = LibraryStore(Store(flawed_out), model), Day.of(START + DAY, PLACE.longitude)
     indexes = store.before(tomorrow)
-    first = State.fresh(model, store.open(indexes), tomorrow.start).corrections
+    first = State.fresh(model, store.open(indexes), tomorrow.start).sources["shadow"].corrections
     assert first.clock_offsets.tolist() == [AHEAD * (name == FAST) for name in model.lenses]
     assert fit_terms(first.earlier.contrast, True)[:, 0].mean() > 0.2  # The curve has a shoulder.
     assert np.linalg.eigvalsh(first.all_motion.normal).max() > 1

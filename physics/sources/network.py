@@ -1,7 +1,7 @@
-"""The radiometers' part of the step, which makes the `network` source without any camera."""
+"""The radiometers as the source `network`, which needs no camera."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import cv2
 import numpy as np
@@ -9,18 +9,41 @@ import numpy as np
 from ...schemas.arrays import BoolArray, FloatArray
 from ...schemas.flags import CellFlag
 from ..geometry.grid import Grid
+from ..library import Library
 from ..model import SiteModel
 from ..network.index_series import IndexSeries
 from ..network.kriging import advect_readings, has_maps, krige
 from ..network.motion import network_motion
+from ..nowcast.advection import (
+    Anomaly,
+    TransmittanceField,
+    extend_upwind,
+    extrapolate,
+    moments,
+    weighted_anomaly,
+)
+from ..nowcast.ground_observations import (
+    blending_grid,
+    near_stations,
+    to_blending_grid,
+    within_maps,
+)
+from ..nowcast.irradiance import Conversion
+from ..nowcast.persistence import StationStatistics, clear_sky_index, variance
+from ..nowcast.transmittance_fields import ground_anomaly
 from ..radiometry.clearsky import ineichen
 from ..radiometry.conditions import Conditions, Screened
 from ..radiometry.sensors import SAME_STATION
 from ..radiometry.transposition import MOST_BEAM, decompose
 from ..results import Irradiance, Motion
+from ..validation.comparisons import Cadence
+from .blends import Priority, is_blending, velocity_of
+from .interface import Inputs, MomentForecast, Source, SourceProducts
 
-MOTION_EVERY, MOTION_LASTS = 60, 1800
-"""The seconds between two searches for the motion, and for which the last one found is used."""
+MOTION_EVERY = 60
+"""The seconds between two searches for the motion. Each looks at a quarter of an hour."""
+MOTION_LASTS = 1800
+"""The seconds for which the last motion is used. The wind aloft changes little in that time."""
 FINEST_CELLS = 128
 """A finer grid is kriged at this size and enlarged: no network resolves more."""
 
@@ -36,9 +59,54 @@ class NetworkState:
     wind: Motion | None = None
     wind_time: int = 0
     sought: int = 0
+    statistics: StationStatistics = field(default_factory=StationStatistics)
 
     def recent_wind(self, time: int) -> Motion | None:
         return self.wind if time - self.wind_time <= MOTION_LASTS else None
+
+
+class Network(Source[NetworkState]):
+    maps = True
+    state_type = NetworkState
+
+    def start(self, model: SiteModel, library: Library) -> NetworkState:
+        return NetworkState()
+
+    def restart(self, state: NetworkState, model: SiteModel, library: Library) -> NetworkState:
+        return replace(state, statistics=StationStatistics())
+
+    def cadences(self, model: SiteModel) -> dict[str, Cadence]:
+        fastest = model.sensors.period[model.sensors.is_input].min(initial=math.inf)
+        return {self.name: Cadence(averaged=bool(fastest > model.site.maps.period))}
+
+    def update(self, state: NetworkState, inputs: Inputs) -> tuple[NetworkState, SourceProducts]:
+        model, now, irradiance, motions = (
+            inputs.model,
+            inputs.conditions,
+            None,
+            list[Motion | None](),
+        )
+        if now.station_sun.elevation > 0 and len(now.stations.cell):
+            state, irradiance, motions = network_step(state, model, inputs.screened, now)
+        if irradiance and is_blending(inputs):
+            state = replace(state, statistics=state.statistics.add(model, irradiance, now))
+        return state, SourceProducts.of(
+            irradiance,
+            motion=state.recent_wind(now.time),
+            motions=motions,
+            sun=now.station_sun,
+            statistics=state.statistics,
+            calibrates=not model.mosaic.size,
+        )
+
+    def forecast(self, state: NetworkState, inputs: Inputs) -> MomentForecast | None:
+        model, now, own = inputs.model, inputs.conditions, inputs.estimates[self.name]
+        if not (irradiance := own.irradiance) or irradiance.dni.ndim < 2:
+            return None
+        index = clear_sky_index(model, irradiance, now, True)
+        kriged = network_field(model, index, state.statistics, own.motion, now)
+        moved = extrapolate([kriged], inputs.leads, inputs.grid)
+        return MomentForecast(moved, Conversion(0, True, not now.has_dhi), True, Priority.NETWORK)
 
 
 def network_step(
@@ -57,11 +125,11 @@ def network_step(
     history = state.history
     if has_maps(model):
         history = _extend_history(history, model, screened, now, clear.ghi)
-        state = NetworkState(history, state.wind, state.wind_time, state.sought)
+        state = replace(state, history=history)
         if now.time // MOTION_EVERY > state.sought // MOTION_EVERY:
             motions.append(found := network_motion(history, stations.position))
             wind = (found, now.time) if found else (state.wind, state.wind_time)
-            state = NetworkState(history, *wind, now.time)
+            state = NetworkState(history, *wind, now.time, state.statistics)
 
     known = np.isfinite(stations.ghi)
     if not known.any() and math.isnan(now.dni):
@@ -84,6 +152,38 @@ def network_step(
         else:
             parts = decompose(ghi, now.station_sun, clear)
     return state, _to_irradiance(model, grid, parts, known), motions
+
+
+def network_field(
+    model: SiteModel,
+    index: FloatArray,
+    statistics: StationStatistics,
+    motion: Motion | None,
+    now: Conditions,
+) -> TransmittanceField:
+    """A network's field, ready for advection, from GHI's clear-sky `index` on the maps' grid."""
+    grid, velocity = blending_grid(model), velocity_of(motion)
+    expected = np.array([*statistics.ghi, 0], np.float32)
+    weight = within_maps(model)
+    if velocity is not None:
+        # Upwind of the first station the map has nothing to go by.
+        front = (now.stations.position @ velocity).min() - grid.resolution * np.linalg.norm(
+            velocity
+        )
+        weight = weight * (grid.centres() @ velocity >= front)
+    seen = near_stations(model)
+    found = moments(
+        to_blending_grid(model, index, now.sun),
+        variance(statistics.ghi) * (1 - seen),
+        seen,
+    )
+    mapped = Anomaly(weighted_anomaly(found, expected, weight), grid)
+    wide = extend_upwind(mapped, weight, velocity, statistics.decorrelation_time)
+    anomalies = (
+        wide,
+        ground_anomaly(found, weight, wide.on(grid) + expected, grid),
+    )
+    return TransmittanceField(anomalies, expected, velocity)
 
 
 def _extend_history(

@@ -1,19 +1,14 @@
-"""What the nowcasts remember from tick to tick."""
+"""What the post-processor remembers from tick to tick."""
 
 from dataclasses import dataclass, field
 
 from ...schemas.arrays import FloatArray
 from ..nowcast.calibration import Calibration
-from ..nowcast.intervals import (
-    ErrorHistogram,
-)
-from ..nowcast.persistence import StationStatistics
+from ..nowcast.intervals import ErrorHistogram
 from ..nowcast.recent_readings import RecentReadings
 from ..nowcast.sensor_regression import SensorRegression
 from ..nowcast.weighting import MemberErrors
 from ..validation import forecasts
-from .blends import BlendState
-from .clouds import CloudState
 
 
 @dataclass(frozen=True)
@@ -31,17 +26,14 @@ class SourceHistory:
 
 
 @dataclass(frozen=True)
-class NowcastState:
-    """All that the nowcasts remember.
+class PostProcessorState:
+    """All that the post-processor has learnt today, and the nowcasts that it has still to verify.
 
     It is dropped if the `settings` that it was made with change. `readings` and `regressions` are
     those of the input sensors, by band, and `members` the errors of what `fused` is made of.
     """
 
     settings: str = ""
-    clouds: CloudState = field(default_factory=CloudState)
-    sources: BlendState = field(default_factory=BlendState)
-    statistics: StationStatistics = field(default_factory=StationStatistics)
     histories: dict[str, SourceHistory] = field(default_factory=dict)
     scoring: forecasts.VerificationState = field(default_factory=forecasts.VerificationState)
     readings: dict[str, RecentReadings] = field(default_factory=dict)

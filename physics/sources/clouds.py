@@ -1,4 +1,4 @@
-"""The part of the step that turns sky frames into cloud layers, each with its opacity."""
+"""Turns sky frames into cloud layers, each with its opacity."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...schemas.arrays import FloatArray
+from ...schemas.flags import CellFlag
 from ..clouds.block_matching import BlockMatches
 from ..clouds.camera_opacity import CameraOpacity, minimum_opacity, rectify_opacity
 from ..clouds.composite import (
@@ -179,3 +180,9 @@ def assign_heights(
     return replace(
         state, layers=ordered, layer_clouds=tuple(layer_clouds[one.number] for one in ordered)
     )
+
+
+def assumed_height_flag(clouds: CloudState) -> int:
+    """The flag `ASSUMED_HEIGHT` if no instrument gave the height of some layer, and otherwise 0."""
+    unknown = any(layer.height_source == "default" for layer in clouds.layers)
+    return CellFlag.ASSUMED_HEIGHT * unknown

@@ -1,17 +1,18 @@
-"""The shadow speed sensors' part of the step."""
+"""The shadow speed sensors as a source, which gives motion alone."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-import pyarrow as pa
 
 from ...schemas.arrays import FloatArray
 from ...schemas.site import SpeedSensor
 from ..css.corrections import correct_speed
 from ..css.cosine_fit import Edge
+from ..library import Library
 from ..model import SiteModel
-from ..results import Motion, motion_row
+from ..results import Motion
+from .interface import Inputs, Source, SourceProducts
 
 WINDOW = 240
 """The seconds of past vectors that a correction uses. The paper's window is ±2 minutes."""
@@ -25,13 +26,26 @@ class CssState:
     shadows: FloatArray = field(default_factory=lambda: np.empty((0, 3)))
 
 
-def css_step(
-    state: CssState, model: SiteModel, time: int, edges: Sequence[Edge], shadows: Motion | None
-) -> tuple[CssState, list[pa.RecordBatch]]:
-    """The new state and a row of `motion` for each burst.
+class SpeedSensors(Source[CssState]):
+    needs = ("shadow",)
+    state_type = CssState
 
-    `shadows` is the shadow cameras' motion.
-    """
+    def start(self, model: SiteModel, library: Library) -> CssState:
+        return CssState()
+
+    def restart(self, state: CssState, model: SiteModel, library: Library) -> CssState:
+        return state
+
+    def update(self, state: CssState, inputs: Inputs) -> tuple[CssState, SourceProducts]:
+        shadows = inputs.estimates["shadow"].motion
+        state, motions = correct_edges(state, inputs.model, inputs.time, inputs.edges, shadows)
+        return state, SourceProducts(motions=motions)
+
+
+def correct_edges(
+    state: CssState, model: SiteModel, time: int, edges: Sequence[Edge], shadows: Motion | None
+) -> tuple[CssState, list[Motion | None]]:
+    """The new state and each burst's motion. `shadows` is the shadow cameras' motion."""
     if not model.site.speed_sensors:
         return state, []
 
@@ -44,7 +58,5 @@ def css_step(
         sensor, motion = model.recorders[edge.sensor], edge.motion
         assert isinstance(sensor, SpeedSensor)
         past[sensor.id] = own = extend(past.get(sensor.id, np.empty((0, 3))), motion)
-        made.append(
-            motion_row(time, "css", motion and correct_speed(sensor, motion, own, reference))
-        )
+        made.append(motion and correct_speed(sensor, motion, own, reference))
     return CssState(past, reference), made

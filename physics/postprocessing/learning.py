@@ -1,7 +1,7 @@
 """Holds the nowcasts that are due against their outcomes, for all that learns from them."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,30 +15,54 @@ from ..nowcast.intervals import (
     class_of,
     independence,
 )
-from ..nowcast.target_groups import groups_of
+from ..nowcast.target_groups import SLOWEST, groups_of
 from ..nowcast.targets import targets_of
-from ..radiometry.conditions import Conditions
+from ..radiometry.conditions import Conditions, Screened
+from ..results import Irradiance
 from ..validation import forecasts
-from .blends import GroundProducts
-from .nowcast_state import NowcastState
 from .quantiles import Evidence, learn, map_outcomes
+from .state import PostProcessorState
 from .weighting import probe_outcomes
 
-MAP_ERRORS, STATION_ERROR = 2.0, 0.25
-"""How many nowcasts a shadow map's errors, and one station's, count as in fitting the intervals."""
-
-
+MAP_ERRORS = 2.0
+"""How many nowcasts a map's errors count as in fitting the intervals. Its cells err alike."""
+STATION_ERROR = 0.25
+"""How many nowcasts one station's error counts as. It shows a single cloud."""
 _LEAST_DNI = 50
 """W/m². Under a weaker clear-sky DNI, errors tell nothing about the intervals."""
 
 
-def learn_from_outcomes(
-    state: NowcastState,
+@dataclass(frozen=True)
+class Outcome:
+    """A source's estimate that nowcasts are held against, and the `power` that it gives in W."""
+
+    irradiance: Irradiance
+    power: FloatArray | None = None
+
+
+def observed_values(model: SiteModel, screened: Screened, mapped: Outcome | None) -> FloatArray:
+    """Each target's observed value, in W/m². A mean over minutes cannot verify a single moment."""
+    targets, sensors = targets_of(model), model.sensors
+    observed = np.full(len(targets.names), np.nan)
+    observed[: sensors.count] = np.where(
+        sensors.period <= SLOWEST, screened.measured.at_tick, np.nan
+    )
+    if mapped:
+        written = (mapped.irradiance.dni + 0.5).astype(np.int16)  # Maps are in whole W/m².
+        observed[sensors.count : targets.blocks.start] = targets.means_on_maps(written)
+    if mapped and mapped.power is not None:
+        observed[targets.blocks] = mapped.power[len(sensors.plants.meters) :]
+    return observed
+
+
+def learn_outcomes(
+    state: PostProcessorState,
     model: SiteModel,
     evidence: Evidence,
-    ground: GroundProducts,
     at_sensors: Mapping[str, FloatArray],
-) -> NowcastState:
+    verifying: Outcome | None,
+    calibrating: Outcome | None,
+) -> PostProcessorState:
     """Add what the sensors and the best map now show to all that learns from outcomes."""
     schedule, now, targets = evidence.schedule, evidence.now, targets_of(model)
     if now.clear.dni < _LEAST_DNI or not forecasts.due(
@@ -46,11 +70,10 @@ def learn_from_outcomes(
     ):
         return state
     outcomes = {f"{band} sensors": own for band, own in at_sensors.items()}
-    best = "shadow" if model.mosaic.size else "network"
-    if irradiance := ground.irradiances.get(best):
+    if calibrating:
         power = np.full(len(targets.names), np.nan)
-        power[targets.powered] = ground.power.get(best, np.nan)
-        outcomes |= map_outcomes(model, irradiance, power, now)
+        power[targets.powered] = np.nan if calibrating.power is None else calibrating.power
+        outcomes |= map_outcomes(model, calibrating.irradiance, power, now)
     histories = {
         source: replace(
             history, calibrations=learn(history.calibrations, evidence, groups_of(model), outcomes)
@@ -61,25 +84,25 @@ def learn_from_outcomes(
         band: regression.learn(schedule, now.time, evidence.recent[band].outcome)
         for band, regression in state.regressions.items()
     }
-    at_probes = probe_outcomes(model, ground.irradiances.get("shadow"), now)
+    at_probes = probe_outcomes(model, verifying.irradiance if verifying else None, now)
     members = state.members and state.members.learn(schedule, now.time, at_probes)
     return replace(state, histories=histories, regressions=regressions, members=members)
 
 
-def update_errors(
-    state: NowcastState,
+def add_errors(
+    state: PostProcessorState,
     model: SiteModel,
-    ground: GroundProducts,
+    verifying: Outcome | None,
     observed: FloatArray,
     now: Conditions,
-) -> NowcastState:
-    """Add the errors of the nowcasts that are due, at the input stations and in the shadow maps."""
+) -> PostProcessorState:
+    """Add the errors of the nowcasts that are due, at the input stations and in a verifying map."""
     pending, targets, stations = state.scoring.pending, targets_of(model), now.stations
     leads = forecasts.due(pending, settings := model.site.nowcasts, now.time)
     if not leads or now.clear.dni < _LEAST_DNI:
         return state
-    count, shadows = len(stations.dni), ground.irradiances.get("shadow")
-    mapped = shadows.dni.ravel()[targets.lattice] if shadows else targets.lattice * np.nan
+    count, lattice = len(stations.dni), targets.lattice
+    mapped = verifying.irradiance.dni.ravel()[lattice] if verifying else lattice * np.nan
     dni = np.append(stations.dni, mapped)
     weights = np.append(
         np.full(count, STATION_ERROR / max(count, 1) ** 0.5)

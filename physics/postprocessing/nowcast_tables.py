@@ -11,7 +11,7 @@ from ...schemas.clock import MICRO
 from ...schemas.flags import SHADED_BELOW, CellFlag
 from ...schemas.plants import POWER
 from ...schemas.site import Nowcasts
-from ...schemas.tables import rows
+from ...schemas.tables import FUSED, rows
 from ..nowcast.intervals import area_error_share
 from ..nowcast.irradiance import LeadForecast, LeadSky, read_cells
 from ..nowcast.levels import at_levels, interval_around
@@ -87,7 +87,7 @@ class TargetForecast:
         found = {"points": self.points(), **({} if self._blind else self.areas_and_ramps(past))}
         if POWER in self._bands:
             found |= self._power()
-        if self._source == "fused":
+        if self._source == FUSED:
             found |= self._quantiles_and_scenarios()
         return found
 
@@ -132,7 +132,7 @@ class TargetForecast:
     @property
     def _listed(self) -> slice:
         """The leads that have rows. Only `fused` has lead 0, which the others' maps have given."""
-        return slice(0 if self._source == "fused" else 1, None)
+        return slice(0 if self._source == FUSED else 1, None)
 
     def _series(
         self, table: str, leads: slice, at: IntArray, bands: IntArray | None, **columns: Array

@@ -13,7 +13,7 @@ from ..nowcast.outcomes import Issued, Schedule
 from ..nowcast.persistence import StationStatistics
 from ..nowcast.target_values import all_bands
 from ..nowcast.targets import targets_of
-from ..nowcast.weighting import MEMBERS, MemberErrors, mix, persisted
+from ..nowcast.weighting import MemberErrors, mix, persisted
 from ..radiometry.conditions import Conditions
 from ..results import Irradiance
 
@@ -26,20 +26,22 @@ def probe_outcomes(model: SiteModel, shadows: Irradiance | None, now: Conditions
     return np.append(read, shadows.dni.ravel()[lattice] if shadows else lattice * np.nan)
 
 
-def weigh(
+def weigh_members(
     errors: MemberErrors,
     model: SiteModel,
     schedule: Schedule,
     time: int,
-    sources: Mapping[str, Sequence[LeadForecast]],
+    best: Sequence[LeadForecast],
+    sources: Sequence[Sequence[LeadForecast] | None],
     statistics: StationStatistics,
     skies: Sequence[LeadSky],
 ) -> tuple[MemberErrors, list[LeadForecast]]:
-    """The weighted nowcast at each lead. That of `fused` among the `sources` is the first member.
+    """The weighted nowcast at each lead. The `best` forecast is the first member.
 
-    A member that is missing counts as that one.
+    The `sources` follow, and one that has no forecast counts as the first. The last three are the
+    present map, its mean over the site, and the stations' mean over the last 20 minutes.
     """
-    targets, best = targets_of(model), sources["fused"]
+    targets = targets_of(model)
     probes, on_grid = targets.probes, targets.probes >= 0
     if not on_grid.any():
         return errors, list(best)
@@ -59,10 +61,10 @@ def weigh(
         return at_probes(*(read_cells(forecasts, name, probes) for name in ("dni", "ghi")))
 
     first, sunny = sampled(best), at_probes(clear[:, :1], clear[:, 1:])
-    others = {name: own for name, own in sources.items() if own[0] is not best[0]}
+    others = [own if own and own[0] is not best[0] else None for own in sources]
     values = [
         first,
-        *(sampled(others[name]) if name in others else first for name in MEMBERS[1:4]),
+        *(sampled(own) if own else first for own in others),
         at_probes(*index) * sunny,
         *(at_probes(even[:, k, :1], even[:, k, 1:2]) for k in (0, 1)),
         np.where(on_grid, sunny, np.nan),
@@ -71,14 +73,16 @@ def weigh(
 
     found = []
     for lead, (sky, weights) in enumerate(zip(skies, errors.weights(), strict=True)):
-        members: list[tuple[float, Mapping[str, Array | float]]] = []
-        for name, weight in zip(MEMBERS, weights.tolist(), strict=True):
-            if weight and name in others:
-                members.append((weight, others[name][lead].bands))
-            elif weight and name == "persistence":
-                members.append((weight, persisted(best[0], skies[0], sky)))
-            elif weight and name in ("level", "mean"):
-                own = np.maximum(even[lead, int(name == "mean")], 0).tolist()
-                members.append((weight, dict(zip(sky.weights, own, strict=True))))
+        *of_sources, of_present, of_level, of_mean = weights[1:].tolist()
+        members: list[tuple[float, Mapping[str, Array | float]]] = [
+            (weight, own[lead].bands)
+            for weight, own in zip(of_sources, others, strict=True)
+            if weight and own
+        ]
+        if of_present:
+            members.append((of_present, persisted(best[0], skies[0], sky)))
+        for weight, bands in zip((of_level, of_mean), np.maximum(even[lead], 0), strict=True):
+            if weight:
+                members.append((weight, dict(zip(sky.weights, bands.tolist(), strict=True))))
         found.append(mix(best[lead], members, sky, targets) if members else best[lead])
     return replace(errors, pending=schedule.keep(errors.pending, issued)), found

@@ -1,0 +1,157 @@
+"""Turns each source's forecast into its maps, its quantiles and its rows, and makes `fused`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...schemas.arrays import FloatArray
+from ...schemas.flags import CellFlag
+from ...schemas.plants import POWER
+from ...schemas.tables import FUSED
+from ..guard import Guard
+from ..model import SiteModel
+from ..nowcast.intervals import ErrorHistogram
+from ..nowcast.irradiance import LeadForecast, skies_by_lead, to_irradiance
+from ..nowcast.persistence import StationStatistics
+from ..nowcast.target_values import TargetValues
+from ..nowcast.targets import targets_of
+from ..nowcast.variability import WINDOW
+from ..nowcast.weighting import MemberErrors
+from ..radiometry.conditions import shared_flags
+from ..results import Bands
+from ..sources.interface import MomentForecast, Rows, Source, part_of
+from .nowcast_tables import TargetForecast
+from .quantiles import Evidence, calibrate
+from .sensor_nowcasts import correct_irradiance, correct_power
+from .state import PostProcessorState, SourceHistory
+from .weighting import weigh_members
+
+ByLead = list[LeadForecast]
+
+
+class Issue:
+    """The nowcasts of one tick. Each that is issued advances `state`, and adds to `rows`.
+
+    `dhi` is the site's and `observed` is each target's value, in W/m². With `blind`, no instrument
+    has told anything of the light, though each was due to.
+    """
+
+    def __init__(
+        self,
+        state: PostProcessorState,
+        model: SiteModel,
+        evidence: Evidence,
+        dhi: float,
+        observed: FloatArray,
+        blind: bool,
+        rows: Rows,
+    ) -> None:
+        self.state, self._model, self._evidence, self._rows = state, model, evidence, rows
+        self._observed, self._blind, self._now = observed, blind, evidence.now
+        self._targets, self._skies = targets_of(model), skies_by_lead(model, evidence.now, dhi)
+
+    def all(
+        self,
+        sources: Sequence[Source[Any]],
+        forecasts: Mapping[str, MomentForecast],
+        statistics: StationStatistics,
+        guard: Guard,
+    ) -> dict[str, list[Bands]]:
+        """Issue each listed source's forecast and then `fused`, and give their maps by lead."""
+        given = {source.name: source for source in sources if source.name in forecasts}
+        issued = dict[str, ByLead]()
+        for name in sorted(name for name, source in given.items() if source.listed):
+            with guard.around(part_of(given[name])):
+                issued[name] = self.write(name, self._convert(forecasts[name], name))
+        for name in sorted(given, key=lambda name: -forecasts[name].priority):
+            best = issued.get(name)
+            if not given[name].listed:
+                with guard.around(part_of(given[name])):
+                    best = self._convert(forecasts[name], FUSED)
+            if best:
+                weighted = best
+                if forecasts[name].advected or issued.keys() - set(given[name].needs):
+                    members = [issued.get(one.name) for one in sources if _is_member(one)]
+                    weighted = self._weigh(best, members, statistics)
+                issued[FUSED] = self.write(FUSED, weighted, best)
+                break
+        mapped = (name for name in issued if name == FUSED or given[name].maps)
+        return {name: [one.bands for one in issued[name]] for name in mapped if self._targets.grid}
+
+    def _history(self, source: str) -> SourceHistory:
+        areas = len(self._targets.names[self._targets.areas])
+        return self.state.histories.get(source) or SourceHistory(
+            ErrorHistogram.none(self._now.time, len(self._skies)), np.empty((0, areas))
+        )
+
+    def _convert(self, forecast: MomentForecast, source: str) -> ByLead:
+        """The forecast as irradiance, with the interval that the errors of this `source` give."""
+        flags = shared_flags(self._now) | CellFlag.INTERPOLATED * self._blind
+        conversion = replace(forecast.conversion, flags=forecast.conversion.flags | flags)
+        factors = self._history(source).errors.factors()
+        diffuse: Sequence[FloatArray | None] = forecast.dhi or [None] * len(factors)
+        by_lead = zip(forecast.moments, self._skies, factors, diffuse, strict=True)
+        found = [
+            to_irradiance(self._model, self._targets, moments, sky, conversion, own, dhi)
+            for moments, sky, own, dhi in by_lead
+        ]
+        for one, known in zip(
+            found, () if forecast.known is None else forecast.known, strict=False
+        ):
+            for means in one.means.values():
+                means[: len(known)][~known] = np.nan
+        return found
+
+    def _weigh(
+        self, best: ByLead, members: Sequence[ByLead | None], statistics: StationStatistics
+    ) -> ByLead:
+        errors = self.state.members or MemberErrors.none(len(self._skies), len(members))
+        given = self._evidence.schedule, self._now.time, best, members, statistics, self._skies
+        errors, weighted = weigh_members(errors, self._model, *given)
+        self.state = replace(self.state, members=errors)
+        return weighted
+
+    def write(self, source: str, by_lead: ByLead, unweighted: ByLead | None = None) -> ByLead:
+        """Calibrate a nowcast, add its rows, and keep it for verification."""
+        model, targets, skies, time = self._model, self._targets, self._skies, self._now.time
+        settings, history = model.site.nowcasts, self._history(source)
+        factors = history.errors.factors()
+        values = self._complete(TargetValues.of(targets, skies, by_lead, factors), source == FUSED)
+        calibrations, distribution = calibrate(
+            history.calibrations, model, self._evidence, values, skies, by_lead, factors
+        )
+        given = skies, unweighted or by_lead, factors, distribution, self._blind
+        at_targets = TargetForecast(settings, targets, source, time, *given)
+        tables, record = at_targets.tables(history.past), at_targets.record(self._observed)
+        if time - history.stepped >= settings.step:
+            past = np.vstack([history.past, at_targets.transmittance[0, targets.areas]])
+            history = replace(history, past=past[-max(WINDOW // settings.step, 1) :], stepped=time)
+        state = self.state
+        self.state = replace(
+            state,
+            histories=state.histories | {source: replace(history, calibrations=calibrations)},
+            scoring=replace(state.scoring, pending=(*state.scoring.pending, record)),
+        )
+        for table, batch in tables.items():
+            self._rows[table].append(batch)
+        return by_lead
+
+    def _complete(self, values: TargetValues, corrects: bool) -> TargetValues:
+        """Add the plants' power. With `corrects`, the input sensors' readings correct all."""
+        model, skies, now, known = self._model, self._skies, self._now, self.state.regressions
+        schedule, recent = self._evidence.schedule, self._evidence.recent
+        if corrects:
+            known, values = correct_irradiance(known, model, schedule, recent, values, skies, now)
+        if model.site.blocks:
+            values = values.with_power(self._targets, model.sensors.plants, skies, now.temperatures)
+        if corrects and POWER in recent:
+            known, values = correct_power(known, model, schedule, recent[POWER], values, now)
+        self.state = replace(self.state, regressions=known)
+        return values
+
+
+def _is_member(source: Source[Any]) -> bool:
+    """Whether a source has a weight in `fused`, as it has even while it gives no forecast."""
+    return source.listed and type(source).forecast is not Source.forecast

@@ -1,0 +1,81 @@
+"""One tick of the post-processor: it learns from outcomes, issues nowcasts, and verifies them."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pyarrow as pa
+
+from ...schemas.arrays import FloatArray
+from ..guard import Guard
+from ..model import SiteModel
+from ..nowcast.outcomes import Schedule
+from ..nowcast.targets import targets_of
+from ..numerics.caching import site_cache
+from ..results import Bands
+from ..sources.interface import Inputs, MomentForecast, Rows, Source, site_dhi, station_statistics
+from ..validation.forecasts import close_hour, verify
+from .issue import Issue
+from .learning import Outcome, add_errors, learn_outcomes, observed_values
+from .quantiles import Evidence
+from .sensor_nowcasts import follow_readings
+from .state import PostProcessorState
+
+_ONLY_WRITTEN = {"sources", "coarsen", "precision", "quantiles", "scenarios", "power_drops"}
+"""The settings that change how nowcasts are written, and not what they are."""
+
+
+@site_cache(2)
+def settings_of(model: SiteModel) -> str:
+    """All that the post-processor's state depends on, as text."""
+    settings = model.site.nowcasts.model_dump_json(exclude=_ONLY_WRITTEN)
+    parts = settings, targets_of(model).names.tolist(), *model.source_versions
+    return " ".join(map(str, parts))
+
+
+def post_process(
+    state: PostProcessorState,
+    inputs: Inputs,
+    sources: Sequence[Source[Any]],
+    forecasts: Mapping[str, MomentForecast],
+    power: Mapping[str, FloatArray],
+    guard: Guard,
+) -> tuple[PostProcessorState, dict[str, list[Bands]], Rows]:
+    """The next state, each source's nowcast as bands by lead, and the rows by table.
+
+    `inputs` holds the estimates of all `sources`. `power` is what each source's estimate gives the
+    power sensors, blocks and plants, in W. There are `forecasts` only when nowcasts are due.
+    """
+    model, now, estimates = inputs.model, inputs.conditions, inputs.estimates
+    settings, rows, nowcasts = model.site.nowcasts, defaultdict[str, list[Any]](list), {}
+    mapped = [
+        (one, Outcome(own, power.get(name)))
+        for name, one in estimates.items()
+        if (own := one.irradiance)
+    ]
+    verifying = next((outcome for one, outcome in mapped if one.verifies), None)
+    calibrating = next((outcome for one, outcome in mapped if one.calibrates), None)
+    observed = observed_values(model, inputs.screened, verifying)
+    if inputs.lit:
+        readings, recent, at_sensors = follow_readings(state.readings, model, inputs.screened, now)
+        schedule = Schedule(max(settings.period, model.site.maps.period), settings.leads)
+        evidence = Evidence(schedule, now, recent, inputs.library.errors)
+        state = replace(state, readings=readings)
+        state = learn_outcomes(state, model, evidence, at_sensors, verifying, calibrating)
+        if forecasts:
+            blind = not mapped and not any(one.waiting for one in estimates.values())
+            dhi = site_dhi(estimates.values(), now)
+            issue = Issue(state, model, evidence, dhi, observed, blind, rows)
+            nowcasts = issue.all(sources, forecasts, station_statistics(estimates.values()), guard)
+            state = issue.state
+    state = add_errors(state, model, verifying, observed, now)
+    scoring, rows["comparisons"], rows["metrics"] = verify(
+        state.scoring, settings, targets_of(model), now.time, observed
+    )
+    return replace(state, scoring=scoring), nowcasts, dict(rows)
+
+
+def open_metrics(state: PostProcessorState, model: SiteModel) -> list[pa.RecordBatch]:
+    """The nowcasts' rows of `metrics` for the hour that is not over."""
+    return close_hour(state.scoring, model.site.nowcasts, targets_of(model))
