@@ -15,7 +15,7 @@ from PIL import ExifTags, Image
 
 from ..schemas.arrays import Array, FloatArray
 from ..schemas.clock import DAY, HOUR, MICRO, time_zone, to_microseconds
-from ..schemas.errors import BadInput
+from ..schemas.errors import BadInput, UsageError
 from ..schemas.inputs import Cause
 from ..schemas.site import Camera
 from .geometry.lenses import Lens
@@ -39,6 +39,34 @@ LINEAR = np.where(_CODES <= 0.04045, _CODES / 12.92, ((_CODES + 0.055) / 1.055) 
 def to_codes(linear: FloatArray) -> FloatArray:
     """The sRGB code from 0 to 255, not rounded, for linear light from 0 to 1."""
     return np.interp(linear, LINEAR, np.arange(256))
+
+
+def to_pixels(image: Any) -> Array:
+    """An array's pixels as RGB of shape (rows, columns, 3), in uint8 or uint16. Raises UsageError.
+
+    Floats go from 0 to 1, and other integers from 0 to 255. Alpha is dropped, and grey is repeated.
+    """
+    pixels = np.asarray(image)
+    pixels = pixels[..., None] if pixels.ndim == 2 else pixels
+    if (
+        pixels.dtype.kind not in "fiu"
+        or pixels.shape[2:] not in ((1,), (3,), (4,))
+        or not pixels.size
+    ):
+        raise UsageError(
+            "an image must be a file's bytes, or numbers of shape (rows, columns, 3), "
+            f"not {pixels.dtype} of shape {pixels.shape}"
+        )
+    pixels = pixels[..., [0, 0, 0] if pixels.shape[2] == 1 else slice(3)]
+    if pixels.dtype in (np.uint8, np.uint16):
+        return pixels
+    top, low, high = 1 if pixels.dtype.kind == "f" else 255, pixels.min(), pixels.max()
+    if not 0 <= low <= high <= top:
+        raise UsageError(
+            f"an image of {pixels.dtype} must go from 0 to {top}, not from {low:g} to {high:g}. "
+            "Scale it, or give it as uint8."
+        )
+    return np.rint(pixels * (255 / top)).astype(np.uint8)
 
 
 def decode(

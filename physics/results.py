@@ -15,7 +15,20 @@ Bands = dict[str, Array]
 
 @dataclass(frozen=True)
 class Motion:
-    """A velocity in m/s: `u` towards east and `v` towards north. `quality` is a correlation."""
+    """A velocity in m/s: `u` towards east and `v` towards north.
+
+    Parameters
+    ----------
+    u, v : float
+        The metres that it moves in a second.
+    quality : float
+        How sure it is, as a correlation.
+
+    Examples
+    --------
+    >>> Motion(3, 0, 1).speed, Motion(3, 0, 1).direction
+    (3.0, 90.0)
+    """
 
     u: float
     v: float

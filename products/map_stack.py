@@ -3,7 +3,7 @@
 import json
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
@@ -39,6 +39,7 @@ PREFERRED = {
     "maps": ("shadow", "sky", "network"),
     "nowcasts": ("fused", "shadow", "sky", "network"),
 }
+"""The built-in sources, the best first. Any others follow them in the order of their names."""
 NO_FLAGS = 255
 """The `flags` of a cell that has no map. No map carries all eight bits."""
 _AT_ONCE = 8
@@ -242,6 +243,11 @@ def find_stack(
     raise NoMaps(f"{store} holds no {table}" + f' of the site "{site}"' * bool(site))
 
 
+def best_first(sources: Collection[str]) -> list[str]:
+    known = [name for name in PREFERRED["nowcasts"] if name in sources]
+    return known + sorted(set(sources) - set(known))
+
+
 def find_stacks(out: str | Path, table: str, site: str, span: Span) -> list[Stack]:
     """Find each source's maps in a period, the best source first.
 
@@ -288,7 +294,7 @@ def _find(
             for some in (pool.map if store.in_bucket else map)(in_folder, folders)
             for one in some
         ]
-    for name in (source,) if source else PREFERRED[table]:
+    for name in (source,) if source else best_first({one.source for one in found}):
         if own := [one for one in found if one.source == name]:
             yield own
 

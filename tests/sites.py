@@ -9,8 +9,14 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from sunfield.connectors.archive.opening import open_archive
+from sunfield.connectors.archive.playback import Playback
+from sunfield.connectors.loggers.files import LoggerReader
+from sunfield.connectors.output.library import LibraryStore
+from sunfield.connectors.site.site_file import load_site
+from sunfield.connectors.storage.store import Store
 from sunfield.products.tables import scan
-from sunfield.schemas.clock import Span, to_datetime
+from sunfield.schemas.clock import Day, Span, to_datetime
 from sunfield.schemas.tables import TABLES
 from sunfield.simulation.edges import burst
 from sunfield.simulation.site import START, Simulation
@@ -84,6 +90,21 @@ def add_speed_sensor(site):
         f'{site.read_text()}\n[[css]]\nid = "css"\nfiles = "css/%Y%m%d_%H%M%S.csv"\n'
         'timezone = "UTC"\nlatitude = 38.2\nlongitude = -3.1\nazimuth = 0\n'
     )
+
+
+def ticks_of(site, out, seconds):
+    """A site's model, the library under `out` if any, and the cloudy day's first ticks."""
+    model = load_site(site)
+    day, archive = Day.of(START, model.site.site.longitude), open_archive(site, model.site, None)
+    store = LibraryStore(Store(out or site.parent), model)
+    blocks = [
+        block
+        for logger in model.site.loggers
+        for file in archive.logger_files(logger)
+        for block in LoggerReader(archive.store, model.site, logger).survey(file)
+    ]
+    ticks = Playback(model, archive, day, blocks).ticks(START + seconds, threads=2)
+    return model, store.open(store.before(day)), ticks
 
 
 def keep_tables(site, keep):

@@ -3,6 +3,7 @@
 tests/released lists each release's public names. A `*` marks an argument that is keyword-only.
 """
 
+import dataclasses
 import importlib
 import inspect
 import pickle
@@ -18,9 +19,10 @@ from sunfield.physics.clouds.layers import Layer
 from sunfield.physics.geometry.grid import Grid
 from sunfield.physics.shadow.kuhn import kuhn_track_shadows
 from sunfield.physics.shadow.motion import track_shadows
+from sunfield.simulation.site import START
 from sunfield.simulation.weather import Weather
 
-from sites import ROOT
+from sites import ROOT, ticks_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:sunfield:DeprecationWarning")
 RELEASED = [
@@ -113,6 +115,60 @@ def test_old_fields_are_taken_and_read():
     assert layer == Layer(0, 1000, flow=(0.01, 0), height_source="stereo")
     assert (layer.drift, layer.origin) == ((0.01, 0), "stereo")
     assert layer.sound(60, 900, origin="stereo") == Layer.sound(layer, 60, 900, "stereo") != layer
+
+
+def test_the_old_parts_of_the_step_give_what_it_does(sky_site, sky_out):
+    from sunfield.physics.loop.blends import GroundProducts
+    from sunfield.physics.loop.network import network_step
+    from sunfield.physics.loop.nowcast import nowcast_step, open_metrics
+    from sunfield.physics.loop.shadow import installed_shadow_step
+    from sunfield.physics.loop.sky import sky_step
+    from sunfield.physics.loop.step import State, finish, step
+    from sunfield.physics.loop.tick import accept_frames
+    from sunfield.physics.radiometry.conditions import measure_conditions
+    from sunfield.physics.sky.decomposition import split_by_cameras
+
+    model, library, ticks = ticks_of(sky_site, sky_out, 60)
+    old = new = State.fresh(model, library, START)
+    for tick in ticks:
+        given = model.site, model.sensors, tick.time, tick.readings, model.transposition
+        _, screened, now = measure_conditions(old.radiometry, *given)
+        frames = accept_frames(old.cameras, model, tick)
+        *_, shadow = installed_shadow_step(
+            old.shadow, old.corrections, model, library.references, frames.ground, now
+        )
+        network, kriged, _ = network_step(old.network, model, screened, now)
+        _, sky = sky_step(
+            old.sky, model, library.sky, frames.sky, [], screened.at_tick, now, library.cameras
+        )
+        ground = GroundProducts(
+            {"shadow": shadow.irradiance, "network": kriged},
+            {"shadow": shadow.motion, "network": network.recent_wind(tick.time)},
+            shadow.motion or (network.wind if network.wind_time == tick.time else None),
+        )
+        now = split_by_cameras(model, now, sky.splits)
+        nowcast, made = nowcast_step(
+            old.nowcast,
+            model,
+            library.transmittances,
+            sky,
+            ground,
+            screened,
+            [],
+            now,
+            library.errors,
+        )
+        new, products = step(model, library, new, tick)
+        np.testing.assert_equal(made.nowcasts, products.nowcasts)
+        assert made.rows.get("quantiles", []) == products.rows["quantiles"]
+        old = dataclasses.replace(new, nowcast=nowcast)
+        assert old.to_bytes() == new.to_bytes()
+    assert set(made.nowcasts) == {"shadow", "sky", "network", "fused"}
+    assert open_metrics(nowcast, model)[0] in finish(model, new, tick.time).rows["metrics"]
+    parts = (
+        "radiometry validation cameras shadow network sky nowcast css events corrections minutes"
+    )
+    assert State(*(getattr(new, name) for name in parts.split())).to_bytes() == new.to_bytes()
 
 
 def test_an_old_flag_still_chooses_the_published_method():

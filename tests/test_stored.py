@@ -19,7 +19,6 @@ import pytest
 
 from sunfield.connectors.archive import Archive
 from sunfield.connectors.archive.opening import open_archive
-from sunfield.connectors.archive.playback import Playback
 from sunfield.connectors.feeding.sent import Sent
 from sunfield.connectors.live.checkpoint import (
     CHECKPOINT_VERSION,
@@ -29,7 +28,6 @@ from sunfield.connectors.live.checkpoint import (
 )
 from sunfield.connectors.live.gate import Gate
 from sunfield.connectors.live.reader import Position
-from sunfield.connectors.loggers.files import LoggerReader
 from sunfield.connectors.output.compaction import split
 from sunfield.connectors.output.library import LibraryStore
 from sunfield.connectors.output.retention import pruned_before
@@ -48,6 +46,7 @@ from sunfield.pipelines.compact import compact
 from sunfield.pipelines.replay import replay
 from sunfield.products import open_maps
 from sunfield.products.metrics import summarise
+from sunfield.products.notebook import site_from_dict
 from sunfield.products.report.page import write_report
 from sunfield.products.tables import read_map, read_table
 from sunfield.schemas import messages, snapshot
@@ -59,9 +58,10 @@ from sunfield.schemas.site import Nowcasts
 from sunfield.schemas.tables import TABLES
 from sunfield.simulation.site import PLACE, START
 
-from sites import assert_same_rows
+from plug_ins import STATION, Counter
+from sites import assert_same_rows, ticks_of
 
-V1, V2, V3, V4, V5, V6 = (Path(__file__).parent / "stored" / f"v{k}" for k in range(1, 7))
+V1, V2, V3, V4, V5, V6, V7 = (Path(__file__).parent / "stored" / f"v{k}" for k in range(1, 8))
 LATER_TABLES = {"health", "trough", "quantiles", "scenarios", "means", "power", "power_ramps"}
 DAY = Day.of(START, PLACE.longitude)
 FRAME = Frame("cam1", START * 10**6, b"\xff\xd8 not really a picture", "cam1/110000.jpg")
@@ -326,6 +326,23 @@ def test_version_6_has_a_plant_and_what_calibrates_the_quantiles():
     assert len(products.rows["means"]) == 1
 
 
+def test_version_7_has_a_state_for_each_source():
+    """The first is the state of version 6's sample, and the second a station's with a plug-in."""
+    built_in, plugged_in, earlier = (
+        State.from_bytes(gzip.decompress(path.read_bytes()))
+        for path in (V7 / "state.npz.gz", V7 / "plug-in.npz.gz", V6 / "state.npz.gz")
+    )
+    assert built_in.to_bytes() == earlier.to_bytes()
+    assert built_in.sources["network"].statistics.duration > 200
+
+    model, time = site_from_dict(STATION, sources=[Counter("counter")]), START + 180
+    readings = Readings("log", ("ghi",), np.array([time * 10**6]), np.float32([[500]]))
+    library = LibraryStore(Store(V7), model).open([])
+    _, products = step(model, library, plugged_in, Tick.of(time, [], [readings]))
+    points = products.rows["points"][1].to_pandas().query("quantity == 'ghi'")
+    assert (set(points.source), set(points.value.round())) == ({"counter"}, {400})
+
+
 def test_a_version_1_state_and_library_go_on_with_the_next_shadow_frames(site):
     model = load_site(V1 / "site.toml")
     store, archive = LibraryStore(Store(V1 / "out"), model), Archive(Store(site.parent), model.site)
@@ -388,19 +405,9 @@ def test_a_snapshot_from_a_later_release_is_refused():
 )
 def test_step_is_pure_and_its_state_survives_as_bytes(request, kind, with_library):
     site, out = (request.getfixturevalue(kind + name) for name in ("site", "out"))
-    model = load_site(site)
-    archive, store = open_archive(site, model.site, None), LibraryStore(Store(out), model)
-    library = store.open(store.before(DAY) if with_library else [])
-    blocks = [
-        block
-        for logger in model.site.loggers
-        for file in archive.logger_files(logger)
-        for block in LoggerReader(archive.store, model.site, logger).survey(file)
-    ]
+    model, library, ticks = ticks_of(site, out if with_library else None, 150 if kind else 480)
     state, sizes = State.fresh(model, library, START), []
-    for tick in Playback(model, archive, DAY, blocks).ticks(
-        START + (150 if kind else 480), threads=2
-    ):
+    for tick in ticks:
         saved = state.to_bytes()
         following, products = step(model, library, state, tick)
         assert state.to_bytes() == saved

@@ -3,3 +3,8 @@
 `interface` says what a source is, `order` lists a site's, and `conversion` checks what they give.
 `shadow`, `sky_cameras`, `network`, `css`, `blends` and `persistence` hold one source each.
 """
+
+from ..results import Motion
+from .interface import Estimate, Forecast, Inputs, Source
+
+__all__ = ["Estimate", "Forecast", "Inputs", "Motion", "Source"]

@@ -58,8 +58,9 @@ def _irradiance(source: Source[Any], estimate: Estimate, inputs: Inputs) -> Irra
     if len(given) == 3 or set(given) == {"dhi"}:
         raise ValueError("an estimate must have ghi or dni, or two of ghi, dni and dhi")
     now, shape = inputs.conditions, max((one.shape for one in given.values()), key=len)
-    given = {k: np.broadcast_to(one, shape or len(inputs.points)) for k, one in given.items()}
-    cos_zenith, flags = max(now.sun.cos_zenith, 0), _flags(estimate.flags, shape)
+    shape = shape or (inputs.grid.shape if source.maps else (len(inputs.points),))
+    given = {name: np.broadcast_to(one, shape) for name, one in given.items()}
+    cos_zenith, flags = now.sun.cos_zenith, _flags(estimate.flags, shape)
     if "dni" in given and "ghi" in given:
         dni = np.minimum(given["dni"], given["ghi"] / max(cos_zenith, 1e-6))
     elif "dni" in given:
@@ -105,7 +106,7 @@ def to_moments(
     parts = [index, index**2 + spread**2]
     if band == "dni" and "ghi" in given:
         suns = [sun_at(inputs.model.site.site, inputs.time + lead) for lead in leads]
-        cos_zenith = np.array([max(sun.cos_zenith, 0) for sun in suns], np.float32)
+        cos_zenith = np.array([sun.cos_zenith for sun in suns], np.float32)
         beam = np.minimum(index, MOST_BEAM) * clear_sky * cos_zenith.reshape(-1, *more)
         parts.append(np.maximum(given["ghi"] - beam, 0))
     known = np.isfinite(np.sum(parts, axis=0))

@@ -61,11 +61,17 @@ class Inputs:
 
     Examples
     --------
-    >>> import numpy as np
-    >>> def clear_forecast(inputs: Inputs) -> Forecast:
-    ...     return Forecast(ghi=[inputs.clear_sky(lead).ghi for lead in inputs.leads])
-    >>> sorted(name for name in vars(Inputs) if name in ("time", "leads", "points"))
-    ['leads', 'points', 'time']
+    >>> import pandas as pd
+    >>> from sunfield.connectors.site.site_file import load_site
+    >>> from sunfield.products.notebook import Nowcaster
+    >>> class Printer(Source):
+    ...     def update(self, state, inputs):
+    ...         print(inputs.measured["mast-ghi"], inputs.leads)
+    ...         return state, None
+    >>> nowcaster = Nowcaster(load_site("demo/archive/site.toml", sources=[Printer("printer")]))
+    >>> nowcaster.add_readings(pd.DataFrame({"mast-ghi": 640}, pd.to_datetime(["20240418T10"])))
+    >>> results = nowcaster.run()
+    640.0 range(0, 301, 60)
     """
 
     model: SiteModel
@@ -129,7 +135,7 @@ class Estimate:
     ghi, dni, dhi : array_like, optional
         GHI or DNI, or any two of the three. What is lacking is modelled, and flagged as such.
     flags : int or array_like, optional
-        The bits of `CellFlag` that the values carry.
+        The bits of `sunfield.schemas.flags.CellFlag` that the values carry.
     motion : Motion, optional
         The shadows' velocity, which gets a row of `motion`.
     findings : sequence of str, optional

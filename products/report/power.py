@@ -20,7 +20,8 @@ def day_power(day: SiteDay, detail: Detail) -> dict[str, Any]:
     minutes = rows.time // 60
     rows = rows[minutes % math.ceil(minutes.nunique() / detail.minutes) == 0]
     rows = rows.assign(**{name: (rows[name] / 1e6).round(5) for name in ("value", "low", "high")})
-    source = next((name for name in _BEST_FIRST if name in set(rows.source)), "fused")
+    present = set(rows.source) - {"fused"}
+    source = next((name for name in (*_BEST_FIRST, *sorted(present)) if name in present), "fused")
     leads, found = telling_leads(rows.lead), []
     largest = rows.groupby("point").value.max().sort_values(ascending=False, kind="stable")
     for point in largest.index[: detail.series]:

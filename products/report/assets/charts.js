@@ -2,7 +2,15 @@
 
 const SOURCE_COLOURS = { fused: "#0072b2", shadow: "#d55e00", sky: "#56b4e9", network: "#009e73", dirint: "#cc79a7", reindl: "#e69f00" };
 const SOURCE_ORDER = Object.keys(SOURCE_COLOURS);
-const colourOf = (source) => SOURCE_COLOURS[source] ?? "#777777";
+/** Any other source takes the next of these when it is first drawn. They are from Tol's muted scheme. */
+const FURTHER_COLOURS = ["#777777", "#882255", "#999933", "#332288", "#aa4499", "#117733"];
+const sourceColours = new Map(Object.entries(SOURCE_COLOURS));
+
+function colourOf(source) {
+  if (!sourceColours.has(source)) sourceColours.set(source, FURTHER_COLOURS[(sourceColours.size - SOURCE_ORDER.length) % FURTHER_COLOURS.length]);
+  return sourceColours.get(source);
+}
+
 const bySource = (a, b) => (SOURCE_ORDER.indexOf(a.source) + 1 || 99) - (SOURCE_ORDER.indexOf(b.source) + 1 || 99);
 
 /** Plotly reads tags in any text that it is given. */
@@ -65,9 +73,9 @@ function drawSeries(day) {
   const observed = shown.toSorted((a, b) => b.time.length - a.time.length)[0];
   const truth = chosen.role === "shadow-map" ? "shadow map" : "measured";
   const traces = [
-    ...(observed.lead ? withInterval(observed, aheadName(observed)) : []),
+    ...(observed.lead ? withInterval(observed, plain(aheadName(observed))) : []),
     { ...course(observed.time, observed.observed), name: truth, line: { color: "#1d2433", width: observed.lead ? 2 : 3.5 } },
-    ...shown.filter((one) => !one.lead).map((one) => ({ ...course(one.time, one.value), name: one.source, line: { color: colourOf(one.source), width: 1.7 } })),
+    ...shown.filter((one) => !one.lead).map((one) => ({ ...course(one.time, one.value), name: plain(one.source), line: { color: colourOf(one.source), width: 1.7 } })),
   ];
   const symbol = chosen.quantity === "power" ? "W" : "W/m²";
   const unit = `${plain(bandName(chosen.quantity))}, ${symbol}`;
@@ -78,7 +86,7 @@ function drawSeries(day) {
     const same = (p) => p.source === source && p.lead === lead && p.instants === instants;
     const own = (alike.length ? alike : [chosen]).flatMap((one) => one.products.filter(same));
     const marker = { color: colourOf(source), size: 5, opacity: 0.7 };
-    return { x: own.flatMap((p) => p.observed), y: own.flatMap((p) => p.value), mode: "markers", name: source, marker };
+    return { x: own.flatMap((p) => p.observed), y: own.flatMap((p) => p.value), mode: "markers", name: plain(source), marker };
   });
   const top = 1.05 * dots.flatMap((one) => [...one.x, ...one.y]).reduce((a, b) => Math.max(a, b), 10);
   const axis = (title) => ({ title, range: [0, top], constrain: "domain" });
@@ -110,7 +118,7 @@ function drawSkill(rows) {
   const traces = unique(rows.toSorted(bySource).map((row) => row.source)).map((source) => {
     const own = rows.filter((row) => row.source === source);
     const y = own.map((row) => (row.skill == null ? null : 100 * row.skill));
-    return { x: own.map((row) => row.lead / 60), y, name: source, mode: "lines+markers", line: { color: colourOf(source) } };
+    return { x: own.map((row) => row.lead / 60), y, name: plain(source), mode: "lines+markers", line: { color: colourOf(source) } };
   });
   const y = { title: "skill over persistence, %", rangemode: "tozero", zeroline: true, hoverformat: ".0f" };
   plot("skill", traces, { title: "lead, minutes", rangemode: "tozero" }, y, { hovermode: "x unified" });
