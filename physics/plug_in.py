@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class PlugIn:
-    """A `source` with its `name`, its `version` and a digest of its `settings` when it was loaded.
+    """A `source` with its `name`, its `version` and a digest of its attributes as `settings`.
 
     The `token` differs with each loading. So no cache takes a source for an earlier one of the same
     version, whose code has since been edited in a notebook.
@@ -34,7 +34,7 @@ class PlugIn:
     def of(cls, source: Source[Any], package: str = "") -> PlugIn:
         """`package` is the name and the version of the package that offers the source, if any."""
         about = package, type(source).__qualname__, source.needs, source.maps, source.period
-        text = json.dumps(_comparable((about, source.settings)))
+        text = json.dumps(_comparable((about, source.__getstate__())))
         digest = hashlib.sha256(text.encode()).hexdigest()[:32]
         return cls(source, source.name, str(source.version), digest)
 

@@ -59,7 +59,7 @@ class Given(Source):
 
 
 class Counter(Source):
-    """Its estimate is its `gain` times the ticks so far, and its state holds every kind of value."""
+    """Its estimate is its `gain` times the ticks so far, and its state has every kind of value."""
 
     def __init__(self, name, gain=100):
         self.name, self.gain = name, gain

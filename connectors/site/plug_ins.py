@@ -57,4 +57,6 @@ def _checked(source: Any, where: str) -> Source[Any]:
         raise UsageError(f"{where}: {source!r} is not an instance of a class derived from Source")
     if not isinstance(name := getattr(source, "name", None), str) or not name.strip():
         raise UsageError(f"{where}: a {type(source).__name__} has no name. Give it one, as text.")
+    if not isinstance(source.period, int | float) or not isinstance(source.maps, bool):
+        raise UsageError(f'source "{name}": its period must be seconds, and its maps True or False')
     return source

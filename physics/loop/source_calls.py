@@ -75,10 +75,10 @@ def _opened(source: Source[Any], state: Any) -> Any:
 def _seen_by(
     source: Source[Any], inputs: Inputs, estimates: Mapping[str, SourceProducts], *more: str
 ) -> Inputs:
-    """The inputs with the estimates that a source needs. A plug-in gets their GHI too."""
+    """The inputs with the estimates that a source needs. A plug-in gets copies, with GHI."""
     seen = {name: estimates[name] for name in (*source.needs, *more)}
     for name, one in seen.items() if source.name not in BUILT_IN else ():
         if own := one.irradiance:
             ghi = global_horizontal(own.dni, own.dhi, one.sun or inputs.conditions.sun)
-            seen[name] = replace(one, ghi=ghi)
+            seen[name] = replace(one, ghi=ghi, **{k: v.copy() for k, v in vars(own).items()})
     return replace(inputs, estimates=seen)

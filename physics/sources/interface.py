@@ -102,7 +102,7 @@ class Inputs:
 
     @property
     def points(self) -> FloatArray:
-        return self.model.sensors.position
+        return self.model.sensors.position.copy()
 
     def clear_sky(self, lead: float = 0) -> ClearSky:
         """The clear sky's `ghi`, `dni` and `dhi` in W/m², so many seconds after the tick."""
@@ -294,11 +294,6 @@ class Source(Generic[State]):
 
     def __init__(self, name: str) -> None:
         self.name = name
-
-    @property
-    def settings(self) -> Any:
-        """All that its results depend on beside its code, which by default is its attributes."""
-        return vars(self)
 
     def start(self, model: SiteModel, library: Library) -> State:
         """The state before a day's first tick."""

@@ -75,6 +75,8 @@ def test_values_at_points_stay_what_they_are_and_unknown_ones_stay_null(maps):
     assert values(results, "mine", "east", "dni", 60) == pytest.approx([300] * 4, abs=1)
     assert values(results, "mine", lead=120) == pytest.approx([420] * 4, abs=1)
     assert np.isnan([values(results, "mine"), values(results, "mine", lead=60)]).all()
+    ahead = results.table("points").query("source == 'mine' and point == 'east' and lead > 0")
+    assert (ahead.low <= ahead.high).all()
     assert results.table("motion").speed.tolist() == [5] * 4
     assert results.table("ticks").findings[0].tolist() == ['source "mine": it is late']
     assert len(results.table("comparisons").query("source == 'mine' and lead == 0")) == 8
@@ -108,10 +110,12 @@ def test_a_source_reads_those_that_it_needs_and_no_validation_sensor():
     def doubled(inputs):
         assert (set(inputs.estimates), set(inputs.measured)) == ({"first", "network"}, {"ghi"})
         assert inputs.estimates["network"].ghi[0] == pytest.approx(inputs.measured["ghi"])
+        inputs.estimates["network"].dni[:] = 0
         return Estimate(ghi=2 * inputs.estimates["first"].ghi)
 
     results = run(Given("second", doubled, needs=("first", "network")), Counter("first"))
     assert values(results, "second") == pytest.approx([200, 400, 600, 800])
+    assert values(results, "network") == pytest.approx(true_ghi(START + 60 * np.arange(4)))
 
 
 @pytest.mark.parametrize(
@@ -260,6 +264,7 @@ def test_a_source_that_cannot_be_sent_to_workers_says_so():
         ([Counter], {}, "is not an instance of a class derived from Source"),
         ([Counter("")], {}, "a Counter has no name"),
         ([Given("a", needs=("b",))], {}, 'source "a": it needs "b", but there are only shadow'),
+        ([Given("a", maps="maps.nc")], {}, "its maps True or False"),
         ([Given("a", needs="sky")], {}, "needs must be a tuple"),
         ([Given("a", needs=("b",)), Given("b", needs=("a",))], {}, '"a" needs "b" needs "a"'),
         ([], {"source": [{"id": "a", "use": "os:system"}]}, 'no installed package offers "os:sys'),
