@@ -31,9 +31,8 @@ def update_sources(
     for source in update_order(model):
         name, state = source.name, states.get(source.name, _NOT_STARTED)
         if changed and state is not _NOT_STARTED:  # A plug-in's may be another version's.
-            state = (
-                source.restart(state, model, inputs.library) if name in BUILT_IN else _NOT_STARTED
-            )
+            ours = name in BUILT_IN
+            state = source.restart(state, model, inputs.library) if ours else _NOT_STARTED
         update = partial(_update, source, _seen_by(source, inputs, estimates))
         if made := guard.advance(part_of(source), update, state, lambda: _NOT_STARTED):
             state, estimates[name] = made

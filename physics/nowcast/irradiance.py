@@ -31,7 +31,9 @@ _HALF_WIDTHS = np.transpose(
     [half_width(_SPREAD_STEPS, one) for one in np.eye(len(SPREADS) + 1)[:-1]]
 )
 """The half width at each step of spread, for a unit of each class's factor."""
-_SHADED, _FILLED, _LOW_SUN = map(int, (CellFlag.SHADED, CellFlag.INTERPOLATED, CellFlag.LOW_SUN))
+_SHADED = int(CellFlag.SHADED)
+_FILLED = int(CellFlag.INTERPOLATED)
+_LOW_SUN = int(CellFlag.LOW_SUN)
 
 
 UNOBSERVED = 0.25

@@ -10,7 +10,7 @@ function drawPower(day) {
   const ahead = nowcasts[$("power-lead").selectedIndex];
   const traces = [
     ...(ahead ? withInterval(ahead, `nowcast, +${duration(ahead.lead)}`) : []),
-    { ...course(now.time, now.value), name: `from the ${now.source} maps`, line: { color: colourOf(now.source), width: 2 } },
+    { ...course(now.time, now.value), name: `from the ${plain(now.source)} maps`, line: { color: colourOf(now.source), width: 2 } },
   ];
   plot("power", traces, { title: "UTC", type: "date" }, { title: "AC power, MW", rangemode: "tozero" }, { hovermode: "x unified" });
 }
