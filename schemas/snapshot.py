@@ -7,6 +7,7 @@ by its line in `compat/renamed/`, and one that is no longer kept is listed in it
 A value of the type `Any` must be `tagged`, so that it tells its own types.
 """
 
+import contextlib
 import dataclasses
 import io
 import json
@@ -73,8 +74,10 @@ def _untagged(item: Any, members: Any) -> Any:
 
 
 def version_of(data: bytes) -> int:
-    with np.load(io.BytesIO(data), allow_pickle=False) as members:
+    """A snapshot's version, or 0 if it cannot be read. `loads` then says why."""
+    with contextlib.suppress(Exception), np.load(io.BytesIO(data), allow_pickle=False) as members:
         return int(json.loads(members["tree"].tobytes())["version"])
+    return 0
 
 
 def loads(data: bytes, kind: type[T], version: int) -> T:

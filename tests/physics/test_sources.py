@@ -156,11 +156,11 @@ def test_a_built_in_source_that_fails_leaves_the_others(monkeypatch):
     assert (len(values(results, "network")), len(results.table("rejects"))) == (0, 0)
 
 
-def test_the_machines_own_faults_are_not_contained():
+def test_a_disks_fault_is_not_contained():
     def full(inputs):
-        raise MemoryError
+        raise OSError("No space left on device")
 
-    with pytest.raises(MemoryError):
+    with pytest.raises(OSError, match="No space"):
         run(Given("mine", full))
 
 
