@@ -16,9 +16,8 @@ of a slow camera.
 
 
 def is_contained(error: Exception) -> bool:
-    """Whether other work can go on after an error. It cannot if a disk or a service fails."""
-    outside = isinstance(error, SunfieldError | OSError)
-    return isinstance(error, BadInput | Damaged) or not outside
+    """Whether other work can go on after an error. It cannot if OUT or a service fails."""
+    return isinstance(error, BadInput | Damaged) or not isinstance(error, SunfieldError)
 
 
 class Guard:

@@ -5,12 +5,14 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import apache_beam as beam
 
 from ..connectors.archive import Archive
 from ..connectors.output.ledger import Ledger
 from ..connectors.storage.store import PATIENCE, Store
+from ..physics.sources import Source
 from ..schemas.clock import Span
 from ..schemas.errors import SunfieldError, UsageError
 from ..schemas.site import Method
@@ -45,6 +47,7 @@ def replay(
     status: Callable[[ReplayStatus], None] | None = None,
     dry_run: bool = False,
     again: bool = False,
+    sources: Sequence[Source[Any]] = (),
 ) -> Summary:
     """Turn the archives of one site file, or of several, into tables under `out`.
 
@@ -56,7 +59,7 @@ def replay(
     once all other days are done if one could not be.
     """
     settings = {"samples_only": samples_only, "again": again}
-    jobs = open_jobs(site, out, archive, window, method, dry_run, **settings)
+    jobs = open_jobs(site, out, archive, window, method, sources, dry_run, **settings)
     archives = [Archive(Store(job.archive_location), job.model.site) for job in jobs]
     cores, remote = local_cores(), names_a_runner(beam_options)
     if not workers:

@@ -14,6 +14,7 @@ from ..connectors.output.ownership import claim
 from ..connectors.site.site_file import load_site
 from ..connectors.storage.store import Store, prepare_out
 from ..physics.geometry.grid import ground_crs, to_ground
+from ..physics.sources import Source
 from ..products.catalogue import stored_place
 from ..schemas.clock import Span
 from ..schemas.errors import UsageError
@@ -33,6 +34,7 @@ def open_jobs(
     archive: str | Path | None,
     window: Span,
     method: Method,
+    sources: Sequence[Source[Any]],
     dry_run: bool = False,
     **settings: Any,
 ) -> list[Job]:
@@ -41,7 +43,7 @@ def open_jobs(
     The further `settings` are those of Job. Raises UsageError.
     """
     paths = [Path(site)] if isinstance(site, str | Path) else [*map(Path, site)]
-    models = [load_site(path, method) for path in paths]
+    models = [load_site(path, method, sources=sources) for path in paths]
     ids = [model.site.site.id for model in models]
     if not ids or len(set(ids)) < len(ids):
         twice = "".join(f': "{name}" has {n}' for name, n in Counter(ids).most_common(1))
@@ -86,7 +88,7 @@ class OpenSites(beam.PTransform):
 
     Parameters
     ----------
-    site, out, archive, window, method, again
+    site, out, archive, window, method, again, sources
         As for `replay`. `out` holds the library, even if no tables are written.
 
     Raises
@@ -108,10 +110,12 @@ class OpenSites(beam.PTransform):
         window: Span = Span(),  # noqa: B008  It is frozen.
         method: Method = "default",
         again: bool = False,
+        sources: Sequence[Source[Any]] = (),
     ) -> None:
         super().__init__()
         self._jobs = [
-            job.pack() for job in open_jobs(site, out, archive, window, method, again=again)
+            job.pack()
+            for job in open_jobs(site, out, archive, window, method, sources, again=again)
         ]
 
     def expand(self, pipeline: beam.Pipeline) -> beam.PCollection:

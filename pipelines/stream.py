@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import apache_beam as beam
 
@@ -19,6 +20,7 @@ from ..connectors.kafka.settings import PREFIX
 from ..connectors.site.site_file import load_site
 from ..connectors.storage.store import Store, prepare_out
 from ..physics.model import SiteModel
+from ..physics.sources import Source
 from ..schemas.errors import SunfieldError, UsageError
 from ..schemas.site import Method
 from ..schemas.summary import UNDONE, Summary
@@ -48,11 +50,12 @@ def _open_jobs(
     group: str | None,
     kafka_config: str | Path | None,
     method: Method,
+    sources: Sequence[Source[Any]],
     warn: Callable[[str], None],
 ) -> list[LiveJob]:
     """Check the site files, OUT and the broker, and make the topics that are missing."""
     paths = [site] if isinstance(site, str | Path) else list(site)
-    models = [load_site(path, method) for path in paths]
+    models = [load_site(path, method, sources=sources) for path in paths]
     config = str(kafka_config or "")
     if config and "://" not in config:
         config = str(Path(config).absolute())
@@ -91,12 +94,13 @@ def open_stream(
     group: str | None = None,
     kafka_config: str | Path | None = None,
     method: Method = "default",
+    sources: Sequence[Source[Any]] = (),
 ) -> LiveJob:
     """Prepare one site's stream for a Beam pipeline of your own, which then takes the site over.
 
     Parameters
     ----------
-    site, out, brokers, drain, topic_prefix, group, kafka_config, method
+    site, out, brokers, drain, topic_prefix, group, kafka_config, method, sources
         As for `stream`. `out` holds the library and the checkpoint, even if no tables are written.
 
     Returns
@@ -111,7 +115,9 @@ def open_stream(
     ...     return pipeline | ReadTicks(job) | WindowTicks(job) | ComputeTicks(job)
     """
     warn = logging.getLogger("sunfield.kafka").warning
-    (job,) = _open_jobs(site, out, brokers, drain, topic_prefix, group, kafka_config, method, warn)
+    (job,) = _open_jobs(
+        site, out, brokers, drain, topic_prefix, group, kafka_config, method, sources, warn
+    )
     job.checkpoint()  # A damaged one is named at once.
     job.announce()
     return job
@@ -132,6 +138,7 @@ def stream(
     stop: threading.Event | None = None,
     status: Callable[[Status], None] | None = None,
     warn: Callable[[str], None] = lambda _: None,
+    sources: Sequence[Source[Any]] = (),
 ) -> Summary:
     """Turn the topics of one site, or of several, into tables under `out`, in one job.
 
@@ -142,7 +149,9 @@ def stream(
     """
     if detach and runs_here(beam_options):
         raise UsageError("--detach needs a runner and workers that outlive this command")
-    jobs = _open_jobs(site, out, brokers, drain, topic_prefix, group, kafka_config, method, warn)
+    jobs = _open_jobs(
+        site, out, brokers, drain, topic_prefix, group, kafka_config, method, sources, warn
+    )
     if runs_here(beam_options):  # `warn` hears of the stalls that the workers would log.
         logging.getLogger("sunfield.stream").disabled = True
 

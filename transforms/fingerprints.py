@@ -85,7 +85,14 @@ def _lasting(model: SiteModel) -> tuple[str, dict[str, str]]:
         ground.update(array.tobytes())
     masks = {name: hashlib.sha256(mask.tobytes()).digest() for name, mask in model.masks.items()}
     optics = {name: digest(lens, masks.get(name)) for name, lens in model.lenses.items()}
-    lasting = settings, model.method, model.unchecked, list(model.areas), ground.digest()
+    lasting = (
+        settings,
+        model.method,
+        model.source_versions,
+        model.unchecked,
+        list(model.areas),
+        ground.digest(),
+    )
     return digest(*lasting), optics
 
 

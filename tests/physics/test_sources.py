@@ -16,7 +16,7 @@ from sunfield.physics.sources import Estimate, Forecast, Motion, Source
 from sunfield.physics.sources.network import Network
 from sunfield.products.notebook import site_from_dict
 from sunfield.products.notebook.memory_store import MemoryStore
-from sunfield.schemas.errors import UsageError
+from sunfield.schemas.errors import Unavailable, UsageError
 from sunfield.schemas.flags import CellFlag
 from sunfield.schemas.inputs import Readings
 from sunfield.simulation.site import START
@@ -158,9 +158,9 @@ def test_a_built_in_source_that_fails_leaves_the_others(monkeypatch):
 
 def test_a_disks_fault_is_not_contained():
     def full(inputs):
-        raise OSError("No space left on device")
+        raise Unavailable("the bucket is away")
 
-    with pytest.raises(OSError, match="No space"):
+    with pytest.raises(Unavailable, match="is away"):
         run(Given("mine", full))
 
 

@@ -3,6 +3,7 @@
 import errno
 import os
 import random
+import shutil
 import subprocess
 import sys
 
@@ -14,7 +15,7 @@ from sunfield.physics.loop import containment, step
 from sunfield.pipelines.replay import DaysUndone, replay
 from sunfield.products import read_table
 from sunfield.schemas.clock import Span
-from sunfield.schemas.errors import Damaged, SunfieldError
+from sunfield.schemas.errors import Damaged, SunfieldError, Unavailable
 from sunfield.schemas.tables import TABLES
 from sunfield.simulation.site import START
 
@@ -89,12 +90,22 @@ def test_code_that_fails_blames_no_input_and_leaves_its_day_stale(
     assert (caught.value.summary.rejects, len(read_table(tmp_path, "rejects"))) == ({}, 0)
     assert 'raise ZeroDivisionError("broken")' in caplog.text
     ticks = read_table(tmp_path, "ticks", start="2024-04-18")
-    assert (len(ticks), ticks.frames.sum()) == (32, 4 * 32 - 2)
+    assert (len(ticks), ticks.frames.sum()) == (32, 4 * 32 - 5)
     failed = ticks[[any("ZeroDivisionError" in one for one in own) for own in ticks.findings]]
     assert [int(time.timestamp()) - START for time in failed.time] == [60, 120, 180]
     assert_same_rows(out, tmp_path, ["maps"], Span(end=START + 60))
     assert replay(site, tmp_path, workers=1).counts["days_skipped"] == 2
     assert_same_rows(out, tmp_path)
+
+
+def test_an_error_in_the_nowcasts_code_costs_no_map_and_no_earlier_nowcast(
+    site, out, own_out, monkeypatch
+):
+    monkeypatch.delattr(step, "post_process")
+    shutil.rmtree(own_out / "maps/site=demo/date=2024-04-18")
+    with pytest.raises(DaysUndone, match="the post-processor failed: NameError"):
+        replay(site, own_out, workers=1)
+    assert_same_rows(out, own_out)
 
 
 def library_of(out):
@@ -209,6 +220,6 @@ run_and_leave(lambda: (Lost(name="{name}").start(), threading.Event().wait()))
     assert (done.returncode, error in done.stderr) == (1, True)
 
 
-def test_work_goes_on_after_any_error_but_a_disks_or_a_services():
-    errors = OSError(), SunfieldError(), Damaged(), MemoryError(), ValueError(), IndexError()
+def test_work_goes_on_after_any_error_but_a_stores_or_a_services():
+    errors = Unavailable(), SunfieldError(), Damaged(), MemoryError(), OSError(), IndexError()
     assert [containment.is_contained(error) for error in errors] == [False] * 2 + [True] * 4
