@@ -38,6 +38,10 @@ class SampleFlag(IntFlag):
     """GHI, DNI and DHI of one station fail the three-component test."""
     STUCK = 16
     OBSTRUCTED = 32
+    CURTAILED = 64
+    """The metered block or plant was held below what its light would give."""
+    UNAVAILABLE = 128
+    """A part of the metered block or plant was out of service."""
 
 
 class SkyFlag(IntFlag):

@@ -16,6 +16,7 @@ from .patterns import FilePattern, has_date, is_video
 from .plants import POWER, Block, Tracker
 from .site_table import Table
 from .trough import Trough
+from .units import BASE_UNITS, parse_unit
 
 MAX_GRID_CELLS = 2000
 """Along one side. The papers' grid has 400."""
@@ -23,6 +24,8 @@ MAX_LEADS, MAX_NOWCAST_CELLS = 121, 20_000_000
 """Of one source's nowcast, which is held in memory whole."""
 MAX_SENSORS = 2000
 """The network's methods hold every pair of sensors, and every sensor with every cell."""
+SHORTEST_HELD_PERIOD = 0.1
+"""Seconds. A day of held values is in memory whole."""
 USUAL_LEVELS = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
 
 Transposition = Literal[
@@ -51,6 +54,18 @@ def _pairs(table: Any) -> Any:
     if isinstance(table, str | int | float):
         raise ValueError('must be a table, such as { Series = "ghi" }')
     return tuple(table.items()) if isinstance(table, dict) else table
+
+
+def _choices(table: Any) -> Any:
+    """Pairs of a column and a value, from a table in which a column may have a list of them."""
+    if not isinstance(table, dict):
+        return _pairs(table)
+    lists = {name: own if isinstance(own, list) else [own] for name, own in table.items()}
+    return tuple(
+        (name, str(value) if isinstance(value, bool) else value)
+        for name, values in lists.items()
+        for value in values
+    )
 
 
 Where = tuple[tuple[str, str], ...]
@@ -360,7 +375,7 @@ class Logger(Table):
     id: Name
     format: Literal[
         "csv", "toa5", "xlsx", "parquet", "netcdf",
-        "midc", "surfrad", "bsrn", "srml", "mesor", "chm15k",
+        "midc", "surfrad", "bsrn", "srml", "mesor", "chm15k", "vaisala",
     ]  # fmt: skip
     files: Pattern
     timezone: Zone
@@ -372,6 +387,16 @@ class Logger(Table):
     """For files without one: the columns' names, or False to number them from 1."""
     sheet: str | None = None
     decimal: Literal[".", ","] | None = None
+    hold: float | None = Field(None, gt=0, le=DAY)
+    """For rows that are stored only on change: the most seconds for which a value stands."""
+
+    @model_validator(mode="after")
+    def _held_for_a_period(self) -> Self:
+        if self.hold and self.hold < self.period:
+            raise ValueError(f"hold is {self.hold:g}, but must be at least the period")
+        if self.hold and self.period < SHORTEST_HELD_PERIOD:
+            raise ValueError(f"with hold, period must be at least {SHORTEST_HELD_PERIOD:g}")
+        return self
 
     @property
     def to_middle(self) -> int:
@@ -386,13 +411,34 @@ class Logger(Table):
 
 
 class Channel(Dated):
-    """A logger's column. A reading is its number times `scale`, plus `offset`."""
+    """A logger's column. A reading is its number in the base unit, times `scale`, plus `offset`.
+
+    A `scale` and an `offset` that themselves convert the file's unit do so in its place.
+    """
 
     logger: Name
     column: str
     where: Annotated[Where, BeforeValidator(_pairs)] = ()
     scale: float = 1
     offset: float = 0
+    unit: str | None = None
+    """That of the column's numbers, whatever the file states."""
+    good: Annotated[Where | None, BeforeValidator(_choices)] = None
+    """Columns of quality with their good values, in place of those that are found by name."""
+
+    @property
+    def unit_kinds(self) -> tuple[str, ...]:
+        """The kinds of unit that its column may be in. The first is that of its readings."""
+        return "irradiance", "power"
+
+    @model_validator(mode="after")
+    def _known_unit(self) -> Self:
+        if self.unit is not None and not parse_unit(self.unit, self.unit_kinds):
+            base = BASE_UNITS[self.unit_kinds[0]].replace("1", "%")
+            raise ValueError(
+                f'unit: "{self.unit}" is no unit of {self.unit_kinds[0]}, as {base} is'
+            )
+        return self
 
 
 class Sensor(Channel):
@@ -406,6 +452,12 @@ class Sensor(Channel):
     """The block or the plant whose power it measures."""
     dc: Positive | None = None
     """For a combiner, which measures DC power: the rating in W of the modules behind it."""
+    energy: Literal["counter", "interval"] | None = None
+    """For a column of energy: whether it adds up, or each row has that of its own period."""
+
+    @property
+    def unit_kinds(self) -> tuple[str, ...]:
+        return ("power", "energy") if self.quantity == POWER else ("irradiance", "irradiation")
 
     @model_validator(mode="before")
     @classmethod
@@ -433,9 +485,32 @@ class Ceilometer(Channel):
     column: str = "cbh"
     altitude: Altitude | None = None
 
+    @property
+    def unit_kinds(self) -> tuple[str, ...]:
+        return ("height",)
+
 
 class Thermometer(Channel):
     of: Literal["air", "module"] = "air"
+
+    @property
+    def unit_kinds(self) -> tuple[str, ...]:
+        return ("temperature",)
+
+
+class Limit(Channel):
+    """A column that tells when a block or a plant gives less than its light would allow.
+
+    A `setpoint` is the most W that it may give. `curtailment` is not 0 while it is curtailed.
+    `availability` is the share of it that works.
+    """
+
+    block: Name
+    kind: Literal["setpoint", "curtailment", "availability"]
+
+    @property
+    def unit_kinds(self) -> tuple[str, ...]:
+        return ("share",) if self.kind == "availability" else ("power", "share")
 
 
 class Site(Table):
@@ -455,6 +530,7 @@ class Site(Table):
     speed_sensors: tuple[SpeedSensor, ...] = Field((), alias="css")
     blocks: tuple[Block, ...] = Field((), alias="block", max_length=MAX_SENSORS)
     thermometers: tuple[Thermometer, ...] = Field((), alias="thermometer")
+    limits: tuple[Limit, ...] = Field((), alias="limit")
     trough: Trough | None = Field(None, exclude=True)
     """It has no part in a replay, so dumps leave it out, and so do the digests made from them."""
 
@@ -486,10 +562,10 @@ class Site(Table):
             for key, wanted in (("logger", sensor.logger), ("plane", sensor.plane)):
                 if wanted is not None and wanted not in ids[key]:
                     raise ValueError(f'sensor "{sensor.id}": {key}: no [[{key}]] is "{wanted}"')
-        for table, some in (("ceilometer", self.ceilometers), ("thermometer", self.thermometers)):
-            for one in some:
-                if one.logger not in ids["logger"]:
-                    raise ValueError(f'{table} "{one.id}": logger: no [[logger]] is "{one.logger}"')
+        for one in self.channels:
+            if one.logger not in ids["logger"]:
+                table = type(one).__name__.lower()
+                raise ValueError(f'{table} "{one.id}": logger: no [[logger]] is "{one.logger}"')
         self._check_plants(ids["plane"])
         if not self.recorders and not self.sensors:
             raise ValueError("a site needs at least one [[camera]], [[sensor]] or [[css]]")
@@ -514,6 +590,11 @@ class Site(Table):
             if sensor.block and sensor.block not in (*blocks, *(() if sensor.dc else self.plants)):
                 what = "no [[block]] is" if sensor.dc else "no [[block]] or plant is"
                 raise ValueError(f'sensor "{sensor.id}": block: {what} "{sensor.block}"')
+        for limit in self.limits:
+            if limit.block not in (*blocks, *self.plants):
+                raise ValueError(
+                    f'limit "{limit.id}": block: no [[block]] or plant is "{limit.block}"'
+                )
 
     @property
     def plants(self) -> tuple[str, ...]:
@@ -526,7 +607,7 @@ class Site(Table):
     @property
     def channels(self) -> tuple[Channel, ...]:
         """All that loggers record."""
-        return *self.sensors, *self.ceilometers, *self.thermometers
+        return *self.sensors, *self.ceilometers, *self.thermometers, *self.limits
 
     def sensors_of(self, logger: str) -> tuple[Channel, ...]:
         """All that this logger records."""
@@ -539,7 +620,7 @@ class Site(Table):
             key: tuple(one for one in some if one.span.overlaps(day.span))
             for key, some in recorders.items()
         }
-        for key in ("sensors", "ceilometers", "thermometers"):
+        for key in ("sensors", "ceilometers", "thermometers", "limits"):
             held[key] = _one_each(getattr(self, key), day)
         return self.model_copy(update=held)
 
@@ -557,7 +638,7 @@ def _by_name(entries: Sequence[Entry]) -> dict[str, list[Entry]]:
 def _one_each(channels: Sequence[Entry], day: Day) -> tuple[Entry, ...]:
     """A channel that was only rewired holds all day. Of one that moved, noon's entry is taken."""
     found, noon = [], day.start + DAY / 2
-    wiring = {"start", "end", "column", "where", "scale", "offset"}
+    wiring = {"start", "end", "column", "where", "scale", "offset", "unit", "good"}
     for own in _by_name([one for one in channels if one.span.overlaps(day.span)]).values():
         best = min(own, key=lambda one: max(one.span.start - noon, noon - one.span.end))
         if len({one.model_dump_json(exclude=wiring) for one in own}) == 1:

@@ -297,6 +297,111 @@ def test_an_area_across_the_antimeridian(case):
         assert shapely.intersects_xy(shapes, 179.9998, -16.8).any()
 
 
+def watts(site):
+    ((rows, rejects),) = readings(site)
+    assert not rejects
+    return rows.values[:, 0]
+
+
+def test_a_frozen_meter_is_stuck_and_a_clipping_one_is_not(case):
+    model, ((rows, _),) = load_site(site := case("frozen-meter")), readings(site)
+
+    def stuck():
+        flags = screen_ticks(QualityState.fresh(1), model.site, model.sensors, [rows])[2]
+        return flags == SampleFlag.STUCK
+
+    frozen = rows.values[:, 0] == 332_510
+    assert (frozen.sum(), stuck()[~frozen].sum()) == (80, 0)
+    assert stuck().sum() >= 73
+    for clipped in (500_000, 492_000):
+        rows.values[frozen] = clipped
+        assert not stuck().any()
+
+
+def test_a_counter_gives_power_from_its_second_row(case):
+    power = watts(site := case("energy-counter"))
+    assert np.isnan(power[0])
+    assert power[[1, -1]] == pytest.approx([331_730, 362_870], abs=60)
+    assert not check(site)[1]
+
+
+def test_degrees_fahrenheit(case):
+    replay(case("fahrenheit"), "out", workers=1)
+    assert read_table("out", "power").value[0] == pytest.approx(429_927, abs=2)
+
+
+def test_rows_of_bad_quality_give_no_power(case):
+    replay(case("bad-quality"), "out", workers=1)
+    assert len(read_table("out", "power").query("point == 'b'")) == 16
+    assert (
+        list(read_table("out", "samples")["flags"]) == [0] * 8 + [SampleFlag.MISSING] * 4 + [0] * 8
+    )
+
+
+def test_millions_in_groups(case):
+    assert list(watts(case("grouped-millions"))) == list(4_000_000.5 + 17_300 * np.arange(20))
+
+
+def test_the_marks_of_modbus_are_missing_values(case):
+    assert np.isfinite(watts(site := case("modbus-no-value"))).sum() == 18
+    assert not check(site)[1]
+
+
+def test_a_frozen_picture_under_a_running_clock_is_repeated(case):
+    times, causes = accepted(site := case("frozen-with-text"))
+    assert (len(times), times[-1], causes) == (3, "2024-04-18 10:01:00", ["repeated"])
+    assert "sky/20240418_110130.jpg: repeated" in check(site)[0]
+
+
+def test_a_rotated_video_shows_what_its_plain_twin_does(case):
+    model = read_site(site := case("video-rotated"))
+    archive = Archive(Store(site.parent), model)
+    first = archive.read(next(archive.frames(model.cameras[0], Span())))
+    found, plain = (
+        decode(data, None, True) for data in (first.data, (site.parent / "shown.jpg").read_bytes())
+    )
+    assert (
+        np.abs(found.astype(int) - plain).mean()
+        < 3
+        < np.abs(found[::-1, ::-1].astype(int) - plain).mean()
+    )
+
+
+def test_vaisalas_messages_give_the_cloud_base(case):
+    assert list(watts(site := case("vaisala-messages"))) == [1500] * 6
+    assert not check(site)[1]
+    site.unlink()
+    draft = read_site(init(site.parent, None, {"latitude": 37.1, "longitude": -2.36}, None)[0])
+    assert (draft.loggers[0].format, draft.loggers[0].period, len(draft.ceilometers)) == (
+        "vaisala",
+        30,
+        1,
+    )
+
+
+def test_check_names_every_file_that_a_replay_rejects(case, monkeypatch):
+    site = case("vaisala-messages")
+    site.write_text(site.read_text().replace("A2404180.DAT", "A*.DAT"))
+    log, frame = site.with_name("A2404180.DAT").read_bytes(), min(site.parent.glob("sky/*"))
+    for day in range(10, 18):
+        own = log.replace(b"04-18", b"04-%d" % day)
+        bad = {12: b"", 13: b"<html>404</html>", 14: own.replace(b"01500", b"01#00", 1)}
+        site.with_name(f"A2404{day}0.DAT").write_bytes(bad.get(day, own))
+    frame.with_name("20240416_110000.jpg").write_bytes(frame.read_bytes()[:2000])
+    frame.with_name("20240417_110000.jpg").write_bytes(b"")
+    frame.with_name("20240431_110000.jpg").write_bytes(frame.read_bytes())
+    notes = check(site)[0].partition("a replay would reject these 6 file(s)")[2]
+    replay(site, "out", workers=1)
+    origins = read_table("out", "rejects").origin
+    assert len(origins) == 6
+    assert all(f"  {origin}: " in notes for origin in origins)
+
+    monkeypatch.setattr("sunfield.pipelines.cli.check_rejects.OPENED_FRAMES", 4)
+    monkeypatch.setattr("sunfield.pipelines.cli.check_rejects._MOST_NAMED", 2)
+    assert "its 2 earliest frames were not opened" in check(site)[0]
+    assert set(origins) - set(pd.read_csv("rejects.csv").origin) == {"sky/20240416_110000.jpg"}
+
+
 def test_utc_plus_two_is_ahead(case):
     replay(case("utc-plus"), "out", workers=1)
     for zone in ("UTC+02:00", "UTC+2", "GMT+0200"):

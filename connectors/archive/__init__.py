@@ -18,7 +18,7 @@ from ...schemas.site import Instrument, Logger, Site
 from ..loggers.files import LoggerFile
 from ..storage.store import Entry, Store
 from .packs import Packs, pack_stem
-from .videos import frame_numbers, longest_video, read_frame
+from .videos import frame_seconds, longest_video, read_frame
 
 MAX_FRAME_BYTES = 256 << 20
 _HEAD_BYTES = 192 << 10
@@ -196,8 +196,8 @@ class Archive:
         """The frames of a video that begins at `start`, or the video itself with its fault."""
         facts = video.stamp, video.modified
         try:
-            numbers = frame_numbers(self.store, video)
-            if (seconds := numbers[-1] // camera.bracket * camera.period) > longest:
+            numbers = frame_seconds(self.store, video, camera.period, camera.bracket)
+            if (seconds := max(numbers.values())) > longest:
                 raise BadInput(
                     Cause.CLOCK,
                     f"its {len(numbers):,} frames would last {seconds / HOUR:.1f} h at a period of "
@@ -207,8 +207,8 @@ class Archive:
             fault = error.reason, Cause(error.cause)
             yield FrameFile(start, camera.id, video.path, video.size, *facts, *fault)
             return
-        for number in numbers:
-            time = start + round(number // camera.bracket * camera.period * MICRO)
+        for number, after in numbers.items():
+            time = start + round(after * MICRO)
             path = f"{video.path}/{number:06}"
             yield FrameFile(time, camera.id, path, video.size // len(numbers), *facts)
 

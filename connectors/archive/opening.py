@@ -20,6 +20,7 @@ def open_archive(site_file: Path, site: Site, location: str | Path | None) -> Ar
         raise UsageError(f"--archive: {store} is not a folder")
     archive = Archive(store, site)
     _require_columns(archive, site, site_file)
+    _require_clear_units(archive, site, site_file)
     return archive
 
 
@@ -42,6 +43,22 @@ def _require_columns(archive: Archive, site: Site, name: Path) -> None:
             )
 
 
+def _require_clear_units(archive: Archive, site: Site, name: Path) -> None:
+    """Raise UsageError if neither a logger's first file nor its last can be read for its units.
+
+    Any other file of that kind is rejected with the same words.
+    """
+    for logger in (logger for logger in site.loggers if site.sensors_of(logger.id)):
+        reader, files = LoggerReader(archive.store, site, logger), [*archive.logger_files(logger)]
+        with contextlib.suppress(Unavailable):
+            if (
+                files
+                and (words := reader.unclear_unit(files[-1]))
+                and reader.unclear_unit(files[0])
+            ):
+                raise UsageError(f"{name}: {files[-1].path}: {words}")
+
+
 def _layouts(archive: Archive, site: Site, logger: Logger) -> Iterator[tuple[str, Layout]]:
     """That of each file's first header, and then those of the last file's further ones.
 
@@ -49,12 +66,12 @@ def _layouts(archive: Archive, site: Site, logger: Logger) -> Iterator[tuple[str
     """
     reader, last = LoggerReader(archive.store, site, logger), None
     for file in archive.logger_files(logger):
-        with contextlib.suppress(BadInput, OSError, Unavailable):
+        with contextlib.suppress(BadInput, Unavailable):
             if not reader.has_lines(file.path):
                 return
             yield file.path, reader.layout(file.path)
             last = file
     with contextlib.suppress(Unavailable):
         for block in reader.survey(last) if last else ():
-            with contextlib.suppress(BadInput, OSError):
+            with contextlib.suppress(BadInput):
                 yield block.file.path, reader.layout(block.file.path, block.header)

@@ -5,6 +5,7 @@ import errno
 import threading
 from collections import deque
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -13,12 +14,14 @@ import numpy as np
 import simplejpeg
 
 from ...physics.images import MAX_PIXELS
+from ...schemas.arrays import Array, FloatArray
 from ...schemas.clock import DAY, HOUR
 from ...schemas.errors import BadInput, Unavailable
 from ...schemas.inputs import Cause
 from ...schemas.patterns import Fields
 from ..storage.retrying import is_failed_read
 from ..storage.store import Entry, Store
+from .frame_times import frame_places, numbers_at
 
 _CONTAINERS = "mov,matroska,webm,avi"
 """Other kinds, such as playlists, would have FFmpeg open further files."""
@@ -27,6 +30,25 @@ _QUALITY = 98
 _KEPT = 8
 """Decoded frames that are kept, since threads ask for them a little out of order."""
 _OPENING = threading.Lock()
+_SLOWEST_FILM = 1.5
+"""Seconds. No time-lapse is played with its frames so far apart."""
+_REAL_TIME_WITHIN = 0.2
+"""Stamps whose usual step is within this share of the camera's period are the true times."""
+
+
+@dataclass(frozen=True)
+class _Index:
+    """A video's frames in order: their `numbers`, and their distances from the first.
+
+    `places` count those in frames, and `seconds` in the time of playing. `stamps` are the frames'
+    own, and `keys` those of the key frames.
+    """
+
+    numbers: Sequence[int]
+    places: FloatArray
+    seconds: FloatArray
+    stamps: Sequence[int] = ()
+    keys: Sequence[int] = ()
 
 
 def longest_video(fields: Fields) -> float:
@@ -72,38 +94,80 @@ def _open(location: str, entry: Entry) -> tuple[Any, Any]:
 
 def frame_numbers(store: Store, video: Entry) -> Sequence[int]:
     """The numbers of a video's frames. A dropped frame leaves its number out. Raises BadInput."""
-    return store.patiently(lambda: _numbers(store.location, video))
+    return store.patiently(lambda: _listed(store.location, video)).numbers
+
+
+def frame_seconds(store: Store, video: Entry, period: float, bracket: int) -> dict[int, float]:
+    """By each frame's number, the seconds from the taking of the first to its own.
+
+    The camera takes `bracket` frames every `period` seconds. Raises BadInput.
+    """
+    index = store.patiently(lambda: _listed(store.location, video))
+    step = float(np.median(np.diff(index.seconds))) if len(index.seconds) > 1 else 0.0
+    seconds: FloatArray
+    if bracket > 1:
+        seconds = np.round(index.places) // bracket * period
+    elif step > _SLOWEST_FILM and abs(step / period - 1) <= _REAL_TIME_WITHIN:
+        seconds = index.seconds
+    else:
+        seconds = index.places * period
+    return dict(zip(index.numbers, seconds.tolist(), strict=True))
+
+
+def _told_by_header(stream: Any) -> _Index | None:
+    """The frames of a video whose header tells that none is dropped, and that is no real time."""
+    count, rate = stream.frames, stream.base_rate
+    even = count and rate and (stream.duration or 0) * stream.time_base * rate == count
+    if not even or 1 / rate > _SLOWEST_FILM:
+        return None
+    return _Index(range(count), np.arange(count, dtype=float), np.arange(count) / float(rate))
 
 
 @lru_cache(64)
-def _numbers(location: str, entry: Entry) -> Sequence[int]:
+def _listed(location: str, entry: Entry) -> _Index:
     with _reading():
         container, stream = _open(location, entry)
         with container:
-            count, rate = stream.frames, stream.base_rate
-            if count and rate and (stream.duration or 0) * stream.time_base * rate == count:
-                return range(count)  # Its header tells, which spares reading the rest.
-        return sorted(_index(location, entry)[0].values())
+            told = _told_by_header(stream)  # That spares reading the rest.
+        return told or _index(location, entry)
 
 
 @lru_cache(16)
-def _index(location: str, entry: Entry) -> tuple[dict[int, int], list[int]]:
-    """Each frame's number by its stamp in the video, and the key frames' stamps."""
+def _index(location: str, entry: Entry) -> _Index:
     import av
 
     container, stream = _open(location, entry)
-    stamps, keys = set(), []
+    found, keys, unit = set(), [], float(stream.time_base)
+    # An MP4 states no rate: its average counts the gaps, and its base rate is a guess.
+    rate = None if container.format.name.startswith("mov") else stream.average_rate
+    told = _told_by_header(stream)
     with container, contextlib.suppress(av.InvalidDataError):
         for packet in container.demux(stream):
             stamp = packet.dts if container.format.name == "avi" else packet.pts
             if packet.size and stamp is not None:
-                stamps |= set() if packet.is_discard else {stamp}
+                found |= set() if packet.is_discard else {stamp}
                 keys += [stamp] * packet.is_keyframe
-    if not stamps:
+    if not found:
         raise BadInput(Cause.EMPTY, "the video has no frame")
-    steps = np.diff(ordered := sorted(stamps))
-    steps = np.maximum(np.round(steps / np.median(steps)), 1) if steps.size else steps
-    return dict(zip(ordered, [0, *steps.cumsum().astype(int).tolist()], strict=True)), sorted(keys)
+    stamps = np.array(sorted(found))
+    whole = told and len(told.numbers) == len(stamps)
+    places = told.places if told and whole else frame_places(stamps, unit, rate and float(rate))
+    seconds = (stamps - stamps[0]) * unit
+    return _Index(numbers_at(places), places, seconds, stamps.tolist(), sorted(keys))
+
+
+def _as_shown(frame: Any) -> Array:
+    """A frame as RGB, turned and flipped by its display matrix as players do. Raises BadInput."""
+    image = frame.to_ndarray(format="rgb24")
+    if (matrix := frame.side_data.get("DISPLAYMATRIX")) is None:
+        return image
+    a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
+    if (a or d) and (b or c):
+        reason = f"the video's rotation is {frame.rotation}°, and no multiple of 90°. Remove it."
+        raise BadInput(Cause.UNREADABLE, reason)
+    if b or c:  # The stored (x, y) is shown at (a x + c y, b x + d y).
+        image, a, d = image.transpose(1, 0, 2), c, b
+    return image[:: -1 if d < 0 else 1, :: -1 if a < 0 else 1]
 
 
 class _Player:
@@ -111,14 +175,15 @@ class _Player:
 
     def __init__(self, location: str, entry: Entry) -> None:
         self._source, self._lock = (location, entry), threading.Lock()
-        self._numbers, self._keys = _index(location, entry)
+        index = _index(location, entry)
+        self._numbers, self._keys = dict(zip(index.stamps, index.numbers, strict=True)), index.keys
         self._stamps = {number: stamp for stamp, number in self._numbers.items()}
         self._frames: Iterator[tuple[int, Any]] = iter(())
         self._recent: deque[tuple[int, Any]] = deque(maxlen=_KEPT)
         self._seeks = self.lossless = False
 
     def pixels(self, number: int) -> Any:
-        """A frame as RGB. Raises BadInput."""
+        """A frame as RGB, the way up that players show it. Raises BadInput."""
         with self._lock:
             if (stamp := self._stamps.get(number)) is not None:
                 key = max((key for key in self._keys if key <= stamp), default=None)
@@ -131,7 +196,7 @@ class _Player:
                     self._recent.append(decoded)
             if (frame := next((own for at, own in self._recent if at == stamp), None)) is None:
                 raise BadInput(Cause.TRUNCATED, "the video is damaged or cut off at this frame")
-            return frame.to_ndarray(format="rgb24")
+            return _as_shown(frame)
 
     def _leads_to(self, stamp: int, key: int | None) -> bool:
         """Whether decoding on reaches a frame about as soon as starting at its `key` frame."""

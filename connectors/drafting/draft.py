@@ -156,10 +156,15 @@ def _logger(
     if found.others:
         checks["files"] = "these columns were left out: " + ", ".join(found.others)[:300]
     draft.add("[[logger]]", logger.model_dump(exclude_none=True), checks)
+    if logger.format == "vaisala":
+        keys: dict[str, object] = {"id": draft.new_id("ceilometer", ""), "logger": logger.id}
+        draft.add("[[ceilometer]]", keys, {})
+        draft.notes.append(f'logger "{logger.id}": {logger.files}, a ceilometer of Vaisala')
+        return
     sensors = [*(FoundSensor(*one) for one in found.columns.items()), *found.series]
     for sensor in sensors:
         name = draft.new_id(" ".join([logger.id, sensor.column, *sensor.where.values()]), "sensor")
-        keys: dict[str, object] = {"id": name, "logger": logger.id, "column": sensor.column}
+        keys = {"id": name, "logger": logger.id, "column": sensor.column}
         keys |= {"where": sensor.where} if sensor.where else {}
         keys |= {"quantity": sensor.quantity} | (
             {"plane": "panel"} if sensor.quantity == "gti" else {}

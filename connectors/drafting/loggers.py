@@ -39,7 +39,7 @@ _QUANTITIES = {
 }
 _OTHERS = r"temp|flag|std|min\b|_min|max|accum|kwh|deg c|qc|clear|long|horiz.*direct|direct.*horiz"
 _NO_TABLE = "it is no table with times"
-_LABELS = {"bsrn": "beginning"}
+_LABELS = {"bsrn": "beginning", "vaisala": "instant"}
 
 
 @dataclass(frozen=True)
@@ -124,6 +124,10 @@ def draft_logger(store: Store, path: str, name: str, files: str, timezone: str) 
         kind = next((kind for kind, mark in _MARKS.items() if re.match(mark, raw)), "csv")
     logger = logger.model_copy(update={"format": kind, "decimal": "."})
     head = Contents(store, logger, []).read(path, 0, HEAD_BYTES)
+    if kind == "vaisala":
+        layout = read_layout(head, logger, ["cbh"])
+        passage = Passage(path, layout.line, head[layout.offset :].decode(), None)
+        return _timed(Found(logger, {}, []), parse_rows(passage, layout, logger, ["cbh"]).times)
     if re.match(rb'"TOB\d', head):
         read_layout(head, logger, [])  # It raises, with the cure.
     header = _header(decode_text(head))

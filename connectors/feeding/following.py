@@ -12,6 +12,7 @@ from ...schemas.inputs import Frame
 from ...schemas.patterns import is_video
 from ...schemas.site import Instrument, Logger
 from ..archive import Archive, FrameFile
+from ..loggers.contents import Vanished
 from ..loggers.files import Block, LoggerReader
 from ..storage.store import Entry, Store
 
@@ -133,8 +134,10 @@ class LoggerFollower:
                     if _age(file.modified) < STALLED:
                         continue  # Its header may not be whole yet.
                     blocks = [block for block in self.reader.survey(file) if not block.size]
-            except FileNotFoundError:
-                continue
+            except Vanished:
+                if not self._growing:
+                    raise
+                continue  # It is looked at again if it comes back.
             longest = self._longest.get(file.path)
             yield from ((b, longest is not None and b.offset >= longest) for b in blocks)
             self._stamps[file.path] = file.stamp

@@ -1,8 +1,9 @@
 """An archive's inputs that are yet to be sent, tick by tick."""
 
+import math
 import statistics
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,6 +13,7 @@ from ...schemas.clock import HOUR, MICRO, Day, Span, nearest_tick
 from ...schemas.inputs import Cause, Readings, Reject
 from ...schemas.messages import Input
 from ..archive import Archive, FrameFile
+from ..loggers.day_series import DaySeries
 from ..loggers.files import Block
 from .following import CameraFollower, LoggerFollower
 from .sent import Sent
@@ -42,6 +44,11 @@ class Scan:
             if site.sensors_of(logger.id)
         }
         self._blocks: dict[Day, list[tuple[Block, bool]]] = defaultdict(list)
+        self._series: dict[tuple[str, Day], DaySeries] = {}
+        self._holding = [one.id for one in site.loggers if one.hold and one.id in self._loggers]
+        self._last_day: dict[str, Day] = {}
+        self._reached: deque[tuple[float, int]] = deque()
+        """The latest ticks that inputs have come for, each with when it was seen."""
         self.found = False
         """Whether the window has had any input, sent or not."""
 
@@ -56,7 +63,7 @@ class Scan:
             files = [
                 f for f in self._archive.frames_of(day) if self._tick(f.time) in spans[f.camera]
             ]
-            yield from self._batches(day, self._ready(files))
+            yield from self._batches(day, self._ready(files), lag=0)
 
     def news(self) -> Batches:
         """What has come since the last look."""
@@ -69,8 +76,9 @@ class Scan:
         by_day = defaultdict(list)
         for file in self._ready(files):
             by_day[self._archive.day_of(file.time)].append(file)
-        for day in sorted(by_day.keys() | self._blocks.keys()):
-            yield from self._batches(day, by_day[day])
+        held = {day for name, day in self._series if name in self._holding}
+        for day in sorted(by_day.keys() | self._blocks.keys() | held):
+            yield from self._batches(day, by_day[day], lag=self._site.stream.patience / 2)
 
     def _tick(self, stamp: int) -> int:
         return nearest_tick(stamp, self._site.maps.period)
@@ -95,6 +103,8 @@ class Scan:
                 for day in map(Day, block.days):
                     if day.span.overlaps(self._window if appended else span):
                         self._blocks[day].append((block, appended))
+                        if day.start < time.time():
+                            self._last_day[name] = max(self._last_day.get(name, day), day)
 
     def _ready(self, files: list[FrameFile]) -> list[FrameFile]:
         self.found |= bool(files)
@@ -107,16 +117,27 @@ class Scan:
             ready += camera.ready(own) if self._follow else own
         return ready
 
-    def _batches(self, day: Day, files: list[FrameFile]) -> Batches:
+    def _batches(self, day: Day, files: list[FrameFile], lag: float) -> Batches:
+        """Held values go as far as the other inputs had come `lag` seconds ago."""
         ticks: dict[int, list[Input | FrameFile]] = defaultdict(list)
         for file in files:
             ticks[self._tick(file.time)].append(file)
         blocks = self._blocks.pop(day, [])
-        for name in self._loggers:
+        for name in (name for name in self._loggers if name not in self._holding):
             for appended in (False, True):
                 if own := [b for b, new in blocks if b.file.logger == name and new == appended]:
                     for tick, item in self._rows(name, own, day, appended):
                         ticks[tick].append(item)
+        reached = self._reach(max(ticks, default=0), lag) if self._holding else 0
+        for name in self._holding:
+            own = [block for block, _ in blocks if block.file.logger == name]
+            if own or (name, day) in self._series:
+                over = not self._follow or day < self._last_day.get(name, day)
+                for tick, item in self._rows(name, own, day, False, math.inf if over else reached):
+                    ticks[tick].append(item)
+        for name, past in list(self._series):
+            if past <= day and (not self._follow or past < self._last_day.get(name, past)):
+                del self._series[name, past]
         for tick in sorted(tick for tick in ticks if tick in self._window):
             read = [self._read(i) if isinstance(i, FrameFile) else i for i in ticks.pop(tick)]
             if items := [
@@ -124,15 +145,31 @@ class Scan:
             ]:
                 yield tick, items
 
+    def _reach(self, tick: int, lag: float) -> int:
+        """Note the latest tick of some inputs. It gives that of `lag` seconds ago in microseconds.
+
+        A logger that stores only changes has so long to write one, before its last value is sent.
+        """
+        now = time.monotonic()
+        if 0 < tick < time.time() + self._site.maps.period:
+            self._reached.append((now, tick))
+        while len(self._reached) > 1 and self._reached[1][0] <= now - lag:
+            self._reached.popleft()
+        seen, reached = self._reached[0] if self._reached else (now, 0)
+        return reached * MICRO if seen <= now - lag else 0
+
     def _rows(
-        self, name: str, blocks: list[Block], day: Day, appended: bool
+        self, name: str, blocks: list[Block], day: Day, appended: bool, until: float = math.inf
     ) -> Iterator[tuple[int, Readings | Reject]]:
         """A line that was just appended goes even if its time has gone before, to be rejected."""
         blocks.sort(key=lambda block: (block.file.path, block.offset))
-        rows, rejects = self._loggers[name].reader.read_day(blocks, day)
+        logger = next(logger for logger in self._site.loggers if logger.id == name)
+        if (name, day) not in self._series:
+            self._series[name, day] = DaySeries(self._site, logger, day)
+        stored, rejects = self._loggers[name].reader.stored(blocks, day) if blocks else (None, [])
+        rows = self._series[name, day].add(stored, until)
         yield from ((self._tick(reject.time), reject) for reject in rejects)
-        delay = next(logger.to_known for logger in self._site.loggers if logger.id == name)
-        ticks = nearest_tick(rows.times + delay, self._site.maps.period)
+        ticks = nearest_tick(rows.times + logger.to_known, self._site.maps.period)
         self.found |= bool(((ticks >= self._window.start) & (ticks < self._window.end)).any())
         wanted = np.flatnonzero(appended | ~self._sent.has(f"logger {name}", rows.times))
         for part in np.split(wanted, np.flatnonzero(np.diff(ticks[wanted])) + 1):

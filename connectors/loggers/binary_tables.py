@@ -69,12 +69,10 @@ def workbook_to_csv(data: bytes, logger: Logger, columns: Sequence[str]) -> byte
             for name in book.sheet_names
             if logger.sheet in (None, name) or fnmatch.fnmatch(name.lower(), logger.sheet.lower())
         ]
-        sheets = {
-            name: [list(map(_text, row)) for row in book.get_sheet_by_name(name).to_python(False)]
-            for name in names
-        }
+        cells = {name: book.get_sheet_by_name(name).to_python(False) for name in names}
     except (CalamineError, ValueError, OverflowError, OSError) as error:
         raise BadInput(Cause.UNREADABLE, f"not a whole workbook: {error}") from None
+    sheets = {name: [list(map(_text, row)) for row in rows] for name, rows in cells.items()}
     if not logger.sheet:
         fit = {name: _fit(rows[:300], columns) for name, rows in sheets.items()}
         names = [name for name in names if fit[name] == max(fit.values())]
@@ -106,7 +104,7 @@ def _text(cell: object) -> str:
     if isinstance(cell, timedelta):
         minutes, tenths = divmod(round(cell.total_seconds() * 10), 600)
         return f"{minutes // 60:02}:{minutes % 60:02}:{tenths / 10:04.1f}".removesuffix(".0")
-    if isinstance(cell, datetime):
+    if isinstance(cell, datetime) and cell.year < datetime.max.year:
         cell += timedelta(microseconds=round(cell.microsecond, -5) - cell.microsecond)
     if isinstance(cell, float) and cell.is_integer():
         cell = int(cell)
@@ -136,7 +134,7 @@ def parquet_to_csv(data: bytes, columns: Sequence[str]) -> bytes:
         table = file.read(names)
         plain = pa.table([_plain(column) for column in table.columns], names=table.column_names)
         pyarrow.csv.write_csv(plain, text := io.BytesIO())
-    except (pa.ArrowException, OSError, ValueError, KeyError) as error:
+    except (pa.ArrowException, OSError, UnicodeError) as error:
         raise BadInput(Cause.UNREADABLE, f"not a whole Parquet file: {error}") from None
     return text.getvalue()
 

@@ -17,6 +17,13 @@ or a date with its time; and words with single spaces between them.
 """
 TIME_WORDS = re.compile(r"time|date|stamp|utc|epoch|zeit|datum|fecha|hora|heure", re.IGNORECASE)
 NUMBER = re.compile(r"[-+−]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?")
+_NARROW = {ord(c) + 0xFEE0: c for c in "0123456789+-./:"}
+
+
+def narrowed(text: str) -> str:
+    """Text with its full-width digits and their signs, as East Asia types them, in ASCII."""
+    wide = not text.isascii() and re.search("[\uff10-\uff19]", text)
+    return text.translate(_NARROW) if wide else text
 
 
 def split(line: str, delimiter: str) -> list[str]:

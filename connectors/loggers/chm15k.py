@@ -22,6 +22,10 @@ def read_chm15k(data: bytes, path: str, columns: Sequence[str]) -> Rows:
         if lacking := [name for name in ("time", *columns) if name not in file.variables]:
             raise BadInput(Cause.UNREADABLE, f'the file has no variable "{lacking[0]}"')
         counts = numbers_of(file["time"])
+        if not counts.size:
+            raise BadInput(Cause.EMPTY, "the file has no record")
+        if odd := [n for n in columns if counts.ndim != 1 or file[n].shape[:1] != counts.shape]:
+            raise BadInput(Cause.UNREADABLE, f'"{odd[0]}" does not run along time')
         offset = numbers_of(file["cho"]) if "cho" in file.variables else 0
         heights = np.column_stack(
             [numbers_of(file[name]).reshape(len(counts), -1)[:, 0] for name in columns]

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...schemas.arrays import FloatArray, IntArray
+from ...schemas.arrays import BoolArray, FloatArray, IntArray
 from ...schemas.clock import HOUR, MICRO, Day, Span, nearest_tick
 from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause, Readings, Reject
@@ -18,6 +18,8 @@ from ...schemas.text import printable
 from ..storage.store import Store
 from .chm15k import read_chm15k
 from .contents import Contents
+from .conversion import Conversion, UnclearUnit
+from .day_series import DaySeries, Stored
 from .layout import HEAD_BYTES, Layout, after_lines, next_header, read_layout
 from .netcdf import read_netcdf
 from .recent import RecentRows
@@ -67,7 +69,7 @@ class Block:
 
 
 class LoggerReader:
-    """Reads the files of one logger."""
+    """Reads the files of one logger. Any method raises Unavailable if their disk fails."""
 
     def __init__(self, archive: Store, site: Site, logger: Logger) -> None:
         self._site, self._logger, self._location = site, logger, archive.location
@@ -75,15 +77,16 @@ class LoggerReader:
         self._columns = tuple(sensor.column for sensor in self._sensors)
         self._where = tuple(sensor.where for sensor in self._sensors)
         self._contents = Contents(archive, logger, self._columns)
+        self._conversions = [Conversion.of(site, logger, one) for one in self._sensors]
 
     def has_lines(self, path: str) -> bool:
-        """False for NetCDF, which has no layout and is one block. Raises BadInput or OSError."""
+        """False for NetCDF, which has no layout and is one block. Raises BadInput."""
         return self._logger.format != "chm15k" and self._contents.kind(path) != "netcdf"
 
     def layout(self, path: str, header: int = 0) -> Layout:
         """Work out how a file is written, from its first lines or from a later `header` on.
 
-        Raises BadInput or OSError.
+        Raises BadInput.
         """
         head, first = self._contents.read(path, header, HEAD_BYTES), header and self.layout(path)
         layout = _read_layout(head, self._logger, self._columns, first or None)
@@ -100,7 +103,7 @@ class LoggerReader:
         blocks, parts = [], self._split(file, after, growing)
         for header, offset, line, data in parts:
             rows = self.rows(file, offset, len(data), line, header)
-            if growing and (waiting := _unfinished(rows)) is not None:
+            if growing and not self._logger.hold and (waiting := _unfinished(rows)) is not None:
                 layout = self.layout(file.path, header)
                 if not self._contents.read(file.path, offset + len(data), HEAD_BYTES).count(
                     newline := layout.newline.encode(layout.encoding)
@@ -142,7 +145,8 @@ class LoggerReader:
                 for day, some in zip(block.days, own, strict=True)
             ]
         return tuple(
-            hashlib.sha256(repr((layout.header, part)).encode()).hexdigest()[:16] for part in parts
+            hashlib.sha256(repr((layout.header, layout.units, part)).encode()).hexdigest()[:16]
+            for part in parts
         )
 
     def still_holds(self, block: Block) -> bool:
@@ -189,7 +193,7 @@ class LoggerReader:
                 if before is not None:
                     layout = self.layout(path, header := offset)
                     offset, line = layout.offset, line + layout.line - 1
-        except (BadInput, OSError):
+        except BadInput:
             if not growing:
                 yield header, 0, 0, b""  # Reading this block gives the reject.
 
@@ -197,7 +201,7 @@ class LoggerReader:
         data = self._contents.read(path)
         if self._logger.format == "chm15k":
             return read_chm15k(data, path, self._columns)
-        return read_netcdf(data, path, self._logger, self._columns, self._where)
+        return read_netcdf(data, path, self._logger, self._columns, self._where, self._conversions)
 
     def _before(self, path: str, layout: Layout, offset: int) -> str:
         def read(start: int, size: int) -> str:
@@ -216,21 +220,39 @@ class LoggerReader:
         text = first.rpartition(layout.newline)[0] + "".join(last.partition(layout.newline)[1:])
         return "".join(text.rpartition(layout.newline)[:2])
 
-    def rows(self, file: LoggerFile, offset: int, size: int, line: int, header: int = 0) -> Rows:
+    def _parse(self, file: LoggerFile, offset: int, size: int, line: int, layout: Layout) -> Rows:
         path, logger = file.path, self._logger
+        if self._contents.kind(path) != "text" and not logger.decimal:
+            logger = logger.model_copy(update={"decimal": "."})
+        data = self._contents.read(path, offset, size)
+        text = data.decode(layout.encoding, "replace")
+        passage = Passage(path, line, text, file.named, self._before(path, layout, offset))
+        return parse_rows(passage, layout, logger, self._columns, self._where, self._conversions)
+
+    def unclear_unit(self, file: LoggerFile) -> str | None:
+        """What the site file must settle before a file's first rows can be read, if anything."""
+        try:
+            if self.has_lines(file.path):
+                layout = self.layout(file.path)
+                data = self._contents.read(file.path, layout.offset, _BEFORE_BYTES)
+                size = max(data.rfind(layout.newline.encode(layout.encoding)), 0)
+                self._parse(file, layout.offset, size, layout.line, layout)
+            else:
+                self._records(file.path)
+        except BadInput as error:
+            return printable(error.reason) if isinstance(error, UnclearUnit) else None
+        return None
+
+    def rows(self, file: LoggerFile, offset: int, size: int, line: int, header: int = 0) -> Rows:
+        path = file.path
         try:
             if not self.has_lines(path):
                 return self._records(path)
-            if self._contents.kind(path) != "text" and not logger.decimal:
-                logger = logger.model_copy(update={"decimal": "."})
             layout = self.layout(path, header)
-            text = self._contents.read(path, offset, size).decode(layout.encoding, "replace")
-            passage = Passage(path, line, text, file.named, self._before(path, layout, offset))
-            rows = parse_rows(passage, layout, logger, self._columns, self._where)
-        except (BadInput, OSError) as error:
-            cause = error.cause if isinstance(error, BadInput) else Cause.UNREADABLE
+            rows = self._parse(file, offset, size, line, layout)
+        except BadInput as error:
             nothing = np.empty(0, np.int64)
-            reject = Reject(file.named or 0, path, cause, printable(str(error)))
+            reject = Reject(file.named or 0, path, error.cause, printable(str(error)))
             return Rows(nothing, np.empty((0, len(self._columns)), np.float32), nothing, [reject])
         held = (
             Span(rows.times.min() / MICRO, rows.times.max() / MICRO + 1)
@@ -249,7 +271,7 @@ class LoggerReader:
         return rows
 
     def _key(self, block: Block) -> Hashable:
-        return self._location, block, self._logger, self._sensors
+        return self._location, block, tuple(self._conversions)
 
     def rows_of(self, block: Block) -> Rows:
         """A block's rows. One that this process has lately parsed is not parsed again."""
@@ -259,28 +281,38 @@ class LoggerReader:
         return rows
 
     def read_day(self, blocks: Sequence[Block], day: Day) -> tuple[Readings, list[Reject]]:
-        """A day's rows in time order. Of a sensor's rows with one stamp, the first stands."""
+        """A day's readings in time order. Of a sensor's rows with one stamp, the first stands."""
+        stored, rejects = self.stored(blocks, day)
+        return DaySeries(self._site, self._logger, day).add(stored), rejects
+
+    def stored(self, blocks: Sequence[Block], day: Day) -> tuple[Stored, list[Reject]]:
+        """What these blocks hold for a day, which a DaySeries turns into readings."""
         period, parts, rejects = self._site.maps.period, [], []
         for number, block in enumerate(blocks):
             rows = self.rows_of(block)
             ticks = nearest_tick(rows.times + self._logger.to_known, period)
             today = np.flatnonzero((ticks >= day.start) & (ticks < day.end))
-            values = rows.values.take(today, axis=0)
+            values, counted = _with_counts(rows, today)
             held = np.ones(values.shape, bool) if rows.held is None else rows.held[today]
             origins = np.stack([np.full(len(today), number), rows.lines[today]], -1)
-            parts.append((rows.times[today], values, held, origins))
+            parts.append((rows.times[today], values, held, counted, origins))
             rejects += [r for r in rows.rejects if nearest_tick(r.time, period) in day.span]
-        time, value, held, origin = (np.concatenate(part) for part in zip(*parts, strict=True))
-        if not any(self._where) and (time[1:] > time[:-1]).all():
-            return self._scaled(time, value), rejects
+        time, value, held, counted, origin = map(np.concatenate, zip(*parts, strict=True))
+        if (time[1:] > time[:-1]).all():
+            return Stored(time, value, held, counted), rejects
         unique, place = np.unique(time, return_inverse=True)
-        merged = np.full((len(unique), len(self._columns)), np.nan, np.float32)
-        for where in dict.fromkeys(self._where):
-            own = np.flatnonzero([one == where for one in self._where])
+        shape = len(unique), len(self._columns)
+        merged = Stored(unique, np.full(shape, np.nan, value.dtype), *np.zeros((2, *shape), bool))
+        # Under `hold`, each column has rows of its own, as a long table's series has.
+        groups: list[object] = list(range(shape[1])) if self._logger.hold else list(self._where)
+        for group in dict.fromkeys(groups):
+            own = np.flatnonzero([one == group for one in groups])
             series = np.flatnonzero(held[:, own[0]])
-            values = value[:, own][series] if any(self._where) else value
+            values = value[:, own][series]
             at, first, twin = np.unique(place[series], return_index=True, return_inverse=True)
-            merged[np.ix_(at, own)] = values[first]
+            cells = np.ix_(at, own)
+            merged.values[cells], merged.held[cells] = values[first], True
+            merged.counted[cells] = counted[np.ix_(series[first], own)]
             for k in np.flatnonzero(first[twin] != np.arange(len(series))):
                 if np.array_equal(values[k], values[first[twin[k]]], equal_nan=True):
                     cause, reason = Cause.REPEATED, "repeats an earlier line"
@@ -289,19 +321,16 @@ class LoggerReader:
                 number, line = origin[series[k]]
                 path = blocks[number].file.path
                 rejects.append(Reject(int(time[series[k]]), f"{path}:{line}", cause, reason))
-        return self._scaled(unique, merged), rejects
+        return merged, list(dict.fromkeys(rejects)) if self._logger.hold else rejects
 
-    def _scaled(self, times: IntArray, values: FloatArray) -> Readings:
-        """One column for each sensor, from the entry that held at each time."""
-        names = tuple(dict.fromkeys(sensor.id for sensor in self._sensors))
-        if all((s.scale, s.offset, s.span) == (1, 0, Span()) for s in self._sensors):
-            return Readings(self._logger.id, names, times, values)
-        merged = np.full((len(times), len(names)), np.nan, np.float32)
-        for sensor, column in zip(self._sensors, values.T, strict=True):
-            own = (times >= sensor.span.start * MICRO) & (times < sensor.span.end * MICRO)
-            scaled = column[own].astype(float) * sensor.scale + sensor.offset
-            merged[own, names.index(sensor.id)] = np.where(np.abs(scaled) < 1e30, scaled, np.nan)
-        return Readings(self._logger.id, names, times, merged)
+
+def _with_counts(rows: Rows, some: IntArray) -> tuple[FloatArray, BoolArray]:
+    """The values of some rows with the counters' counts among them, and which those are."""
+    values = rows.values.take(some, axis=0)
+    if rows.counts is None:
+        return values, np.zeros(values.shape, bool)
+    counted = np.isfinite(counts := rows.counts[some])
+    return np.where(counted, counts, values), counted
 
 
 def _unfinished(rows: Rows) -> int | None:

@@ -20,6 +20,7 @@ from .cells import (
     is_reading,
     is_row,
     join_quoted,
+    narrowed,
     split,
 )
 from .header_search import (
@@ -51,7 +52,7 @@ class Layout:
     `offset` and `line` are the byte and the line number at which the rows begin. The fields from
     `time_format` to `late` are those of TimeColumns. `above` has the shapes of the titles and
     units, which come again with `header_line` in files that were joined. `unnamed` counts the rows
-    that stand above the header.
+    that stand above the header. `units` has each column's cells between the header and the rows.
     """
 
     encoding: str
@@ -68,6 +69,7 @@ class Layout:
     header_line: str = ""
     above: frozenset[str] = frozenset()
     unnamed: int = 0
+    units: tuple[tuple[str, ...], ...] = ()
 
     def find(self, column: str) -> int | None:
         return find(self.header, column)
@@ -86,7 +88,7 @@ class Layout:
 
 def head_lines(head: bytes, encoding: str) -> tuple[list[str], str]:
     """A file's first lines, and what ends them."""
-    text = head.decode(encoding, "replace")
+    text = narrowed(head.decode(encoding, "replace"))
     newline = "\n" if "\n" in text else "\r"
     padding = len(text) - len(text.lstrip("#\n"))  # A network's metadata has become such lines.
     most = padding + _HEADER_WITHIN + UNITS_WITHIN + _SAMPLED
@@ -135,8 +137,8 @@ def read_layout(
     else:
         header = logger.header or tuple(str(k + 1) for k in range(width))
     under = [split(line, delimiter) for line in lines[number + 1 : start]]
-    units = [" ".join(row[k] for row in under if k < len(row)) for k in range(len(header))]
-    time = find_time_columns(header, units, rows, logger)
+    units = tuple(tuple(row[k] for row in under if k < len(row)) for k in range(len(header)))
+    time = find_time_columns(header, [*map(" ".join, units)], rows, logger)
     titles = {k: split(line, delimiter) for k, line in enumerate(lines[:start]) if k != number}
     unnamed = {k for k, cells in titles.items() if len(cells) == width and is_reading(cells)}
     above = {shape_of(lines[k].strip()) for k in titles.keys() - unnamed}
@@ -155,6 +157,7 @@ def read_layout(
         lines[number].strip().lstrip("\ufeff") if logger.header is None else "",
         frozenset(above) | (first.above if first else frozenset()),
         len(unnamed),
+        units,
     )
 
 
@@ -217,11 +220,19 @@ def _require_one_reading(
         )
 
 
+def _other_units(below: Sequence[str], layout: Layout) -> bool:
+    """Whether the lines under a header that has come again are units unlike the layout's."""
+    if not any(layout.units) or not below or not below[0].strip():
+        return False
+    cells = split(below[0], layout.delimiter)
+    return not is_row(cells) and cells != [own[0] for own in layout.units if own]
+
+
 def next_header(text: str, layout: Layout, columns: Sequence[str]) -> int | None:
     """The number, from 0, of the first line of `text` that is a header unlike the layout's."""
     if not layout.header_line:
         return None
-    newline, mark = layout.newline, re.escape(layout.delimiter)
+    text, newline, mark = narrowed(text), layout.newline, re.escape(layout.delimiter)
     cell = r"[ \t]*\S+[ \t]" if layout.delimiter in SPACED else f"[^{mark}{newline}]*{mark}"
     timeless = rf'(?i){newline}(?!(?:{cell}){{{layout.time_columns[0]}}}[" ]*\d+(?![\da-su-z_]))'
     known = {folded(name) for name in (*layout.header, *columns) if name}
@@ -232,6 +243,8 @@ def next_header(text: str, layout: Layout, columns: Sequence[str]) -> int | None
             return None
     for found in re.finditer(timeless, newline + text):
         line, *below = text[found.start() : found.start() + 16384].split(newline, 6)[:6]
+        if line.strip().lstrip("\ufeff") == layout.header_line and _other_units(below, layout):
+            return text.count(newline, 0, found.start())
         if not words.search(folded(line)) or layout.repeats(line):
             continue
         delimiter = max((layout.delimiter, *MARKS), key=lambda mark: len(split(line, mark)))

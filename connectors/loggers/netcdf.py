@@ -3,28 +3,38 @@
 import contextlib
 import re
 import threading
+import traceback
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 
 from ...schemas.arrays import BoolArray, FloatArray
-from ...schemas.clock import EPOCH, MICRO, PLAUSIBLE
+from ...schemas.clock import DAY, EPOCH, MICRO, PLAUSIBLE
 from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause, Reject
 from ...schemas.site import Logger, Where
 from .binary_tables import MAX_CELLS
 from .cells import find
-from .rows import MISSING_NUMBERS, Rows
+from .conversion import Conversion, Logged, convert
+from .no_values import without_marks
+from .rows import Rows
 from .series import LongTable, same_value
 
 _ONE_AT_A_TIME = threading.Lock()
 """The NetCDF library is not safe for threads."""
+_REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian", "julian")
+"""Those that count real days. In the others, such as `noleap`, only a date's name is real."""
+_JULIAN_1970 = 13 * DAY
+"""Seconds from our 1 January 1970 to the Julian calendar's."""
+_LABELS = ("units", "long_name")
 
 
 @contextlib.contextmanager
 def open_netcdf(data: bytes) -> Iterator[Any]:
-    """A file's bytes as a netCDF4 Dataset. What goes wrong while it is read is BadInput."""
+    """A file's bytes as a netCDF4 Dataset. What the library cannot read raises BadInput."""
     import netCDF4
 
     if not data:
@@ -32,8 +42,16 @@ def open_netcdf(data: bytes) -> Iterator[Any]:
     try:
         with _ONE_AT_A_TIME, netCDF4.Dataset("logger", memory=data) as file:
             yield file
-    except (OSError, RuntimeError, ValueError, IndexError, TypeError, OverflowError) as error:
+    except (OSError, RuntimeError, ValueError, LookupError, TypeError, OverflowError) as error:
+        if not _is_the_librarys(error):
+            raise
         raise BadInput(Cause.UNREADABLE, f"not a whole NetCDF file: {error}") from None
+
+
+def _is_the_librarys(error: Exception) -> bool:
+    """Whether an error came from within netCDF4 or cftime, and not from our own code."""
+    frames = traceback.extract_tb(error.__traceback__)
+    return any({"netCDF4", "cftime"} & {*PurePath(frame.filename).parts} for frame in frames)
 
 
 def numbers_of(variable: Any) -> FloatArray:
@@ -42,7 +60,11 @@ def numbers_of(variable: Any) -> FloatArray:
         raise BadInput(
             Cause.OVERSIZED, f'"{variable.name}" has over {MAX_CELLS:,} values. Split it.'
         )
-    return np.ma.filled(np.ma.asarray(variable[...]).astype(float), np.nan)
+    values = np.ma.asarray(variable[...])
+    try:
+        return np.ma.filled(values.astype(float), np.nan)
+    except (ValueError, TypeError):
+        raise BadInput(Cause.UNREADABLE, f'"{variable.name}" holds no numbers') from None
 
 
 def to_rows(seconds: FloatArray, values: FloatArray, path: str, logged: Sequence[str] = ()) -> Rows:
@@ -55,9 +77,17 @@ def to_rows(seconds: FloatArray, values: FloatArray, path: str, logged: Sequence
 
 
 def read_netcdf(
-    data: bytes, path: str, logger: Logger, columns: Sequence[str], where: Sequence[Where]
+    data: bytes,
+    path: str,
+    logger: Logger,
+    columns: Sequence[str],
+    where: Sequence[Where],
+    conversions: Sequence[Conversion] = (),
 ) -> Rows:
-    """Read variables over time. `where` chooses along further dimensions. Raises BadInput."""
+    """Read variables over time. `where` chooses along further dimensions. Raises BadInput.
+
+    With `conversions`, one for each column, the variables' units are used.
+    """
     with open_netcdf(data) as file:
         names = list(file.variables)
         found = {c: file[names[k]] for c in columns if (k := find(names, c)) is not None}
@@ -68,17 +98,23 @@ def read_netcdf(
         counts = _counts(file, time, logger)
         seconds = _seconds(file, time, counts)
         arrays = {c: np.where(_bad(file, own), np.nan, numbers_of(own)) for c, own in found.items()}
-        values, lacking = np.full((len(seconds), len(columns)), np.nan), []
-        for k, (column, own) in enumerate(zip(columns, where, strict=True)):
+        plausible = (seconds >= PLAUSIBLE[0]) & (seconds < PLAUSIBLE[1])
+        logged, lacking = [], []
+        for column, own in zip(columns, where, strict=True):
             index = _index(file, found[column], time, own) if column in found else None
             if index is None:
                 lacking.append(" ".join([column, *(f"of {name} {value}" for name, value in own)]))
+                logged.append(Logged(np.full(len(seconds), np.nan)))
             else:
-                values[:, k] = arrays[column][index]
-        values[np.isin(values, MISSING_NUMBERS) | ~(np.abs(values) < 1e30)] = np.nan
-        known = np.flatnonzero((seconds >= PLAUSIBLE[0]) & (seconds < PLAUSIBLE[1]))
+                labels = [str(getattr(found[column], key, "")) for key in _LABELS]
+                logged.append(Logged(without_marks(arrays[column][index]), column, labels))
+        known = np.flatnonzero(plausible)
         ends = known[[seconds[known].argmin(), seconds[known].argmax()]] if known.size else ()
-        rows = to_rows(seconds, values, path, [f"{counts[k]:.15g} {time.units}" for k in ends])
+        texts = [f"{counts[k]:.15g} {getattr(time, 'units', '')}" for k in ends]
+    rows = to_rows(seconds, np.column_stack([one.numbers for one in logged]), path, texts)
+    if conversions:
+        values, counters = convert(conversions, [one.take(plausible) for one in logged], rows.times)
+        rows = replace(rows, values=values, counts=counters)
     if lacking and rows.times.size:
         reason = f"the file lacks {', '.join(lacking)[:300]}; the other columns were read"
         rows.rejects.append(Reject(int(rows.times[0]), path, Cause.UNREADABLE, reason))
@@ -107,19 +143,43 @@ def _counts(file: Any, time: Any, logger: Logger) -> FloatArray:
 
 
 def _seconds(file: Any, time: Any, counts: FloatArray) -> FloatArray:
-    import netCDF4
+    import cftime
 
     if time.name == "time_offset" and "base_time" in file.variables:
-        return numbers_of(file["base_time"]).ravel()[0] + counts
-    units, nano = re.subn("^nanoseconds", "microseconds", time.units.strip())
-    origin, later = netCDF4.num2date([0, 1], units, "proleptic_gregorian", False, True)
+        return np.append(numbers_of(file["base_time"]), np.nan)[0] + counts
+    units, nano = re.subn("^nanoseconds", "microseconds", str(getattr(time, "units", "")).strip())
+    calendar = str(getattr(time, "calendar", "")).strip().lower().replace("utc", "") or "standard"
+    try:
+        origin, later = cftime.num2date([0, 1], units, calendar)
+    except ValueError as error:
+        reason = f'"{time.name}" has the units "{units}" in the calendar "{calendar}": {error}'
+        raise BadInput(Cause.UNREADABLE, reason) from None
     step = (later - origin).total_seconds() / (1000 if nano else 1)
-    seconds = (origin - EPOCH.replace(tzinfo=None)).total_seconds() + counts * step
+    epoch = cftime.datetime(1970, 1, 1, calendar=calendar)
+    seconds = (origin - epoch).total_seconds() + counts * step
+    if calendar == "julian":
+        seconds += _JULIAN_1970
+    elif calendar not in _REAL_CALENDARS:
+        seconds = _by_name_of_date(seconds, calendar)
     # Fractions of hours or days miss the second by as much as their precision allows.
-    precision = np.abs(counts) * step * (np.finfo(time.dtype).eps if time.dtype.kind == "f" else 0)
+    kind = np.dtype(time.dtype)
+    precision = np.abs(counts) * step * (np.finfo(kind).eps if kind.kind == "f" else 0)
     whole = np.round(seconds)
     near = np.abs(seconds - whole) <= np.maximum(precision, 1e-4)
     return np.where(near, whole, seconds)
+
+
+def _by_name_of_date(seconds: FloatArray, calendar: str) -> FloatArray:
+    """Real seconds since 1970 from those of a model's calendar. A 30 February has none."""
+    import cftime
+
+    found, days = np.full(len(seconds), np.nan), seconds // DAY
+    for day in np.unique(days[(seconds >= 0) & (seconds < 2 * PLAUSIBLE[1])]):
+        date = cftime.num2date(day, "days since 1970-01-01", calendar)
+        with contextlib.suppress(ValueError):
+            start = EPOCH.replace(date.year, date.month, date.day).timestamp()
+            found[days == day] = start + seconds[days == day] % DAY
+    return found
 
 
 def _bad(file: Any, variable: Any) -> BoolArray | bool:
@@ -129,7 +189,8 @@ def _bad(file: Any, variable: Any) -> BoolArray | bool:
 
     def failed(owner: Any, prefix: str) -> list[int]:
         found = {key: re.fullmatch(rf"{prefix}_(\d+)_assessment", key) for key in owner.ncattrs()}
-        return [int(m[1]) for key, m in found.items() if m and owner.getncattr(key) == "Bad"]
+        bad = (int(m[1]) for key, m in found.items() if m and str(owner.getncattr(key)) == "Bad")
+        return [number for number in bad if prefix == "flag" or 0 < number < 64]
 
     bits, flags = failed(qc, "bit"), np.nan_to_num(numbers_of(qc)).astype(np.int64)
     if not bits and "global attributes" in str(getattr(qc, "description", "")):
@@ -146,7 +207,7 @@ def labels_of(file: Any, name: str) -> list[str]:
     values = file[name][...]
     if getattr(values.dtype, "kind", "") == "S" and values.ndim == 2:
         values = netCDF4.chartostring(values)
-    return [str(value).strip() for value in values]
+    return [str(value).strip() for value in np.atleast_1d(values)]
 
 
 def _index(file: Any, variable: Any, time: Any, where: Where) -> tuple[slice | int, ...] | None:
@@ -160,7 +221,10 @@ def _index(file: Any, variable: Any, time: Any, where: Where) -> tuple[slice | i
         same = [k for k, label in enumerate(labels_of(file, name)) if same_value(label, value)]
         if not same:
             return None
-        chosen[file[name].dimensions[0] if name in file.variables else name] = same[0]
+        along = file[name].dimensions if name in file.variables else (name,)
+        if time.dimensions[0] in along[:1]:
+            raise BadInput(Cause.UNREADABLE, f'where: "{name}" runs along {time.name}')
+        chosen |= dict.fromkeys(along[:1], same[0])
     for name, size in zip(variable.dimensions, variable.shape, strict=True):
         if name not in chosen and size > 1:
             raise LongTable([{name: label} for label in labels_of(file, name)])

@@ -24,11 +24,11 @@ def to_csv(text: str, logger: Logger, wanted: Sequence[str]) -> str:
     if not text.strip():
         raise BadInput(Cause.EMPTY, "the file is empty")
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
-    try:
-        return CONVERTERS[logger.format](lines, logger, wanted)
-    except (ValueError, LookupError, TypeError, StopIteration, UnboundLocalError) as error:
-        reason = f"not a {logger.format.upper()} file: {error or 'its header is missing'}"
-        raise BadInput(Cause.UNREADABLE, reason) from None
+    return CONVERTERS[logger.format](lines, logger, wanted)
+
+
+def _not_a(network: str, why: str) -> BadInput:
+    return BadInput(Cause.UNREADABLE, f"not a {network} file: {why}")
 
 
 def _rewrite(lines: list[str], first: int, header: Cells, row: Callable[[Cells], Cells]) -> str:
@@ -50,8 +50,8 @@ def _pick(wanted: Sequence[str], own: str, other: str) -> str:
 
 
 def _surfrad(lines: list[str], _: Logger, wanted: Sequence[str]) -> str:
-    if "version" not in lines[1]:
-        raise ValueError("its second line tells no version")
+    if "version" not in "".join(lines[1:2]):
+        raise _not_a("SURFRAD", "its second line tells no version")
 
     def row(cells: Cells) -> Cells:
         year, _, month, day, hour, minute = map(int, cells[:6])
@@ -63,6 +63,8 @@ def _surfrad(lines: list[str], _: Logger, wanted: Sequence[str]) -> str:
 
 def _srml(lines: list[str], logger: Logger, wanted: Sequence[str]) -> str:
     """Its stamps end their interval. Under the label `beginning` they are moved, as pvlib does."""
+    if not re.match(r"\s*\S+\s+[12][0-9]{3}(\s|$)", lines[0]):
+        raise _not_a("SRML", "its first line has no station and year")
     _, year, *columns = lines[0].split()
     early = timedelta(seconds=logger.period * (logger.label == "beginning"))
     first = datetime(int(year), 1, 1) - early
@@ -80,7 +82,9 @@ def _srml(lines: list[str], logger: Logger, wanted: Sequence[str]) -> str:
 
 
 def _mesor(lines: list[str], *_: object) -> str:
-    first = next(k for k, line in enumerate(lines) if line.lower().startswith("#begindata")) + 1
+    begins = (k + 1 for k, line in enumerate(lines) if line.lower().startswith("#begindata"))
+    if not (first := next(begins, 0)):
+        raise _not_a("MESOR", "it has no line #begindata")
     head = "\n".join(lines[:first])
     channels = re.findall(r"(?im)^#channel\s+(\S+)", head)
     zone = re.search(r"(?im)^#timezone\s+(?:UTC|GMT)\s*(?:([+-])(\d\d?)(?::?(\d\d))?)?\s*$", head)
@@ -97,17 +101,19 @@ def _mesor(lines: list[str], *_: object) -> str:
 
 def _bsrn(lines: list[str], *_: object) -> str:
     """Its record 0100 has two lines for each minute. The first gets both lines' cells."""
-    month, year = map(int, lines[1].split()[1:3])
     marks = [k for k, line in enumerate(lines) if line.startswith("*")]
     if not re.match(r"\*[UC]0001", lines[0]):
-        raise ValueError("it does not begin with record 0001")
+        raise _not_a("BSRN", "it does not begin with record 0001")
+    if not (date := re.match(r"\s*\S+\s+([0-9]{1,2})\s+([0-9]{4})\b", "".join(lines[1:2]))):
+        raise _not_a("BSRN", "its second line has no month and year")
+    month, year = map(int, date.groups())
     first = next((k + 1 for k in marks if lines[k][2:6] == "0100"), len(lines))
     last = next((k for k in marks if k >= first), len(lines))
     names = [name for name in bsrn.BSRN_LR0100_COLUMNS if name != "empty"][2:]
     rows = ["#"] * (first - 1) + [",".join(["time", *names])]
     cells = [line.split() for line in (*lines[first:last], "")]
     for k, own in enumerate(cells[:-1]):
-        if len(own) == 10 and len(cells[k + 1]) == 11 and (own[0] + own[1]).isdecimal():
+        if len(own) == 10 and len(cells[k + 1]) == 11 and re.fullmatch(r"\d{2,9}", own[0] + own[1]):
             hour, minute = divmod(int(own[1]), 60)
             values = ",".join(own[2:] + cells[k + 1]).replace("-99.9", "")
             rows.append(f"{year}-{month:02}-{own[0]:0>2}T{hour:02}:{minute:02}Z,{values}")

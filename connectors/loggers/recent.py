@@ -32,4 +32,5 @@ class RecentRows:
 
 
 def _size(rows: Rows) -> int:
-    return 2 * rows.times.nbytes + rows.values.nbytes + 400 * len(rows.rejects) + 20_000
+    values = rows.values.nbytes + (0 if rows.counts is None else rows.counts.nbytes)
+    return 2 * rows.times.nbytes + values + 400 * len(rows.rejects) + 20_000

@@ -15,16 +15,20 @@ from pyarrow import csv
 from ...schemas.arrays import BoolArray, FloatArray, IntArray
 from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause, Reject
-from ...schemas.site import Logger, Where
-from .cells import SPACED, join_quoted, split
+from ...schemas.site import Channel, Limit, Logger, Where
+from ...schemas.site_text import key_text
+from .cells import SPACED, join_quoted, narrowed, split
+from .conversion import Conversion, Logged, convert
 from .layout import Layout
-from .numbers import may_group_thousands, to_numbers
+from .no_values import MISSING_NUMBERS as MISSING_NUMBERS
+from .no_values import without_marks
+from .numbers import may_group_thousands, numbers_and_units, units_of
 from .series import holding, require_one_series
+from .side_columns import QUALITY, UNIT, judge_quality, side_columns, switch_values
 from .stamps import jumped
 from .zones import NO_TIME
 
 MAX_LINE = 65_536
-MISSING_NUMBERS = (-999, -999.9, -6999, -7999, -9999, -9999.9, -99999)
 MISSING_WORDS = [
     "", "NAN", "NaN", "nan", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "None", "-", "--", "---",
 ]  # fmt: skip
@@ -45,7 +49,8 @@ class Rows:
     """A logger's parsed rows in the file's order. `values` has a column for each one asked for.
 
     Of a long table, `held` tells which of these each row is for. `logged` is the text of the
-    earliest row and of the latest.
+    earliest row and of the latest. A counter has its column in `counts`, and not in `values`.
+    `doubts` are sentences for the user on what may have been misread.
     """
 
     times: IntArray
@@ -54,6 +59,8 @@ class Rows:
     rejects: list[Reject]
     held: BoolArray | None = None
     logged: tuple[str, ...] = ()
+    counts: FloatArray | None = None
+    doubts: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -77,21 +84,26 @@ def parse_rows(
     logger: Logger,
     columns: Sequence[str],
     where: Sequence[Where] = (),
+    conversions: Sequence[Conversion] = (),
 ) -> Rows:
     """Parse lines of a logger file into rows and rejects. Raises BadInput.
 
     Every line that holds anything gives a row, a reject, or both if one value is garbled. `where`
     chooses each column's rows in a long table, whose other rows are left out like other columns.
+    With `conversions`, one for each column, the units that the header states are used.
     """
     _refuse_junk(passage, layout, logger, columns, where)
-    lines = (text := passage.before + passage.text).split(layout.newline)
+    lines = (text := narrowed(passage.before + passage.text)).split(layout.newline)
     lines = join_quoted(lines) if '"' in text else lines
     first, where = passage.before.count(layout.newline), where or [()] * len(columns)
     table, kept, faults = _whole_lines(lines, layout, logger, columns, where)
     held = table.held(where)
-    values, garbled = table.values(columns, held, logger.decimal)
-    for row, column in np.argwhere(garbled) if garbled.any() else ():
-        faults[kept[row]] = Cause.GARBLED, f'"{columns[column]}" is not a number'
+    plain = (Channel.model_construct(id=name, logger=logger.id, column=name) for name in columns)
+    wanted, logged = conversions or [Conversion(one, logger) for one in plain], []
+    for k, (name, conversion) in enumerate(zip(columns, wanted, strict=True)):
+        own, garbled = table.column(name, conversion.channel, held[:, k], logger.decimal)
+        logged.append(own if conversions else replace(own, name="", labels=()))
+        faults |= dict.fromkeys(kept[garbled], (Cause.GARBLED, f'"{name}" is not a number'))
     times, good = np.full(len(kept), NO_TIME), np.zeros(len(kept), bool)
     for column in {one: k for k, one in enumerate(where)}.values():
         rows = np.flatnonzero(held[:, column])
@@ -103,7 +115,12 @@ def parse_rows(
         wrong = jumped(times[rows], logger.period, passage.named)
         faults |= dict.fromkeys(kept[rows[wrong]], (Cause.CLOCK, "the clock jumped"))
         good[rows[~wrong]] = True
+    if logger.hold:  # An empty cell then means that the value has not changed.
+        held &= table.filled(columns)
     kept, times = kept[good], times[good]
+    values, counts = convert(
+        wanted, logged if good.all() else [c.take(good) for c in logged], times
+    )
 
     def time_near(line: int) -> int:
         before = max(int(np.searchsorted(kept, line, "right")) - 1, 0)
@@ -122,11 +139,13 @@ def parse_rows(
     ends = kept[[times.argmin(), times.argmax()]] if kept.size else ()
     return Rows(
         times,
-        values[good],
+        values,
         kept + passage.line - first,
         rejects,
-        held[good] if any(where) else None,
+        held[good] if any(where) or logger.hold else None,
         tuple(lines[k].strip() for k in ends),
+        counts,
+        tuple(sorted(table.doubts)),
     )
 
 
@@ -167,6 +186,8 @@ class _Table:
         keys = {self._key(name) for one in where for name, _ in one}
         self._numbers = {k for column in numbers if (k := layout.find(column)) is not None}
         self._texts = {*layout.time_columns, *keys}
+        self._cells: dict[int, pd.Series] = {}
+        self.doubts: set[str] = set()
 
     @cached_property
     def plain(self) -> pd.DataFrame | None:
@@ -177,9 +198,9 @@ class _Table:
     def _table(self) -> pd.DataFrame:
         return self._read(self._numbers, self._texts) if self.plain is None else self.plain
 
-    def _key(self, name: str) -> int:
+    def _key(self, name: str, key: str = "where") -> int:
         if (index := self._layout.find(name)) is None:
-            raise BadInput(Cause.UNREADABLE, f'where: no column "{name}"')
+            raise BadInput(Cause.UNREADABLE, f'{key}: no column "{name}"')
         return index
 
     def _read(self, numbers: set[int], texts: set[int]) -> pd.DataFrame:
@@ -253,31 +274,76 @@ class _Table:
         others = {k: name for k, name in enumerate(self._layout.header) if name and k not in taken}
         require_one_series(times, period, others, lambda columns: self.texts(columns, rows))
 
-    def values(
-        self, columns: Sequence[str], held: BoolArray, decimal: str | None
-    ) -> tuple[FloatArray, BoolArray]:
-        """The values, and which of them are neither numbers nor missing."""
-        values, garbled = np.full(held.shape, np.nan, order="F"), np.zeros(held.shape, bool)
-        for k, index in enumerate(map(self._layout.find, columns)):
-            if index is None:
-                continue
-            rows = slice(None) if held[:, k].all() else np.flatnonzero(held[:, k])
-            cells = self._table[index].iloc[rows]
-            grouped = cells.dtype.kind == "f" and (
-                decimal == "," if decimal else may_group_thousands(cells.to_numpy())
-            )
-            if grouped:
-                cells = self.texts([index], rows)[0]
-            if cells.dtype.kind not in "fiu":
-                words = cells.fillna("").astype(str).str.strip()
-                cells = to_numbers(words, self._delimiter == ";", decimal)
-                missing = words.str.lower().isin([word.lower() for word in MISSING_WORDS])
-                garbled[rows, k] = cells.isna() & ~missing
-            values[rows, k] = cells.to_numpy(float, na_value=np.nan)
-            own = values[:, k]
-            odd = np.flatnonzero((own <= max(MISSING_NUMBERS)) | (own >= 1e30))
-            own[odd[np.isin(own[odd], MISSING_NUMBERS) | (np.abs(own[odd]) >= 1e30)]] = np.nan
-        return values.astype(np.float32, "C"), garbled
+    def _text(self, column: int) -> pd.Series:
+        if column not in self._cells:
+            self._cells[column] = self.texts([column])[0]
+        return self._cells[column]
+
+    def filled(self, columns: Sequence[str]) -> BoolArray:
+        """Which cells are not empty, with shape (rows, columns)."""
+        found = {
+            k: c for k, name in enumerate(columns) if (c := self._layout.find(name)) is not None
+        }
+        filled = np.zeros((self._count, len(columns)), bool)
+        for k, cells in zip(found, self.texts([*found.values()]) if found else (), strict=True):
+            filled[:, k] = cells != ""
+        return filled
+
+    def column(
+        self, name: str, channel: Channel, held: BoolArray, decimal: str | None
+    ) -> tuple[Logged, BoolArray]:
+        """A column's numbers in the `held` rows, and which cells are neither numbers nor missing.
+
+        A value of bad quality is missing.
+        """
+        layout, kinds = self._layout, channel.unit_kinds
+        numbers, garbled = np.full(self._count, np.nan), np.zeros(self._count, bool)
+        if (index := layout.find(name)) is None:
+            return Logged(numbers), garbled
+        rows = slice(None) if held.all() else np.flatnonzero(held)
+        cells, units = self._table[index].iloc[rows], {}
+        for side in side_columns(layout.header, index, UNIT)[:1]:
+            units = units_of(self._text(side).iloc[rows], kinds)
+        if cells.dtype.kind == "f" and (
+            decimal == "," if decimal else may_group_thousands(cells.to_numpy())
+        ):
+            cells = self.texts([index], rows)[0]
+        if cells.dtype.kind not in "fiu":
+            words = cells.fillna("").astype(str).str.strip()
+            cells, own = numbers_and_units(words, self._delimiter == ";", decimal, kinds)
+            if isinstance(channel, Limit) and channel.kind != "setpoint":
+                cells = cells.fillna(switch_values(words))
+            units = own or units
+            missing = words.str.lower().isin([word.lower() for word in MISSING_WORDS])
+            garbled[rows] = cells.isna() & ~missing
+        numbers[rows] = without_marks(cells.to_numpy(float, na_value=np.nan))
+        bad = self._bad(index, channel, rows)
+        numbers[bad], garbled[bad] = np.nan, False
+        for unit, some in units.items():
+            units[unit] = np.zeros(self._count, bool)
+            units[unit][rows] = some
+        labels = layout.units[index] if layout.units else ()
+        return Logged(numbers, layout.header[index], labels, units), garbled
+
+    def _bad(self, column: int, channel: Channel, rows: IntArray | slice) -> BoolArray:
+        """Which of these `rows` a column of quality speaks against."""
+        header, bad = self._layout.header, np.zeros(self._count, bool)
+        if channel.good is not None:
+            for name in dict(channel.good):
+                cells = self._text(self._key(name, "good"))
+                bad |= ~np.any([holding(cells, v) for n, v in channel.good if n == name], axis=0)
+            return bad
+        for side in set(side_columns(header, column, QUALITY)) - self._texts:
+            own, codes = judge_quality(header[side], self._text(side).iloc[rows])
+            bad[rows] |= own
+            if len(codes) > 1:
+                name, listed = header[side], ", ".join(sorted(codes)[:6])
+                self.doubts.add(
+                    f'column "{name}" has the codes {listed}, and all were taken as good. Name the '
+                    f'good ones, as in good = {{ {key_text(name)} = "{max(codes)}" }}, or set '
+                    "good = {} for all."
+                )
+        return bad
 
 
 def _whole_lines(
@@ -301,6 +367,8 @@ def _whole_lines(
         if len(line) > MAX_LINE:
             faults[k] = Cause.OVERSIZED, f"the line is over {MAX_LINE:,} characters long"
             continue
+        if "\0" in line and not _spliced(line, delimiter, layout, columns):
+            lines[k] = line = line.replace("\0", "\ufffd")
         if line.count('"') % 2 or "\0" in line or "\r" in line.rstrip("\r"):
             faults[k] = Cause.GARBLED, "the line is garbled"
             continue
@@ -325,6 +393,17 @@ def _whole_lines(
         faults[kept.pop()] = Cause.TRUNCATED, "the last line is cut off"
     table = _Table([lines[k] for k in kept], layout, columns, where)
     return table, np.array(kept, np.int64), faults
+
+
+def _spliced(line: str, delimiter: str, layout: Layout, columns: Sequence[str]) -> bool:
+    """Whether a line's NULs may stand for lost lines, so that a column is another time's.
+
+    A power cut leaves such runs. They are about as long as a row, or longer.
+    """
+    longest = max(re.finditer("\0+", line), key=lambda run: len(run[0]))
+    last = max(*layout.time_columns, *(layout.find(column) or 0 for column in columns))
+    long = len(longest[0]) >= 0.8 * (len(line) - line.count("\0"))
+    return long and len(split(line[: longest.start()], delimiter)) <= last + 1
 
 
 def _look_like_rows(lines: list[str]) -> bool:

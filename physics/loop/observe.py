@@ -8,9 +8,10 @@ import zlib
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
+import cv2
 import numpy as np
 
-from ...schemas.arrays import Array
+from ...schemas.arrays import Array, IntArray
 from ...schemas.clock import MICRO, Day, nearest_tick
 from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause, Frame, Reject
@@ -19,11 +20,13 @@ from ..css.cosine_fit import Edge, measure_edge
 from ..images import decode, exif_exposure, header_offset, size_of
 from ..methods import METHODS
 from ..model import SiteModel
+from ..numerics.caching import site_cache
 from ..observation import Observation
 from ..radiometry.sun import sun_at
 from ..shadow.kuhn import PLANCK_WEIGHTS
 from ..shadow.mosaic import Mosaic
 from ..shadow.veil import thumbnail
+from ..sky.dome import Dome
 from ..sky.exposure import Exposure, read_exposure
 
 SATURATED = 0.97
@@ -33,6 +36,13 @@ BLACK = 2e-4
 _DIGESTED = 4000
 """The checksum is of about this many cells, which noise alone makes differ between any two frames.
 """
+_PRINTED = 0.15
+"""The share of a frame's height, at its top and at its bottom, where cameras print their clock.
+
+The checksum leaves it out, since a camera whose picture has frozen still prints the time.
+"""
+_JPEG_BLOCK = 18
+"""Pixels over which a JPEG spreads a change: a block of 16, and the smoothing of its colours."""
 
 
 class Skip(StrEnum):
@@ -89,8 +99,32 @@ def observe(model: SiteModel, frame: Frame) -> Observation | Edge | Reject:
         image, blank = _observe_sky(model, frame, size[0])
     except BadInput as error:
         return Reject(frame.time, frame.origin, error.cause, error.reason)
-    digest = frame.time if blank else zlib.crc32(image.data)  # Blank frames are all alike.
+    sky = image.reshape(-1, 3).take(_unprinted_pixels(model.domes[frame.camera], size[0]), axis=0)
+    digest = frame.time if blank else zlib.crc32(sky.data)  # Blank frames are all alike.
     return Observation(*facts, image, digest, offset, read_exposure(frame.data), blank)
+
+
+def _clear_of_print(rows: Array, height: int) -> Array:
+    return (rows > _PRINTED * height) & (rows < (1 - _PRINTED) * height)
+
+
+@site_cache(16)
+def _unprinted_pixels(dome: Dome, width: int) -> IntArray:
+    """Flat indices of some of a sky image's pixels, away from any text on frames of this width."""
+    reach = math.ceil(_JPEG_BLOCK * dome.scale * dome.lens.width / width) + 2
+    inner = cv2.erode(dome.open.astype(np.uint8), np.ones((2 * reach + 1,) * 2, np.uint8)) > 0
+    rows = dome.to_lens_pixels(np.arange(len(inner))[:, None] * np.ones(2))[:, 1]
+    inner &= _clear_of_print(rows, dome.lens.height)[:, None]
+    return np.flatnonzero(inner if inner.sum() >= _DIGESTED else np.ones_like(inner))[::3]
+
+
+@site_cache(32)
+def _unprinted_cells(mosaic: Mosaic, camera: str) -> IntArray:
+    """Indices of some of a shadow camera's cells, away from any text on its frames."""
+    footprint = mosaic.footprints[camera]
+    inner = _clear_of_print(footprint.centres[:, 1], footprint.lens.height)
+    cells = np.flatnonzero(inner if inner.sum() > inner.size / 10 else np.ones_like(inner))
+    return cells[:: cells.size // _DIGESTED + 1]
 
 
 def _observe_ground(
@@ -114,7 +148,7 @@ def _observe_ground(
     blank = brightest < BLACK or (brightest > SATURATED and signal.min() > SATURATED)
     if signal.size and camera.bracket == 1 and blank:
         raise BadInput(Cause.BLANK, "the ground is all black or all white")
-    some = signal[:: signal.size // _DIGESTED + 1]
+    some = signal[_unprinted_cells(model.mosaic, frame.camera)]
     digest = zlib.crc32(some.tobytes() if camera.bracket == 1 else frame.data)
     if brightest > SATURATED:
         signal[signal > SATURATED] = np.nan

@@ -30,6 +30,8 @@ class Plants:
         ).reshape(len(self.names), len(blocks))
         """Shape (blocks and plants, blocks): 1 for the blocks that each consists of."""
         of = np.array([self.names.index(sensor.block or "") for sensor in sensors], int)
+        self.behind = of
+        """For each power sensor, the index in `names` of the block or plant that it belongs to."""
         self.combiners = np.flatnonzero([sensor.dc is not None for sensor in sensors])
         self.metered = len(sensors) + of
         self.metered[self.combiners] = self.combiners

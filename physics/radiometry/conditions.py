@@ -15,7 +15,8 @@ from ...schemas.inputs import Readings
 from ...schemas.plants import POWER
 from ...schemas.site import Site, Transposition
 from ..numerics.compiled import compiled
-from ..pv.meters import equivalent_ghi
+from ..pv.limits import limit_flags, read_limits
+from ..pv.meters import Metered, describe_readings, equivalent_ghi
 from ..pv.temperatures import Temperature, block_temperatures, read_thermometers
 from .clearsky import ClearSky, Turbidity, climatological_turbidity, ineichen, update_turbidity
 from .quality import QualityState, screen, screen_many
@@ -150,8 +151,11 @@ def measure_conditions(
         samples = _power_as_ghi(state, site, sensors, time, logged, temperatures, model)
     cos_zenith = cos_zenith_at(place, time, samples.middle)
     quality, flags = state.quality, np.empty(0, np.uint16)
+    if site.limits:
+        quality = replace(quality, limits=read_limits(quality.limits, site, time, readings))
     if samples.value.size:
-        quality, flags = screen(quality, sensors, samples, cos_zenith, sun, time)
+        metered = _metered(quality, site, sensors, logged, samples, cos_zenith)
+        quality, flags = screen(quality, sensors, samples, cos_zenith, sun, time, metered)
     usable = flags & _UNUSABLE == 0
 
     def sum_up(of: Samples) -> FloatArray:
@@ -268,6 +272,48 @@ def _power_as_ghi(
     return replace(samples, value=value)
 
 
+def _metered(
+    state: QualityState,
+    site: Site,
+    sensors: Sensors,
+    logged: Samples,
+    as_ghi: Samples,
+    cos_zenith: FloatArray,
+) -> Metered | None:
+    """What the quality control needs of the readings of power, if the site has a meter."""
+    if not (plants := sensors.plants).meters.size:
+        return None
+    rows = np.flatnonzero(np.isin(logged.sensor, plants.meters) & np.isfinite(logged.value))
+    sensor, power = logged.sensor[rows], logged.value[rows].astype(float)
+    meter, width = plants.meters.searchsorted(sensor), 2 * np.abs(sensors.to_middle[sensor]) / MICRO
+    described = describe_readings(plants, meter, power, as_ghi.value[rows], cos_zenith[rows])
+    flags = limit_flags(state.limits, site, plants, meter, power, logged.middle[rows], width)
+    return Metered(rows, *described, flags)
+
+
+def _known_between(
+    site: Site, readings: Sequence[Readings], after: float, until: float
+) -> list[Readings]:
+    """The rows of the ticks that come `after` one time, up to and with another."""
+    delays = {logger.id: logger.to_known for logger in site.loggers}
+    ticks = (nearest_tick(part.times + delays[part.logger], site.maps.period) for part in readings)
+    return [
+        part.rows(np.flatnonzero((own > after) & (own <= until)))
+        for part, own in zip(readings, ticks, strict=True)
+    ]
+
+
+def _with_limits(
+    state: QualityState, site: Site, readings: Sequence[Readings], after: float, until: float
+) -> QualityState:
+    """The state with the limits' readings of the ticks `after` one time, up to and with another."""
+    if not site.limits or not (new := _known_between(site, readings, after, until)):
+        return state
+    newest = max((int(part.times[-1]) // MICRO for part in new if part.times.size), default=0)
+    time = until if math.isfinite(until) else newest
+    return replace(state, limits=read_limits(state.limits, site, int(time), new))
+
+
 def screen_ticks(
     state: QualityState, site: Site, sensors: Sensors, readings: Sequence[Readings]
 ) -> tuple[QualityState, Samples, Array]:
@@ -282,27 +328,36 @@ def screen_ticks(
     order = slice(None) if (known[1:] >= known[:-1]).all() else np.argsort(known, kind="stable")
     known, ordered = known[order], Samples(*(part[order] for part in vars(samples).values()))
     if not known.size:
-        return state, samples, np.empty(0, np.uint16)
+        return (
+            _with_limits(state, site, readings, -math.inf, math.inf),
+            samples,
+            np.empty(0, np.uint16),
+        )
     first, last = (nearest_tick(int(known[k]), period) for k in (0, -1))
     times = np.arange(first, last + 1, period)
     ends = known.searchsorted((2 * times + period) * (MICRO // 2))
     counts, found = np.diff(ends, prepend=0), []
     times, ends, counts = times[counts > 0], ends[counts > 0], counts[counts > 0]
     together = times if sensors.plants.meters.size else times // DAY
+    done = -math.inf
     for own in np.split(np.arange(len(times)), np.flatnonzero(np.diff(together)) + 1):
         ticks, rows = times[own].tolist(), slice(ends[own[0]] - counts[own[0]], ends[own[-1]])
-        some = Samples(*(part[rows] for part in vars(ordered).values()))
+        logged = some = Samples(*(part[rows] for part in vars(ordered).values()))
         if sensors.plants.meters.size:
             unknown = RadiometryState.fresh(site, ticks[0])
             weather = block_temperatures({}, site), site.maps.transposition or "perez-driesse"
             some = _power_as_ghi(unknown, site, sensors, ticks[0], some, *weather)
         cos_zenith = cos_zenith_at(site.site, ticks[0], some.middle)
         suns = [sun_at(site.site, time) for time in ticks]
-        state, flags = screen_many(state, sensors, some, cos_zenith, suns, ticks, counts[own])
+        state, done = _with_limits(state, site, readings, done, ticks[-1]), ticks[-1]
+        metered = _metered(state, site, sensors, logged, some, cos_zenith)
+        state, flags = screen_many(
+            state, sensors, some, cos_zenith, suns, ticks, counts[own], metered
+        )
         found.append(flags)
     flags = np.empty(len(known), np.uint16)
     flags[order] = np.concatenate(found)
-    return state, samples, flags
+    return _with_limits(state, site, readings, done, math.inf), samples, flags
 
 
 def _mean(values: FloatArray) -> float:

@@ -75,6 +75,19 @@ def unit_mistake(quantity: str, values: FloatArray, cos_zenith: FloatArray) -> s
     return None
 
 
+def counter_mistake(values: FloatArray, cos_zenith: FloatArray) -> str | None:
+    """A sentence for the user, if these values keep rising while the sun sinks."""
+    known = np.isfinite(values)
+    steps, sinking = np.diff(values[known]), np.diff(np.maximum(cos_zenith[known], 0))
+    steps, sinking = steps[sinking < 0], sinking[sinking < 0]
+    if (steps > 0).sum() < 10 or (steps < 0).mean() > 0.02 or sinking.sum() > -_HIGH:
+        return None
+    return (
+        'it keeps rising while the sun sinks, as a counter of energy does. Set energy = "counter", '
+        'and its unit, such as unit = "kWh".'
+    )
+
+
 def station_mistakes(
     dni: FloatArray, dhi: FloatArray, ghi: FloatArray, cos_zenith: FloatArray
 ) -> Iterator[str]:

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from ...schemas.arrays import Array, BoolArray, FloatArray, IntArray
 from ...schemas.flags import LOW_SUN_BELOW, SampleFlag
 from ..numerics.caching import site_cache
 from ..numerics.compiled import compiled
+from ..pv.limits import LimitReadings
+from ..pv.meters import Metered
 from .sensors import QUANTITIES, Samples, Sensors
 from .sun import Sun
 
@@ -91,14 +94,17 @@ class QualityState:
     """Shape (2, sensors): the leap with which the held value came, and the last reading's step."""
     held_cos_zenith: FloatArray | None = None
     """Shape (2, sensors): the least and the most since then."""
+    limits: dict[str, LimitReadings] = field(default_factory=dict)
+    """The latest readings of a plant's limits, by their ids."""
 
     @classmethod
     def fresh(cls, count: int) -> QualityState:
-        return cls(*(np.full(count, np.nan) for _ in range(6)))
+        held, since, readings, finest, dim, until = np.full((6, count), np.nan)
+        return cls(held, since, readings, finest, dim, until)
 
     def packed(self) -> FloatArray:
-        """A copy with a row for each of its rows, in the order of the fields."""
-        *single, step, sun = vars(self).values()
+        """A copy with a row for each row of its arrays, in the order of the fields."""
+        *single, step, sun, _ = vars(self).values()
         unknown = np.full((2, len(self.held_value)), np.nan)
         return np.concatenate([single, *(unknown if two is None else two for two in (step, sun))])
 
@@ -156,10 +162,11 @@ def screen(
     cos_zenith: FloatArray,
     sun: Sun,
     time: int,
+    metered: Metered | None = None,
 ) -> tuple[QualityState, Array]:
     """The new state, and the SampleFlag bits of each of one tick's samples."""
     counts = np.array([len(cos_zenith)])
-    return screen_many(state, sensors, samples, cos_zenith, [sun], [time], counts)
+    return screen_many(state, sensors, samples, cos_zenith, [sun], [time], counts, metered)
 
 
 def screen_many(
@@ -170,10 +177,12 @@ def screen_many(
     suns: Sequence[Sun],
     times: Sequence[int],
     counts: IntArray,
+    metered: Metered | None = None,
 ) -> tuple[QualityState, Array]:
     """The new state, and the SampleFlag bits of the samples of several ticks of one UTC day.
 
-    The samples come tick by tick, with so many `counts` in each.
+    The samples come tick by tick, with so many `counts` in each. A meter's values are GHI, which
+    moves with the sun even if the meter is frozen, so whether it is stuck is judged by `metered`.
     """
     missing, dni_extra = np.isnan(samples.value), suns[0].dni_extra
     rare = outside(RARE, sensors, samples, cos_zenith, dni_extra)
@@ -183,16 +192,27 @@ def screen_many(
         flags |= rare * np.uint16(SampleFlag.RARE) | impossible * np.uint16(SampleFlag.IMPOSSIBLE)
         good &= ~impossible
 
+    level, step, light = samples.value, np.empty(0), cos_zenith
+    if metered:
+        flags[metered.rows] |= metered.flags
+        good[metered.rows] &= metered.flags == 0
+        level, step, light = level.copy(), np.full(len(level), np.nan), light.copy()
+        level[metered.rows], step[metered.rows] = metered.level, metered.step
+        light[metered.rows] = metered.light
+
     memory, ticks = state.packed(), np.array([times, [sun.elevation for sun in suns]], float)
     means = np.zeros((len(times), 5, sensors.count))
     verdicts = np.zeros((len(times), sensors.count), np.uint16)
     readings = counts, good, samples.sensor, samples.value, samples.middle, cos_zenith
-    _follow_sensors(memory, ticks, *readings, sensors.kind, *_neighbours(sensors), means, verdicts)
+    followed = level, step, light, sensors.hold
+    _follow_sensors(
+        memory, ticks, *readings, *followed, sensors.kind, *_neighbours(sensors), means, verdicts
+    )
     if any(len(triples) for triples, _ in sensors.triples):
         verdicts |= _unclosed(sensors, np.where(verdicts, np.nan, means[:, 0]), means[:, 1])
     if np.count_nonzero(verdicts):
         flags |= verdicts[np.arange(len(times)).repeat(counts), samples.sensor] * ~missing
-    fields = *memory[:_LEAP], memory[_LEAP:_LEAST], memory[_LEAST:]
+    fields: list[Any] = [*memory[:_LEAP], memory[_LEAP:_LEAST], memory[_LEAST:], state.limits]
     return QualityState(*fields), flags
 
 
@@ -232,6 +252,10 @@ def _follow_sensors(
     value: FloatArray,
     when: FloatArray,
     cos_zenith: FloatArray,
+    level: FloatArray,
+    step: FloatArray,
+    light: FloatArray,
+    hold: FloatArray,
     kind: IntArray,
     nearest: IntArray,
     away: FloatArray,
@@ -242,7 +266,8 @@ def _follow_sensors(
 
     `ticks` holds their times and the sun's elevations. For each tick and sensor, `means` gets the
     mean reading, the mean cosine of the zenith angle, their count, the last one's index, and the
-    mean again unless it is obstructed.
+    mean again unless it is obstructed. `level` and `light` are the value and the cosine, but for
+    meters, whose are those of Metered. `step` is NaN for others, and is empty if there is no meter.
     """
     start = 0
     for tick in range(len(counts)):
@@ -252,15 +277,18 @@ def _follow_sensors(
                 s = sensor[k]
                 own[0, s], own[1, s] = own[0, s] + value[k], own[1, s] + cos_zenith[k]
                 own[2, s], own[3, s] = own[2, s] + 1, k
-                _add_reading(memory, s, value[k], when[k], cos_zenith[k])
+                _add_reading(memory, s, level[k], when[k], light[k])
+                if len(step):
+                    memory[_FINEST, s] = np.fmin(memory[_FINEST, s], step[k])
         start += counts[tick]
         for s in range(len(kind)):
             own[0, s], own[1, s] = own[0, s] / own[2, s], own[1, s] / own[2, s]
             if own[2, s]:
                 last = int(own[3, s])
-                memory[_LEAST, s] = np.fmin(memory[_LEAST, s], cos_zenith[last])
-                memory[_MOST, s] = np.fmax(memory[_MOST, s], cos_zenith[last])
-                if _is_stuck(memory, s, kind[s], when[last]):
+                memory[_LEAST, s] = np.fmin(memory[_LEAST, s], light[last])
+                memory[_MOST, s] = np.fmax(memory[_MOST, s], light[last])
+                coarsest = COARSEST_STEP if not len(step) or math.isnan(step[last]) else np.inf
+                if _is_stuck(memory, s, kind[s], when[last], hold[s], coarsest):
                     own[0, s], verdicts[tick, s] = np.nan, _STUCK
         time, elevation = ticks[0, tick], ticks[1, tick]
         for s in range(len(kind)):
@@ -290,10 +318,15 @@ def _add_reading(memory: FloatArray, s: int, value: float, when: float, cos_zeni
     memory[_READINGS, s] += when >= memory[_SINCE, s]
 
 
-def _is_stuck(memory: FloatArray, s: int, kind: int, latest: float) -> bool:
-    """Whether a sensor has held one value for longer than is to be expected."""
+def _is_stuck(
+    memory: FloatArray, s: int, kind: int, latest: float, hold: float, coarsest: float
+) -> bool:
+    """Whether a sensor has held one value for longer than is to be expected.
+
+    Its logger itself repeats a value for up to `hold` seconds, and has steps of at most `coarsest`.
+    """
     held, finest, readings = memory[_HELD, s], memory[_FINEST, s], memory[_READINGS, s]
-    lasted = latest - memory[_SINCE, s]
+    lasted = latest - memory[_SINCE, s] - hold
     patience = STUCK_FINE if finest < FINE_STEP else STUCK_COARSE
     # Zero is a true and steady reading at night, and for DNI under any thick cloud.
     if not (lasted >= patience and readings >= STUCK_READINGS and abs(held) > _LEAST_STUCK):
@@ -306,7 +339,7 @@ def _is_stuck(memory: FloatArray, s: int, kind: int, latest: float) -> bool:
         finest = 0.1 if held % 1 else 1.0
     resolution = max(finest, FINE_STEP)
     return (
-        change >= STUCK_STEPS * min(resolution, COARSEST_STEP)
+        change >= STUCK_STEPS * min(resolution, coarsest)
         or memory[_LEAP, s] >= ABRUPT_STEPS * resolution
         or (finest < FINE_STEP and readings >= FINE_READINGS)
         or memory[_MOST, s] <= 0

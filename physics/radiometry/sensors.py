@@ -51,6 +51,12 @@ class Sensors:
         self.period = np.array([loggers[sensor.logger].period for sensor in sensors], float)
         self.label = np.array([loggers[sensor.logger].label for sensor in sensors], str)
         self.to_middle = np.array([loggers[s.logger].to_middle for s in sensors], np.int64)
+        # Energy is that of the period which ends at an instant's stamp.
+        summed = np.array([s.energy is not None for s in sensors], bool) & (self.label == "instant")
+        self.label = np.where(summed, "ending", self.label)
+        self.to_middle[summed] = -np.round(self.period[summed] * MICRO / 2)
+        self.hold = np.array([loggers[sensor.logger].hold or 0 for sensor in sensors], float)
+        """The seconds for which a value stands if only its changes are stored, and otherwise 0."""
         places = np.array([(s.latitude, s.longitude) for s in sensors], float).reshape(-1, 2)
         self.position = to_ground(crs, *places.T.tolist()).reshape(-1, 2)
         self.cell = grid.index(self.position)

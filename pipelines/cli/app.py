@@ -62,11 +62,15 @@ def init(archive: str, out: Path | None, timezone: str | None, **place: float | 
 @options.archive
 @click.option("--out", default="sunfield-check", show_default=True, help="For pictures.")
 @click.option("--time", type=options.Time(), help="Draw the frames nearest to this time.")
-def check(site: Path, archive: str | None, out: str, time: datetime | None) -> None:
+@click.option("--every-frame", is_flag=True, help="Open all frames, and not only the latest.")
+def check(
+    site: Path, archive: str | None, out: str, time: datetime | None, every_frame: bool = False
+) -> None:
     """Check a site file against its archive, and draw what each camera sees."""
     from .check_site import check
 
-    found = check(site, out, archive=archive, time=time.timestamp() if time else None)
+    when = time.timestamp() if time else None
+    found = check(site, out, archive=archive, time=when, every_frame=every_frame)
     for line in (*found.notes, *(f"drew {path}" for path in found.pictures)):
         echo(line)
     if found.problems:

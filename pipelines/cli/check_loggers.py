@@ -12,7 +12,8 @@ from ...connectors.loggers.files import SAME_TIME, Block, LoggerReader
 from ...connectors.loggers.networks import CONVERTERS
 from ...connectors.loggers.rows import Rows
 from ...physics.model import SiteModel
-from ...schemas.clock import MICRO, Day, to_datetime
+from ...schemas.arrays import FloatArray
+from ...schemas.clock import HOUR, MICRO, Day, to_datetime
 from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause
 from ...schemas.plants import POWER
@@ -21,6 +22,11 @@ from .check_readings import find_mistakes
 
 _USABLE = (-50, 3000)
 """W/m² beyond which a value is no reading of any sky, even with a poor calibration."""
+_GAPS = 0.1
+"""A logger whose gaps take up more than this share of its time may leave them by habit."""
+_NIGHT = 4 * HOUR
+"""Seconds from which a gap is taken for a night, or for an outage."""
+_ON_CHANGE = "If they are stored only on change, set hold to the most seconds that a value stands."
 
 
 def check_logger(files: Archive, model: SiteModel, logger: Logger) -> tuple[list[str], list[str]]:
@@ -72,14 +78,20 @@ def check_logger(files: Archive, model: SiteModel, logger: Logger) -> tuple[list
             slip = "is no number" in words or "no row" in words
             (problems if slip else notes).append(f'{name}: sensor "{sensors[k].id}": {words}')
     problems += [f"{name}: {words}" for words in _clashes(reader, latest)]
+    doubts = dict.fromkeys(words for rows in read.values() for words in rows.doubts)
+    problems += [f"{name}: {words}" for words in [*doubts][:3]]
     problems += find_mistakes(model, logger, reader, latest)
     rows = max(last, key=lambda rows: len(rows.times))
     times = rows.times if rows.held is None else rows.times[rows.held[:, rows.held.sum(0).argmax()]]
-    steps = np.diff(np.unique(times)) / MICRO
-    if steps.size > 3 and not 0.8 < np.median(steps) / logger.period < 1.25:
-        problems.append(
-            f"{name}: period is {logger.period:g}, but its rows are {np.median(steps):g} s apart"
-        )
+    steps = np.diff(np.unique(times)).astype(float) / MICRO
+    if steps.size > 3 and not logger.hold:
+        usual, gaps = np.median(steps), steps[(steps > 1.5 * logger.period) & (steps < _NIGHT)]
+        gappy = gaps.sum() > _GAPS * steps[steps < _NIGHT].sum()
+        if not 0.8 < usual / logger.period < 1.25:
+            words = f"{name}: period is {logger.period:g}, but its rows are {usual:g} s apart"
+            problems.append(words + f". {_ON_CHANGE}" * bool(gappy and np.ptp(steps) > usual / 2))
+        elif gappy:
+            notes.append(f"{name}: its rows have gaps of up to {gaps.max():g} s. {_ON_CHANGE}")
     return notes, problems
 
 
@@ -105,8 +117,8 @@ def _understood(
 ) -> Iterator[str]:
     """How the last file is written, and the earliest and the latest row as logged and as read."""
     block = [*filled][-1]
-    with contextlib.suppress(BadInput, OSError):
-        if logger.format not in CONVERTERS and reader.has_lines(block.file.path):
+    with contextlib.suppress(BadInput):
+        if logger.format not in (*CONVERTERS, "vaisala") and reader.has_lines(block.file.path):
             layout = reader.layout(block.file.path, block.header)
             names = " and ".join(f'"{layout.header[k]}"' for k in layout.time_columns)
             mark = "spaces" if layout.delimiter in SPACED else repr(layout.delimiter)
@@ -120,9 +132,14 @@ def _understood(
         rows = filled[block]
         k = pick(rows.times)
         own = range(len(sensors)) if rows.held is None else np.flatnonzero(rows.held[k])
-        values = ", ".join(f"{sensors[j].id} {rows.values[k, j]:g}" for j in own[:3])
+        values = ", ".join(f"{sensors[j].id} {_numbers(rows)[k, j]:g}" for j in own[:3])
         yield f"{word} row, {block.file.path}:{rows.lines[k]}: {rows.logged[end][:120]}"
         yield f"  is read as {_utc(rows.times[k])}: {values}"
+
+
+def _numbers(rows: Rows) -> FloatArray:
+    """The values, with the counts where a column is a counter's."""
+    return rows.values if rows.counts is None else np.fmax(rows.values, rows.counts)
 
 
 def _silent(sensors: Sequence[Channel], parts: Sequence[Rows]) -> Iterator[tuple[int, str]]:
@@ -131,7 +148,8 @@ def _silent(sensors: Sequence[Channel], parts: Sequence[Rows]) -> Iterator[tuple
     garbled = [r.reason for rows in parts for r in rows.rejects if r.cause == Cause.GARBLED]
     for k, sensor in enumerate(sensors):
         own, column = values[:, k] * sensor.scale + sensor.offset, f'column "{sensor.column}"'
-        if not isinstance(sensor, Sensor):
+        counts = (rows.counts[:, k] for rows in parts if rows.counts is not None)
+        if not isinstance(sensor, Sensor) or any(np.isfinite(some).any() for some in counts):
             continue
         highest = np.inf if sensor.quantity == POWER else _USABLE[1]
         if ((own > _USABLE[0]) & (own < highest)).any():

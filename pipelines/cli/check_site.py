@@ -23,6 +23,7 @@ from ...schemas.site import Camera
 from ...schemas.text import printable
 from .check_frames import frame_notes, timing_mistakes
 from .check_loggers import check_logger
+from .check_rejects import check_rejects
 
 _TRIES = 5
 """Frames tried before a camera is called unreadable."""
@@ -43,11 +44,17 @@ class Findings:
 
 
 def check(
-    site: Path, folder: str | Path, *, archive: str | Path | None = None, time: float | None = None
+    site: Path,
+    folder: str | Path,
+    *,
+    archive: str | Path | None = None,
+    time: float | None = None,
+    every_frame: bool = False,
 ) -> Findings:
     """Check a site file against its archive, and draw what its cameras see into `folder`.
 
-    It draws the frames nearest to `time`, or else to the last day's noon.
+    It draws the frames nearest to `time`, or else to the last day's noon. It names the files
+    that a replay would reject, but opens only each camera's latest frames unless `every_frame`.
     """
     model, folder = load_site(site), str(folder).removesuffix("/")
     files, found = open_archive(site, model.site, archive), Findings()
@@ -84,6 +91,7 @@ def check(
     if model.mosaic.size:
         share = model.mosaic.covered(tuple(model.mosaic.slices)).mean()
         found.notes.append(f"the shadow cameras see {share:.1%} of the maps; the rest is filled in")
+    found.notes += check_rejects(files, model, folder, every_frame)
     found.pictures.append(draw_footprints(model, f"{folder}/footprints.png"))
     if images and model.mosaic.size:
         found.pictures.append(draw_orthoimage(model, images, f"{folder}/orthoimage.png"))

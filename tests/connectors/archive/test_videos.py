@@ -1,12 +1,14 @@
 """Videos as frames."""
 
 import os
+from fractions import Fraction
 
 import av
 import numpy as np
 import pytest
 
 from sunfield.connectors.archive import Archive
+from sunfield.connectors.archive.frame_times import frame_places, numbers_at
 from sunfield.connectors.feeding.following import CameraFollower
 from sunfield.connectors.feeding.scan import Scan
 from sunfield.connectors.feeding.sent import Sent
@@ -84,6 +86,65 @@ def test_dropped_frames_do_not_shift_the_later_ones(tmp_path, suffix, codec):
     assert [(f.time / 1e6 - NOON) / 30 for f in frames] == list(map(shown, frames)) == numbers
     if codec == "ffv1":
         np.testing.assert_array_equal(decode(frames[4].data, None, colour=True), picture(7))
+
+
+def record_stamps(path, seconds, rate, rotation=0, hflip=False):
+    with av.open(path, "w") as video:
+        stream = video.add_stream("mjpeg" if path.suffix == ".mp4" else "ffv1", rate)
+        stream.width, stream.height = 64, 48
+        stream.pix_fmt = "yuvj444p" if path.suffix == ".mp4" else "bgr0"
+        stream.codec_context.time_base = stream.time_base = unit = Fraction(1, 1000)
+        if rotation or hflip:
+            stream.set_display_rotation(rotation, hflip=hflip)
+        for number, second in enumerate(seconds):
+            image = picture(number)
+            image[:16, :16, 1] = 255
+            frame = av.VideoFrame.from_ndarray(image, "rgb24")
+            frame.pts, frame.time_base = round(second * 1000), unit
+            video.mux(stream.encode(frame))
+        video.mux(stream.encode())
+
+
+@pytest.mark.parametrize("suffix", ["mkv", "mp4"])
+@pytest.mark.parametrize("jitter", [0, 0.35])
+def test_neither_a_long_gap_nor_jitter_shifts_a_frame(tmp_path, suffix, jitter):
+    numbers = np.r_[0:20, 2000:2020]
+    off = np.r_[0, np.random.default_rng(1).uniform(-jitter, jitter, 39)]
+    record_stamps(tmp_path / f"20240615_1200.{suffix}", (numbers + off) / 30, 30)
+    archive, _, files = listed(tmp_path, f"%Y%m%d_%H%M.{suffix}")
+    assert [file.time / 1e6 - NOON for file in files] == list(30 * numbers)
+    assert [shown(archive.read(files[k])) for k in (0, 19, 20, 39)] == [0, 19, 20, 39]
+
+
+def test_stamps_in_real_time_are_the_frames_times(tmp_path):
+    seconds = np.cumsum([0, 31, 33, 29, 32, 300, 31, 31, 32])
+    record_stamps(tmp_path / "20240615_1200.mkv", seconds, 25)
+    assert [f.time / 1e6 - NOON for f in listed(tmp_path, "%Y%m%d_%H%M.mkv")[2]] == list(seconds)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_any_stamps_are_placed_within_half_a_frame(seed):
+    rng = np.random.default_rng(seed)
+    rate = rng.choice([10, 24, 25, 30000 / 1001, 30, 60])
+    true = np.cumsum(rng.choice([1, 2, 400], 1500, p=[0.99, 0.007, 0.003]))
+    true = true + rng.uniform(-0.45, 0.45, 1500) * (seed % 2)
+    places = frame_places(
+        np.round(true / rate * 1000).astype(int), 0.001, rate if seed % 4 else None
+    )
+    assert np.abs(places - (true - true[0])).max() < 0.57
+    assert len(set(numbers_at(places))) == 1500
+
+
+@pytest.mark.parametrize(
+    ("rotation", "hflip"), [(90, False), (180, False), (-90, False), (0, True)]
+)
+def test_a_frame_is_the_way_up_that_players_show(tmp_path, rotation, hflip):
+    record_stamps(tmp_path / "20240615_1200.mp4", [0, 0.04], 25, rotation, hflip)
+    archive, _, files = listed(tmp_path, "%Y%m%d_%H%M.mp4")
+    corner = np.zeros((48, 64), bool)
+    corner[:16, :16] = True
+    found = decode(archive.read(files[0]).data, None, colour=True)[..., 1] > 180
+    np.testing.assert_array_equal(found, np.rot90(corner, rotation // 90)[:, :: 1 - 2 * hflip])
 
 
 def test_a_cut_video_gives_its_whole_frames_and_rejects(tmp_path):
