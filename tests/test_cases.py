@@ -21,8 +21,8 @@ from sunfield.pipelines.cli.app import cli
 from sunfield.pipelines.cli.init_site import init
 from sunfield.pipelines.replay import replay
 from sunfield.products.benchmark import benchmark
-from sunfield.products.datasets import read_series
 from sunfield.products.export import export
+from sunfield.products.series import read_series
 from sunfield.products.tables import read_table
 from sunfield.schemas.clock import Day, Span
 from sunfield.schemas.errors import SunfieldError, UsageError
@@ -368,7 +368,8 @@ def test_a_rotated_video_shows_what_its_plain_twin_does(case):
 
 
 def test_vaisalas_messages_give_the_cloud_base(case):
-    assert list(watts(site := case("vaisala-messages"))) == [1500] * 6
+    site = case("vaisala-messages")
+    assert list(watts(site)) == [1500] * 6
     assert not check(site)[1]
     site.unlink()
     draft = read_site(init(site.parent, None, {"latitude": 37.1, "longitude": -2.36}, None)[0])

@@ -87,8 +87,8 @@ def numbers_and_units(
         units = units_of(parts[1], kinds)
         signal = parts[1].fillna("").astype(str).str.lower().isin(_SIGNALS)
         text = text.where(~(_any_of(units.values(), len(text)) | signal), parts[0])
-    for _ in range(2):  # One pass takes every other spacer.
-        text = text.str.replace(rf"(\d)[{_SPACERS}](\d{{3}})\b", r"\1\2", regex=True)
+    spaced = text.str.fullmatch(rf"[-+]?\d+(?:[{_SPACERS}]\d{{3}})+(?:[.,].*)?|.*[.,]\d+ \d{{3}}")
+    text = text.where(~spaced, text.str.replace(f"[{_SPACERS}]", "", regex=True))
     kilo = _any_of((rows for u, rows in units.items() if u.name == "kW/m²"), len(text))
     unclear = text.str.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}") & ~kilo
     plain = text

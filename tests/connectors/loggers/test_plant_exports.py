@@ -43,6 +43,8 @@ TABLES = {
     "cbh": "[[ceilometer]]",
     "limit": '[[limit]]\nblock = "b"',
 }
+HOURS = (START.toordinal() - 1) * 24 + 9
+"""From the year 1 to START. The Julian year 1 began two days before the Gregorian."""
 nan = np.nan
 
 
@@ -193,11 +195,12 @@ def test_each_file_and_each_header_has_its_own_unit(tmp_path):
         table(f"P\n,{u}", [n] * 3, range(k, k + 3)) for k, u, n in ((0, "W", 5000), (3, "kW", 5))
     ]
     assert list(values(tmp_path, "".join(parts), channel("P"))) == [5000] * 6
-    (tmp_path / "log2.csv").write_text(parts[0].replace("09:0", "10:0"))
-    rows, (reject,) = read(
-        tmp_path, parts[1].replace("-15", "-15"), channel("P", keys="scale = 1000")
-    )
-    assert (list(rows.values[:, 0]), len(rows.times)) == ([5000] * 3, 3)
+    site = read_site(plant(tmp_path, channel("P", keys="scale = 1000")))
+    reader = LoggerReader(Store(tmp_path), site, site.loggers[0])
+    (first,) = Archive(Store(tmp_path), site).logger_files(site.loggers[0])
+    in_watts, in_kilowatts = map(reader.rows_of, reader.survey(first))
+    assert "disagrees with scale = 1000" in in_watts.rejects[0].reason
+    assert (len(in_watts.times), len(in_kilowatts.times)) == (0, 3)
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -266,7 +269,7 @@ def test_energy_becomes_power(tmp_path, name, kind, keys, cells, right):
 
 @pytest.mark.parametrize("name", ["Energy (kWh)", "Energy today", "Total energy (kWh)"])
 def test_energy_of_an_unknown_kind_is_asked_about(tmp_path, name):
-    with pytest.raises(UsageError, match='energy = "(counter|interval)"'):
+    with pytest.raises(UsageError, match=r'energy = "(counter|interval)"'):
         read(tmp_path, table(name, [5, 6] * 6), channel(name))
 
 
@@ -293,13 +296,8 @@ def test_check_knows_a_counter_without_a_name(tmp_path):
 def test_any_counter_that_wraps_gives_its_steps_but_for_gaps(seed):
     rng, modulus = np.random.default_rng(seed), [2**16, 2**32, 10**6, 2**32 * 100][seed % 4]
     steps = rng.integers(400, 800, 300)
-    counts = (modulus - 90_000 + steps.cumsum()) % modulus
-    counts = (
-        counts
-        if seed < 8 or seed % 4 > 1
-        else (modulus // 2 - 90_000 + steps.cumsum()) % modulus
-        - modulus * ((modulus // 2 - 90_000 + steps.cumsum()) % modulus >= modulus // 2)
-    )
+    lowest = -modulus // 2 if seed >= 8 and seed % 4 < 2 else 0  # A signed register.
+    counts = (steps.cumsum() - 90_000) % modulus + lowest
     kept = np.delete(np.arange(300), [20, 21])
     found = rise_per_hour(kept * 60_000_000, counts[kept].astype(float), 60)
     np.testing.assert_array_equal(found, np.where(np.isin(kept, [0, 22]), nan, 60 * steps[kept]))
@@ -456,9 +454,9 @@ def test_a_held_value_keeps_up_with_the_other_instruments(tmp_path):
 @pytest.mark.parametrize(
     ("since", "calendar", "count"),
     [
-        ("hours since 1-1-1 00:00:0.0", None, 17_737_665),
-        ("hours since 1-1-1", "gregorian", 17_737_665),
-        ("hours since 1-1-1", "proleptic_gregorian", 17_737_617),
+        ("hours since 1-1-1 00:00:0.0", None, HOURS + 48),
+        ("hours since 1-1-1", "gregorian", HOURS + 48),
+        ("hours since 1-1-1", "proleptic_gregorian", HOURS),
         ("hours since 2024-06-02", "julian", 9),
         ("days since 2000-01-01", "noleap", 24 * 365 + 165.375),
         ("days since 2024-01-01", "360_day", 164.375),
