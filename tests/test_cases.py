@@ -2,6 +2,7 @@
 
 import shutil
 
+import cv2
 import numpy as np
 import pandas as pd
 import pytest
@@ -351,6 +352,17 @@ def test_a_frozen_picture_under_a_running_clock_is_repeated(case):
     times, causes = accepted(site := case("frozen-with-text"))
     assert (len(times), times[-1], causes) == (3, "2024-04-18 10:01:00", ["repeated"])
     assert "sky/20240418_110130.jpg: repeated" in check(site)[0]
+
+
+def test_a_shadow_cameras_frozen_picture_is_repeated_under_any_clock(case):
+    site = case("terrain-feet")
+    paths = sorted(site.parent.glob("tower/*"))
+    picture = cv2.imread(str(paths[0]))
+    for path in paths:
+        corner = 2, len(picture) - 4
+        printed = cv2.putText(picture.copy(), path.stem[::-1], corner, 0, 0.4, (255, 255, 255))
+        cv2.imwrite(str(path), printed)
+    assert accepted(site) == (["2024-06-15 12:00:00"], ["repeated"])
 
 
 def test_a_rotated_video_shows_what_its_plain_twin_does(case):

@@ -22,6 +22,8 @@ _CALIBRATION_KELVIN = 10.0
 _USUAL_TEMPERATURES = np.array([0.0, 30.0])
 _LONGEST_INSTANT = 60.0
 """Seconds. Energy over a longer period is too far from its stamp to pass for an instant's power."""
+LEAST_SHARE = 0.005
+"""Of its rating. A meter that never reads more by day is in another unit."""
 _MOST_FALLS = 0.2
 """The share of a counter's steps that may go down, by resets, wraps and dropouts."""
 
@@ -63,7 +65,7 @@ class Logged:
 
 @dataclass(frozen=True)
 class Conversion:
-    """How a channel's column is read. `rating` is the W that a setpoint of 100 % stands for."""
+    """How a channel's column is read. `rating` is the most W of a meter or a setpoint."""
 
     channel: Channel
     logger: Logger
@@ -71,10 +73,18 @@ class Conversion:
 
     @classmethod
     def of(cls, site: Site, logger: Logger, channel: Channel) -> "Conversion":
-        if isinstance(channel, Limit) and channel.kind == "setpoint":
-            blocks = (block for block in site.blocks if channel.block in (block.id, block.plant))
-            return cls(channel, logger, sum(block.ac for block in blocks))
-        return cls(channel, logger)
+        if not isinstance(channel, Sensor | Limit) or "power" not in channel.unit_kinds:
+            return cls(channel, logger)
+        blocks = (block for block in site.blocks if channel.block in (block.id, block.plant))
+        return cls(channel, logger, getattr(channel, "dc", 0) or sum(block.ac for block in blocks))
+
+    def is_too_small(self, column: Logged) -> bool:
+        """Whether a column of power stays far below its rating, as if it had lost its thousands."""
+        if "power" not in self.channel.unit_kinds or column.units:
+            return False
+        most, unit = np.fmax.reduce(np.abs(column.numbers), initial=0), self._stated(column)
+        factor = max(abs(self.channel.scale), unit.factor if unit else 1)
+        return bool(most >= 1 and most * factor < LEAST_SHARE * self.rating)
 
     def apply(self, column: Logged, times: IntArray) -> tuple[FloatArray, bool]:
         """The values that the channel's `scale` and `offset` are yet to be applied to.

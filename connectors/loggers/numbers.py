@@ -13,6 +13,8 @@ from ...schemas.units import Unit, parse_unit
 _SPACERS = " '\u2019\u00a0\u202f"
 _NEAR_A_THOUSAND = 300
 """W/m². Beside whole numbers this large, 1,023 is no reading of about 1."""
+_ENOUGH_TO_ASK = 10
+"""Fewer small readings than these may be the first of a dawn."""
 _WITH_UNIT = r"^(.*?[0-9])[ \xa0\u202f]*((?![eE][-+0-9])[^-+0-9.,:'\u2019 \xa0\u202f].*)$"
 _SIGNALS = ("mv", "m")
 """What a cell may end in and be taken as it stands."""
@@ -106,6 +108,31 @@ def numbers_and_units(
     return pd.to_numeric(plain.str.replace(",", "."), errors="coerce"), units
 
 
+def decimal_of_large(text: pd.Series, decimal_commas: bool) -> str | None:
+    """The decimal mark of a column that should hold large numbers, if they all look like 400,000.
+
+    Raises BadInput if that mark is also the one that the file would put before a fraction.
+    """
+    text = text[text.str.match(r"[-+]?\d")]
+    for mark, other in (".,", ",."):
+        grouped = text.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}")
+        if grouped.any() and (grouped | text.str.fullmatch(r"[-+]?\d{1,3}|-\d+")).all():
+            if (mark == ",") != decimal_commas:
+                return other
+            if grouped.sum() >= _ENOUGH_TO_ASK and not (text == "0").any():
+                raise _two_ways(text[grouped].iloc[0])
+    return None
+
+
+def _two_ways(cell: str) -> BadInput:
+    small = int(cell[:-4])
+    return BadInput(
+        Cause.UNREADABLE,
+        f'"{cell}" may be about {small} or about {1000 * small}. '
+        'Set decimal to "." or ",", whichever the file puts before a fraction.',
+    )
+
+
 def _fractions(text: pd.Series, mark: str) -> int:
     """How many cells have a fraction after this mark. Marks for missing values have no say."""
     return int((text.str.fullmatch(rf"-?[\d.,]*[{mark}]\d*") & ~text.str.match("-[679]99")).sum())
@@ -128,9 +155,5 @@ def _groups(mark: str, text: pd.Series, unclear: pd.Series, decimal_commas: bool
     if other > own or ((whole > _NEAR_A_THOUSAND).any() and _few(own, len(clear))):
         return True
     if clear.empty and (mark == ",") != decimal_commas and text[unclear].str.match("1").all():
-        raise BadInput(
-            Cause.UNREADABLE,
-            f'"{text[unclear].iloc[0]}" may be about 1 or about 1000. '
-            'Set decimal to "." or ",", whichever the file puts before a fraction.',
-        )
+        raise _two_ways(text[unclear].iloc[0])
     return False

@@ -22,7 +22,7 @@ from .conversion import Conversion, Logged, convert
 from .layout import Layout
 from .no_values import MISSING_NUMBERS as MISSING_NUMBERS
 from .no_values import without_marks
-from .numbers import may_group_thousands, numbers_and_units, units_of
+from .numbers import decimal_of_large, may_group_thousands, numbers_and_units, units_of
 from .series import holding, require_one_series
 from .side_columns import QUALITY, UNIT, judge_quality, side_columns, switch_values
 from .stamps import jumped
@@ -101,7 +101,7 @@ def parse_rows(
     plain = (Channel.model_construct(id=name, logger=logger.id, column=name) for name in columns)
     wanted, logged = conversions or [Conversion(one, logger) for one in plain], []
     for k, (name, conversion) in enumerate(zip(columns, wanted, strict=True)):
-        own, garbled = table.column(name, conversion.channel, held[:, k], logger.decimal)
+        own, garbled = table.column(name, conversion, held[:, k], logger.decimal)
         logged.append(own if conversions else replace(own, name="", labels=()))
         faults |= dict.fromkeys(kept[garbled], (Cause.GARBLED, f'"{name}" is not a number'))
     times, good = np.full(len(kept), NO_TIME), np.zeros(len(kept), bool)
@@ -290,13 +290,14 @@ class _Table:
         return filled
 
     def column(
-        self, name: str, channel: Channel, held: BoolArray, decimal: str | None
+        self, name: str, conversion: Conversion, held: BoolArray, decimal: str | None
     ) -> tuple[Logged, BoolArray]:
         """A column's numbers in the `held` rows, and which cells are neither numbers nor missing.
 
         A value of bad quality is missing.
         """
-        layout, kinds = self._layout, channel.unit_kinds
+        layout, channel = self._layout, conversion.channel
+        kinds, decimal_commas = channel.unit_kinds, self._delimiter == ";"
         numbers, garbled = np.full(self._count, np.nan), np.zeros(self._count, bool)
         if (index := layout.find(name)) is None:
             return Logged(numbers), garbled
@@ -310,7 +311,7 @@ class _Table:
             cells = self.texts([index], rows)[0]
         if cells.dtype.kind not in "fiu":
             words = cells.fillna("").astype(str).str.strip()
-            cells, own = numbers_and_units(words, self._delimiter == ";", decimal, kinds)
+            cells, own = numbers_and_units(words, decimal_commas, decimal, kinds)
             if isinstance(channel, Limit) and channel.kind != "setpoint":
                 cells = cells.fillna(switch_values(words))
             units = own or units
@@ -323,7 +324,11 @@ class _Table:
             units[unit] = np.zeros(self._count, bool)
             units[unit][rows] = some
         labels = layout.units[index] if layout.units else ()
-        return Logged(numbers, layout.header[index], labels, units), garbled
+        logged = Logged(numbers, layout.header[index], labels, units)
+        doubted = not decimal and conversion.is_too_small(logged)
+        if doubted and (mark := decimal_of_large(self._text(index).iloc[rows], decimal_commas)):
+            return self.column(name, conversion, held, mark)
+        return logged, garbled
 
     def _bad(self, column: int, channel: Channel, rows: IntArray | slice) -> BoolArray:
         """Which of these `rows` a column of quality speaks against."""

@@ -13,6 +13,8 @@ NOON_OFF = 25 * 60
 """Cloud at dawn or dusk moves the middle of the daylight by fewer seconds than this."""
 _LIT, _HIGH = 0.015, 0.25
 """The share of a day's brightest that counts as daylight, and the sine of a sun that is well up."""
+_RESETS = 0.1
+"""A counter falls this often for each rise, if it is read hourly and reset each day."""
 
 
 def cos_zenith_series(place: Place, times: FloatArray) -> FloatArray:
@@ -76,11 +78,11 @@ def unit_mistake(quantity: str, values: FloatArray, cos_zenith: FloatArray) -> s
 
 
 def counter_mistake(values: FloatArray, cos_zenith: FloatArray) -> str | None:
-    """A sentence for the user, if these values keep rising while the sun sinks."""
+    """A sentence for the user, if these values hardly ever fall, even as the sun sinks."""
     known = np.isfinite(values)
     steps, sinking = np.diff(values[known]), np.diff(np.maximum(cos_zenith[known], 0))
-    steps, sinking = steps[sinking < 0], sinking[sinking < 0]
-    if (steps > 0).sum() < 10 or (steps < 0).mean() > 0.02 or sinking.sum() > -_HIGH:
+    sunk = -sinking[(sinking < 0) & (steps > 0)].sum()
+    if (steps > 0).sum() < 10 or (steps < 0).sum() > _RESETS * (steps > 0).sum() or sunk < _HIGH:
         return None
     return (
         'it keeps rising while the sun sinks, as a counter of energy does. Set energy = "counter", '

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ...connectors.loggers.conversion import Conversion
+from ...connectors.loggers.conversion import LEAST_SHARE, Conversion
 from ...connectors.loggers.files import Block, LoggerReader
 from ...physics.model import SiteModel
 from ...physics.radiometry.plausibility import (
@@ -63,7 +63,7 @@ def find_mistakes(
         by_day = values.get(name := sensors.ids[k], times * np.nan)[cos_zenith > 0.5]
         most = np.fmax.reduce(by_day, initial=np.nan)
         if (
-            most < 0.005 * rating
+            most < LEAST_SHARE * rating
             or (by_day > 1.5 * rating).sum() > _SPIKES * np.isfinite(by_day).sum()
         ):
             yield (
@@ -72,7 +72,7 @@ def find_mistakes(
             )
     for limit in (one for one in model.site.limits if one.id in values and one.kind == "setpoint"):
         rating = Conversion.of(model.site, logger, limit).rating
-        if 0 < (most := np.fmax.reduce(values[limit.id], initial=np.nan)) < 0.005 * rating:
+        if 0 < (most := np.fmax.reduce(values[limit.id], initial=np.nan)) < LEAST_SHARE * rating:
             yield (
                 f'limit "{limit.id}": it reads up to {most:g}, where {rating:g} W are rated. '
                 'Set its unit, such as unit = "kW" or "%".'

@@ -220,7 +220,7 @@ def test_any_grouping_of_thousands_reads_back(seed):
         (["950", '"12,400"', '"400,000"'], [950, 12_400, 400_000]),
         (["950", "12.400", "400.000"], [950, 12_400, 400_000]),
         (["800", "807.123", "814.246"], [800, 807.123, 814.246]),
-        (['"812,345"', '"813,456"'], [812.345, 813.456]),
+        (['"400,000"', '"401,730"'], [400_000, 401_730]),
         (['"40,00,000.5"', "\uff14\uff10\uff10\uff0e\uff15"], [4_000_000.5, 400.5]),
         ([400, 65535, 65535, -32768, 429496729.5, 2**64 - 1, 2**31 - 1], [400, *[nan] * 6]),
         ([65000, 65535, 66000], [65000, 65535, 66000]),
@@ -230,6 +230,14 @@ def test_numbers_that_their_neighbours_settle(tmp_path, cells, right):
     np.testing.assert_array_equal(
         values(tmp_path, table("P", cells), channel("P")), np.float32(right)
     )
+
+
+def test_only_a_rating_tells_against_three_decimals(tmp_path):
+    cells = ['"812,345"', '"813,456"']
+    assert values(tmp_path, table("G", cells), channel("G", "ghi"))[0] == np.float32(812.345)
+    assert values(tmp_path, table("P_kW", cells), channel("P_kW"))[0] == 812_345
+    _, (reject,) = read(tmp_path, table("P", ["400.123"] * 12), channel("P"))
+    assert "about 400 or about 400000. Set decimal" in reject.reason
 
 
 def test_full_width_digits_in_stamps_and_nuls_in_other_columns(tmp_path):
