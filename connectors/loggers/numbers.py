@@ -84,7 +84,7 @@ def numbers_and_units(
     """
     text = text.str.replace("−", "-").str.replace(r"^(?:'|=\")([^\"]*)\"?$", r"\1", regex=True)
     units: dict[Unit, BoolArray] = {}
-    if text.str.contains(r"[0-9].*[^-+0-9.,eE]").any():
+    if text.str.contains(r"[0-9][^-+0-9.,eE]").any():
         parts = text.str.extract(_WITH_UNIT)
         units = units_of(parts[1], kinds)
         signal = parts[1].fillna("").astype(str).str.lower().isin(_SIGNALS)
@@ -141,6 +141,7 @@ def _fractions(text: pd.Series, mark: str) -> int:
 def _groups(mark: str, text: pd.Series, unclear: pd.Series, decimal_commas: bool) -> bool:
     """Whether this mark groups thousands in a column. Marks for missing values have no say."""
     numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
+    numbers = numbers.where(~unclear, np.floor(numbers) + 0.5)  # 800.000 is no whole number.
     certain = _fractions(text[~unclear], mark)
     if _fractions(text[~unclear], ".,".replace(mark, "")) > certain + text.size // 100 or (
         not certain and _passes_a_thousand(numbers.to_numpy(float, na_value=np.nan))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...schemas.arrays import Array, FloatArray, IntArray
-from ...schemas.clock import MICRO
+from ...schemas.clock import MICRO, nearest_tick
 from ...schemas.flags import SampleFlag
 from ...schemas.inputs import Readings
 from ...schemas.site import Limit, Site
@@ -52,6 +52,23 @@ def read_limits(
             order = order[((middle >= oldest) & np.isfinite(value))[order]]
             found[limit.id] = LimitReadings(middle[order], value[order])
     return found
+
+
+def read_limits_between(
+    known: Mapping[str, LimitReadings],
+    site: Site,
+    readings: Sequence[Readings],
+    after: float,
+    until: float,
+) -> dict[str, LimitReadings]:
+    """As `read_limits`, for the rows of the ticks `after` one time, up to and with another."""
+    delays, new, time = {logger.id: logger.to_known for logger in site.loggers}, [], 0
+    for part in readings if site.limits else ():
+        ticks = nearest_tick(part.times + delays[part.logger], site.maps.period)
+        if (own := np.flatnonzero((ticks > after) & (ticks <= until))).size:
+            new.append(part.rows(own))
+            time = max(time, int(ticks[own[-1]]))
+    return read_limits(known, site, time, new) if new else dict(known)
 
 
 def limit_flags(

@@ -15,7 +15,7 @@ from ...schemas.inputs import Readings
 from ...schemas.plants import POWER
 from ...schemas.site import Site, Transposition
 from ..numerics.compiled import compiled
-from ..pv.limits import limit_flags, read_limits
+from ..pv.limits import limit_flags, read_limits, read_limits_between
 from ..pv.meters import Metered, describe_readings, equivalent_ghi
 from ..pv.temperatures import Temperature, block_temperatures, read_thermometers
 from .clearsky import ClearSky, Turbidity, climatological_turbidity, ineichen, update_turbidity
@@ -291,29 +291,6 @@ def _metered(
     return Metered(rows, *described, flags)
 
 
-def _known_between(
-    site: Site, readings: Sequence[Readings], after: float, until: float
-) -> list[Readings]:
-    """The rows of the ticks that come `after` one time, up to and with another."""
-    delays = {logger.id: logger.to_known for logger in site.loggers}
-    ticks = (nearest_tick(part.times + delays[part.logger], site.maps.period) for part in readings)
-    return [
-        part.rows(np.flatnonzero((own > after) & (own <= until)))
-        for part, own in zip(readings, ticks, strict=True)
-    ]
-
-
-def _with_limits(
-    state: QualityState, site: Site, readings: Sequence[Readings], after: float, until: float
-) -> QualityState:
-    """The state with the limits' readings of the ticks `after` one time, up to and with another."""
-    if not site.limits or not (new := _known_between(site, readings, after, until)):
-        return state
-    newest = max((int(part.times[-1]) // MICRO for part in new if part.times.size), default=0)
-    time = until if math.isfinite(until) else newest
-    return replace(state, limits=read_limits(state.limits, site, int(time), new))
-
-
 def screen_ticks(
     state: QualityState, site: Site, sensors: Sensors, readings: Sequence[Readings]
 ) -> tuple[QualityState, Samples, Array]:
@@ -327,12 +304,14 @@ def screen_ticks(
     known = known + delays[samples.sensor] if delays.any() else known
     order = slice(None) if (known[1:] >= known[:-1]).all() else np.argsort(known, kind="stable")
     known, ordered = known[order], Samples(*(part[order] for part in vars(samples).values()))
-    if not known.size:
-        return (
-            _with_limits(state, site, readings, -math.inf, math.inf),
-            samples,
-            np.empty(0, np.uint16),
+
+    def with_limits(after: float, until: float) -> QualityState:
+        return replace(
+            state, limits=read_limits_between(state.limits, site, readings, after, until)
         )
+
+    if not known.size:
+        return with_limits(-math.inf, math.inf), samples, np.empty(0, np.uint16)
     first, last = (nearest_tick(int(known[k]), period) for k in (0, -1))
     times = np.arange(first, last + 1, period)
     ends = known.searchsorted((2 * times + period) * (MICRO // 2))
@@ -349,7 +328,7 @@ def screen_ticks(
             some = _power_as_ghi(unknown, site, sensors, ticks[0], some, *weather)
         cos_zenith = cos_zenith_at(site.site, ticks[0], some.middle)
         suns = [sun_at(site.site, time) for time in ticks]
-        state, done = _with_limits(state, site, readings, done, ticks[-1]), ticks[-1]
+        state, done = with_limits(done, ticks[-1]), ticks[-1]
         metered = _metered(state, site, sensors, logged, some, cos_zenith)
         state, flags = screen_many(
             state, sensors, some, cos_zenith, suns, ticks, counts[own], metered
@@ -357,7 +336,7 @@ def screen_ticks(
         found.append(flags)
     flags = np.empty(len(known), np.uint16)
     flags[order] = np.concatenate(found)
-    return _with_limits(state, site, readings, done, math.inf), samples, flags
+    return with_limits(done, math.inf), samples, flags
 
 
 def _mean(values: FloatArray) -> float:
