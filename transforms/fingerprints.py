@@ -77,7 +77,15 @@ def _held(entries: tuple[Dated, ...], reach: Span) -> list[dict[str, Any]]:
 @lru_cache(2)
 def _lasting(model: SiteModel) -> tuple[str, dict[str, str]]:
     """A digest of what holds on every day, and one of each camera's lens and mask."""
-    dated = {"cameras", "speed_sensors", "sensors", "ceilometers", "thermometers", "loggers"}
+    dated = {
+        "cameras",
+        "speed_sensors",
+        "sensors",
+        "ceilometers",
+        "thermometers",
+        "limits",
+        "loggers",
+    }
     settings = model.site.model_dump(exclude=dict.fromkeys(dated, True) | {"stream": {"patience"}})
     rings = [ring for area in model.areas.values() for polygon in area for ring in polygon]
     ground = hashlib.sha256()
@@ -122,5 +130,5 @@ def _site_digests(model: SiteModel, day: Day) -> tuple[str, str]:
 
     inputs: tuple[Sensor, ...] = tuple(one for one in site.sensors if one.role == "input")
     recorders = [(one, optics.get(one["id"])) for one in _held(site.recorders, day.reach)]
-    channels = *inputs, *site.ceilometers, *site.thermometers
+    channels = *inputs, *site.ceilometers, *site.thermometers, *site.limits
     return digest(lasting, recorders, of(channels)), digest(of(site.sensors))

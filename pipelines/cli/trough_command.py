@@ -15,7 +15,6 @@ from .echo import echo
 if TYPE_CHECKING:
     from ..trough import TroughStudy
 
-_SOURCES = click.Choice(["shadow", "sky", "network"])
 _SHOWN = {
     "revenue and penalties, in €": {
         "revenue": "revenue",
@@ -43,10 +42,9 @@ _NOTABLE = 0.005
 @click.argument("out")
 @options.start
 @options.end
-@click.option("--source", type=_SOURCES, help="The maps that drive the field.  [default: the best]")
+@click.option("--source", help="The maps that drive the field.  [default: the best]")
 @click.option(
     "--products",
-    type=_SOURCES,
     help="What the controllers see.  [default: those maps, and the best nowcasts]",
 )
 @click.option("--workers", type=click.IntRange(1), help="Days at once.  [default: one per core]")

@@ -156,7 +156,7 @@ def test_a_built_in_source_that_fails_leaves_the_others(monkeypatch):
     assert (len(values(results, "network")), len(results.table("rejects"))) == (0, 0)
 
 
-def test_a_disks_fault_is_not_contained():
+def test_a_stores_fault_is_not_contained():
     def full(inputs):
         raise Unavailable("the bucket is away")
 
