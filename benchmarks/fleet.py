@@ -22,7 +22,7 @@ from sunfield.connectors.kafka.log import Log
 from sunfield.connectors.live.health_notes import read_health
 from sunfield.connectors.storage.store import Store
 from sunfield.pipelines.feed import feed
-from sunfield.pipelines.process import prepare_process
+from sunfield.pipelines.processes.process import prepare_process
 from sunfield.pipelines.replay import replay
 from sunfield.products import read_table
 from sunfield.schemas import messages

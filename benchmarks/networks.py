@@ -14,7 +14,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from sunfield.pipelines.process import prepare_process
+from sunfield.pipelines.processes.process import prepare_process
 from sunfield.products.tables import read_table
 
 FOLDERS = {"melpitz": "melpitz", "varennes": "networks/varennes", "oahu": "networks/oahu"}

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from sunfield.connectors.archive.opening import open_archive
 from sunfield.connectors.site.site_file import read_site
-from sunfield.pipelines.process import prepare_process
+from sunfield.pipelines.processes.process import prepare_process
 from sunfield.schemas.clock import Span, to_datetime
 
 from runs import COMMAND, decode_seconds, run

@@ -17,7 +17,7 @@ from sunfield.connectors.site.camera_files import read_image, read_ocamcalib
 from sunfield.physics.radiometry.sun import sun_at
 from sunfield.physics.radiometry.transposition import global_tilted, sky_diffuse
 from sunfield.pipelines.cli.calibrate_pose import PoseFit, calibrate_pose
-from sunfield.pipelines.process import prepare_process
+from sunfield.pipelines.processes.process import prepare_process
 from sunfield.products.metrics import summarise
 from sunfield.products.tables import read_table
 from sunfield.schemas.flags import SampleFlag

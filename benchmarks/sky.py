@@ -17,7 +17,7 @@ from sunfield.connectors.archive.opening import open_archive
 from sunfield.connectors.site.site_file import load_site
 from sunfield.physics.numerics.threads import use_one_thread
 from sunfield.pipelines.cli.calibrate_sky import calibrate_sky
-from sunfield.pipelines.process import prepare_process
+from sunfield.pipelines.processes.process import prepare_process
 
 from runs import COMMAND
 from scenes import prepare

@@ -23,7 +23,7 @@ from sunfield.physics.loop.observe import observe
 from sunfield.physics.numerics.threads import use_one_thread
 from sunfield.physics.radiometry.conditions import RadiometryState, measure_conditions
 from sunfield.physics.sources.sky import SkyState, sky_step
-from sunfield.pipelines.process import prepare_process
+from sunfield.pipelines.processes.process import prepare_process
 from sunfield.products import open_maps
 from sunfield.schemas.clock import MICRO, Span, to_datetime
 from sunfield.schemas.site import Method

@@ -24,7 +24,7 @@ from typing import NamedTuple
 
 import psutil
 
-from sunfield.pipelines.process import prepare_process
+from sunfield.pipelines.processes.process import prepare_process
 
 HERE = Path(__file__).resolve().parent
 sys.path.append(str(HERE.parent / "deploy"))
@@ -35,7 +35,7 @@ from sunfield.connectors.kafka.broker import Broker  # noqa: E402
 from sunfield.connectors.kafka.log import Log, Message  # noqa: E402
 from sunfield.connectors.site.site_file import read_site  # noqa: E402
 from sunfield.pipelines.feed import feed  # noqa: E402
-from sunfield.pipelines.runner import stream_pipeline  # noqa: E402
+from sunfield.pipelines.processes.runner import stream_pipeline  # noqa: E402
 from sunfield.schemas.clock import Span  # noqa: E402
 from sunfield.schemas.messages import decode_result  # noqa: E402
 

@@ -14,6 +14,6 @@ RUN grep -v '^apache-beam==' /tmp/sunfield/requirements.lock > /tmp/locked \
 
 # Without a virtual environment of its own, a worker starts at once.
 ENV RUN_PYTHON_SDK_IN_DEFAULT_ENVIRONMENT=1
-# What sunfield's own processes set for themselves: see pipelines/process.py.
+# What sunfield's own processes set for themselves: see pipelines/processes/process.py.
 ENV MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=134217728
 ENV GLIBC_TUNABLES=glibc.malloc.hugetlb=1

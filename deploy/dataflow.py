@@ -16,7 +16,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from sunfield.connectors.site.site_file import read_site
-from sunfield.pipelines.process import prepare_process
+from sunfield.pipelines.processes.process import prepare_process
 from sunfield.schemas.errors import SunfieldError, UsageError
 
 

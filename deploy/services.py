@@ -49,7 +49,7 @@ _JAVA = [
 _OPENS = [f"--add-opens=java.base/java.{name}=ALL-UNNAMED" for name in ("util", "lang", "nio")]
 _FLINK = "org.apache.flink.runtime"
 _ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(128 << 20)}
-"""What sunfield's own processes set for themselves: see pipelines/process.py."""
+"""What sunfield's own processes set for themselves: see pipelines/processes/process.py."""
 _STARTUP = 120
 
 

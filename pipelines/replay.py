@@ -21,11 +21,11 @@ from ..transforms.day_writer import WriteDays as WriteDays
 from ..transforms.days import ComputeDays as ComputeDays
 from ..transforms.days import ReplayDays
 from ..transforms.survey import SurveyArchive as SurveyArchive
-from .loopback import grpc_on_loopback
-from .progress import ReplayStatus, watching
+from .processes.loopback import grpc_on_loopback
+from .processes.progress import ReplayStatus, watching
+from .processes.runner import gist, local_cores, make_pipeline, names_a_runner
 from .replay_jobs import OpenSites as OpenSites
 from .replay_jobs import SiteFiles, open_jobs
-from .runner import gist, local_cores, make_pipeline, names_a_runner
 
 _MOST_THREADS = 4
 """The step takes a quarter to two thirds of the time, so more decoders would only wait."""

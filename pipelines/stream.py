@@ -31,10 +31,10 @@ from ..transforms.live import StepTicks
 from ..transforms.live import WindowTicks as WindowTicks
 from ..transforms.live_job import LiveJob
 from ..transforms.tick_writer import WriteTicks as WriteTicks
-from .runner import gist, in_one_process, runs_here, stream_pipeline
-from .supervision import STOP_PATIENCE as STOP_PATIENCE
-from .supervision import SitesFailed, await_end, reporting
-from .supervision import Status as Status
+from .processes.runner import gist, in_one_process, runs_here, stream_pipeline
+from .processes.supervision import STOP_PATIENCE as STOP_PATIENCE
+from .processes.supervision import SitesFailed, await_end, reporting
+from .processes.supervision import Status as Status
 
 
 def build(pipeline: beam.Pipeline, job: LiveJob, one_process: bool = False) -> None:

@@ -38,8 +38,8 @@ from ..schemas.site import Site
 from ..schemas.tables import rows, table_schema
 from ..schemas.trough import Trough
 from ..schemas.trough_table import CONTROLLERS
-from .loopback import grpc_on_loopback
-from .runner import gist, local_cores, make_pipeline, names_a_runner
+from .processes.loopback import grpc_on_loopback
+from .processes.runner import gist, local_cores, make_pipeline, names_a_runner
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import shutil
 import pytest
 from filelock import FileLock
 
-from sunfield.pipelines.process import importing, prepare_process
+from sunfield.pipelines.processes.process import importing, prepare_process
 
 os.environ |= {"NO_GCE_CHECK": "true", "AWS_EC2_METADATA_DISABLED": "true"}
 prepare_process()

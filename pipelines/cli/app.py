@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ...schemas.errors import SunfieldError, UsageError
-from ..process import importing, prepare_process, run_and_leave, stop_on_signals
+from ..processes.process import importing, prepare_process, run_and_leave, stop_on_signals
 from . import options
 from .calibrate_commands import calibrate
 from .echo import echo
@@ -186,8 +186,8 @@ def stream(sites: tuple[Path, ...], out: str, **given: Any) -> None:
     beam = click.get_current_context().meta["beam"]
     with stop_on_signals() as stop:
         with importing():
+            from ..processes.supervision import SitesFailed
             from ..stream import stream
-            from ..supervision import SitesFailed
             from .terminal import show_rejects, show_summary, status_line, warn
 
         try:

@@ -6,7 +6,7 @@ from datetime import timedelta
 import click
 
 from ...schemas.errors import SunfieldError
-from ..process import stop_on_signals
+from ..processes.process import stop_on_signals
 from . import options
 
 

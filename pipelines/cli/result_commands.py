@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from ...schemas.errors import SunfieldError, UsageError
-from ..process import stop_on_signals
+from ..processes.process import stop_on_signals
 from . import options
 from .echo import echo
 

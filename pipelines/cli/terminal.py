@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from ...schemas.summary import Summary
-    from ..progress import ReplayStatus
+    from ..processes.progress import ReplayStatus
     from ..stream import Status
 
 _LOG_EVERY, _LOG_REPLAY_EVERY = 10, 120

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..process import importing
+from ..processes.process import importing
 from . import options
 from .echo import echo
 

@@ -206,7 +206,7 @@ def test_a_failure_outside_a_tick_leaves_the_other_days_done(site, tmp_path, mon
 def test_a_lost_thread_ends_the_command(where, error, name):
     script = f"""
 import threading
-from sunfield.pipelines.process import run_and_leave
+from sunfield.pipelines.processes.process import run_and_leave
 
 class Lost(threading.Thread):
     def {where}(self):

@@ -10,7 +10,7 @@ from sunfield.connectors.output.listings import Listings
 from sunfield.connectors.site.site_file import read_site
 from sunfield.connectors.storage.store import Store
 from sunfield.pipelines.cli.terminal import describe_replay
-from sunfield.pipelines.progress import status_of
+from sunfield.pipelines.processes.progress import status_of
 from sunfield.pipelines.replay import replay
 from sunfield.schemas.clock import Day, Span
 from sunfield.schemas.errors import UsageError

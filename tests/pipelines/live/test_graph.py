@@ -7,7 +7,7 @@ import pytest
 from apache_beam.metrics import MetricsFilter
 
 from sunfield.physics.loop.observe import observe
-from sunfield.pipelines.runner import stream_pipeline
+from sunfield.pipelines.processes.runner import stream_pipeline
 from sunfield.pipelines.stream import ComputeTicks, ReadTicks, WindowTicks, build, open_stream
 from sunfield.products import read_table
 from sunfield.transforms import live

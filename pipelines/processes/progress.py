@@ -7,9 +7,9 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
-from ..connectors.output.ledger import Ledger
-from ..schemas.errors import Unavailable
-from ..schemas.summary import STALE
+from ...connectors.output.ledger import Ledger
+from ...schemas.errors import Unavailable
+from ...schemas.summary import STALE
 
 
 @dataclass(frozen=True)

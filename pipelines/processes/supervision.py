@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..connectors.kafka.group import Group, Progress
-from ..connectors.live.health_notes import read_health
-from ..schemas.errors import SunfieldError, Unavailable
-from ..schemas.summary import Summary
-from ..transforms.live_job import LiveJob
+from ...connectors.kafka.group import Group, Progress
+from ...connectors.live.health_notes import read_health
+from ...schemas.errors import SunfieldError, Unavailable
+from ...schemas.summary import Summary
+from ...transforms.live_job import LiveJob
 from .runner import gist
 
 STOP_PATIENCE = 60.0

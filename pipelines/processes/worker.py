@@ -24,7 +24,7 @@ def main() -> None:
     with importing():
         from apache_beam.runners.worker import sdk_worker_main
 
-        from . import replay  # noqa: F401
+        from .. import replay  # noqa: F401
 
     sdk_worker_main.main(sys.argv)
 

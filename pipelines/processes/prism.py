@@ -19,7 +19,7 @@ from collections.abc import Iterator
 from apache_beam.options.pipeline_options import PipelineOptions, PrismRunnerOptions
 from apache_beam.runners.portability.prism_runner import PrismJobServer
 
-from ..schemas.errors import SunfieldError
+from ...schemas.errors import SunfieldError
 from .loopback import confine_to_loopback
 
 _PR_SET_PDEATHSIG = 1

@@ -14,8 +14,8 @@ from apache_beam.options.pipeline_options import PipelineOptions, StandardOption
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.transforms.environments import SubprocessSDKEnvironment
 
-from ..schemas.errors import UsageError
-from ..transforms.cores import local_cores as local_cores
+from ...schemas.errors import UsageError
+from ...transforms.cores import local_cores as local_cores
 from .loopback import grpc_on_loopback
 from .prism import running_prism
 

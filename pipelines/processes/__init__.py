@@ -1,0 +1,1 @@
+"""What starts, tunes and watches the processes that a graph runs in."""
