@@ -39,7 +39,7 @@ from services import Services
 SMALL = Simulation(minutes=4, image_width=160, resolution=25)
 
 
-def _copies(site: Path, count: int) -> list[Path]:
+def copies(site: Path, count: int) -> list[Path]:
     paths = [site.with_name(f"s{k}.toml") for k in range(count)]
     for path in paths:
         path.write_text(site.read_text().replace('id = "demo"', f'id = "{path.stem}"'))
@@ -55,7 +55,7 @@ def _streaming(sites: Sequence[Path], out: Path, *options: str) -> Iterator[subp
             job.terminate()
 
 
-def _await(out: Path, sites: Sequence[Path], tick: int) -> None:
+def await_tick(out: Path, sites: Sequence[Path], tick: int) -> None:
     for site in sites:
         while (read_health(Store(out), site.stem).tick or 0) < tick:
             time.sleep(0.5)
@@ -70,7 +70,7 @@ def _use(processes: Sequence[psutil.Process]) -> tuple[float, float, int, int]:
     return tuple(map(sum, zip(*each, strict=True)))
 
 
-def _delays(broker: Broker) -> list[float]:
+def delays(broker: Broker) -> list[float]:
     """The seconds from each of the last day's ticks' last input to its result."""
     last, found = {}, []
     with contextlib.closing(Log(broker, [*broker.inputs, broker.topic("results")], {})) as log:
@@ -100,13 +100,13 @@ def sites(folder: Path, services: Services, count: int = 20) -> None:
     services.up(["kafka", "flink"])
     uses = []
     for number in (3, count):
-        paths, out = _copies(site, number), folder / f"out-{number}"
+        paths, out = copies(site, number), folder / f"out-{number}"
         sound, where = paths[2:], {"brokers": services.brokers, "topic_prefix": f"of{number}"}
         options = "--brokers", services.brokers, "--topic-prefix", f"of{number}", "--"
         with _streaming(paths, out, *options, *services.beam_options, "--parallelism=4"):
             for path in sound:
                 feed(path, window=Span(end=START + 1), **where)
-            _await(out, sound, START)
+            await_tick(out, sound, START)
             rubbish = Broker(services.brokers, "s1", f"of{number}")
             with rubbish.producer() as producer, ThreadPoolExecutor(number) as pool:
                 workers = services.process("workers").children()
@@ -115,16 +115,14 @@ def sites(folder: Path, services: Services, count: int = 20) -> None:
                 while not all(one.done() for one in feeds):
                     producer.send(rubbish.topic("frames"), os.urandom(9999)).get(30)
                     time.sleep(0.2)
-            _await(out, sound, SMALL.ticks[-1])
+            await_tick(out, sound, SMALL.ticks[-1])
             after, seconds = _use(workers), time.monotonic() - began
-        delays = [
-            d for p in sound for d in _delays(Broker(services.brokers, p.stem, f"of{number}"))
-        ]
+        found = [d for p in sound for d in delays(Broker(services.brokers, p.stem, f"of{number}"))]
         same = sum(_same(folder / "replayed", out, path.stem) for path in sound)
         uses.append((100 * (after[0] - before[0]) / seconds, *after[1:]))
         print(
             f"{number} sites on {len(workers)} workers: {same} of {len(sound)} equal replay; delay "
-            f"{statistics.median(delays):.2f} s in the median and {max(delays):.2f} s at most; "
+            f"{statistics.median(found):.2f} s in the median and {max(found):.2f} s at most; "
             "{:.0f} % of a core, {:.0f} MB, {} threads, {} descriptors".format(*uses[-1]),
             flush=True,
         )
@@ -141,7 +139,7 @@ def soak(folder: Path, services: Services, days: int = 30) -> None:
     site = SMALL.write(folder / "scene")
     (folder / "frames").mkdir()
     stretch = Stretch(site, folder / "frames")
-    archive, paths = stretch.archive([stretch.ticks] * days, hours=(0, 12)), _copies(site, 2)
+    archive, paths = stretch.archive([stretch.ticks] * days, hours=(0, 12)), copies(site, 2)
     services.up(["kafka"])
     for count in (1, 2):
         own, out, prefix = paths[:count], folder / f"out-{count}", f"soak{count}"
@@ -156,7 +154,7 @@ def soak(folder: Path, services: Services, days: int = 30) -> None:
                     }
                     feed(path, window=Span(night - DAY + 3600, night + 3600), **where)
                 if day % 5 == 0:
-                    _await(out, own, night + PERIOD * (stretch.ticks - 1))
+                    await_tick(out, own, night + PERIOD * (stretch.ticks - 1))
                     process = psutil.Process(job.pid)
                     text = "{1:.0f} MB, {2} threads, {3} descriptors".format
                     used = text(*_use([process])), text(*_use(process.children()))
