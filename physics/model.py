@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -52,6 +52,8 @@ class SiteModel:
     """The terrain on the nowcasts' grid, which is wider than the maps'."""
     unchecked: tuple[str, ...] = ()
     """The keys whose lines in the site file still bear the CHECK mark of its draft."""
+    segmentations: dict[str, bytes] = field(default_factory=dict)
+    """The ONNX file of each sky camera that has a segmentation of its own."""
 
     @cached_property
     def fingerprint(self) -> str:
@@ -59,6 +61,7 @@ class SiteModel:
         digest = hashlib.sha256(self.site.model_dump_json().encode())
         digest.update(repr((self.method, self.lenses, list(self.masks), list(self.areas))).encode())
         digest.update(repr((METHODS_REVISION, self.unchecked)).encode())
+        digest.update(b"".join(self.segmentations.values()))
         rings = [ring for area in self.areas.values() for polygon in area for ring in polygon]
         heights = self.terrain.heights, self.nowcast_terrain.heights
         for array in (*self.masks.values(), *heights, self.excluded, *rings):
@@ -72,7 +75,7 @@ class SiteModel:
         return hash(self.fingerprint)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle, tuple(getattr(self, field.name) for field in fields(self))
+        return _unpickle, tuple(getattr(self, one.name) for one in fields(self))
 
     @property
     def grid(self) -> Grid:

@@ -302,6 +302,7 @@ class Camera(Recorder):
     white: int = Field(65535, ge=255, le=65535)
     mirrored: bool = False
     shadow_band: float = Field(0, ge=0)
+    segmentation: str | None = Field(None, min_length=1)
     duration: ClassVar[float] = 0
 
     @property
@@ -323,9 +324,10 @@ class Camera(Recorder):
         return self
 
     @model_validator(mode="after")
-    def _banded(self) -> Self:
-        if self.shadow_band and self.kind != "sky":
-            raise ValueError('shadow_band goes with kind = "sky"')
+    def _of_the_sky(self) -> Self:
+        for key in ("shadow_band", "segmentation"):
+            if getattr(self, key) and self.kind != "sky":
+                raise ValueError(f'{key} goes with kind = "sky"')
         return self
 
 

@@ -76,7 +76,7 @@ def _held(entries: tuple[Dated, ...], reach: Span) -> list[dict[str, Any]]:
 
 @lru_cache(2)
 def _lasting(model: SiteModel) -> tuple[str, dict[str, str]]:
-    """A digest of what holds on every day, and one of each camera's lens and mask."""
+    """A digest of what holds on every day, and one of each camera's lens, mask and network."""
     dated = {"cameras", "speed_sensors", "sensors", "ceilometers", "thermometers", "loggers"}
     settings = model.site.model_dump(exclude=dict.fromkeys(dated, True) | {"stream": {"patience"}})
     rings = [ring for area in model.areas.values() for polygon in area for ring in polygon]
@@ -84,7 +84,8 @@ def _lasting(model: SiteModel) -> tuple[str, dict[str, str]]:
     for array in (model.terrain.heights, model.nowcast_terrain.heights, model.excluded, *rings):
         ground.update(array.tobytes())
     masks = {name: hashlib.sha256(mask.tobytes()).digest() for name, mask in model.masks.items()}
-    optics = {name: digest(lens, masks.get(name)) for name, lens in model.lenses.items()}
+    own = {name: hashlib.sha256(data).digest() for name, data in model.segmentations.items()}
+    optics = {key: digest(lens, masks.get(key), own.get(key)) for key, lens in model.lenses.items()}
     lasting = settings, model.method, model.unchecked, list(model.areas), ground.digest()
     return digest(*lasting), optics
 

@@ -19,6 +19,7 @@ from ...schemas.site import Method, Site
 from ..text import read_text
 from .camera_files import read_lens_file
 from .masks import read_mask
+from .onnx_files import read_segmentation
 from .polygons import read_polygons
 from .terrain import read_terrain
 
@@ -47,7 +48,7 @@ def read_site(path: Path) -> Site:
 
 
 def load_site(path: str | Path, method: Method = "default") -> SiteModel:
-    """Read a site file with the lenses, masks, terrain and polygons that it names."""
+    """Read a site file with the lenses, masks, networks, terrain and polygons that it names."""
     path = Path(path)
     site = read_site(path)
     place = site.site
@@ -61,7 +62,7 @@ def load_site(path: str | Path, method: Method = "default") -> SiteModel:
         except UsageError as error:
             raise UsageError(f"{path}: {key}: {error}") from None
 
-    lenses, masks = dict[str, Lens](), {}
+    lenses, masks, segmentations = dict[str, Lens](), {}, {}
     for camera in site.cameras:
         if isinstance(camera.lens, str):
             with named(f'camera "{camera.id}": lens', camera.lens) as file:
@@ -78,6 +79,9 @@ def load_site(path: str | Path, method: Method = "default") -> SiteModel:
             with named(f'camera "{camera.id}": mask', camera.mask) as file:
                 mask = read_mask(file, lenses[camera.id])
             masks[camera.id] = mask[:, ::-1].copy() if camera.mirrored else mask
+        if camera.segmentation:
+            with named(f'camera "{camera.id}": segmentation', camera.segmentation) as file:
+                segmentations[camera.id] = read_segmentation(file)
     wide = Grid(round(site.nowcasts.size / site.nowcasts.resolution), site.nowcasts.resolution)
     terrain, wide_terrain, areas = Terrain.level(grid), Terrain.level(wide), {}
     if place.terrain:
@@ -103,7 +107,7 @@ def load_site(path: str | Path, method: Method = "default") -> SiteModel:
             if not (excluded := grid.cover(shapes, touched=True)).any() and shapes:
                 raise UsageError(f"{file} {_OUTSIDE}")
     files = lenses, masks, terrain, areas, excluded, wide_terrain
-    return SiteModel(site, method, *files, _unchecked(read_text(path)))
+    return SiteModel(site, method, *files, _unchecked(read_text(path)), segmentations)
 
 
 def _unchecked(text: str) -> tuple[str, ...]:

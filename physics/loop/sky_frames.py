@@ -25,6 +25,7 @@ from ..sky.clear_sky_image import ClearSkyImage
 from ..sky.cloud_detection import CameraHistory
 from ..sky.dome import rotated, sun_pixel_angles
 from ..sky.irradiance import LOWEST_SUN, dhi_from_transmittance, dni_from_closure, plane_irradiance
+from ..sky.own_segmentation import with_own_segmentation
 from ..sky.radiance import integrate_radiance, projected_diffuse
 from ..sky.sensitivity import Sensitivity
 from ..sky.shadow_band import band_mask, without_band
@@ -67,6 +68,8 @@ def analyse_frame(
     history, image, mask, transmittance = METHODS[model.method].detect_clouds(
         history or CameraHistory(), observation, dome, sun, spa, band, site.sky.clear_sky, last, fit
     )
+    if segmentation := model.segmentations.get(observation.camera):
+        mask = with_own_segmentation(mask, observation.signal, segmentation)
     whole = observation.signal if band is None else without_band(observation.signal, dome, band)
     planes = [facing(plane, sun) for plane in site.planes]
     sums = integrate_radiance(whole, dome, spa, observation.exposure, planes, history.white or 255)

@@ -9,6 +9,7 @@ from ..geometry.pose import Pose
 from ..numerics.filling import fill_nearest
 from .cloud_mask import mask_single_image
 from .dome import SIDE, Dome
+from .own_segmentation import with_own_segmentation
 
 _PATCH = np.radians(30)
 """Half the field of view that an image without a fisheye's dark corners is taken to have."""
@@ -44,17 +45,19 @@ def guess_sun(image: Array, dome: Dome) -> FloatArray:
     return dome.rays[:, row, column]
 
 
-def segment_uncalibrated(image: Array) -> Array:
+def segment_uncalibrated(image: Array, segmentation: bytes | None = None) -> Array:
     """A `Cloud` class for each pixel of an RGB image of any size.
 
-    A mast takes the class of the sky beside it.
+    A mast takes the class of the sky beside it. `segmentation` is the content of an ONNX file,
+    whose network then decides where cloud is.
     """
     dome, (height, width) = guess_dome(image), image.shape[:2]
     by = dome.reduction(width)
     resized = dome.resize(cv2.resize(image, None, None, 1 / by, 1 / by, cv2.INTER_AREA), 1 / by)
     if dome.is_blank(resized):
         return np.zeros((height, width), np.uint8)
-    classes = mask_single_image(resized, dome, dome.angles_to(guess_sun(resized, dome))).classes
+    mask = mask_single_image(resized, dome, dome.angles_to(guess_sun(resized, dome)))
+    classes = (with_own_segmentation(mask, resized, segmentation) if segmentation else mask).classes
     disc = cv2.dilate(dome.open.view(np.uint8), np.ones((5, 5), np.uint8))  # Its rim is dim.
     classes = fill_nearest(classes, classes > 0) * disc if classes.any() else classes
     (x, y), (next_x, _) = dome.from_lens_pixels(np.array([[0.0, 0.0], [1.0, 0.0]]))

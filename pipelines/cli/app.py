@@ -201,13 +201,14 @@ cli.add_command(calibrate)
 @click.argument("images", metavar="IMAGE...", type=options.PATH, nargs=-1, required=True)
 @click.option("--out", metavar="DIR", required=True, help="Gets <stem>.png: 255 cloud, 0 clear.")
 @click.option("--classes", is_flag=True, help="Write 0 no sky, 85 clear, 170 thin and 255 thick.")
-def clouds(images: tuple[Path, ...], out: str, classes: bool) -> None:
+@click.option("--segmentation", metavar="FILE", type=options.PATH, help="Your own ONNX network.")
+def clouds(images: tuple[Path, ...], out: str, classes: bool, segmentation: Path | None) -> None:
     """Find the clouds in sky images, with no time or calibration."""
     from .mask_images import mask_images
     from .terminal import warn
 
     failed = 0
-    for path, found in mask_images(options.pictures_in(images), out, classes, warn):
+    for path, found in mask_images(options.pictures_in(images), out, classes, warn, segmentation):
         bad = isinstance(found, UsageError)
         echo(found if bad else f"{path}: {found:.0%} cloud", err=bad)
         failed += bad

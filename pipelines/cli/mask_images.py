@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ...connectors.site.camera_files import read_rgb
+from ...connectors.site.onnx_files import read_segmentation
 from ...physics.sky.response import is_grey
 from ...physics.sky.uncalibrated import segment_uncalibrated
 from ...products.pictures import save_grey
@@ -23,8 +24,13 @@ def mask_images(
     out: str | Path,
     classes: bool = False,
     warn: Callable[[str], None] = warnings.warn,
+    segmentation: str | Path | None = None,
 ) -> Iterator[tuple[Path, float | UsageError]]:
-    """Writes `out/<stem>.png`. Gives each image's share of cloudy pixels, or why it has no mask."""
+    """Writes `out/<stem>.png`. Gives each image's share of cloudy pixels, or why it has no mask.
+
+    `segmentation` is an ONNX file, whose network then decides where cloud is.
+    """
+    network = read_segmentation(Path(segmentation)) if segmentation else None
     images = list(dict.fromkeys(images))
     for stem, count in Counter(path.stem for path in images).items():
         if count > 1:
@@ -34,13 +40,13 @@ def mask_images(
         raise UsageError("--out holds the images themselves, and their masks would replace them")
     for path, target in zip(images, targets, strict=True):
         try:
-            found = segment_uncalibrated(image := read_rgb(path))
+            found = segment_uncalibrated(image := read_rgb(path), network)
             if not found.any():
                 raise UsageError(f"{path} is all black or all white")
         except UsageError as error:
             yield path, error
         else:
-            if is_grey(image, found > 0):
+            if not network and is_grey(image, found > 0):
                 warn(f"{path} has no colour, so its mask is less sure")
             save_grey(np.array(SHADES[classes], np.uint8)[found], target)
             yield path, float((found >= Cloud.THIN).sum() / np.count_nonzero(found))
