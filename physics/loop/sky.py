@@ -36,6 +36,7 @@ from ..sky.sun_detection import (
     find_disc,
     refine_pose,
 )
+from ..sky.sun_disc import SEARCHED
 from ..validation.baselines import baseline_models
 from .sky_frames import analyse_frame, sky_irradiance
 
@@ -137,7 +138,8 @@ def sky_step(
             rotation = () if pose_flag == SkyFlag.CLOCK else refine_pose(detections, rotation)
         if rotation:
             pose_flag = SkyFlag.POSE_REFINED
-        elif sun_offset > REFINED_UP_TO:  # It has looked for the sun in the wrong place.
+        elif sun_offset > (math.degrees(SEARCHED) if frame.band is None else REFINED_UP_TO):
+            # It has looked for the sun in the wrong place.
             frame = replace(frame, transmittance=math.nan, sun_hidden=frame.overcast)
 
         samples[frame.key] = method.collect_sample(

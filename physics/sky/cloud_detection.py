@@ -32,7 +32,7 @@ from .response import (
 )
 from .running_means import FRAME_INTERVAL, merged
 from .segmentation import Segmentation, segment
-from .sun_disc import AROUND_SUN, ClearSun, sun_transmittance
+from .sun_disc import AROUND_SUN, ClearSun, locate_sun, sun_transmittance
 
 _SHINING = 0.8
 """The transmittance above which no cloud hides the sun."""
@@ -115,8 +115,11 @@ def detect_clouds(
     found = segment(image, sky, dome.rays, spa)
 
     saturates = bool(level or not white)
+    clear_sun, from_sun = history.clear_sun, spa
+    if band is None:
+        clear_sun, from_sun = locate_sun(clear_sun, image, dome, spa, found)
     clear_sun, transmittance = sun_transmittance(
-        history.clear_sun, image, dome.open, sky, spa, found, band, saturates
+        clear_sun, image, dome.open, sky, from_sun, found, band, saturates
     )
     sunshine = history.sunshine + gap if transmittance > _SHINING and gap <= SETTLING_TIME else 0.0
 

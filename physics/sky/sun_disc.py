@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
-from ...schemas.arrays import Array, BoolArray, FloatArray
+from ...schemas.arrays import Array, BoolArray, FloatArray, IntArray
+from .dome import Dome
 from .response import brightest_channel
 from .segmentation import Segmentation
 from .shadow_band import glint
@@ -43,17 +44,67 @@ _NO_CLOUD, _FEW_CLOUDS, _GLINT_GAIN, _UNMASKED = 0.01, 0.3, 0.2, 0.7
 clear glint is followed, and the share of the sun's pixels that the mask must leave.
 """
 
+SEARCHED = math.radians(20)
+"""How far from its place the sun is looked for. A clock that is an hour off moves it by 15°."""
+_SURELY_SUN = 0.6
+"""What the network must give for a saturated patch to be the sun, and not a cloud's bright edge."""
+_ROUND = 0.5
+"""The share of the sun's patch that the largest circle in it must fill."""
+_ALIKE = 0.1
+"""How much the network's transmittance varies across one sun."""
+_OFFSETS_KEPT = 5
+"""How many sightings tell where the sun is among clouds. Their median outvotes two false ones."""
+
 
 @dataclass(frozen=True)
 class ClearSun:
     """How a clear sun has lately looked in one camera.
 
     `radii` are those of its saturated patch, in pixels. `glint` is its brightness on a shadow band,
-    in units of white.
+    in units of white. `offsets` are the rows and columns from its place to where it was seen.
     """
 
     radii: tuple[float, ...] = ()
     glint: float = FULL_GLINT
+    offsets: tuple[tuple[float, ...], ...] = ()
+
+
+def locate_sun(
+    known: ClearSun, image: Array, dome: Dome, spa: FloatArray, segmentation: Segmentation
+) -> tuple[ClearSun, FloatArray]:
+    """Update the sun's offsets, and give each pixel's angle from where the sun is in this frame.
+
+    `spa` holds the angles from its place by the pose and the clock. It is read where it is seen,
+    or else where it has lately been seen, unless that place looks less like the sun than its own.
+    The RGB image's white is 255.
+    """
+    place = np.array(np.unravel_index(spa.argmin(), spa.shape))
+    likeness = cv2.resize(segmentation.sun, spa.shape)
+    seen = _saturated_core(image, dome.open & (spa < 1.5 * SEARCHED))
+    if seen is not None and spa[*seen] < SEARCHED and likeness[*seen] > _SURELY_SUN:
+        offset = tuple((seen - place).astype(float).tolist())
+        known = replace(known, offsets=(*known.offsets, offset)[-_OFFSETS_KEPT:])
+    elif known.offsets:
+        seen = (place + np.median(known.offsets, axis=0)).round().astype(int).clip(0, len(spa) - 1)
+    else:
+        return known, spa
+    if spa[*seen] < AT_SUN / 2 or likeness[*seen] < likeness[*place] - _ALIKE:
+        return known, spa
+    return known, dome.angles_to(dome.rays[:, *seen])
+
+
+def _saturated_core(image: Array, within: BoolArray) -> IntArray | None:
+    """The row and column of the middle of the widest saturated patch `within`, if it is round."""
+    left, top, width, height = cv2.boundingRect(within.view(np.uint8))
+    part = np.s_[top : top + height, left : left + width]
+    saturated = ((image[part][..., 1] >= _SATURATED * 255) & within[part]).view(np.uint8)
+    if not saturated.any():
+        return None
+    depth = _depth(saturated)
+    core = np.unravel_index(depth.argmax(), depth.shape)
+    patches = cv2.connectedComponents(saturated)[1]
+    is_round = math.pi * depth[core] ** 2 > _ROUND * np.count_nonzero(patches == patches[core])
+    return np.add(core, (top, left)) if is_round else None
 
 
 def sun_transmittance(
@@ -104,7 +155,11 @@ def saturated_radius(image: Array, spa: FloatArray) -> float:
     row, column = np.unravel_index(spa.argmin(), spa.shape)
     part = np.s_[max(row - _REACH, 0) : row + _REACH, max(column - _REACH, 0) : column + _REACH]
     saturated = (image[part][..., 1] >= _SATURATED * 255).view(np.uint8)
-    # Some sensors turn the sun's very middle black.
+    return float(min(_depth(saturated)[spa[part] < AT_SUN / 2].max(initial=0), _REACH))
+
+
+def _depth(saturated: Array) -> FloatArray:
+    """Each pixel's distance from its patch's edge. The patches' holes are filled in place, since
+    some sensors turn the sun's very middle black."""
     outlines = cv2.findContours(saturated, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_NONE)[0]
-    depth = cv2.distanceTransform(cv2.drawContours(saturated, outlines, -1, 1, -1), cv2.DIST_L2, 5)
-    return float(min(depth[spa[part] < AT_SUN / 2].max(initial=0), _REACH))
+    return cv2.distanceTransform(cv2.drawContours(saturated, outlines, -1, 1, -1), cv2.DIST_L2, 5)
