@@ -53,6 +53,10 @@ class Changes:
         """The cells over which nothing has passed for a while."""
         return (cv2.dilate(self.most, np.ones((5, 5), np.uint8)) < 1) & self.is_settled
 
+    def smooth(self) -> FloatArray:
+        """From 0 to 1, how surely each cell has no texture around it in the last frame."""
+        return np.clip(2 - cv2.blur(np.abs(self.detail), _WINDOW) * np.float32(2 / _NOISE), 0, 1)
+
     def fixed(self) -> BoolArray:
         """The cells in which something stands before the sky, such as printed text or a mast."""
         marks = (np.abs(self.pattern) > _FIXED) & self.is_settled

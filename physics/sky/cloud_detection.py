@@ -1,5 +1,6 @@
 """Our cloud detection, which combines the network with what a camera's earlier frames show."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
@@ -43,6 +44,10 @@ And what a part adds to them in a grey camera, if it has just changed.
 """
 _MOST_COVER = 0.3
 """Above it, a part that stays the same may be an even sheet of cloud."""
+_GLARE_REACH = math.radians(70)
+"""The angle from the sun up to which a dusty dome whitens the sky. Dust scatters mostly forward."""
+_GLARE_ODDS = -2.0
+"""What a part within that reach adds to its log odds of cloud, if it has no texture in sunshine."""
 
 
 @dataclass(frozen=True)
@@ -125,6 +130,8 @@ def detect_clouds(
 
     cells = SkyCells.of(raw, dome, spa, sun.cos_zenith)
     odds = found.log_odds
+    if transmittance > _SHINING and band is None:  # A band keeps the sun off the dome's middle.
+        odds = odds + _GLARE_ODDS * enlarge(changes.smooth(), raw) * (spa < _GLARE_REACH)
     if sunshine >= SETTLING_TIME and (odds[dome.high] > 0).mean() < _MOST_COVER:
         steady = enlarge(cv2.blur(changes.steady().astype(np.float32), (5, 5)), raw)
         odds = odds + steady * (_STEADY_ODDS - np.maximum(odds, 0) * dome.high)
