@@ -49,7 +49,7 @@ class SkyFlag(IntFlag):
     NO_CLEAR_SKY = 4
     """The clear-sky image could not be fitted, as under overcast."""
     NO_SENSITIVITY = 8
-    """`k_sens` is not known yet, so GHI is split by the camera's view of the sun."""
+    """`k_sens` is not known yet, so DHI rests on the camera's view of the sun and the clouds."""
     NO_GLARE = 16
     """`k_glare` is not known yet, so glare is left in, or with `--method paper` is the paper's."""
     NO_EXPOSURE = 32

@@ -43,6 +43,8 @@ from .sky_frames import analyse_frame, sky_irradiance
 _TILE = 128
 _TURBIDITY_GAIN = 0.2
 """The share by which a cloudless frame moves the camera's turbidity towards its own."""
+_DHI_STANDS = 600
+"""The seconds for which a frame's DHI stands, which is as long as its clouds are advected."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,8 @@ class SkyCameraState:
     consistency: Consistency = field(default_factory=Consistency)
     ratios: Ratios = ()
     """Of GHI to the DHI that the blue sky gave, while the sun may have been hidden."""
+    diffuse: tuple[float, ...] = ()
+    """The time of its last frame that gave DHI, and that DHI as a share of the clear sky's GHI."""
 
 
 @dataclass(frozen=True)
@@ -79,9 +83,9 @@ class SkyProducts:
     """What one tick's sky frames gave: rows of `sky` and of `sky_tiles`, and each one's analysis.
 
     `at_sensors` holds the value of `sky` and of each baseline model for each sensor. `dhi` holds
-    that of each calibrated camera, and `splits` the DNI and DHI of each camera with a GHI sensor
-    beside it. `turbidity` is what cloudless frames gave, and `findings` are sentences on what is
-    not working.
+    that of each calibrated camera, or where no radiometer tells DHI, that of each camera's latest
+    frame. `splits` holds the DNI and DHI of each camera with a GHI sensor beside it. `turbidity` is
+    what cloudless frames gave, and `findings` are sentences on what is not working.
     """
 
     rows: list[pa.RecordBatch] = field(default_factory=list)
@@ -174,8 +178,10 @@ def sky_step(
             **values,
         )
         ghi = (float(now.time), frame.ghi) if frame.collocated else ()
+        share = values.get("dhi", math.nan) / clear_sky.ghi if clear_sky.ghi else math.nan
+        diffuse = (float(now.time), share) if math.isfinite(share) else memory.diffuse
         cameras[camera] = SkyCameraState(
-            clear, detections, ghi, frame.history, rotation, turbidity, consistency, ratios
+            clear, detections, ghi, frame.history, rotation, turbidity, consistency, ratios, diffuse
         )
         made.analyses[camera] = frame
         made.findings.extend(findings)
@@ -190,6 +196,9 @@ def sky_step(
         _score(model, frame, values, [memory.ghi, ghi], readings, made.at_sensors)
         if model.site.sky.tiles:
             made.tiles.extend(_tiles(model, frame, now.time))
+    if method.sky_feedback and not made.dhi and math.isnan(now.dhi):
+        latest = (memory.diffuse for memory in cameras.values() if memory.diffuse)
+        made.dhi.extend(part * now.clear.ghi for at, part in latest if now.time - at <= _DHI_STANDS)
     return SkyState(cameras, samples), made
 
 

@@ -23,6 +23,7 @@ from ..sky.analysis import (
 )
 from ..sky.clear_sky_image import ClearSkyImage
 from ..sky.cloud_detection import CameraHistory
+from ..sky.cloud_diffuse import dhi_by_cloud_mask
 from ..sky.dome import rotated, sun_pixel_angles
 from ..sky.irradiance import LOWEST_SUN, dhi_from_transmittance, dni_from_closure, plane_irradiance
 from ..sky.own_segmentation import with_own_segmentation
@@ -107,7 +108,8 @@ def sky_irradiance(
     """A frame's irradiance in W/m² by the columns of `sky`, and the flags for what it lacked.
 
     `by_blue_sky` is DHI by the brightness of the clear sky between the clouds, for a camera without
-    a `sensitivity`. What cannot be known is NaN, or is left out.
+    a `sensitivity`. Such a camera without a GHI sensor gives DHI by its cloud mask. What cannot be
+    known is NaN, or is left out.
     """
     sums, sun, planes, k_sens = frame.sums, frame.sun, model.site.planes, sensitivity.k_sens
     ghi = frame.ghi if frame.collocated else math.nan
@@ -116,10 +118,13 @@ def sky_irradiance(
     if k_sens is None:
         flags |= SkyFlag.NO_SENSITIVITY | SkyFlag.NO_GLARE
         shape = projected_diffuse(sums, 1e9, 0, cosines)  # Saturation has no scale to go by.
-        if math.isnan(ghi) or shape[0] <= 0:
+        if shape[0] <= 0 or (math.isnan(ghi) and not METHODS[model.method].sky_feedback):
             return {"ghi": ghi}, flags
         broken = math.isfinite(by_blue_sky) and not (frame.sunny or frame.sun_hidden)
-        dhi = min(by_blue_sky, ghi) if broken else dhi_from_transmittance(frame, clear)
+        if math.isnan(ghi):
+            dhi = dhi_by_cloud_mask(frame, clear)
+        else:
+            dhi = min(by_blue_sky, ghi) if broken else dhi_from_transmittance(frame, clear)
         diffuse = dhi * shape / shape[0]
     else:
         flags |= SkyFlag.NO_GLARE * (sensitivity.k_glare is None)

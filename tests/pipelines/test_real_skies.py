@@ -80,7 +80,8 @@ def test_fehmarn_clouds_over(tmp_path):
     rows = read_table(tmp_path, "sky")
     assert rows.cloud_fraction.count() == 61
     assert rows.cloud_fraction[0] < 0.5 < 0.85 < rows.cloud_fraction[36]
-    assert rows.dhi.isna().all()
+    assert rows.ghi.isna().all()
+    assert rows.dhi.notna().all()
 
 
 def test_fehmarns_masks_match_later_ones_better_when_moved():

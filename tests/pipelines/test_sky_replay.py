@@ -106,12 +106,15 @@ def test_night_and_blank_frames_give_nulls_and_flags(own_sky):
     assert cloudy(out, "ticks").frames_night.sum() == 1
 
 
-def test_without_a_sensor_there_are_clouds_and_tiles_but_no_irradiance(own_sky):
+def test_without_a_sensor_there_are_clouds_tiles_and_a_modelled_dhi(own_sky):
     keep_tables(own_sky, lambda table: not table.startswith(("[[sensor", "[[logger")))
     own_sky.write_text(own_sky.read_text() + '\n[sky]\ntiles = true\nclear_sky = "perez"\n')
     rows = cloudy(out := run(own_sky))
     assert has(rows, SkyFlag.NO_GHI).all()
-    assert rows[["dhi", "dni", "ghi", "gti_panel"]].isna().all(axis=None)
+    assert rows[["dni", "ghi", "gti_panel"]].isna().all(axis=None)
+    assert errors(rows).max() < 0.3
+    mapped = cloudy(out, "points").query("source == 'sky' and quantity == 'dhi'")
+    np.testing.assert_allclose(mapped.groupby("time").value.mean(), rows.dhi, atol=1)
     assert rows[["cloud_fraction", "clear_sky_error"]].notna().all(axis=None)
 
     tile = cloudy(out, "sky_tiles").iloc[4]
