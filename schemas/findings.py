@@ -73,6 +73,16 @@ def camera_findings(
     return [f'camera "{name}" {text}' for text in found]
 
 
+def clock_finding(camera: str, logger: str, sensor: str, minutes: int) -> str:
+    """The finding for a camera whose clock is so many `minutes` ahead of a logger's."""
+    return (
+        f'camera "{camera}" is out of step with the clock of logger "{logger}": it sees the '
+        f'shadows of sensor "{sensor}" {abs(minutes)} min {"later" if minutes > 0 else "earlier"}. '
+        "Check both timezones and the logger's label. If the camera's clock is the wrong one, "
+        f"add {60 * minutes} to its clock_offset."
+    )
+
+
 def unchecked_findings(keys: Sequence[str]) -> list[str]:
     """The finding for a site file whose lines for these `keys` are still marked CHECK."""
     text = (

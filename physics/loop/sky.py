@@ -25,6 +25,7 @@ from ..sky.clear_sky_image import ClearSkyImage
 from ..sky.cloud_detection import CameraHistory
 from ..sky.consistency import Consistency, check_consistency, consistency_findings
 from ..sky.dome import RECTIFIED_ZENITH, SIDE
+from ..sky.logger_clock import SunshineRecord, logger_clock_findings, record_sunshine
 from ..sky.sensitivity import Sensitivity, pool_samples, shows_fixed_exposure
 from ..sky.shadow_band import find_glint
 from ..sky.sun_detection import (
@@ -72,10 +73,14 @@ class SkyCameraState:
 
 @dataclass(frozen=True)
 class SkyState:
-    """Each sky camera's state, and today's sensitivity samples by camera and kind of exposure."""
+    """Each sky camera's state, and today's sensitivity samples by camera and kind of exposure.
+
+    `sunshine` holds what each camera and the sensors near it have lately seen of the sun.
+    """
 
     cameras: dict[str, SkyCameraState] = field(default_factory=dict)
     samples: dict[str, SensitivitySamples] = field(default_factory=dict)
+    sunshine: dict[str, SunshineRecord] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -159,8 +164,11 @@ def sky_step(
         values, flags = sky_irradiance(model, frame, sensitivity, clear_sky, dhi)
         consistency = check_consistency(memory.consistency, model, frame, readings, now)
         mismatch, findings = consistency_findings(consistency, model, camera)
+        late, of_clocks = logger_clock_findings(
+            state.sunshine.get(camera, SunshineRecord()), model, camera
+        )
         clear = frame.mask.clear
-        flags |= pose_flag | mismatch | SkyFlag.NO_CLEAR_SKY * (clear is None)
+        flags |= pose_flag | mismatch | late | SkyFlag.NO_CLEAR_SKY * (clear is None)
         flags |= SkyFlag.GREY * frame.history.grey
         add_row(
             camera,
@@ -184,7 +192,7 @@ def sky_step(
             clear, detections, ghi, frame.history, rotation, turbidity, consistency, ratios, diffuse
         )
         made.analyses[camera] = frame
-        made.findings.extend(findings)
+        made.findings.extend([*findings, *of_clocks])
         faults = flags & ~SkyFlag.GREY if frame.overcast else flags  # Any camera sees that grey.
         made.findings.extend(
             camera_findings(model.cameras[camera].name, faults, sun_offset, clock_offset)
@@ -199,7 +207,12 @@ def sky_step(
     if method.sky_feedback and not made.dhi and math.isnan(now.dhi):
         latest = (memory.diffuse for memory in cameras.values() if memory.diffuse)
         made.dhi.extend(part * now.clear.ghi for at, part in latest if now.time - at <= _DHI_STANDS)
-    return SkyState(cameras, samples), made
+    sunshine = {}
+    for camera in model.domes:
+        seen = made.analyses[camera].transmittance if camera in made.analyses else math.nan
+        past = state.sunshine.get(camera, SunshineRecord())
+        sunshine[camera] = record_sunshine(past, model, camera, seen, readings, now)
+    return SkyState(cameras, samples, sunshine), made
 
 
 def _sensitivity(
