@@ -2,7 +2,7 @@
 
 python benchmarks/real_replays.py DATA
 
-DATA holds the folders fehmarn and skies, and skies holds its scorer, score.py.
+DATA holds the folders fehmarn and skies, and skies holds its scorers, score.py and score_power.py.
 """
 
 import json
@@ -10,6 +10,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import cv2
@@ -28,6 +29,29 @@ SITES = {
     "tsi-2017": "skies/tsi-2017/site.toml",
     "fehmarn": "fehmarn/site-pair.toml",
 }
+SET_ASIDE = ("2017-07-05", "2018-01-07")
+"""The local days at Stanford that nothing was tuned on."""
+
+
+def power_scores(data: Path, scratch: Path) -> dict[str, dict[str, float]]:
+    """The scorer's figures at Stanford: for the days set aside, for the others, and for all."""
+    site = data / "skies/stanford"
+    replay(site / "site.toml", scratch / "out", workers=1)
+    folders = {"set aside": scratch / "aside", "others": scratch / "others", "all": site}
+    for frame in site.glob("frames/*.jpg"):
+        day = (datetime.strptime(frame.stem, "%Y%m%d%H%M") - timedelta(hours=8)).date()
+        folder = folders["set aside" if str(day) in SET_ASIDE else "others"]
+        (folder / "frames").mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(frame, folder / "frames" / frame.name)
+    for name in ("set aside", "others"):
+        shutil.copyfile(site / "power.csv", folders[name] / "power.csv")
+
+    def scored(name: str) -> dict[str, float]:
+        scorer = [sys.executable, data / "skies/score_power.py", folders[name], scratch / "out"]
+        training = ["--train", folders["others"]] if name == "set aside" else []
+        return json.loads(subprocess.check_output([*scorer, *training, "--json"]))
+
+    return {name: scored(name) for name in folders}
 
 
 def scores(data: Path, site: Path, out: Path) -> tuple[dict[str, float], list[str]]:
@@ -62,6 +86,9 @@ def pose(site: Path) -> tuple[TrackFit, float]:
 if __name__ == "__main__":
     prepare_process()
     data = Path(sys.argv[1])
+    with tempfile.TemporaryDirectory() as scratch:
+        for days, figures in power_scores(data, Path(scratch)).items():
+            print(f"stanford, {days}: {figures}", flush=True)
     for name, path in SITES.items():
         with tempfile.TemporaryDirectory() as scratch:
             sites = {"as it is": data / path, "white 160": dimmed(data / path, Path(scratch, "in"))}

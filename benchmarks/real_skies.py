@@ -2,7 +2,7 @@
 
 python benchmarks/real_skies.py DATA
 
-DATA holds the folders cloud-masks, cloud-masks-lenghu, fehmarn and lenses.
+DATA holds the folders cloud-masks, cloud-masks-lenghu, cloud-masks-lenghu-unseen, fehmarn and lenses.
 """
 
 import sys
@@ -118,7 +118,7 @@ def moved_masks(folder: Path) -> pd.DataFrame:
 
 if __name__ == "__main__":
     data = Path(sys.argv[1])
-    for name in ("cloud-masks", "cloud-masks-lenghu"):
+    for name in ("cloud-masks-lenghu-unseen", "cloud-masks", "cloud-masks-lenghu"):
         print(f"{name}: {cloud_masks(data / name):.1%} of pixels right")
     board, track = checkerboards(data / "lenses"), sun_track(data / "fehmarn")
     print(f"checkerboards: {board.rms:.3f} px RMS in {len(board.residuals)} views")

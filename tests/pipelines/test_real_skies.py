@@ -11,7 +11,7 @@ import pytest
 from sunfield.pipelines.replay import replay
 from sunfield.products.tables import read_table
 
-from real_replays import SITES, dimmed, pose, scores, skills
+from real_replays import SITES, dimmed, pose, power_scores, scores, skills
 from real_skies import checkerboards, cloud_masks, dlr_rays, moved_masks, sun_track
 from sites import COARSE_NOWCASTS, DATA, write_site
 
@@ -33,6 +33,12 @@ def test_a_cloudless_day_from_the_camera_alone(tmp_path, white):
     assert figures["cover.clear_%"] <= 2
     assert figures["dni.rmse_w/m2"] <= 120
     assert all("a little askew" in finding for finding in findings)  # Its lens is a guess.
+
+
+def test_an_arrays_power_from_the_camera_alone(tmp_path):
+    figures = power_scores(DATA, tmp_path)["all"]
+    assert figures["product.rmse_kw"] <= 3.4
+    assert abs(figures["product.bias_kw"]) <= 1
 
 
 def test_a_cloudless_day_with_ghi(tmp_path):
