@@ -2,7 +2,7 @@
 
 python benchmarks/real_skies.py DATA
 
-DATA holds the folders cloud-masks, cloud-masks-lenghu, cloud-masks-lenghu-unseen, fehmarn and lenses.
+DATA holds the folders fehmarn and lenses, and the three whose names begin with cloud-masks.
 """
 
 import sys

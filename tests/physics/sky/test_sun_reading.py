@@ -12,6 +12,7 @@ from sunfield.physics.loop.observe import observe
 from sunfield.physics.loop.sky import SkyState, sky_step
 from sunfield.physics.radiometry.conditions import RadiometryState, measure_conditions
 from sunfield.physics.radiometry.sun import sun_at
+from sunfield.schemas import snapshot
 from sunfield.schemas.flags import SkyFlag
 from sunfield.schemas.inputs import Frame
 from sunfield.simulation.site import PLACE, START
@@ -35,6 +36,7 @@ def watch(site, covers, change=lambda image, spa: image):
         fresh = RadiometryState.fresh(model.site, time)
         _, screened, now = measure_conditions(fresh, model.site, model.sensors, time, [])
         state, made = sky_step(state, model, {}, frames, [], screened.at_tick, now)
+        state = snapshot.loads(snapshot.dumps(state, 1), SkyState, 1)  # As a stream resumes.
         yield made, now
 
 
