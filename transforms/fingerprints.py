@@ -76,7 +76,7 @@ def _held(entries: tuple[Dated, ...], reach: Span) -> list[dict[str, Any]]:
 
 @lru_cache(2)
 def _lasting(model: SiteModel) -> tuple[str, dict[str, str]]:
-    """A digest of what holds on every day, and one of each camera's lens and mask."""
+    """A digest of what holds on every day, and one of each camera's lens, mask and network."""
     dated = {
         "cameras",
         "speed_sensors",
@@ -92,7 +92,8 @@ def _lasting(model: SiteModel) -> tuple[str, dict[str, str]]:
     for array in (model.terrain.heights, model.nowcast_terrain.heights, model.excluded, *rings):
         ground.update(array.tobytes())
     masks = {name: hashlib.sha256(mask.tobytes()).digest() for name, mask in model.masks.items()}
-    optics = {name: digest(lens, masks.get(name)) for name, lens in model.lenses.items()}
+    own = {name: hashlib.sha256(data).digest() for name, data in model.segmentations.items()}
+    optics = {key: digest(lens, masks.get(key), own.get(key)) for key, lens in model.lenses.items()}
     lasting = (
         settings,
         model.method,

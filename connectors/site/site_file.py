@@ -23,6 +23,7 @@ from ...schemas.tables import FUSED
 from ..text import read_text
 from .camera_files import read_lens_file
 from .masks import read_mask
+from .onnx_files import read_segmentation
 from .plug_ins import load_plug_ins
 from .polygons import read_polygons
 from .terrain import read_terrain
@@ -58,7 +59,7 @@ def _validated(raw: dict[str, Any], path: Path | str) -> Site:
 def load_site(
     path: str | Path, method: Method = "default", *, sources: Iterable[Source[Any]] = ()
 ) -> SiteModel:
-    """Read a site file with the lenses, masks, terrain, polygons and sources that it names.
+    """Read a site file with the lenses, masks, networks, terrain, polygons and sources it names.
 
     Parameters
     ----------
@@ -123,7 +124,7 @@ def _model_of(
         except UsageError as error:
             raise UsageError(f"{path}: {key}: {error}") from None
 
-    lenses, masks = dict[str, Lens](), {}
+    lenses, masks, segmentations = dict[str, Lens](), {}, {}
     for camera in site.cameras:
         if isinstance(camera.lens, str):
             with named(f'camera "{camera.id}": lens', camera.lens) as file:
@@ -140,6 +141,9 @@ def _model_of(
             with named(f'camera "{camera.id}": mask', camera.mask) as file:
                 mask = read_mask(file, lenses[camera.id])
             masks[camera.id] = mask[:, ::-1].copy() if camera.mirrored else mask
+        if camera.segmentation:
+            with named(f'camera "{camera.id}": segmentation', camera.segmentation) as file:
+                segmentations[camera.id] = read_segmentation(file)
     wide = Grid(round(site.nowcasts.size / site.nowcasts.resolution), site.nowcasts.resolution)
     terrain, wide_terrain, areas = Terrain.level(grid), Terrain.level(wide), {}
     if place.terrain:
@@ -165,7 +169,7 @@ def _model_of(
             if not (excluded := grid.cover(shapes, touched=True)).any() and shapes:
                 raise UsageError(f"{file} {_OUTSIDE}")
     files = lenses, masks, terrain, areas, excluded, wide_terrain
-    return SiteModel(site, method, *files, unchecked)
+    return SiteModel(site, method, *files, unchecked, segmentations)
 
 
 def _unchecked(text: str) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """Our cloud detection, which combines the network with what a camera's earlier frames show."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
@@ -32,7 +33,7 @@ from .response import (
 )
 from .running_means import FRAME_INTERVAL, merged
 from .segmentation import Segmentation, segment
-from .sun_disc import AROUND_SUN, ClearSun, sun_transmittance
+from .sun_disc import AROUND_SUN, ClearSun, locate_sun, sun_transmittance
 
 _SHINING = 0.8
 """The transmittance above which no cloud hides the sun."""
@@ -43,6 +44,10 @@ And what a part adds to them in a grey camera, if it has just changed.
 """
 _MOST_COVER = 0.3
 """Above it, a part that stays the same may be an even sheet of cloud."""
+_GLARE_REACH = math.radians(70)
+"""The angle from the sun up to which a dusty dome whitens the sky. Dust scatters mostly forward."""
+_GLARE_ODDS = -2.0
+"""What a part within that reach adds to its log odds of cloud, if it has no texture in sunshine."""
 
 
 @dataclass(frozen=True)
@@ -115,13 +120,18 @@ def detect_clouds(
     found = segment(image, sky, dome.rays, spa)
 
     saturates = bool(level or not white)
+    clear_sun, from_sun = history.clear_sun, spa
+    if band is None:
+        clear_sun, from_sun = locate_sun(clear_sun, image, dome, spa, found)
     clear_sun, transmittance = sun_transmittance(
-        history.clear_sun, image, dome.open, sky, spa, found, band, saturates
+        clear_sun, image, dome.open, sky, from_sun, found, band, saturates
     )
     sunshine = history.sunshine + gap if transmittance > _SHINING and gap <= SETTLING_TIME else 0.0
 
     cells = SkyCells.of(raw, dome, spa, sun.cos_zenith)
     odds = found.log_odds
+    if transmittance > _SHINING and band is None:  # A band keeps the sun off the dome's middle.
+        odds = odds + _GLARE_ODDS * enlarge(changes.smooth(), raw) * (spa < _GLARE_REACH)
     if sunshine >= SETTLING_TIME and (odds[dome.high] > 0).mean() < _MOST_COVER:
         steady = enlarge(cv2.blur(changes.steady().astype(np.float32), (5, 5)), raw)
         odds = odds + steady * (_STEADY_ODDS - np.maximum(odds, 0) * dome.high)

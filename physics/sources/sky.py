@@ -25,6 +25,7 @@ from ..sky.clear_sky_image import ClearSkyImage
 from ..sky.cloud_detection import CameraHistory
 from ..sky.consistency import Consistency, check_consistency, consistency_findings
 from ..sky.dome import RECTIFIED_ZENITH, SIDE
+from ..sky.logger_clock import SunshineRecord, logger_clock_findings, record_sunshine
 from ..sky.sensitivity import Sensitivity, pool_samples, shows_fixed_exposure
 from ..sky.shadow_band import find_glint
 from ..sky.sun_detection import (
@@ -36,12 +37,15 @@ from ..sky.sun_detection import (
     find_disc,
     refine_pose,
 )
+from ..sky.sun_disc import SEARCHED
 from ..validation.baselines import baseline_models
 from .sky_frames import analyse_frame, sky_irradiance
 
 _TILE = 128
 _TURBIDITY_GAIN = 0.2
 """The share by which a cloudless frame moves the camera's turbidity towards its own."""
+_DHI_STANDS = 600
+"""The seconds for which a frame's DHI stands, which is as long as its clouds are advected."""
 
 
 @dataclass(frozen=True)
@@ -63,14 +67,20 @@ class SkyCameraState:
     consistency: Consistency = field(default_factory=Consistency)
     ratios: Ratios = ()
     """Of GHI to the DHI that the blue sky gave, while the sun may have been hidden."""
+    diffuse: tuple[float, ...] = ()
+    """The time of its last frame that gave DHI, and that DHI as a share of the clear sky's GHI."""
 
 
 @dataclass(frozen=True)
 class SkyState:
-    """Each sky camera's state, and today's sensitivity samples by camera and kind of exposure."""
+    """Each sky camera's state, and today's sensitivity samples by camera and kind of exposure.
+
+    `sunshine` holds what each camera and the sensors near it have lately seen of the sun.
+    """
 
     cameras: dict[str, SkyCameraState] = field(default_factory=dict)
     samples: dict[str, SensitivitySamples] = field(default_factory=dict)
+    sunshine: dict[str, SunshineRecord] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -78,9 +88,9 @@ class SkyProducts:
     """What one tick's sky frames gave: rows of `sky` and of `sky_tiles`, and each one's analysis.
 
     `at_sensors` holds the value of `sky` and of each baseline model for each sensor. `dhi` holds
-    that of each calibrated camera, and `splits` the DNI and DHI of each camera with a GHI sensor
-    beside it. `turbidity` is what cloudless frames gave, and `findings` are sentences on what is
-    not working.
+    that of each calibrated camera, or where no radiometer tells DHI, that of each camera's latest
+    frame. `splits` holds the DNI and DHI of each camera with a GHI sensor beside it. `turbidity` is
+    what cloudless frames gave, and `findings` are sentences on what is not working.
     """
 
     rows: list[pa.RecordBatch] = field(default_factory=list)
@@ -137,7 +147,8 @@ def sky_step(
             rotation = () if pose_flag == SkyFlag.CLOCK else refine_pose(detections, rotation)
         if rotation:
             pose_flag = SkyFlag.POSE_REFINED
-        elif sun_offset > REFINED_UP_TO:  # It has looked for the sun in the wrong place.
+        elif sun_offset > (math.degrees(SEARCHED) if frame.band is None else REFINED_UP_TO):
+            # It has looked for the sun in the wrong place.
             frame = replace(frame, transmittance=math.nan, sun_hidden=frame.overcast)
 
         samples[frame.key] = method.collect_sample(
@@ -153,8 +164,11 @@ def sky_step(
         values, flags = sky_irradiance(model, frame, sensitivity, clear_sky, dhi)
         consistency = check_consistency(memory.consistency, model, frame, readings, now)
         mismatch, findings = consistency_findings(consistency, model, camera)
+        late, of_clocks = logger_clock_findings(
+            state.sunshine.get(camera, SunshineRecord()), model, camera
+        )
         clear = frame.mask.clear
-        flags |= pose_flag | mismatch | SkyFlag.NO_CLEAR_SKY * (clear is None)
+        flags |= pose_flag | mismatch | late | SkyFlag.NO_CLEAR_SKY * (clear is None)
         flags |= SkyFlag.GREY * frame.history.grey
         add_row(
             camera,
@@ -172,11 +186,13 @@ def sky_step(
             **values,
         )
         ghi = (float(now.time), frame.ghi) if frame.collocated else ()
+        share = values.get("dhi", math.nan) / clear_sky.ghi if clear_sky.ghi else math.nan
+        diffuse = (float(now.time), share) if math.isfinite(share) else memory.diffuse
         cameras[camera] = SkyCameraState(
-            clear, detections, ghi, frame.history, rotation, turbidity, consistency, ratios
+            clear, detections, ghi, frame.history, rotation, turbidity, consistency, ratios, diffuse
         )
         made.analyses[camera] = frame
-        made.findings.extend(findings)
+        made.findings.extend([*findings, *of_clocks])
         faults = flags & ~SkyFlag.GREY if frame.overcast else flags  # Any camera sees that grey.
         made.findings.extend(
             camera_findings(model.cameras[camera].name, faults, sun_offset, clock_offset)
@@ -188,7 +204,15 @@ def sky_step(
         _score(model, frame, values, [memory.ghi, ghi], readings, made.at_sensors)
         if model.site.sky.tiles:
             made.tiles.extend(_tiles(model, frame, now.time))
-    return SkyState(cameras, samples), made
+    if method.sky_feedback and not made.dhi and math.isnan(now.dhi):
+        latest = (memory.diffuse for memory in cameras.values() if memory.diffuse)
+        made.dhi.extend(part * now.clear.ghi for at, part in latest if now.time - at <= _DHI_STANDS)
+    sunshine = {}
+    for camera in model.domes:
+        seen = made.analyses[camera].transmittance if camera in made.analyses else math.nan
+        past = state.sunshine.get(camera, SunshineRecord())
+        sunshine[camera] = record_sunshine(past, model, camera, seen, readings, now)
+    return SkyState(cameras, samples, sunshine), made
 
 
 def _sensitivity(
