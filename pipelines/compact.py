@@ -58,9 +58,32 @@ def compact(
     workers: int = 1,
     progress: Callable[[float], None] | None = None,
 ) -> Compacted:
-    """Compact the finished days that begin from `start` up to `end`, so many days at a time.
+    """Merge each finished day's small files into one for each table, with the same rows.
 
-    The rows stay the same. It may run beside a stream, a replay or a reader, and be killed.
+    It may run beside a stream, a replay or a reader, and be killed.
+
+    Parameters
+    ----------
+    out : str or Path
+        The results: a folder, or an `s3://` or `gs://` URL.
+    site : str, optional
+        The id of one site. By default it takes all.
+    start, end : datetime or str, optional
+        It takes the days that begin from `start` up to `end`.
+    workers : int
+        How many days it works on at once.
+    progress : callable, optional
+        It is called with the share that is done, from 0 to 1.
+
+    Returns
+    -------
+    Compacted
+        The numbers of days and files, and why days were left for later.
+
+    Examples
+    --------
+    >>> compact("demo/out", end="2024-04-15").days
+    1
     """
     store, span, total = Store(out), to_span(start, end), Compacted()
     sites = sorted({name for table in TABLES for name in list_sites(store, table)})

@@ -57,10 +57,46 @@ def feed(
     stop: threading.Event | None = None,
     warn: Callable[[str], None] = lambda _: None,
 ) -> Summary:
-    """Send a site's archive to its Kafka topics.
+    """Send a site's archive to its Kafka topics, in time order.
 
-    Send what was not sent before, or with `again` everything, in time order. With `follow` it goes
-    on until `stop` is set. Once it has begun, it waits for a broker or a bucket that goes away.
+    Once it has begun, it waits for a broker or a bucket that goes away.
+
+    Parameters
+    ----------
+    site : str or Path
+        The site file.
+    brokers : str
+        HOST:PORT, or several with commas between them.
+    archive : str or Path, optional
+        A folder or a bucket's URL. By default it is the site file's folder.
+    window : Span
+        The period, from `to_span`. By default it is all time.
+    follow : bool
+        Go on with files as they arrive, until `stop` is set.
+    speed : float, optional
+        1 is real time. By default it sends as fast as it can.
+    again : bool
+        Also send what was sent before.
+    topic_prefix : str
+        The first part of the topics' names.
+    kafka_config : str or Path, optional
+        A properties file for TLS and SASL.
+    stop : threading.Event, optional
+        Setting it ends the work.
+    warn : callable
+        It is called with the text of each warning.
+
+    Returns
+    -------
+    Summary
+        The counts of what was sent.
+
+    Examples
+    --------
+    >>> import os
+    >>> sent = feed("demo/archive/site.toml", brokers=os.environ["BROKERS"], again=True)
+    >>> sent.counts["frames"] > 0
+    True
     """
     model, stop = load_site(site), stop or threading.Event()
     files = open_archive(Path(site), model.site, archive)

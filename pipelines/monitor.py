@@ -38,7 +38,28 @@ _COUNTERS = {"ticks_stepped": "ticks", "inputs_rejected": "rejects"}
 
 
 def check_health(out: str | Path, site: str | None = None) -> list[SiteHealth]:
-    """The health of each site that has been streamed into `out`, or of one."""
+    """Give the health of each site that has been streamed into `out`.
+
+    Parameters
+    ----------
+    out : str or Path
+        The results: a folder, or an `s3://` or `gs://` URL.
+    site : str, optional
+        The id of one site. By default it takes all.
+
+    Returns
+    -------
+    list of SiteHealth
+        The `problem` of each is empty if it is well.
+
+    Examples
+    --------
+    >>> import os
+    >>> from sunfield.pipelines.stream import open_stream
+    >>> job = open_stream("demo/archive/site.toml", "new", brokers=os.environ["BROKERS"])
+    >>> check_health("new")[0].problem
+    'its job has not begun'
+    """
     store = Store(out)
     sites = [name for name in streamed_sites(store) if site in (None, name)]
     if not sites:

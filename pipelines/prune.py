@@ -42,7 +42,28 @@ def prune(
 ) -> list[Pruned]:
     """Delete the tables' rows from before a UTC date, for good. Today's rows always stay.
 
-    With `dry_run` it only tells what would be deleted.
+    Parameters
+    ----------
+    out : str or Path
+        The results: a folder, or an `s3://` or `gs://` URL.
+    tables : str or list of str
+        Their names.
+    before : date or str
+        The first date that stays.
+    site : str, optional
+        The id of one site. By default it takes all.
+    dry_run : bool
+        Only tell what would be deleted.
+
+    Returns
+    -------
+    list of Pruned
+        The dates, files and bytes, for each site and table.
+
+    Examples
+    --------
+    >>> prune("demo/out", "maps", "2024-04-18", dry_run=True)[0].dates
+    2
     """
     store, names = Store(out), [tables] if isinstance(tables, str) else dict.fromkeys(tables)
     try:

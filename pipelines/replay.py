@@ -49,14 +49,56 @@ def replay(
     again: bool = False,
     sources: Sequence[Source[Any]] = (),
 ) -> Summary:
-    """Turn the archives of one site file, or of several, into tables under `out`.
+    """Turn the archives of one site, or of several, into tables.
 
-    With several, `{site}` in `archive` stands for each one's id. `progress` hears how far it is,
-    from 0 to 1, and `status` hears more. Days whose results are current are skipped. With
-    `dry_run` nothing is computed, and `status` hears which days are stale.
+    Days whose results are current are skipped, and so are those of which inputs are gone.
 
-    Raises UsageError for a bad site file or argument, and SunfieldError if no input was usable, or
-    once all other days are done if one could not be.
+    Parameters
+    ----------
+    site : str, Path or list of them
+        The site files.
+    out : str or Path
+        A folder, or an `s3://` or `gs://` URL.
+    archive : str or Path, optional
+        A folder or a bucket's URL. By default it is the site file's folder. With several sites,
+        `{site}` in it stands for each one's id.
+    window : Span
+        The period, from `to_span`. By default it is all time.
+    workers : int, optional
+        How many days are computed at once. By default there is one for each core.
+    method : {"default", "paper"}
+        Our methods, or the published ones.
+    samples_only : bool
+        Only screen the readings, into `samples`.
+    beam_options : list of str
+        Options for Beam, such as a runner.
+    progress : callable, optional
+        It is called with the share that is done, from 0 to 1.
+    status : callable, optional
+        It is called with a ReplayStatus, which also tells which days are stale.
+    dry_run : bool
+        Compute nothing, and only tell `status`.
+    again : bool
+        Make the days anew from what input is left, even if they are current.
+    sources : list of Source
+        Sources of your own, beside those that the site file names.
+
+    Returns
+    -------
+    Summary
+        The counts, rejects and findings.
+
+    Raises
+    ------
+    UsageError
+        For a bad site file or argument.
+    SunfieldError
+        If no input was usable, or once all other days are done if one could not be.
+
+    Examples
+    --------
+    >>> replay("demo/archive/site.toml", "demo/out", workers=1).counts["days"]
+    3
     """
     settings = {"samples_only": samples_only, "again": again}
     jobs = open_jobs(site, out, archive, window, method, sources, dry_run, **settings)

@@ -140,12 +140,55 @@ def stream(
     warn: Callable[[str], None] = lambda _: None,
     sources: Sequence[Source[Any]] = (),
 ) -> Summary:
-    """Turn the topics of one site, or of several, into tables under `out`, in one job.
+    """Turn the topics of one site, or of several, into tables and live results, in one job.
 
     Each site goes on from where its last job left off.
 
-    It runs until `stop` is set, or with `drain` until the topics' present end. With `detach` it
-    returns as soon as the runner has the job.
+    Parameters
+    ----------
+    site : str, Path or list of them
+        The site files.
+    out : str or Path
+        A folder, or an `s3://` or `gs://` URL.
+    brokers : str
+        HOST:PORT, or several with commas between them.
+    drain : bool
+        End at the topics' present end. Without it, it runs until `stop` is set.
+    detach : bool
+        Return as soon as the runner has the job.
+    group : str, optional
+        The consumer group. By default it is named as the topics are.
+    topic_prefix : str
+        The first part of the topics' names.
+    kafka_config : str or Path, optional
+        A properties file for TLS and SASL.
+    method : {"default", "paper"}
+        Our methods, or the published ones.
+    beam_options : list of str
+        Options for Beam, such as a runner.
+    status : callable, optional
+        It is called with a Status, which tells how far the job is.
+    stop : threading.Event, optional
+        Setting it ends the work.
+    warn : callable
+        It is called with the text of each warning.
+    sources : list of Source
+        Sources of your own, beside those that the site file names.
+
+    Returns
+    -------
+    Summary
+        The counts, rejects and findings.
+
+    Raises
+    ------
+    SunfieldError
+        If the job fails, or with `drain` if any results are lacking.
+
+    Examples
+    --------
+    >>> summary = stream("demo/archive/site.toml", "live", brokers=os.environ["BROKERS"],
+    drain=True) >>> summary.rejects {}
     """
     if detach and runs_here(beam_options):
         raise UsageError("--detach needs a runner and workers that outlive this command")

@@ -90,10 +90,46 @@ def trough(
 ) -> TroughStudy:
     """Run a site file's trough field under each controller, and write the table `trough`.
 
-    The maps of `source`, by default each day's best, are taken for the true DNI. The controllers
-    see the maps and nowcasts of the source `products`, by default those maps and the best nowcasts.
-    A day's rows replace all that it had. Raises UsageError if the field does not lie within the
-    maps, and SunfieldError if the period has no maps to run it on.
+    A day's rows replace all that it had.
+
+    Parameters
+    ----------
+    site : str or Path
+        A site file with a `[trough]`.
+    out : str or Path
+        The results: a folder, or an `s3://` or `gs://` URL.
+    start, end : datetime or str, optional
+        From `start` up to, but without, `end`. They are in UTC unless they have an offset.
+    source : str, optional
+        Its maps are taken for the true DNI. By default they are each day's best.
+    products : str, optional
+        The source whose maps and nowcasts the controllers see. By default they see those maps and
+        the best nowcasts.
+    workers : int, optional
+        How many days are run at once.
+    beam_options : list of str
+        Options for Beam, such as a runner.
+
+    Returns
+    -------
+    TroughStudy
+        Its `summary` has a row for each controller.
+
+    Raises
+    ------
+    UsageError
+        If the field does not lie within the maps.
+    SunfieldError
+        If the period has no maps to run it on.
+
+    Examples
+    --------
+    >>> text = Path("demo/archive/site.toml").read_text()
+    >>> field = "[trough]\\n[[trough.section]]\\neast = -200\\nnorth = 50\\nloops = 4"
+    >>> _ = Path("demo/archive/trough.toml").write_text(f"{text}\\n{field}")
+    >>> study = trough("demo/archive/trough.toml", "demo/out", start="2024-04-18", workers=1)
+    >>> list(study.summary.controller)
+    ['usual', 'classes', 'nowcast']
     """
     settings, store = read_site(Path(site)), Store(out)
     if settings.trough is None:

@@ -115,11 +115,38 @@ def benchmark(
     variable: str | None = None,
     crs: str | None = None,
 ) -> pd.DataFrame:
-    """Score the nowcasts in `files` against the maps of `source` under `out`.
+    """Score anyone's nowcasts against the maps.
 
-    The result has a row for each forecast, area and lead, with the columns of the `metrics` table.
-    A forecast counts if there is a map both at its issue and at its valid time. The result's
-    `attrs` hold how many did, as `scored`, and how many did not, as `unscored`.
+    A forecast counts if there is a map both at its issue and at its valid time.
+
+    Parameters
+    ----------
+    out : str or Path
+        The results: a folder, or an `s3://` or `gs://` URL.
+    files : list of str or Path
+        The nowcasts, as NetCDF, Parquet or CSV.
+    site : str, optional
+        The site's id. It is needed if `out` holds several.
+    source : str
+        That of the maps which are taken for the truth.
+    quantity : {"dni", "ghi"}
+        What the nowcasts are of.
+    variable : str, optional
+        Its name in the files, if that is another.
+    crs : str, optional
+        That of the files' `x` and `y`, if they do not tell it.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each forecast, area and lead, with the columns of `metrics`. Its `attrs` hold how
+        many forecasts counted, as `scored`, and how many did not, as `unscored`.
+
+    Examples
+    --------
+    >>> _ = Path("theirs.csv").write_text("time,lead,point,dni\\n2024-04-18 11:02,60,field,700")
+    >>> benchmark("demo/out", ["theirs.csv"]).attrs["scored"]
+    1
     """
     if quantity not in ("dni", "ghi"):
         raise UsageError(f"the quantity must be dni or ghi, not {quantity}")

@@ -54,12 +54,34 @@ def open_maps(
     end: Moment = None,
     area: Where = None,
 ) -> xr.Dataset:
-    """Open one source's irradiance maps, in W/m², as a lazy Dataset over `time`, `y` and `x`.
+    """Open one source's irradiance maps as a lazy Dataset.
 
-    It covers `start` up to, but without, `end`, and its times are UTC without a zone. `source` is
-    by default the first of shadow, sky and network that has maps. `area` crops the maps to the box
-    around a sensor, an area or a shape. Opening reads only an index. Values are read when
-    they are used, and then only the wanted tiles of the wanted bands.
+    Opening reads only an index. Values are read when they are used, and then only the wanted tiles
+    of the wanted bands.
+
+    Parameters
+    ----------
+    out : str or Path
+        The results: a folder, or an `s3://` or `gs://` URL.
+    source : str, optional
+        By default it is the first of shadow, sky and network that has maps.
+    site : str, optional
+        The site's id. It is needed if `out` holds several.
+    start, end : datetime or str, optional
+        From `start` up to, but without, `end`. They are in UTC unless they have an offset.
+    area : str or shape, optional
+        The id of a sensor or an area, or a shape in degrees. The maps are cropped to its box.
+
+    Returns
+    -------
+    xarray.Dataset
+        In W/m², over `time`, `y` and `x`. Its times are UTC without a zone.
+
+    Examples
+    --------
+    >>> maps = open_maps("demo/out", start="2024-04-18")
+    >>> maps.dni.dims
+    ('time', 'y', 'x')
     """
     return to_dataset(find_stack(out, "maps", source, site, to_span(start, end)), area)
 
@@ -73,11 +95,30 @@ def open_nowcasts(
     end: Moment = None,
     area: Where = None,
 ) -> xr.Dataset:
-    """Open one source's nowcasts, in W/m², as a lazy Dataset over `time`, `lead`, `y` and `x`.
+    """Open one source's nowcasts as a lazy Dataset. Values are read when they are used.
 
-    `time` is the time of issue in UTC, from `start` up to, but without, `end`, and `lead` is in
-    seconds. `area` crops the maps to the box around a sensor, an area or a shape. Values are read
-    when they are used.
+    Parameters
+    ----------
+    out : str or Path
+        The results: a folder, or an `s3://` or `gs://` URL.
+    source : str
+        Such as `fused`, `shadow`, `sky` or the id of a source of your own.
+    site : str, optional
+        The site's id. It is needed if `out` holds several.
+    start, end : datetime or str, optional
+        From `start` up to, but without, `end`. They are in UTC unless they have an offset.
+    area : str or shape, optional
+        The id of a sensor or an area, or a shape in degrees. The maps are cropped to its box.
+
+    Returns
+    -------
+    xarray.Dataset
+        In W/m², over the UTC `time` of issue, the `lead` in seconds, `y` and `x`.
+
+    Examples
+    --------
+    >>> open_nowcasts("demo/out").ghi.sel(lead=60).dims
+    ('time', 'y', 'x')
     """
     return to_dataset(find_stack(out, "nowcasts", source, site, to_span(start, end)), area)
 

@@ -51,16 +51,53 @@ def export(
     resample: str | float | None = None,
     rows: bool = False,
 ) -> int:
-    """Write maps, shapes or rows, in the format of the name's ending, and give their number.
+    """Write maps, shapes or rows, in the format of the name's ending.
 
-    One source's `maps` or `nowcasts` go to NetCDF, Zarr or GeoTIFF, and the number is that of their
-    times. A GeoTIFF holds one map, so unless `time` and a nowcast's `lead` single one out, each
-    gets a file with those in its name. GeoParquet holds the tiles' footprints, or the site's
-    `areas` or `instruments`.
+    One source's `maps` or `nowcasts` go to NetCDF, Zarr or GeoTIFF. GeoParquet holds the tiles'
+    footprints, or the site's `areas` or `instruments`. A flat table or a series goes to CSV or
+    Parquet.
 
-    A flat table, or the series `at` a point or shape, goes to CSV or Parquet. `columns` and
-    `filters` choose from it, and `resample` gives means over intervals such as `10min`. With
-    `rows`, a Parquet file of `areas` holds that table and not the shapes.
+    Parameters
+    ----------
+    out : str or Path
+        The results: a folder, or an `s3://` or `gs://` URL.
+    file : str or Path
+        A GeoTIFF holds one map, so unless `time` and a nowcast's `lead` single one out, each gets a
+        file with those in its name.
+    table : str
+        A table, or `instruments`.
+    source : str, optional
+        That of the maps or the series.
+    site : str, optional
+        The site's id. It is needed if `out` holds several.
+    start, end : datetime or str, optional
+        From `start` up to, but without, `end`. They are in UTC unless they have an offset.
+    time : datetime or str, optional
+        One tick.
+    lead : int, optional
+        One lead of the nowcasts, in seconds.
+    area : str or shape, optional
+        The id of a sensor or an area, or a shape in degrees. The maps are cropped to its box.
+    at : str, tuple or shape, optional
+        Write the series at this point or shape, as `read_series` gives it.
+    columns : list of str, optional
+        Only these are read.
+    filters : dict or list, optional
+        The rows to take, as `{"point": "field", "lead": [0, 60]}` or `[("lead", "<=", 300)]`.
+    resample : str, optional
+        Write means over intervals such as `10min`.
+    rows : bool
+        With it, a Parquet file of `areas` holds that table and not the shapes.
+
+    Returns
+    -------
+    int
+        The number of the maps' times, of the shapes or of the rows.
+
+    Examples
+    --------
+    >>> export("demo/out", "map.tif", time="2024-04-18 11:02")
+    1
     """
     path, kind = Path(file).expanduser(), Path(file).suffix.lower()
     if "://" in str(file) or kind not in (*_RASTERS, *_GEOPARQUET, *_FLAT):

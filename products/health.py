@@ -22,10 +22,27 @@ _MEDIANS = (
 def summarise_health(
     out: str | Path, *, site: str | None = None, start: Moment = None, end: Moment = None
 ) -> pd.DataFrame:
-    """Each camera's health in each UTC `hour`: the `health` table's medians, and its gains.
+    """Give each camera's health in each UTC `hour`: the `health` table's medians, and its gains.
 
-    A sky camera's `shift` is how far the sun was from its place, and its `clock_offset` is that of
-    the `sky` table.
+    Parameters
+    ----------
+    out : str or Path
+        The results: a folder, or an `s3://` or `gs://` URL.
+    site : str, optional
+        The id of one site. By default it takes all.
+    start, end : datetime or str, optional
+        From `start` up to, but without, `end`. They are in UTC unless they have an offset.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A sky camera's `shift` is how far the sun was from its place, and its `clock_offset` is that
+        of the `sky` table.
+
+    Examples
+    --------
+    >>> "cam1" in set(summarise_health("demo/out").camera)
+    True
     """
     period: dict[str, Any] = {"site": site, "start": start, "end": end}
     sky = read_table(out, "sky", **period).rename(columns={"sun_offset": "shift"})

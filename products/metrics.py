@@ -33,13 +33,32 @@ def summarise(
     end: Moment = None,
     by: str | None = None,
 ) -> pd.DataFrame:
-    """Score each source against each sensor, with the columns of the `metrics` table.
+    """Score each source against each sensor, and each nowcast by lead.
 
-    RMSE, MAE, standard deviation and bias are Eq. 20 to 23 of Kuhn et al. 2017, over the minutes
-    that end after `start` and up to `end`. Whole hours come from `metrics` and the rest from
-    `comparisons`, so a year is read quickly and the result is exact. The `_percent` columns are
-    relative to the mean measurement. `by` is "month" or "sky", for a row for each month in UTC or
-    for each class of sky.
+    RMSE, MAE, standard deviation and bias are Eq. 20 to 23 of Kuhn et al. 2017. Whole hours come
+    from `metrics` and the rest from `comparisons`, so a year is read quickly and the result is
+    exact.
+
+    Parameters
+    ----------
+    out : str or Path
+        The results: a folder, or an `s3://` or `gs://` URL.
+    site : str, optional
+        The id of one site. By default it takes all.
+    start, end : datetime or str, optional
+        It scores the minutes that end after `start` and up to `end`.
+    by : {"month", "sky"}, optional
+        A row for each month in UTC, or for each class of sky.
+
+    Returns
+    -------
+    pandas.DataFrame
+        With the columns of `metrics`. The `_percent` ones are relative to the mean measurement.
+
+    Examples
+    --------
+    >>> {"source", "lead", "point", "rmse"} <= set(summarise("demo/out"))
+    True
     """
     if by not in (None, *GROUPINGS):
         raise UsageError(f'scores can be by {" or ".join(GROUPINGS)}, not by "{by}"')

@@ -22,10 +22,30 @@ def compare_motion(
     start: Moment = None,
     end: Moment = None,
 ) -> pd.DataFrame:
-    """Score each source's speed in m/s and direction in degrees against the `reference` source.
+    """Score each source's speed in m/s and direction in degrees against another's.
 
-    The scores are RMSD, MAD and bias (Kuhn et al. 2018, Eq. 7 to 9). Of several layers at one time,
-    the one that is listed first counts, which is the lowest.
+    Of several layers at one time, the one that is listed first counts, which is the lowest.
+
+    Parameters
+    ----------
+    out : str or Path
+        The results: a folder, or an `s3://` or `gs://` URL.
+    reference : str
+        The source that is taken for the truth.
+    site : str, optional
+        The id of one site. By default it takes all.
+    start, end : datetime or str, optional
+        From `start` up to, but without, `end`. They are in UTC unless they have an offset.
+
+    Returns
+    -------
+    pandas.DataFrame
+        RMSD, MAD and bias (Kuhn et al. 2018, Eq. 7 to 9).
+
+    Examples
+    --------
+    >>> "network" in set(compare_motion("demo/out").source)
+    True
     """
     rows = read_table(out, "motion", site=site, start=start, end=end).dropna(subset="speed")
     if "age" in rows:
@@ -73,7 +93,24 @@ def detection_rates(
 ) -> pd.DataFrame:
     """Count each class's shading events, and the share in which each source gave a motion.
 
-    These are Tables 6 and 7 of Kuhn et al. 2018.
+    Parameters
+    ----------
+    out : str or Path
+        The results: a folder, or an `s3://` or `gs://` URL.
+    site : str, optional
+        The id of one site. By default it takes all.
+    start, end : datetime or str, optional
+        From `start` up to, but without, `end`. They are in UTC unless they have an offset.
+
+    Returns
+    -------
+    pandas.DataFrame
+        As Tables 6 and 7 of Kuhn et al. 2018.
+
+    Examples
+    --------
+    >>> detection_rates("demo/out").empty
+    False
     """
     events = read_table(out, "events", site=site, start=start, end=end)
     motions = read_table(out, "motion", site=site, start=start, end=end)

@@ -15,9 +15,28 @@ from .tables import Moment, scan, to_span
 def reliability(
     out: str | Path, *, site: str | None = None, start: Moment = None, end: Moment = None
 ) -> pd.DataFrame:
-    """For each `level`, the share of `n` outcomes that were `below` the nowcasts' quantile at it.
+    """Give the share of outcomes below each of the nowcasts' quantiles.
 
-    The rows are those of `pool_nowcasts`. Calibrated quantiles give a share that equals the level.
+    Calibrated quantiles give a share that equals their level.
+
+    Parameters
+    ----------
+    out : str or Path
+        The results: a folder, or an `s3://` or `gs://` URL.
+    site : str, optional
+        The id of one site. By default it takes all.
+    start, end : datetime or str, optional
+        From `start` up to, but without, `end`. They are in UTC unless they have an offset.
+
+    Returns
+    -------
+    pandas.DataFrame
+        For each source, quantity, lead and `level`, the share of `n` outcomes that were `below`.
+
+    Examples
+    --------
+    >>> bool(reliability("demo/out").below.between(0, 1).all())
+    True
     """
     span, parts = to_span(start, end), []
     columns = ["source", "lead", "quantity", "point", "role", "pit"]

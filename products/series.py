@@ -44,15 +44,36 @@ def read_series(
     end: Moment = None,
     lead: int | None = None,
 ) -> pd.DataFrame:
-    """Read the irradiance at a point, or its mean over a polygon, as a table in W/m².
+    """Read the irradiance at a point, or its mean over a polygon.
 
-    The index is the UTC `time`, and for nowcasts also the `lead` in seconds, of which one may be
-    chosen. `at` is the id of a sensor or an area, (latitude, longitude), or a shape in degrees. A
-    point gets its cell. A polygon gets the cells whose centres it holds, or if there are none,
-    those that it touches.
+    A point gets its cell. A polygon gets the cells whose centres it holds, or if there are none,
+    those that it touches. An id's values come from the `points` table where that has them, which is
+    much quicker.
 
-    An id's values come from the `points` table where that has them, which is much quicker. With
-    `table="points"` they come from there alone, and are nowcasts for `fused` or with a `lead`.
+    Parameters
+    ----------
+    out : str or Path
+        The results: a folder, or an `s3://` or `gs://` URL.
+    at : str, tuple or shape
+        The id of a sensor or an area, (latitude, longitude), or a shape in degrees.
+    source : str, optional
+        By default it is the best that has values.
+    table : {"maps", "nowcasts", "points"}
+        With `points` the values come from there alone, and are nowcasts for `fused` or with a
+        `lead`. bands : str or list of str, optional Such as `dni`. By default it reads all. site :
+        str, optional The site's id. It is needed if `out` holds several. start, end : datetime or
+        str, optional From `start` up to, but without, `end`. They are in UTC unless they have an
+        offset. lead : int, optional One lead of the nowcasts, in seconds.
+
+    Returns
+    -------
+    pandas.DataFrame
+        In W/m². The index is the UTC `time`, and for nowcasts also the `lead` in seconds.
+
+    Examples
+    --------
+    >>> list(read_series("demo/out", "field", bands=["dni", "ghi"]))
+    ['dni', 'ghi']
     """
     if table not in (*PREFERRED, "points"):
         raise UsageError(f'the table must be maps or nowcasts, or points, not "{table}"')

@@ -28,7 +28,23 @@ Moment = datetime | str | None
 
 
 def to_span(start: Moment, end: Moment) -> Span:
-    """The span from `start` to `end`, which may be None. Times without an offset are UTC."""
+    """Make a period from two times.
+
+    Parameters
+    ----------
+    start, end : datetime or str or None
+        From `start` up to, but without, `end`. They are in UTC unless they have an offset.
+
+    Returns
+    -------
+    Span
+        In seconds since 1970. None gives an open end.
+
+    Examples
+    --------
+    >>> to_span("1970-01-02", None)
+    Span(start=86400.0, end=inf)
+    """
     try:
         first, last = (
             otherwise if moment is None else _timestamp(moment)
@@ -159,13 +175,34 @@ def read_table(
     columns: Sequence[str] | str | None = None,
     filters: Filters = None,
 ) -> pd.DataFrame:
-    """Read a table's rows from `start` up to, but without, `end`, in time order.
+    """Read a table's rows in time order. docs/tables.md describes every column.
 
-    The rows of a table without tiles get the `latitude` and `longitude` of their sensor, camera or
-    cloud, of the middle of their area, or else of the site. docs/tables.md describes every column.
+    Parameters
+    ----------
+    out : str or Path
+        The results: a folder, or an `s3://` or `gs://` URL.
+    table : str
+        Its name, such as `points`.
+    site : str, optional
+        The id of one site. By default it takes all.
+    start, end : datetime or str, optional
+        From `start` up to, but without, `end`. They are in UTC unless they have an offset.
+    columns : list of str, optional
+        Only these are read.
+    filters : dict or list, optional
+        The rows to take, as `{"point": "field", "lead": [0, 60]}` or `[("lead", "<=", 300)]`.
 
-    Only the `columns` are read, and only the rows that pass the `filters`. These are a dict such as
-    `{"point": "field", "lead": [0, 60]}`, or a list such as `[("lead", "<=", 300)]`.
+    Returns
+    -------
+    pandas.DataFrame
+        The rows of a table without tiles get the `latitude` and `longitude` of their sensor, camera
+        or cloud, of the middle of their area, or else of the site.
+
+    Examples
+    --------
+    >>> rows = read_table("demo/out", "points", filters={"point": "field", "lead": 60})
+    >>> set(rows.lead)
+    {60}
     """
     frames = list(read_parts(out, table, to_span(start, end), site, columns, filters))
     names = [columns] if isinstance(columns, str) else list(dict.fromkeys(columns or ()))
@@ -201,7 +238,28 @@ def read_map(
 ) -> Raster:
     """Read one tick's map of a source, with its tiles put together.
 
-    With a `lead` in seconds, it is the nowcast that was issued at `time`.
+    Parameters
+    ----------
+    out : str or Path
+        The results: a folder, or an `s3://` or `gs://` URL.
+    time : datetime or str
+        The tick, in UTC unless it has an offset.
+    source : str
+        Such as `shadow`.
+    site : str, optional
+        The site's id. It is needed if `out` holds several.
+    lead : int, optional
+        With one, in seconds, it is the nowcast that was issued at `time`.
+
+    Returns
+    -------
+    Raster
+        NumPy arrays by band, with row 0 north.
+
+    Examples
+    --------
+    >>> read_map("demo/out", "2024-04-18 11:02").bands["dni"].ndim
+    2
     """
     start = to_span(time, None).start
     table, what, where = "maps", "map", ds.field("source") == source

@@ -179,12 +179,46 @@ def open_training_set(
     start: Moment = None,
     end: Moment = None,
 ) -> TrainingSet:
-    """Find each window of `past` inputs, `step` seconds apart, whose truth at the `leads` is known.
+    """Find each window of past inputs whose later truth is known.
 
-    `inputs` are `maps` or `nowcasts` of a `band` and `source`, or `sky` pictures of a `camera` with
-    `size` pixels a side. The truth is the `band` of the maps, or else the readings of a `sensor`.
-    `area` crops all maps to its box. A window lies within one day, and has no gap in its inputs up
-    to the present, or in its truth from the present on.
+    A window lies within one day, and has no gap in its inputs up to the present, or in its truth
+    from the present on.
+
+    Parameters
+    ----------
+    out : str or Path
+        The results: a folder, or an `s3://` or `gs://` URL.
+    inputs : {"maps", "nowcasts", "sky"}
+        Maps or nowcasts of a `band` and `source`, or pictures of a `camera`.
+    past, step : int
+        A window has `past` inputs, `step` seconds apart.
+    leads : list of int
+        The seconds ahead at which the truth is taken.
+    sensor : str, optional
+        Its readings are the truth. Without one, the `band` of the maps is.
+    band, source : str
+        Those of the maps, such as `dni` and `shadow`.
+    area : str or shape, optional
+        The id of a sensor or an area, or a shape in degrees. The maps are cropped to its box.
+    camera : str, optional
+        The sky camera's id.
+    size : int
+        The pixels on each side of a sky picture.
+    site : str, optional
+        The site's id. It is needed if `out` holds several.
+    start, end : datetime or str, optional
+        From `start` up to, but without, `end`. They are in UTC unless they have an offset.
+
+    Returns
+    -------
+    TrainingSet
+        A sequence of dicts of arrays, which are read when they are asked for.
+
+    Examples
+    --------
+    >>> windows = open_training_set("demo/out", past=2, leads=[60], start="2024-04-18")
+    >>> len(windows[0]["inputs"]), len(windows[0]["truth"])
+    (2, 1)
     """
     if inputs not in ("maps", "nowcasts", "sky"):
         raise UsageError(f'the inputs must be maps, nowcasts or sky, not "{inputs}"')

@@ -2,15 +2,43 @@
 
 
 class SunfieldError(Exception):
-    """The work cannot be done. The command line prints it and exits with status 1."""
+    """The work cannot be done. The command line prints it and exits with status 1.
+
+    Examples
+    --------
+    >>> from sunfield.products import open_maps
+    >>> try:
+    ...     open_maps("demo/archive")
+    ... except SunfieldError as error:
+    ...     print(error)
+    demo/archive holds no ...
+    """
 
 
 class UsageError(SunfieldError):
-    """An argument, the site file, or a file that it names is wrong. Exit status 2."""
+    """An argument, the site file, or a file that it names is wrong. The exit status is 2.
+
+    Examples
+    --------
+    >>> from sunfield.products import read_table
+    >>> try:
+    ...     read_table("demo/out", "mpas")
+    ... except UsageError as error:
+    ...     print(error)
+    no table is called "mpas"...
+    """
 
 
 class Unavailable(SunfieldError):
-    """A broker or a bucket does not answer. Trying again later may work."""
+    """A broker, a bucket or a disk does not answer. Trying again later may work.
+
+    Examples
+    --------
+    >>> def is_worth_another_try(error):
+    ...     return isinstance(error, Unavailable)
+    >>> is_worth_another_try(UsageError("no such key"))
+    False
+    """
 
 
 class Vanished(Unavailable):
@@ -22,7 +50,22 @@ class Damaged(SunfieldError):
 
 
 class BadInput(SunfieldError):
-    """One frame, message or logger file cannot be used. It goes to `rejects`."""
+    """One frame, message or logger file cannot be used. It goes to `rejects`.
+
+    Parameters
+    ----------
+    cause, reason : str
+        As in the columns of `rejects`.
+
+    Examples
+    --------
+    >>> from sunfield.schemas.messages import decode
+    >>> try:
+    ...     decode(b"not Avro")
+    ... except BadInput as error:
+    ...     print(error.cause)
+    unreadable
+    """
 
     def __init__(self, cause: str, reason: str) -> None:
         super().__init__(cause, reason)

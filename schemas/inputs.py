@@ -29,7 +29,24 @@ class Cause(StrEnum):
 
 @dataclass(frozen=True)
 class Frame:
-    """One image file, still encoded. `time` is its camera's stamp, in microseconds."""
+    """One image file, still encoded.
+
+    Parameters
+    ----------
+    camera : str
+        The camera's id.
+    time : int
+        Its stamp, in microseconds since 1970.
+    data : bytes
+        The file's content.
+    origin : str
+        A name by which `rejects` can tell of it, such as its path.
+
+    Examples
+    --------
+    >>> with open("demo/archive/cam1/20240418/110000.jpg", "rb") as file:
+    ...     frame = Frame("cam1", 1713438000 * 10**6, file.read(), file.name)
+    """
 
     camera: str
     time: int
@@ -41,8 +58,22 @@ class Frame:
 class Readings:
     """Rows of one logger in time order.
 
-    `times` has shape (rows,), in microseconds and as stamped. `values` has shape
-    (rows, sensors), in W/m² with NaN for missing, and its columns follow `sensors`.
+    Parameters
+    ----------
+    logger : str
+        The logger's id.
+    sensors : tuple of str
+        The ids of its columns.
+    times : ndarray of shape (rows,)
+        As stamped, in microseconds since 1970.
+    values : ndarray of shape (rows, sensors)
+        In W/m², with NaN for missing.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> Readings("log", ("ghi",), np.array([1713438000 * 10**6]), np.array([[812.0]])).values.shape
+    (1, 1)
     """
 
     logger: str

@@ -71,7 +71,25 @@ def _read(message: bytes, names: tuple[str, ...]) -> Record:
 
 
 def encode(site: str, item: Input) -> bytes:
-    """Encode a frame, readings or a reject of the site with this id as an Avro message."""
+    """Encode an input as an Avro message.
+
+    Parameters
+    ----------
+    site : str
+        The site's id.
+    item : Frame, Readings or Reject
+        The input.
+
+    Returns
+    -------
+    bytes
+        The message's value.
+
+    Examples
+    --------
+    >>> b"JPEG" in encode("demo", Frame("cam1", 1713438000 * 10**6, b"JPEG", "a.jpg"))
+    True
+    """
     if not isinstance(item, Readings):
         name = "frame.v1" if isinstance(item, Frame) else "reject.v1"
         return _write(name, {"site": site, **vars(item)})
@@ -82,7 +100,29 @@ def encode(site: str, item: Input) -> bytes:
 
 
 def decode(message: bytes) -> tuple[str, Input]:
-    """Decode an Avro message to the site's id and the input. Raises BadInput for anything else."""
+    """Decode a message of the frames or the samples topic.
+
+    Parameters
+    ----------
+    message : bytes
+        Its value.
+
+    Returns
+    -------
+    tuple
+        The site's id, and a Frame, Readings or Reject.
+
+    Raises
+    ------
+    BadInput
+        For anything else.
+
+    Examples
+    --------
+    >>> site, frame = decode(encode("demo", Frame("cam1", 1713438000 * 10**6, b"JPEG", "a.jpg")))
+    >>> site, frame.camera
+    ('demo', 'cam1')
+    """
     record = _read(message, _INPUTS)
     site = record.pop("site")
     if "rows" in record:
@@ -100,10 +140,29 @@ def encode_result(site: str, time: int, rows: Mapping[str, list[Record]]) -> byt
 
 
 def decode_result(message: bytes) -> Record:
-    """Decode a message of the results topic to a dict. Raises BadInput for anything else.
+    """Decode a message of the results topic.
 
-    It holds `site`, `time` in microseconds, and a list of rows for each of `points`, `motion`,
-    `areas` and `ramps`. Version 2 also holds `quantiles`, `power` and `power_ramps`.
+    Parameters
+    ----------
+    message : bytes
+        Its value.
+
+    Returns
+    -------
+    dict
+        It holds `site`, `time` in microseconds, and a list of rows for each of `points`, `motion`,
+        `areas` and `ramps`. Version 2 also holds `quantiles`, `power` and `power_ramps`.
+
+    Raises
+    ------
+    BadInput
+        For anything else.
+
+    Examples
+    --------
+    >>> message = encode_result("demo", 1713438000 * 10**6, dict.fromkeys(RESULT_TABLES, []))
+    >>> decode_result(message)["site"]
+    'demo'
     """
     return _read(message, ("result.v1", "result.v2"))
 

@@ -29,9 +29,21 @@ STALE = "stale:"
 class Summary:
     """The counts and messages of a replay, a feed or a stream.
 
-    `counts` are of days, ticks, maps and inputs. `rejects` and `examples` go by cause. `warnings`
-    holds the latest for each sky camera that has lost the sun. `findings` holds one sentence on
-    each thing that was not working, those cameras among them.
+    Parameters
+    ----------
+    counts : dict
+        Those of days, ticks, maps and inputs.
+    rejects, examples : dict
+        By cause, the number of rejects and one of them.
+    warnings : dict
+        The latest for each sky camera that has lost the sun.
+    findings : list of str
+        One sentence on each thing that was not working, those cameras among them.
+
+    Examples
+    --------
+    >>> Summary.merge([Summary({"days": 1}), Summary({"days": 2})]).counts
+    {'days': 3}
     """
 
     counts: dict[str, int] = field(default_factory=dict)

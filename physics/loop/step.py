@@ -35,9 +35,27 @@ _FLAT_TABLES = tuple(table for table in TABLES if table not in (*TILED, "trough"
 
 @dataclass(frozen=True)
 class Products:
-    """What the tick at `time` gave: `maps` and `nowcasts` by source, and `rows` by table.
+    """What one tick gave.
 
-    They are not whole if there were any `failures`.
+    Parameters
+    ----------
+    time : int
+        The tick, in seconds since 1970.
+    maps : dict
+        By source, a dict of arrays by band, in W/m² and with row 0 north.
+    rows : dict
+        By table, a list of Arrow batches. A table without rows may be left out.
+    nowcasts : dict
+        By source, such a dict of arrays for each lead.
+    failures : tuple of Failure
+        If there are any, some results are lacking.
+
+    Examples
+    --------
+    >>> def count_rows(products):
+    ...     return sum(len(batch) for batch in products.rows.get("points", ()))
+    >>> count_rows(Products(1713438000, {}, {}))
+    0
     """
 
     time: int

@@ -24,7 +24,12 @@ _LOST = b"a worker or a thread is lost, as when memory runs out. Run the command
 
 
 def prepare_process() -> None:
-    """Tune this process's memory and logging for sunfield. Call it before importing Beam."""
+    """Tune this process's memory and logging for sunfield. Call it before importing Beam.
+
+    Examples
+    --------
+    >>> prepare_process()
+    """
     # Beam warns, as it is imported, of a BigQuery client that sunfield does not use.
     logging.getLogger().addFilter(lambda record: "apitools" not in record.getMessage())
     # The client logs each attempt to reach a broker. sunfield says so once, in its own words.

@@ -38,10 +38,30 @@ def write_report(
     end: Moment = None,
     progress: Callable[[float], None] | None = None,
 ) -> str:
-    """Write the HTML report of what is under `out`, and return where it is.
+    """Write the HTML report of what is under `out`.
 
-    `to` is a file or a bucket's URL, by default OUT/report.html. `progress` is called with the
-    share that is done.
+    Parameters
+    ----------
+    out : str or Path
+        The results: a folder, or an `s3://` or `gs://` URL.
+    to : str or Path, optional
+        A file or a bucket's URL. By default it is OUT/report.html.
+    site : str, optional
+        The site's id. It is needed if `out` holds several.
+    start, end : datetime or str, optional
+        From `start` up to, but without, `end`. They are in UTC unless they have an offset.
+    progress : callable, optional
+        It is called with the share that is done, from 0 to 1.
+
+    Returns
+    -------
+    str
+        Where the page is.
+
+    Examples
+    --------
+    >>> write_report("demo/out", "page.html", end="2024-04-15").endswith("page.html")
+    True
     """
     store, span = Store(out), to_span(start, end)
     sites = {place: find_days(store, place, span) for place in find_sites(store, site)}

@@ -6,6 +6,7 @@ import pytest
 from matplotlib.image import imread
 
 from sunfield.connectors.site.site_file import load_site
+from sunfield.physics.sky.uncalibrated import segment_uncalibrated
 from sunfield.products import open_maps, open_nowcasts, read_table
 from sunfield.products.notebook import Nowcaster, analyse_image, site_from_dict
 from sunfield.schemas.errors import UsageError
@@ -114,3 +115,12 @@ def test_one_image_tells_the_suns_transmittance(sky_site, sky_out):
         analyse_image(image, model)
     with pytest.raises(UsageError, match=r"The site has sky\."):
         analyse_image(image, model, time=time, camera="cam1")
+
+
+def test_the_plain_segmentation_takes_floats_too(sky_site):
+    path = sorted(sky_site.parent.glob("sky*/20240418/*.jpg"))[9]
+    codes = np.array(Image.open(path))
+    classes = segment_uncalibrated(codes)
+    assert len(np.unique(classes)) > 2
+    for image in (codes / 255, codes * np.uint16(257)):
+        np.testing.assert_array_equal(segment_uncalibrated(image), classes)
