@@ -57,6 +57,8 @@ class SiteModel:
     """The ONNX file of each sky camera that has a segmentation of its own."""
     plug_ins: tuple[PlugIn, ...] = ()
     """The sources beside the built-in ones."""
+    trained: bytes = b""
+    """The file that `[site] model` names, if it names one."""
 
     @property
     def source_versions(self) -> tuple[tuple[str, str, str], ...]:
@@ -70,6 +72,7 @@ class SiteModel:
         digest.update(repr((self.method, self.lenses, list(self.masks), list(self.areas))).encode())
         digest.update(repr((METHODS_REVISION, self.unchecked, *self.source_versions)).encode())
         digest.update(b"".join(self.segmentations.values()))
+        digest.update(self.trained)
         rings = [ring for area in self.areas.values() for polygon in area for ring in polygon]
         heights = self.terrain.heights, self.nowcast_terrain.heights
         for array in (*self.masks.values(), *heights, self.excluded, *rings):

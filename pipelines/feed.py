@@ -10,7 +10,7 @@ from ..connectors.archive.opening import open_archive
 from ..connectors.feeding.scan import Batches, Scan
 from ..connectors.feeding.sender import Sender, open_sender
 from ..connectors.kafka.broker import Broker
-from ..connectors.site.site_file import load_site
+from ..connectors.site.site_file import load_untrained_site
 from ..schemas.clock import Span
 from ..schemas.errors import SunfieldError, Unavailable
 from ..schemas.inputs import Frame, Reject
@@ -98,7 +98,7 @@ def feed(
     >>> sent.counts["frames"] > 0
     True
     """
-    model, stop = load_site(site), stop or threading.Event()
+    model, stop = load_untrained_site(Path(site)), stop or threading.Event()
     files = open_archive(Path(site), model.site, archive)
     config = str(kafka_config) if kafka_config else None
     broker = Broker(brokers, model.site.site.id, topic_prefix, config)

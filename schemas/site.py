@@ -93,6 +93,7 @@ class Place(Table):
     terrain: str | None = None
     areas: str | None = None
     exclude: str | None = None
+    model: str | None = None
 
 
 class GridTable(Table):

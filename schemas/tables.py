@@ -23,6 +23,8 @@ _FLOAT = pa.float32()
 _KEPT_ROWS = 20_000
 FUSED = "fused"
 """The `source` of the nowcast that is made from all sources."""
+UNTRAINED = "untrained"
+"""The `source` of the values of `fused` that a trained model has replaced."""
 SPATIAL_AVERAGE = "spatial-average"
 """The `point` of the rows that hold the mean over stations against the mean of their cells."""
 
@@ -166,6 +168,7 @@ _COLUMNS: dict[str, list[pa.Field]] = {
         *_numbers("1", "pit"),
         *_counts("n_instants"),
         *_numbers(_W, "mean_instants", "rmse_instants", "minute_mean", "observed_mean"),
+        *_truths("trained_on"),
     ],
     "metrics": [
         *_SERIES,
@@ -179,6 +182,7 @@ _COLUMNS: dict[str, list[pa.Field]] = {
         *_numbers(_W, "mean_minutes", "rmse_minutes", kind=pa.float64()),
         *_numbers(_W, "crps", "crps_persistence", "pinball", kind=pa.float64()),
         *_numbers("1", "crps_skill", kind=pa.float64()),
+        *_truths("trained_on"),
     ],
     "rejects": _texts("origin", "cause", "reason"),
     "trough": TROUGH_COLUMNS,

@@ -101,6 +101,7 @@ def _lasting(model: SiteModel) -> tuple[str, dict[str, str]]:
         model.unchecked,
         list(model.areas),
         ground.digest(),
+        hashlib.sha256(model.trained).digest(),
     )
     return digest(*lasting), optics
 

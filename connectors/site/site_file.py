@@ -17,10 +17,11 @@ from ...physics.geometry.lenses import Lens, lens_from_table
 from ...physics.model import SiteModel
 from ...physics.sources.interface import Source
 from ...physics.sources.order import update_order
+from ...physics.trained.model_file import TrainedModel
 from ...schemas.errors import UsageError
 from ...schemas.site import Method, Site
 from ...schemas.tables import FUSED
-from ..text import read_text
+from ..text import read_bytes, read_text
 from .camera_files import read_lens_file
 from .masks import read_mask
 from .onnx_files import read_segmentation
@@ -80,7 +81,13 @@ def load_site(
     >>> load_site("demo/archive/site.toml").site.site.id
     'demo'
     """
-    path = Path(path)
+    return _with_trained(load_untrained_site(Path(path), sources, method), Path(path))
+
+
+def load_untrained_site(
+    path: Path, sources: Iterable[Source[Any]] = (), method: Method = "default"
+) -> SiteModel:
+    """As `load_site`, but without the trained model that the file may name."""
     site, unchecked = read_site(path), _unchecked(read_text(path))
     return _with_sources(_model_of(site, method, path, path.parent, unchecked), path, sources)
 
@@ -90,7 +97,23 @@ def load_tables(
 ) -> SiteModel:
     """As `load_site`, from a site file's tables. Paths in them start at the current folder."""
     model = _model_of(_validated(tables, "the site"), method, "the site", Path(), ())
-    return _with_sources(model, Path("the site"), sources)
+    return _with_trained(_with_sources(model, Path("the site"), sources), Path("the site"))
+
+
+def _with_trained(model: SiteModel, path: Path) -> SiteModel:
+    if not (name := model.site.site.model):
+        return model
+    file = path.parent / name.replace("\\", "/")
+    try:
+        if not file.exists():
+            raise UsageError(
+                "there is no such file. `sunfield train` makes it, from the results of a replay "
+                "without this line."
+            )
+        TrainedModel.from_bytes(data := read_bytes(file)).check(model)
+    except UsageError as error:
+        raise UsageError(f"{path}: [site]: model: {file}: {error}") from None
+    return replace(model, trained=data)
 
 
 def _with_sources(model: SiteModel, path: Path, sources: Iterable[Source[Any]]) -> SiteModel:

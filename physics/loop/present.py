@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from ...schemas.arrays import FloatArray
+from ...schemas.tables import FUSED
 from ..guard import Guard
 from ..radiometry.shading_events import detect_events
 from ..results import Bands, motion_row
@@ -14,6 +15,7 @@ from .bands import to_bands
 from .point_tables import read_sources
 from .power import to_power
 from .state import State
+from .trained import trained_present
 
 
 def present_products(
@@ -41,13 +43,17 @@ def present_products(
     motions = {name: estimate.motion for name, estimate in estimates.items()}
     collocated = {k: values for one in estimates.values() for k, values in one.at_sensors.items()}
     read = read_sources(state.minutes, model, time, bands, motions, power, collocated)
-    cadences = {name: one for source in sources for name, one in source.cadences(model).items()}
-    given = read.at_sensors, inputs.screened.measured, read.minute_means, cadences
-    validation, rows["comparisons"], rows["metrics"] = compare_estimates(
-        state.validation, model, time, *given
-    )
     for more in (read.rows, *(estimate.rows for estimate in estimates.values())):
         for table, batches in more.items():
             rows[table] += batches
+    trained, fused = trained_present(state.trained, model, time, guard, rows)
+    cadences = {name: one for source in sources for name, one in source.cadences(model).items()}
+    if fused:  # It comes as seldom as the best source does.
+        cadences[FUSED] = cadences[next(iter(bands))]
+    given = read.at_sensors | fused, inputs.screened.measured, read.minute_means, cadences
+    validation, rows["comparisons"], rows["metrics"] = compare_estimates(
+        state.validation, model, time, *given
+    )
     maps = {name: own for name, own in bands.items() if own["flags"].ndim == 2}
-    return replace(state, validation=validation, events=events, minutes=read.minutes), maps, power
+    changed = replace(state, validation=validation, events=events, minutes=read.minutes)
+    return replace(changed, trained=trained), maps, power

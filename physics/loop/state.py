@@ -14,6 +14,7 @@ from ..radiometry.conditions import RadiometryState
 from ..radiometry.shading_events import EventState
 from ..sources.interface import Source
 from ..sources.order import BUILT_IN
+from ..trained.prediction import TrainedState
 from ..validation.comparisons import ValidationState
 from .earlier_states import LAST_EARLIER_VERSION, EarlierState
 from .minute_means import OpenMinute
@@ -39,6 +40,7 @@ class State:
     events: EventState | None = None
     minutes: dict[str, OpenMinute] = field(default_factory=dict)
     failed: dict[str, int] = field(default_factory=dict)
+    trained: TrainedState | None = None
 
     @classmethod
     def fresh(cls, model: SiteModel, library: Library, time: int) -> State:

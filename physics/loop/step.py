@@ -27,6 +27,7 @@ from .state import State as State
 from .tick import Tick, accept_frames
 from .tick_rows import sample_rows as sample_rows
 from .tick_rows import tick_row
+from .trained import mark_training_day, trained_nowcast
 
 Nowcasts = dict[str, list[Bands]]
 """Each source's maps by lead."""
@@ -86,13 +87,15 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
     states, estimates = update_sources(state.sources, inputs, changed, guard)
     inputs = replace(inputs, estimates=estimates)
     rows: Rows = {table: [] for table in _FLAT_TABLES}
+    rows["samples"] = [sample_rows(model, screened.measured.samples, screened.flags)]
     state, maps, power = present_products(state, inputs, sources_of(model), guard, rows)
 
     def nowcast(learnt: PostProcessorState) -> tuple[PostProcessorState, Nowcasts, Rows]:
         best = next((one.conditions for one in estimates.values() if one.conditions), now)
         ahead = replace(inputs, conditions=best, grid=model.nowcast_terrain.grid)
         forecasts = forecast_sources(states, ahead, guard) if ahead.issuing else {}
-        return post_process(learnt, ahead, sources_of(model), forecasts, power, guard)
+        trained = trained_nowcast(state.trained, model, time, guard)
+        return post_process(learnt, ahead, sources_of(model), forecasts, power, guard, trained)
 
     start = partial(PostProcessorState, settings_of(model))
     learnt, nowcasts = start() if changed else state.post_processor, Nowcasts()
@@ -102,7 +105,6 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
         learnt, nowcasts, more = made
         rows |= {table: rows[table] + batches for table, batches in more.items()}
 
-    rows["samples"] = [sample_rows(model, screened.measured.samples, screened.flags)]
     rows["ticks"] = [tick_row(inputs, tick, accepted, radiometry, guard.failures)]
     if rejects := sorted([*tick.rejects, *accepted.rejects]):
         rows["rejects"] = [reject_rows(rejects)]
@@ -116,10 +118,11 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
         post_processor=learnt,
         failed=guard.failed,
     )
+    rows = mark_training_day(model, time, rows)
     return following, Products(time, maps, rows, nowcasts, tuple(guard.failures))
 
 
 def finish(model: SiteModel, state: State, time: int) -> Products:
     """The products that are still open after the last tick, at `time`: that hour's metrics."""
     metrics = [*close_hour(state.validation, model), *open_metrics(state.post_processor, model)]
-    return Products(time, {}, {"metrics": metrics})
+    return Products(time, {}, mark_training_day(model, time, {"metrics": metrics}))

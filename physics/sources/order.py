@@ -5,7 +5,7 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from ...schemas.errors import UsageError
-from ...schemas.tables import FUSED
+from ...schemas.tables import FUSED, UNTRAINED
 from ..model import SiteModel
 from ..numerics.caching import site_cache
 from ..validation.baselines import BASELINES
@@ -58,7 +58,7 @@ def update_order(model: SiteModel) -> tuple[Source[Any], ...]:
 
 def _check_names(names: Sequence[str]) -> None:
     for name in names:
-        if name in (*BUILT_IN, FUSED, *BASELINES):
+        if name in (*BUILT_IN, FUSED, UNTRAINED, *BASELINES):
             raise UsageError(f'source "{name}": sunfield uses that name itself. Choose another.')
         if (count := names.count(name)) > 1:
             raise UsageError(f'source "{name}": id is used {count} times. Give each its own.')

@@ -17,6 +17,7 @@ from .echo import echo
 from .health_command import health
 from .result_commands import benchmark, export, metrics, report
 from .storage_commands import compact, prune
+from .train_command import train
 from .trough_command import trough
 
 if TYPE_CHECKING:
@@ -228,7 +229,7 @@ def clouds(images: tuple[Path, ...], out: str, classes: bool, segmentation: Path
         raise SunfieldError(f"{failed} image(s) got no mask")
 
 
-for command in (report, metrics, benchmark, export, compact, prune, health, trough):
+for command in (report, metrics, benchmark, export, compact, prune, health, train, trough):
     cli.add_command(command)
 
 

@@ -1,0 +1,67 @@
+"""Calls a site's trained model within the step, and marks the scores of its training days."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ...schemas.arrays import FloatArray
+from ...schemas.clock import Day
+from ...schemas.tables import FUSED
+from ..guard import Guard
+from ..model import SiteModel
+from ..postprocessing.quantiles import Distribution
+from ..sources.interface import Rows
+from ..trained.model_file import trained_model
+from ..trained.prediction import PART, Prediction, TrainedState, remember
+
+
+def trained_present(
+    state: TrainedState | None, model: SiteModel, time: int, guard: Guard, rows: Rows
+) -> tuple[TrainedState | None, dict[str, FloatArray]]:
+    """The model's next state, from the tick's `rows`, and any value of `fused` at the sensors.
+
+    It has that at a site without nowcasts, and then adds the rows of `fused`.
+    """
+    if not (trained := trained_model(model)):
+        return None, {}
+    following = None
+    with guard.around(PART):
+        following = remember(state, model, trained, time, rows)
+        if not model.site.nowcasts.horizon:
+            values = Prediction(model, trained, following, time).present(rows)
+            return following, {} if values is None else {FUSED: values}
+    return following, {}
+
+
+def trained_nowcast(
+    state: TrainedState | None, model: SiteModel, time: int, guard: Guard
+) -> Callable[[Distribution, Rows], Distribution] | None:
+    """What turns the untrained distribution of `fused` into the model's. A failure leaves it."""
+    if not state or not (trained := trained_model(model)):
+        return None
+
+    def apply(untrained: Distribution, rows: Rows) -> Distribution:
+        with guard.around(PART):
+            values, prediction = untrained.values, Prediction(model, trained, state, time)
+            given = values.bands, values.value, untrained.quantiles
+            value, quantiles = prediction.nowcast(*given, rows)
+            return replace(untrained, values=replace(values, value=value), quantiles=quantiles)
+        return untrained
+
+    return apply
+
+
+def mark_training_day(model: SiteModel, time: int, rows: Rows) -> Rows:
+    """The rows, with `trained_on` set in the scores of a site that has a model."""
+    if not (trained := trained_model(model)):
+        return rows
+    seen = pa.scalar(str(Day.of(time, model.site.site.longitude)) in trained.days)
+
+    def marked(batch: pa.RecordBatch) -> pa.RecordBatch:
+        column = pc.and_(pc.equal(batch["source"], pa.scalar(FUSED)), seen)
+        return batch.set_column(batch.schema.get_field_index("trained_on"), "trained_on", column)
+
+    scored = rows.keys() & {"comparisons", "metrics"}
+    return rows | {table: [*map(marked, rows[table])] for table in scored}

@@ -1,0 +1,135 @@
+"""Draws examples to learn from out of one day's stored rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from ...schemas.arrays import BoolArray, FloatArray, IntArray
+from ...schemas.clock import Day, Span
+from ...schemas.tables import FUSED, UNTRAINED
+from ..radiometry.conditions import AT_TICK
+from .features import FIRST_GUESS, as_matrix, features
+from .prediction import best_estimate
+from .running_means import MEMORIES, Observations, RunningMeans
+from .series import Layout
+from .table_rows import Tables, channel_count, observations, source_values, usable_readings
+
+_MOST_TICKS = 1500
+"""Examples come from at most so many of a day's ticks, since close ones tell the same."""
+_FARTHEST = 30
+"""The seconds by which a reading may miss the moment whose outcome it is."""
+_RUNNING_MEAN = MEMORIES.tolist().index(1800)
+
+
+@dataclass(frozen=True)
+class Examples:
+    """A row for each example, whose columns of `features` have the `names`.
+
+    `day` is its day's start, `lead` is in seconds, and `series` is an index into the layout's.
+    `observed` is the clear-sky index that was then measured, under the `clear` sky in W/m² or W.
+    `untrained` has three columns: the untrained product's index and its interval's ends.
+
+    `history` serves only the baselines, since it may be a validation sensor's. Its columns are the
+    index that the sensor had at the time of issue, and its running mean.
+    """
+
+    names: tuple[str, ...]
+    features: FloatArray
+    day: IntArray
+    lead: IntArray
+    series: IntArray
+    clear: FloatArray
+    observed: FloatArray
+    untrained: FloatArray
+    history: FloatArray
+
+    def where(self, which: BoolArray | IntArray) -> Examples:
+        return Examples(self.names, *(getattr(self, name)[which] for name in _ROWS))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Examples]) -> Examples:
+        """With every feature that any part has, and NaN where a part lacks it."""
+        names = tuple(sorted({name for part in parts for name in part.names}))
+        ends = np.cumsum([len(part.day) for part in parts])
+        matrix = np.full((ends[-1], len(names)), np.nan, np.float32)
+        for part, end in zip(parts, ends, strict=True):
+            matrix[end - len(part.day) : end, [*map(names.index, part.names)]] = part.features
+        others = (np.concatenate([getattr(part, name) for part in parts]) for name in _ROWS[1:])
+        return cls(names, matrix, *others)
+
+
+_ROWS = [field.name for field in fields(Examples)][1:]
+
+
+def day_examples(
+    layout: Layout, tables: Tables, day: Day, window: Span, most: int
+) -> Examples | None:
+    """Up to `most` examples, drawn at random, whose issue and outcome both lie in the `window`.
+
+    A model's own values are never read: where it has changed `fused`, `untrained` is taken.
+    """
+    site, count = layout.model.site, len(layout.sources)
+    told = source_values(layout, tables, (*layout.sources, FUSED, UNTRAINED))
+    ticks = np.unique(told.time[told.source == count] if site.nowcasts.horizon else told.time)
+    ticks = np.array([t for t in ticks.tolist() if t in window and layout.daylight(t)[0, 0]], int)
+    random = np.random.default_rng(day.start)
+    ticks = np.sort(random.permutation(ticks)[: min(most, _MOST_TICKS)])
+    readings, inputs = usable_readings(layout, tables), observations(layout, tables)
+    inputs = inputs.where(inputs.known > day.start - site.maps.period / 2)
+    nothing = RunningMeans.none(channel_count(layout))
+    outcomes = _outcomes(layout, readings, ticks[:, None] + layout.leads)
+    means = nothing.until(day.start - 1, inputs)
+    of_sensors = nothing.until(day.start - 1, readings)
+    is_input = np.array([one.role == "input" for one in layout.series])
+    itself = (layout.leads == 0)[:, None] & is_input
+    parts, left = [], most
+    for number, (time, observed) in enumerate(zip(ticks.tolist(), outcomes, strict=True)):
+        means, of_sensors = means.until(time), of_sensors.until(time)
+        numbers, clear = told.at(time, count + 2, layout), layout.clear_by_lead(time)
+        found = features(layout, means, numbers[:, :count], time)
+        fused, untrained = numbers[:, count], numbers[:, count + 1]
+        untrained = np.where(np.isnan(untrained[0]), fused, untrained)
+        if not site.nowcasts.horizon:
+            untrained = best_estimate(numbers[:, :count])
+        usable = np.isfinite(observed + untrained[0] + found[FIRST_GUESS]) & ~itself
+        usable &= layout.daylight(time) & (time + layout.leads < window.end)[:, None]
+        lead, series = random.permutation(np.argwhere(usable))[: left // (len(ticks) - number)].T
+        left, names, sensor = left - len(lead), tuple(found), layout.sensor[series]
+        history = of_sensors.last[sensor], of_sensors.statistics()[0][_RUNNING_MEAN, sensor]
+        parts.append(
+            Examples(
+                names,
+                as_matrix(found, names)[lead, series],
+                np.full(len(lead), day.start),
+                layout.leads[lead],
+                series,
+                clear[lead, series],
+                observed[lead, series],
+                (untrained / clear)[:, lead, series].T,
+                np.column_stack(history),
+            )
+        )
+    return Examples.joined(parts) if left < most else None
+
+
+def _outcomes(layout: Layout, readings: Observations, times: IntArray) -> FloatArray:
+    """Each series' measured clear-sky index at these times, along a new last axis.
+
+    It is the mean of the readings within AT_TICK, or else of those within half the logger's period,
+    but no more than _FARTHEST.
+    """
+    model, found = layout.model, np.full((*times.shape, len(layout.series)), np.nan)
+    for k, sensor in enumerate(layout.sensor.tolist()):
+        if not (own := readings.where(readings.channel == sensor)).time.size:
+            continue
+        reach = min(model.sensors.period[sensor] / 2, _FARTHEST)
+        total = np.append(0, np.cumsum(own.value))
+        for within in (reach, AT_TICK):
+            first = np.searchsorted(own.time, times - within)
+            last = np.searchsorted(own.time, times + within, "right")
+            mean = (total[last] - total[first]) / np.maximum(last - first, 1)
+            found[..., k] = np.where(last > first, mean, found[..., k])
+    return found

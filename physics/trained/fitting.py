@@ -1,0 +1,189 @@
+"""Fits a predictor to examples, and scores it on whole days that it has left out."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...schemas.arrays import BoolArray, FloatArray, IntArray
+from ..nowcast.intervals import LEVEL
+from ..nowcast.levels import LEVELS, interval_around
+from .examples import Examples
+from .features import FIRST_GUESS
+from .predictor import Predictor, classes_of, linear_terms, quantiles_of, with_value
+from .trees import Fold, boost
+
+Scores = dict[str, float | bool]
+
+LEAST_DAYS = 2
+"""One to learn from while the other is left out."""
+_FOLDS = 5
+_LEAST_EXAMPLES = 100
+"""A lead with fewer examples is scored, but never used."""
+_LEAST_GAIN = 0.01
+"""The share of the untrained RMSE that must be gained. Less is lost again on other days."""
+_RIDGE = 3.0
+"""A typical error variance, 0.03, over a coefficient's, 0.1, for ten alike examples at a time."""
+_SELDOM = 0.01
+"""A feature that is missing from fewer of the examples is one that the trees cannot do without."""
+_LEAST_ERROR = 0.002
+"""Is added to each error's size, which the gamma loss needs to be above 0."""
+_MOST_CLASSES = 3
+_IN_A_CLASS = 400
+"""With so many errors, a quantile's level is right to about two points."""
+
+
+def fit_predictor(examples: Examples, band: str, role: str) -> tuple[Predictor | None, list[Scores]]:
+    """A predictor for the leads at which it wins, if there are any, and each lead's scores.
+
+    Every score is of values that were fitted without their own day, the baselines' too.
+    """
+    examples = _without_idle_features(examples)
+    names, features, observed = examples.names, examples.features, examples.observed
+    leads, lead = np.unique(examples.lead, return_inverse=True)
+    day = np.unique(examples.day, return_inverse=True)[1]
+    left_out = [day % _FOLDS == k for k in range(min(_FOLDS, day.max() + 1))]
+    weight = examples.clear**2 / np.mean(examples.clear**2)
+
+    def regress(terms: FloatArray, target: FloatArray, ridge: float) -> list[FloatArray]:
+        """The coefficients by lead without each fold, and last with all."""
+        known = [*(~fold for fold in left_out), np.ones(len(day), bool)]
+        return [_ridge(terms, target, weight * own, lead, ridge) for own in known]
+
+    def unseen(terms: FloatArray, coefficients: list[FloatArray]) -> FloatArray:
+        return (terms * np.array(coefficients)[day % _FOLDS, lead]).sum(axis=1)
+
+    guess, terms = linear_terms(features, names)
+    coefficients = regress(terms, observed - guess, _RIDGE)
+    *rests, rest = (observed - guess - (terms * own[lead]).sum(axis=1) for own in coefficients)
+    trees, boosted = boost(features, rest, weight, [*map(Fold, left_out, rests)], "regression")
+    untrained, low, high = examples.untrained.T
+    change = (np.maximum(guess + unseen(terms, coefficients) + boosted, 0) - untrained)[:, None]
+    weights = [np.clip(own, 0, 1) for own in regress(change, observed - untrained, 1e-9)]
+    value = untrained + unseen(change, weights)
+
+    sizes = np.abs(observed - value) + _LEAST_ERROR
+    folds = [Fold(own, sizes) for own in left_out]
+    error_trees, size = boost(with_value(features, value), sizes, 0 * sizes + 1, folds, "gamma")
+    edges, errors = _error_quantiles(value, size, observed, lead)
+    bands = {
+        "trained": interval_around(value, quantiles_of(value, size, edges[lead], errors, lead)),
+        "shifted": (low + value - untrained, high + value - untrained),
+        "untrained": (low, high),
+    }
+
+    now, running_mean = np.where(examples.lead > 0, examples.history.T, np.nan)
+    one, apart = np.ones((len(day), 1)), np.nan_to_num(now - running_mean)[:, None]
+    damping = regress(apart, np.nan_to_num(observed - running_mean), 1e-9)
+    values = {
+        "trained": value,
+        "untrained": untrained,
+        "persistence": now,
+        "damped_persistence": running_mean + unseen(apart, damping),
+        "climatology": unseen(one, regress(one, observed, 1e-9)),
+    }
+    scores = [_scores(examples, lead == k, values, bands) for k in range(len(leads))]
+    if not (won := np.flatnonzero([own["used"] for own in scores])).size:
+        return None, scores
+    predictor = Predictor(
+        band,
+        role,
+        leads[won],
+        names,
+        np.array([np.isnan(features[lead == k]).mean(axis=0) < _SELDOM for k in won]),
+        coefficients[-1][won],
+        trees,
+        weights[-1][won, 0],
+        np.array([scores[k]["own_quantiles"] for k in won]),
+        error_trees,
+        edges[won],
+        errors[won],
+    )
+    return predictor, scores
+
+
+def _without_idle_features(examples: Examples) -> Examples:
+    """Without the features that are never known, and those that repeat another."""
+    columns, first = examples.features.T, dict[int, int]()
+    for k in sorted(range(len(columns)), key=lambda k: examples.names[k] != FIRST_GUESS):
+        if not np.isnan(columns[k]).all():
+            first.setdefault(hash(columns[k].tobytes()), k)
+    kept = sorted(first.values())
+    names = tuple(examples.names[k] for k in kept)
+    return replace(examples, names=names, features=examples.features.take(kept, axis=1))
+
+
+def _ridge(
+    terms: FloatArray, target: FloatArray, weight: FloatArray, lead: IntArray, ridge: float
+) -> FloatArray:
+    """A weighted ridge regression for each lead. Its coefficients have shape (leads, terms)."""
+    found = []
+    for own in (lead == k for k in range(lead.max() + 1)):
+        weighted = terms[own].T * weight[own]
+        gram = weighted @ terms[own] + ridge * np.eye(terms.shape[1])
+        found.append(np.linalg.solve(gram, weighted @ target[own]))
+    return np.array(found)
+
+
+def _error_quantiles(
+    value: FloatArray, size: FloatArray, observed: FloatArray, lead: IntArray
+) -> tuple[FloatArray, FloatArray]:
+    """A predictor's `edges` and `errors`. A class with too few errors takes its whole lead's."""
+    counts, errors = np.bincount(lead), (observed - value) / size
+    classes = int(np.clip(np.sqrt(np.median(counts) / _IN_A_CLASS), 1, _MOST_CLASSES))
+    edges = np.empty((len(counts), 2, classes - 1))
+    found = np.empty((len(counts), classes, classes, len(LEVELS)), np.float32)
+    for k, own in enumerate(lead == k for k in range(len(counts))):
+        edges[k] = np.quantile([value[own], size[own]], np.arange(1, classes) / classes, axis=1).T
+        by_value, by_size = classes_of(value[own], size[own], edges[k])
+        for row, column in np.ndindex(classes, classes):
+            alike = errors[own][(by_value == row) & (by_size == column)]
+            enough = len(alike) >= _LEAST_EXAMPLES
+            found[k, row, column] = np.quantile(alike if enough else errors[own], LEVELS)
+    return edges, found
+
+
+def _scores(
+    examples: Examples,
+    which: BoolArray,
+    values: dict[str, FloatArray],
+    bands: dict[str, tuple[FloatArray, FloatArray]],
+) -> Scores:
+    """One lead's RMSEs in W/m² or W, its hit rates, and whether the predictor has won.
+
+    To win, it must gain _LEAST_GAIN, and its mean gain over the days must exceed that mean's
+    standard error. Its own quantiles must have the better interval score (Gneiting and Raftery
+    2007, Eq. 43).
+    """
+    observed, clear = examples.observed[which], examples.clear[which]
+    squares = {name: ((value[which] - observed) * clear) ** 2 for name, value in values.items()}
+    rmse = {name: _mean(own) ** 0.5 for name, own in squares.items()}
+    day = np.unique(examples.day[which], return_inverse=True)[1]
+    gains = np.bincount(day, squares["untrained"] - squares["trained"])
+    used = bool(
+        len(gains) >= LEAST_DAYS
+        and len(day) >= _LEAST_EXAMPLES
+        and rmse["trained"] < (1 - _LEAST_GAIN) * rmse["untrained"]
+        and gains.mean() > gains.std(ddof=1) / np.sqrt(len(gains))
+    )
+    hits, interval_score = {}, {}
+    for name, ends in bands.items():
+        low, high = (end[which] for end in ends)
+        missed = np.maximum(np.maximum(low - observed, observed - high), 0)
+        hits[name] = _mean(np.where(np.isnan(missed), np.nan, missed == 0))
+        interval_score[name] = _mean((high - low + 2 / (1 - LEVEL) * missed) * clear)
+    own_quantiles = not interval_score["shifted"] < interval_score["trained"]
+    return {
+        "lead": int(examples.lead[which][0]),
+        "days": len(gains),
+        "n": len(day),
+        **{f"rmse_{name}": own for name, own in rmse.items()},
+        "hit_rate_trained": hits["trained" if own_quantiles else "shifted"],
+        "hit_rate_untrained": hits["untrained"],
+        "used": used,
+        "own_quantiles": used and own_quantiles,
+    }
+
+
+def _mean(values: FloatArray) -> float:
+    known = values[np.isfinite(values)]
+    return float(known.mean()) if known.size else np.nan
