@@ -1,6 +1,6 @@
 """Turns each source's forecast into its maps, its quantiles and its rows, and makes `fused`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,12 +23,14 @@ from ..radiometry.conditions import shared_flags
 from ..results import Bands
 from ..sources.interface import MomentForecast, Rows, Source, part_of
 from .nowcast_tables import TargetForecast
-from .quantiles import Evidence, calibrate
+from .quantiles import Distribution, Evidence, calibrate
 from .sensor_nowcasts import correct_irradiance, correct_power
 from .state import PostProcessorState, SourceHistory
 from .weighting import weigh_members
 
 ByLead = list[LeadForecast]
+Trained = Callable[[Distribution, Rows], Distribution]
+"""A trained model, which changes the distribution of `fused` once all else has learnt from it."""
 
 
 class Issue:
@@ -47,7 +49,9 @@ class Issue:
         observed: FloatArray,
         blind: bool,
         rows: Rows,
+        trained: Trained | None = None,
     ) -> None:
+        self._trained = trained
         self.state, self._model, self._evidence, self._rows = state, model, evidence, rows
         self._observed, self._blind, self._now = observed, blind, evidence.now
         self._targets, self._skies = targets_of(model), skies_by_lead(model, evidence.now, dhi)
@@ -122,6 +126,8 @@ class Issue:
         calibrations, distribution = calibrate(
             history.calibrations, model, self._evidence, values, skies, by_lead, factors
         )
+        if self._trained and source == FUSED:
+            distribution = self._trained(distribution, self._rows)
         given = skies, unweighted or by_lead, factors, distribution, self._blind
         at_targets = TargetForecast(settings, targets, source, time, *given)
         tables, record = at_targets.tables(history.past), at_targets.record(self._observed)

@@ -16,7 +16,7 @@ from ..numerics.caching import site_cache
 from ..results import Bands
 from ..sources.interface import Inputs, MomentForecast, Rows, Source, site_dhi, station_statistics
 from ..validation.forecasts import close_hour, verify
-from .issue import Issue
+from .issue import Issue, Trained
 from .learning import Outcome, add_errors, learn_outcomes, observed_values
 from .quantiles import Evidence
 from .sensor_nowcasts import follow_readings
@@ -41,6 +41,7 @@ def post_process(
     forecasts: Mapping[str, MomentForecast],
     power: Mapping[str, FloatArray],
     guard: Guard,
+    trained: Trained | None = None,
 ) -> tuple[PostProcessorState, dict[str, list[Bands]], Rows]:
     """The next state, each source's nowcast as bands by lead, and the rows by table.
 
@@ -66,7 +67,7 @@ def post_process(
         if forecasts:
             blind = not mapped and not any(one.waiting for one in estimates.values())
             dhi = site_dhi(estimates.values(), now)
-            issue = Issue(state, model, evidence, dhi, observed, blind, rows)
+            issue = Issue(state, model, evidence, dhi, observed, blind, rows, trained)
             nowcasts = issue.all(sources, forecasts, station_statistics(estimates.values()), guard)
             state = issue.state
     state = add_errors(state, model, verifying, observed, now)
