@@ -54,6 +54,7 @@ def summarise(
     -------
     pandas.DataFrame
         With the columns of `metrics`. The `_percent` ones are relative to the mean measurement.
+        `n_trained_on` counts those of the `n` that are from days which the model was trained on.
 
     Examples
     --------
@@ -64,13 +65,15 @@ def summarise(
         raise UsageError(f'scores can be by {" or ".join(GROUPINGS)}, not by "{by}"')
     span, keys, parts = to_span(start, end), [*SERIES, *filter(None, [by])], []
     classes = sky_classes(out, site, span) if by == "sky" else {}
+    trained_on = []
     for rows, sums in _sums(out, site, span):
         if by == "month":
             rows["month"] = rows.time.dt.strftime("%Y-%m")
         elif by:
             hours = zip(rows.site, rows.time, strict=True)
             rows["sky"] = [classes.get(hour, UNKNOWN) for hour in hours]
-        parts.append(_add_up(pd.DataFrame(sums, pd.MultiIndex.from_frame(rows[keys]))))
+        parts.append(_add_up(pd.DataFrame(sums, index := pd.MultiIndex.from_frame(rows[keys]))))
+        trained_on.append(_add_up(pd.Series(sums[:, 0] * rows.trained_on.eq(True).values, index)))
     if not parts:
         return pd.DataFrame(
             columns=[*keys, *_scores(pd.DataFrame(np.ones((0, 10 + len(COLUMNS)))))]
@@ -79,7 +82,8 @@ def summarise(
     for name, mean in _PERCENT_OF.items():
         result[f"{name}_percent"] = 100 * result[name] / result[mean].where(result[mean] > 0)
     further = [name for name in result if name.removesuffix("_percent") in (*COLUMNS, "crps_skill")]
-    return result.drop(columns=further).join(result[further]).reset_index()
+    result = result.drop(columns=further).join(result[further])
+    return result.assign(n_trained_on=_add_up(pd.concat(trained_on)).astype(int)).reset_index()
 
 
 def against(rows: pd.DataFrame) -> pd.Series:

@@ -60,7 +60,7 @@ def _validated(raw: dict[str, Any], path: Path | str) -> Site:
 def load_site(
     path: str | Path, method: Method = "default", *, sources: Iterable[Source[Any]] = ()
 ) -> SiteModel:
-    """Read a site file with the lenses, masks, networks, terrain, polygons and sources it names.
+    """Read a site file, with all the files and the sources that it names.
 
     Parameters
     ----------

@@ -26,7 +26,8 @@ def features(
     """The features at the tick `time`, each of which broadcasts to (leads, series).
 
     `means` holds all that is known until then. `forecasts` has shape (3, sources, leads, series):
-    the value that each source gives at that tick, and the ends of its interval. NaN is unknown.
+    the value that each source gives at that tick, and the ends of its interval. Its lead 0 is not
+    read, since `means` holds the estimates. NaN is unknown.
     Values of irradiance and power are given as clear-sky indices.
     """
     sensors, count = layout.model.sensors, len(layout.series)
@@ -66,6 +67,7 @@ def features(
     for k, source in enumerate(layout.sources):
         first = sensors.count + k * len(layout.keys)
         itself, dni, dhi = (slice(first + n * count, first + (n + 1) * count) for n in range(3))
+        value[k, 0] = last[itself]
         if np.isnan(last[itself]).all() and np.isnan(value[k]).all():
             continue
         found |= {

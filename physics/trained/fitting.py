@@ -32,7 +32,9 @@ _IN_A_CLASS = 400
 """With so many errors, a quantile's level is right to about two points."""
 
 
-def fit_predictor(examples: Examples, band: str, role: str) -> tuple[Predictor | None, list[Scores]]:
+def fit_predictor(
+    examples: Examples, band: str, role: str
+) -> tuple[Predictor | None, list[Scores]]:
     """A predictor for the leads at which it wins, if there are any, and each lead's scores.
 
     Every score is of values that were fitted without their own day, the baselines' too.
@@ -151,8 +153,8 @@ def _scores(
     """One lead's RMSEs in W/m² or W, its hit rates, and whether the predictor has won.
 
     To win, it must gain _LEAST_GAIN, and its mean gain over the days must exceed that mean's
-    standard error. Its own quantiles must have the better interval score (Gneiting and Raftery
-    2007, Eq. 43).
+    standard error. Its own quantiles must have the better interval score, which is the
+    width plus a penalty for each miss.
     """
     observed, clear = examples.observed[which], examples.clear[which]
     squares = {name: ((value[which] - observed) * clear) ** 2 for name, value in values.items()}

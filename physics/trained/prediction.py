@@ -163,7 +163,10 @@ class Prediction:
         moved = quantiles[:, whole[count:]] + change[..., None]
         quantiles[:, whole[count:]] = np.clip(moved, 0, targets.most_power[whole[count:], None])
         metered = targets.powered[plants.metered]
-        power[:, plants.meters], quantiles[:, plants.meters] = power[:, metered], quantiles[:, metered]
+        power[:, plants.meters], quantiles[:, plants.meters] = (
+            power[:, metered],
+            quantiles[:, metered],
+        )
 
     def _flags(self, tables: Tables, told: FloatArray, series: IntArray) -> Array:
         """The flags of the best source's row for each of these series."""
@@ -171,7 +174,9 @@ class Prediction:
         for table in ("points", "power"):
             for batch in tables[table]:
                 bands = batch["quantity"].to_pylist() if table == "points" else [table] * len(batch)
-                keys = zip(batch["source"].to_pylist(), batch["point"].to_pylist(), bands, strict=True)
+                keys = zip(
+                    batch["source"].to_pylist(), batch["point"].to_pylist(), bands, strict=True
+                )
                 found |= zip(keys, batch["flags"].to_pylist(), strict=True)
         best = np.isfinite(told[0, :, 0]).argmax(axis=0)
         flags = [found[layout.sources[best[k]], *layout.keys[k]] for k in series.tolist()]

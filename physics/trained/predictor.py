@@ -41,7 +41,7 @@ class Predictor:
 
     def applies(self, features: FloatArray, lead: IntArray) -> BoolArray:
         """Which rows of features have all that is required. `lead` is an index into `leads`."""
-        return ~(np.isnan(features) & self.required[lead]).any(axis=1)
+        return (np.isnan(features) & self.required[lead]).sum(axis=1) == 0
 
     def predict(
         self, features: FloatArray, lead: IntArray, untrained: FloatArray

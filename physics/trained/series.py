@@ -138,7 +138,7 @@ def _clear_day(model: SiteModel, day: Day) -> tuple[Array, list[str], FloatArray
     turbidity = climatological_turbidity(place, (day.start + DAY // 2) // DAY)
     names, temperatures = ["dhi", *model.bands], block_temperatures({}, site)
 
-    def under(sun: Sun) -> list[float]:
+    def under(sun: Sun) -> FloatArray:
         sky = ineichen(sun, place.altitude, turbidity)
         dni, dhi, ghi = np.array([[sky.dni], [sky.dhi], [sky.ghi]])
         found = [dhi, dni, ghi]
@@ -147,7 +147,7 @@ def _clear_day(model: SiteModel, day: Day) -> tuple[Array, list[str], FloatArray
             found.append(global_tilted(dni, ghi, diffuse, plane, sun, place.albedo))
         if site.blocks:
             found += [*plants.under_even_skies(sun, dni, dhi, temperatures, model.transposition)]
-        return np.concatenate(found).tolist()
+        return np.concatenate(found)
 
     least = _LEAST_CLEAR * np.append(np.full(len(names), 1000), plants.rating)
     suns = [sun_at(place, time) for time in times.tolist()]

@@ -64,7 +64,7 @@ def boost(
         )
         boosters.append(lightgbm.Booster(settings, known).add_valid(unknown, "left out"))
     shares, losses = [weight[fold.left_out].sum() for fold in folds], list[float]()
-    while len(losses) < min(_MOST_TREES, np.argmin([*losses, np.inf]) + _PATIENCE):
+    while len(losses) < min(_MOST_TREES, int(np.argmin([*losses, np.inf])) + _PATIENCE):
         for booster in boosters:
             booster.update()
         losses.append(np.dot(shares, [booster.eval_valid()[0][2] for booster in boosters]))

@@ -44,8 +44,10 @@ def metrics(
     from ...products.metrics import summarise
     from ...products.motions import compare_motion, detection_rates
     from ...products.reliability import reliability
+    from ...products.tables import to_span
+    from ...products.trained_days import training_notes
     from .score_tables import reliability_table, show_metrics
-    from .terminal import show_table
+    from .terminal import show_table, warn
 
     options.period(start, end)
     if by and of != "irradiance":
@@ -77,6 +79,9 @@ def metrics(
         show_table(title, scores)
     else:
         show_metrics(scores)
+    if of in ("irradiance", "reliability"):
+        for note in training_notes(out, site, to_span(start, end)):
+            warn(note)
 
 
 @click.command()
