@@ -144,7 +144,7 @@ def benchmark(
 
     Examples
     --------
-    >>> _ = Path("theirs.csv").write_text("time,lead,point,dni\\n2024-04-18 11:02,60,field,700")
+    >>> _ = Path("theirs.csv").write_text("time,lead,point,dni\\n2024-04-18 10:02,60,field,700")
     >>> benchmark("demo/out", ["theirs.csv"]).attrs["scored"]
     1
     """

@@ -96,7 +96,7 @@ def export(
 
     Examples
     --------
-    >>> export("demo/out", "map.tif", time="2024-04-18 11:02")
+    >>> export("demo/out", "map.tif", time="2024-04-18 10:02")
     1
     """
     path, kind = Path(file).expanduser(), Path(file).suffix.lower()

@@ -258,7 +258,7 @@ def read_map(
 
     Examples
     --------
-    >>> read_map("demo/out", "2024-04-18 11:02").bands["dni"].ndim
+    >>> read_map("demo/out", "2024-04-18 10:02").bands["dni"].ndim
     2
     """
     start = to_span(time, None).start

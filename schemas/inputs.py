@@ -45,7 +45,7 @@ class Frame:
     Examples
     --------
     >>> with open("demo/archive/cam1/20240418/110000.jpg", "rb") as file:
-    ...     frame = Frame("cam1", 1713438000 * 10**6, file.read(), file.name)
+    ...     frame = Frame("cam1", 1713434400 * 10**6, file.read(), file.name)
     """
 
     camera: str
@@ -72,7 +72,7 @@ class Readings:
     Examples
     --------
     >>> import numpy as np
-    >>> Readings("log", ("ghi",), np.array([1713438000 * 10**6]), np.array([[812.0]])).values.shape
+    >>> Readings("log", ("ghi",), np.array([1713434400 * 10**6]), np.array([[812.0]])).values.shape
     (1, 1)
     """
 

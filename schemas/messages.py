@@ -87,7 +87,7 @@ def encode(site: str, item: Input) -> bytes:
 
     Examples
     --------
-    >>> b"JPEG" in encode("demo", Frame("cam1", 1713438000 * 10**6, b"JPEG", "a.jpg"))
+    >>> b"JPEG" in encode("demo", Frame("cam1", 1713434400 * 10**6, b"JPEG", "a.jpg"))
     True
     """
     if not isinstance(item, Readings):
@@ -119,7 +119,7 @@ def decode(message: bytes) -> tuple[str, Input]:
 
     Examples
     --------
-    >>> site, frame = decode(encode("demo", Frame("cam1", 1713438000 * 10**6, b"JPEG", "a.jpg")))
+    >>> site, frame = decode(encode("demo", Frame("cam1", 1713434400 * 10**6, b"JPEG", "a.jpg")))
     >>> site, frame.camera
     ('demo', 'cam1')
     """
@@ -160,7 +160,7 @@ def decode_result(message: bytes) -> Record:
 
     Examples
     --------
-    >>> message = encode_result("demo", 1713438000 * 10**6, dict.fromkeys(RESULT_TABLES, []))
+    >>> message = encode_result("demo", 1713434400 * 10**6, dict.fromkeys(RESULT_TABLES, []))
     >>> decode_result(message)["site"]
     'demo'
     """

@@ -24,8 +24,8 @@ class TickKey:
 
     Examples
     --------
-    >>> TickKey("demo", 1713438000)
-    TickKey(site='demo', time=1713438000)
+    >>> TickKey("demo", 1713434400)
+    TickKey(site='demo', time=1713434400)
     """
 
     site: str

@@ -88,7 +88,7 @@ class Packs:
             raise self._failure(error) from None
 
     def _failure(self, error: Exception) -> Exception:
-        if is_failed_read(error):
+        if is_failed_read(error) or isinstance(error, FileNotFoundError):
             return Unavailable(f"{self._store}: {error}")
         return BadInput(Cause.UNREADABLE, f"the pack is damaged or cut off: {error}")
 

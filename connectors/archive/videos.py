@@ -63,7 +63,8 @@ def _reading() -> Iterator[None]:
     try:
         yield
     except (av.FFmpegError, IndexError, OSError) as error:
-        if is_failed_read(error) and error.args[0] != errno.EPERM:  # That is FFmpeg's -1.
+        failed = is_failed_read(error) and error.args[0] != errno.EPERM  # That is FFmpeg's -1.
+        if failed or isinstance(error, FileNotFoundError):
             _player.cache_clear()  # Its place in the video is lost.
             raise Unavailable(f"cannot read a video: {error}") from None
         if not isinstance(error, av.FFmpegError | IndexError):

@@ -54,7 +54,7 @@ class Products:
     --------
     >>> def count_rows(products):
     ...     return sum(len(batch) for batch in products.rows.get("points", ()))
-    >>> count_rows(Products(1713438000, {}, {}))
+    >>> count_rows(Products(1713434400, {}, {}))
     0
     """
 

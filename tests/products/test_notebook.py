@@ -118,8 +118,8 @@ def test_one_image_tells_the_suns_transmittance(sky_site, sky_out):
 
 
 def test_the_plain_segmentation_takes_floats_too(sky_site):
-    path = sorted(sky_site.parent.glob("sky*/20240418/*.jpg"))[9]
-    codes = np.array(Image.open(path))
+    path = sky_site.parent / f"sky/{CLOUDY}/110000.jpg"
+    codes = imread(path)
     classes = segment_uncalibrated(codes)
     assert len(np.unique(classes)) > 2
     for image in (codes / 255, codes * np.uint16(257)):

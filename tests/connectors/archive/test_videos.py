@@ -9,6 +9,8 @@ import pytest
 
 from sunfield.connectors.archive import Archive
 from sunfield.connectors.archive.frame_times import frame_places, numbers_at
+from sunfield.connectors.archive.packs import Packs
+from sunfield.connectors.archive.videos import frame_numbers
 from sunfield.connectors.feeding.following import CameraFollower
 from sunfield.connectors.feeding.scan import Scan
 from sunfield.connectors.feeding.sent import Sent
@@ -18,7 +20,7 @@ from sunfield.physics.images import decode
 from sunfield.pipelines.cli.check_frames import timing_mistakes
 from sunfield.pipelines.cli.init_site import init
 from sunfield.schemas.clock import Span
-from sunfield.schemas.errors import UsageError
+from sunfield.schemas.errors import Unavailable, UsageError
 
 from sites import ROOT, write_site
 
@@ -189,3 +191,12 @@ def test_a_draft_of_hourly_videos(tmp_path):
         record(tmp_path / f"cam/20240615_{hour}.mp4")
     (camera,) = read_site(init(tmp_path, None, {}, None)[0]).cameras
     assert (camera.files, camera.period) == ("cam/%Y%m%d_%H.mp4", 90)
+
+
+@pytest.mark.parametrize("index", [frame_numbers, lambda store, entry: Packs(store).members(entry)])
+def test_a_video_or_a_pack_that_goes_as_it_is_opened_is_not_called_damaged(tmp_path, index):
+    record(tmp_path / "a.mp4")
+    entry = Store(tmp_path).entry("a.mp4")
+    (tmp_path / "a.mp4").unlink()
+    with pytest.raises(Unavailable, match="No such file"):
+        index(Store(tmp_path), entry)
