@@ -127,7 +127,7 @@ def measure(name: str, paths: list[Path], out: Path, services: Services) -> None
     jobs, ticks = [open_stream(path, out, **where) for path in paths], SMALL.minutes * 60 // PERIOD
     with stream_pipeline([*services.beam_options, "--parallelism=4"], len(jobs)) as pipeline:
         {"threads": _threads, "shared": _shared}[name](pipeline, jobs)
-        result = pipeline.run()
+        pipeline.run()
         for path in paths:
             feed(path, window=Span(START - PERIOD, START + 1), **where)
         await_tick(out, paths, START - PERIOD)
@@ -138,7 +138,9 @@ def measure(name: str, paths: list[Path], out: Path, services: Services) -> None
                 for one in feeds:
                     one.result()
         await_tick(out, paths, SMALL.ticks[-1])
-        result.cancel()
+    for running in services.ask_flink("jobs")["jobs"]:
+        if running["status"] == "RUNNING":
+            services.ask_flink(f"jobs/{running['id']}", "PATCH")
     found = [delays(job.broker) for job in jobs[1:]]
     for half, part in (("calm", slice(ticks // 2 - 1)), ("one site held", slice(ticks // 2, None))):
         own = [delay for site in found for delay in site[part]]

@@ -114,13 +114,15 @@ class _Alias:
     """An old name of an attribute or a method, on a class and on its instances."""
 
     def __init__(self, old: str, entry: Entry) -> None:
-        self._old, self._name = old, entry["to"]
+        self._old, self._name, self._arguments = old, entry["to"], entry.get("arguments")
         self._successor = str(entry.get("successor", self._name))
 
     def __get__(self, instance: Any, owner: type) -> Any:
         _warn(self._old, self._successor)
         if "." in self._name:
-            return pkgutil.resolve_name(f"sunfield.{self._name}").__get__(instance, owner)
+            found = pkgutil.resolve_name(f"sunfield.{self._name}")
+            found = _taking(found, self._arguments) if self._arguments else found
+            return found.__get__(instance, owner)
         return getattr(owner if instance is None else instance, self._name)
 
     def __set__(self, instance: Any, value: Any) -> None:

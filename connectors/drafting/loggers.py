@@ -103,14 +103,6 @@ def _header(text: str) -> list[str]:
     return best[1]
 
 
-def inspect_logger(store: Store, path: str, name: str, files: str, timezone: str) -> Found | None:
-    """Draft a logger's table from one of its files, or give None if that is no table with times."""
-    try:
-        return draft_logger(store, path, name, files, timezone)
-    except (BadInput, OSError):
-        return None
-
-
 def draft_logger(store: Store, path: str, name: str, files: str, timezone: str) -> Found:
     """Draft a logger's table from one of its files. Raises BadInput or OSError."""
     logger = Logger(

@@ -100,13 +100,6 @@ class LibraryStore:
         lost, self.lost = self.lost, []
         return replace(products, failures=(*lost, *products.failures)) if lost else products
 
-    def holds(self, day: Day, fingerprint: str) -> bool:
-        """Whether the day is there, whole, and was made from input with this `fingerprint`."""
-        index = self.index(day.date)
-        if index is None or index.fingerprint != fingerprint:
-            return False
-        return self._whole(day.date, index).references == index.references
-
     def _whole(self, day: date, index: DayIndex) -> DayIndex:
         """The index without the references whose files were deleted."""
         there = {entry.path for entry in self._out.list(self.folder(day))}

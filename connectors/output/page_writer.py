@@ -14,12 +14,16 @@ import pyarrow as pa
 from ...physics.numerics.compiled import compiled
 from ...schemas.arrays import Array
 from . import parquet_pages as pages
-from .flat_writer import flat_chunk
 from .parquet_pages import Bytes, Chunk, Page, run, sized, varint, zigzag
 from .tiling import Tiles
 
-Field = tuple[int, int, int | bytes]
-"""A Thrift field's number, type and value. Only released programs use this name."""
+_NUMBERS = {
+    pa.int32(): (pages.INT32, "<i4"),
+    pa.timestamp("us", "UTC"): (pages.INT64, "<i8"),
+    pa.float32(): (pages.FLOAT, "<f4"),
+    pa.float64(): (pages.DOUBLE, "<f8"),
+}
+"""The types of the tiles' labels, with their types in Parquet and in NumPy."""
 _PAGE_CELLS = 1 << 18
 _BLOCK = 256
 """The differences in each block of DELTA_BINARY_PACKED, which has one miniblock."""
@@ -93,12 +97,30 @@ def _band(name: str, cells: Array) -> Chunk:
 
 @lru_cache(128)
 def _labels(name: str, kind: pa.DataType, values: tuple[float | str, ...]) -> Chunk:
-    """A flat column. The tiles of a file share most of these."""
-    return flat_chunk(name, pa.chunked_array([values], kind))
+    """A column of texts or of numbers, without nulls. The tiles of a file share most of these."""
+    levels, count = sized(run(1, len(values))), len(values)
+    if kind == pa.string():
+        texts, places = np.unique(
+            np.array([str(v).encode() for v in values], object), return_inverse=True
+        )
+        data = b"".join([levels, *pages.indices(places.astype(np.min_scalar_type(len(texts))))])
+        found = [
+            pages.dictionary_page(len(texts), b"".join(map(sized, texts))),
+            pages.data_page(count, pages.RLE_DICTIONARY, data),
+        ]
+        return pages.chunk(
+            (name,), pages.BYTE_ARRAY, pages.RLE_DICTIONARY, found, 0, texts[[0, -1]].tolist()
+        )
+    physical, dtype = _NUMBERS[kind]
+    numbers = np.array(values, dtype)
+    # The format asks for limits that take in both kinds of zero.
+    ends = np.array([numbers.min() or -0.0, numbers.max() or 0.0], dtype)
+    page = pages.data_page(count, pages.PLAIN, levels + numbers.tobytes())
+    return pages.chunk((name,), physical, pages.PLAIN, [page], 0, [end.tobytes() for end in ends])
 
 
 _Done = dict[tuple[str, int, int], tuple[Array, Chunk]]
-"""Bands by their name and their place in memory. Holding each keeps that place its own."""
+"""A cache of bands, keyed by name and address. It holds each array, so no address is reused."""
 
 
 def _chunks(schema: pa.Schema, tiles: Tiles, done: _Done) -> Iterator[Chunk]:

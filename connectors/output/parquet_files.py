@@ -14,7 +14,6 @@ from ...schemas.errors import SunfieldError, Unavailable
 from ...schemas.tables import COMPACTED_VERSION, TILED
 from ..storage.retrying import is_failed_read
 from ..storage.store import Store
-from .flat_writer import write_flat
 from .page_writer import write_tiles
 from .parquet_pages import Parts
 
@@ -85,7 +84,7 @@ def _in_time_order(rows: pa.Table) -> pa.Table:
 
 def encode(schema: pa.Schema, groups: list[pa.Table]) -> memoryview:
     """A Parquet file with a row group for each of `groups`."""
-    if (write_tiles if _is_tiled(schema) else write_flat)(parts := Parts(), schema, groups):
+    if _is_tiled(schema) and write_tiles(parts := Parts(), schema, groups):
         return memoryview(parts.joined())
     _write_by_arrow(file := io.BytesIO(), schema, groups, dict)
     return file.getbuffer()

@@ -10,7 +10,7 @@ import os
 import tempfile
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -101,12 +101,6 @@ class Store:
 
     def exists(self, path: str) -> bool:
         return self.entry(path) is not None
-
-    def holds_all(self, paths: Iterable[str]) -> bool:
-        """Whether all these files exist, with a request for each folder and not for each file."""
-        wanted = set(paths)
-        folders = {path.rpartition("/")[0] for path in wanted}
-        return wanted <= {entry.path for folder in folders for entry in self.list(folder)}
 
     def names(self, folder: str) -> set[str]:
         """The names in a folder. On a disk this is much quicker than `list`."""

@@ -1,7 +1,6 @@
 """Writes tables of numbers and texts as Parquet, with one page for each column.
 
-Arrow works through every value in turn. Here numbers are compressed as they lie in memory, and the
-labels that one tick after another repeats are looked up once.
+Arrow's own writer is as quick, so the product uses that.
 """
 
 from collections.abc import Iterable, Sequence
@@ -11,9 +10,9 @@ from functools import lru_cache
 import numpy as np
 import pyarrow as pa
 
-from ...schemas.arrays import Array
-from . import parquet_pages as pages
-from .parquet_pages import Bytes, Chunk, run, sized, varint
+from ..connectors.output import parquet_pages as pages
+from ..connectors.output.parquet_pages import Bytes, Chunk, run, sized, varint
+from ..schemas.arrays import Array
 
 _MOST_ROWS = 1 << 20
 """A longer row group is left to Arrow, which cuts it into pages."""
@@ -85,7 +84,7 @@ def _numbers(column: pa.ChunkedArray, kind: str) -> _Encoded:
 
 @dataclass(frozen=True)
 class _Labels:
-    """Texts that are told apart by their `place` in memory. Holding them keeps that their own."""
+    """An array of texts, keyed by its address. It holds the array, so that is not reused."""
 
     place: tuple[int, ...]
     texts: pa.Array = field(compare=False)

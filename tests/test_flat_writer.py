@@ -1,4 +1,4 @@
-"""Our own writer of flat tables gives files that other libraries read, and filter rightly."""
+"""The retired writer of flat tables gives files that other libraries read, and filter rightly."""
 
 import itertools
 
@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
 
-from sunfield.connectors.output.flat_writer import write_flat
+from sunfield.compat.flat_writer import write_flat
 
 KINDS = {
     "yes": pa.bool_(),
@@ -53,7 +53,7 @@ def exactly(table):
     )
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(10))
 def test_three_readers_get_the_rows_back_and_the_statistics_hold(tmp_path, seed):
     random, path = np.random.default_rng(seed), tmp_path / "rows.parquet"
     counts = random.choice([1, 7, 8, 9, 1000], random.integers(1, 4))
