@@ -141,8 +141,9 @@ def measure(name: str, paths: list[Path], out: Path, services: Services) -> None
     for running in services.ask_flink("jobs")["jobs"]:
         if running["status"] == "RUNNING":
             services.ask_flink(f"jobs/{running['id']}", "PATCH")
-    found = [delays(job.broker) for job in jobs[1:]]
-    for half, part in (("calm", slice(ticks // 2 - 1)), ("one site held", slice(ticks // 2, None))):
+    # No input follows the last tick, so that one waits for the stream's patience.
+    found, middle = [delays(job.broker)[:-1] for job in jobs[1:]], ticks // 2 - 1
+    for half, part in (("calm", slice(middle)), ("one site held", slice(middle, None))):
         own = [delay for site in found for delay in site[part]]
         median, late = statistics.median(own), sum(max(site[part]) > 10 for site in found)
         print(
