@@ -1,4 +1,4 @@
-"""Anyone's nowcasts against our maps, by lead and by size of area, beside smart persistence."""
+"""Anyone's nowcasts against our maps, by lead and by size of area, beside persistence."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -16,8 +16,14 @@ from ..physics.geometry.grid import Grid
 from ..physics.nowcast.targets import SQUARES, Means
 from ..physics.radiometry.clearsky import ineichen
 from ..physics.radiometry.sun import sun_at
+from ..physics.validation.damped_persistence import (
+    WINDOW,
+    LastHour,
+    damped_persistence,
+    interval_of,
+)
 from ..physics.validation.scores import scores, sums_of
-from ..schemas.arrays import FloatArray, IntArray
+from ..schemas.arrays import Array, FloatArray, IntArray
 from ..schemas.clock import DAY, Span, to_datetime
 from ..schemas.errors import SunfieldError, UsageError
 from .catalogue import describe
@@ -26,6 +32,10 @@ from .tables import read_map, read_table, scan
 
 CELLS = "cells"
 """The `area` of the rows that hold every cell of the maps against the forecast's nearest."""
+_MAPS_APART = 60
+"""The least seconds between the earlier maps that are read for damped persistence."""
+_SAMPLED_CELLS = 2000
+"""The cells share one autocorrelation, which is the mean of about so many."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +56,7 @@ class _Truth:
         self.place, self.crs = describe(out, "maps", site)
         self.map, self._days = lru_cache(130)(self._map), lru_cache(2)(self._day)
         self.match, self._points = lru_cache(4)(self._match), lru_cache(130)(self._read_points)
+        self.clear, self.last_hour = lru_cache(260)(self._clear), lru_cache(2)(self._last_hour)
 
     def _day(self, day: int) -> pd.Series:
         start, end = to_datetime(day * DAY), to_datetime((day + 1) * DAY)
@@ -73,13 +84,33 @@ class _Truth:
         """The source's values at those of these names that are a sensor's or an area's."""
         return np.array([*map(self._points(time).get, names, otherwise)], float)
 
-    def clearing(self, time: int, lead: int) -> float:
-        """By how much the clear sky's value changes, as far as was known at `time`."""
+    def _clear(self, time: int, lead: int) -> float:
+        """The clear sky's value after `lead` seconds, as far as was known at `time`."""
         turbidity, place = float(self._days(time // DAY)[time]), self.place
-        now, later = (
-            ineichen(sun_at(place, t), place.altitude, turbidity) for t in (time, time + lead)
-        )
-        return getattr(later, self._quantity) / max(getattr(now, self._quantity), 1)
+        sky = ineichen(sun_at(place, time + lead), place.altitude, turbidity)
+        return max(float(getattr(sky, self._quantity)), 1)
+
+    def in_areas(self, time: int, points: ForecastPoints, grid: Grid, cells: Array) -> FloatArray:
+        """The values of a forecast's areas at `time`, when the map has these `cells`."""
+        match = self.match(points, grid)
+        means = match.mapped(cells)
+        return self.named(time, match.names, means) if points.names else means
+
+    def _last_hour(
+        self, time: int, points: ForecastPoints, grid: Grid
+    ) -> tuple[LastHour, FloatArray]:
+        """The areas and then some cells in the hour up to `time`, and each cell's mean index."""
+        period = int(np.gcd.reduce(self._days(time // DAY).index.to_numpy()))
+        interval, some = interval_of(period, _MAPS_APART), grid.cells**2 // _SAMPLED_CELLS | 1
+        places = len(self.match(points, grid).names) + len(range(0, grid.cells**2, some))
+        hour, total, clear = LastHour.none(interval, places), np.zeros(grid.cells**2), 0.0
+        for then in range((time - WINDOW) // interval * interval + interval, time + 1, interval):
+            if (found := self.map(then)) and found[0] == grid:
+                cells, sunny = found[1].ravel(), self.clear(then, 0)
+                observed = np.append(self.in_areas(then, points, *found), cells[::some])
+                hour = hour.add(then, observed, np.full(places, sunny))
+                total, clear = total + cells, clear + sunny
+        return hour, total / (clear or np.nan)
 
     def _match(self, points: ForecastPoints, grid: Grid) -> _Match:
         position = points.position
@@ -155,7 +186,7 @@ def benchmark(
     except pyproj.exceptions.CRSError:
         raise UsageError(f'--crs: "{crs}" is not a CRS such as EPSG:32630') from None
     truth, counts = _Truth(out, site, source, quantity), Counter(scored=0, unscored=0)
-    sums: dict[tuple[str, str, int], FloatArray] = defaultdict(lambda: np.zeros(6))
+    sums: dict[tuple[str, str, int], FloatArray] = defaultdict(lambda: np.zeros(7))
     for file in files:
         for forecast in read_forecasts(
             Path(file), ReadOptions(variable or quantity, truth.crs, crs)
@@ -173,8 +204,10 @@ def benchmark(
     result = pd.DataFrame([*sums], columns=["forecast", "area", "lead"]).assign(
         **scores(totals[:, :5])
     )
-    result["rmse_persistence"] = held = np.sqrt(totals[:, 5] / totals[:, 0])
-    result["skill"] = 1 - result.rmse / np.where(held > 0, held, np.nan)
+    references = ("rmse_persistence", "skill"), ("rmse_damped_persistence", "skill_damped")
+    for (rmse, skill), squares in zip(references, totals[:, 5:].T, strict=True):
+        result[rmse] = held = np.sqrt(squares / totals[:, 0])
+        result[skill] = 1 - result.rmse / np.where(held > 0, held, np.nan)
     result["n"] = totals[:, 0].astype(np.int64)
     order = {area: k for k, area in enumerate(dict.fromkeys(result.area))}
     result = result.sort_values(
@@ -187,25 +220,33 @@ def benchmark(
 
 
 def _score(truth: _Truth, forecast: Forecast) -> dict[str, FloatArray]:
-    """By area: the five sums of `sums_of`, and that of persistence's squared errors."""
+    """By area: the five sums of `sums_of`, and smart and damped persistence's squared errors."""
     times = forecast.time, forecast.time + forecast.lead
     now, later = map(truth.map, times)
     if not now or not later or now[0] != later[0] or forecast.lead < 0:
         return {}
     match = truth.match(forecast.points, now[0])
-    clearing = truth.clearing(forecast.time, forecast.lead)
+    clear = truth.clear(forecast.time, forecast.lead)
+    hour, in_cells = truth.last_hour(forecast.time, forecast.points, now[0])
+    weights, areas = hour.autocorrelation(np.array([forecast.lead]))[0], len(match.names)
 
-    def sums(value: FloatArray, start: FloatArray, observed: FloatArray) -> FloatArray:
+    def sums(
+        value: FloatArray, start: FloatArray, observed: FloatArray, mean: FloatArray, weight: Array
+    ) -> FloatArray:
         value = np.where(np.isfinite(start), value, np.nan)
-        held = sums_of(start * clearing, observed)[..., 4:] * np.isfinite(value)[..., None]
-        return np.concatenate([sums_of(value, observed), held], axis=-1)
+        smart = start * (clear / truth.clear(forecast.time, 0))
+        held = (
+            sums_of(reference, observed)[..., 4:] * np.isfinite(value)[..., None]
+            for reference in (smart, damped_persistence(smart, mean * clear, weight))
+        )
+        return np.concatenate([sums_of(value, observed), *held], axis=-1)
 
-    start, observed = match.mapped(now[1]), match.mapped(later[1])
-    if forecast.points.names:
-        start = truth.named(times[0], match.names, start)
-        observed = truth.named(times[1], match.names, observed)
-    found = dict(zip(match.names, sums(match.own(forecast.values), start, observed), strict=True))
+    start = truth.in_areas(times[0], forecast.points, *now)
+    observed = truth.in_areas(times[1], forecast.points, *later)
+    own = sums(match.own(forecast.values), start, observed, hour.mean()[:areas], weights[:areas])
+    found = dict(zip(match.names, own, strict=True))
     if match.nearest is not None:
         value = np.where(match.nearest >= 0, forecast.values[match.nearest], np.nan)
-        found = {CELLS: sums(value, now[1].ravel(), later[1].ravel()).sum(axis=0)} | found
+        own = sums(value, now[1].ravel(), later[1].ravel(), in_cells, weights[areas:].mean())
+        found = {CELLS: own.sum(axis=0)} | found
     return found

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..physics.validation.further_scores import COLUMNS, further_scores, further_sums
+from ..physics.validation.further_scores import COLUMNS, SKILLS, further_scores, further_sums
 from ..physics.validation.scores import scores, sums_behind, sums_of
 from ..schemas.arrays import FloatArray
 from ..schemas.clock import HOUR, Span
@@ -78,7 +78,7 @@ def summarise(
     result = _scores(_add_up(pd.concat(parts)))
     for name, mean in _PERCENT_OF.items():
         result[f"{name}_percent"] = 100 * result[name] / result[mean].where(result[mean] > 0)
-    further = [name for name in result if name.removesuffix("_percent") in (*COLUMNS, "crps_skill")]
+    further = [name for name in result if name.removesuffix("_percent") in (*COLUMNS, *SKILLS)]
     return result.drop(columns=further).join(result[further]).reset_index()
 
 

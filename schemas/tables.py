@@ -166,6 +166,7 @@ _COLUMNS: dict[str, list[pa.Field]] = {
         *_numbers("1", "pit"),
         *_counts("n_instants"),
         *_numbers(_W, "mean_instants", "rmse_instants", "minute_mean", "observed_mean"),
+        *_numbers(_W, "damped_persistence"),
     ],
     "metrics": [
         *_SERIES,
@@ -178,7 +179,9 @@ _COLUMNS: dict[str, list[pa.Field]] = {
         *_numbers(_W, "mean_instants", "rmse_instants", kind=pa.float64()),
         *_numbers(_W, "mean_minutes", "rmse_minutes", kind=pa.float64()),
         *_numbers(_W, "crps", "crps_persistence", "pinball", kind=pa.float64()),
-        *_numbers("1", "crps_skill", kind=pa.float64()),
+        *_numbers("1", "crps_skill", "skill_damped", kind=pa.float64()),
+        *_counts("n_damped"),
+        *_numbers(_W, "rmse_paired", "rmse_damped_persistence", kind=pa.float64()),
     ],
     "rejects": _texts("origin", "cause", "reason"),
     "trough": TROUGH_COLUMNS,

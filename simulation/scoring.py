@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ..physics.geometry.grid import Grid
+from ..physics.validation.damped_persistence import LastHour, damped_persistence
 from ..products.tables import read_map, read_table
 from ..schemas.clock import to_datetime
 from .site import START, STATIONS, Simulation
@@ -32,24 +33,29 @@ def score(simulation: Simulation, out: str | Path, source: str) -> dict[str, flo
 
 
 def score_nowcasts(
-    simulation: Simulation, out: str | Path, source: str, lead: int
+    simulation: Simulation, out: str | Path, source: str, lead: int, damped: bool = False
 ) -> dict[str, float]:
     """Score DNI nowcasts against the truth over the maps' square, in percent.
 
-    `skill` is over persistence of the input station, and `inside` is the share of cells within the
-    interval.
+    `skill` is over persistence of the input station, or its `damped` persistence, and `inside` is
+    the share of cells within the interval.
     """
     own, held, inside = 0.0, 0.0, []
-    for time in range(START + WARM_UP, simulation.ticks[-1] - lead + 1, 60):
+    hour, mast = LastHour.none(60, 1), simulation.grid.index(np.array([STATIONS["mast"]]))
+    for time in range(START, simulation.ticks[-1] - lead + 1, 60):
+        station = simulation.truth(time)["dni"].ravel()[mast]
+        hour = hour.add(time, station, np.ones(1))
+        if time < START + WARM_UP:
+            continue
+        if damped:
+            weight = hour.autocorrelation(np.array([lead]))[0]
+            station = damped_persistence(station, hour.mean(), weight)
         found = read_map(out, to_datetime(time), source, lead=lead)
         grid = Grid(len(found.bands["dni"]), found.resolution)
         cell, truth = grid.index(simulation.grid.centres()), simulation.truth(time + lead)["dni"]
         dni, low, high = (
             found.bands[name].ravel()[cell] for name in ("dni", "dni_low", "dni_high")
         )
-        station = simulation.truth(time)["dni"].flat[
-            simulation.grid.index(np.array(STATIONS["mast"]))
-        ]
         own, held = own + np.square(dni - truth).sum(), held + np.square(station - truth).sum()
         inside.append(np.mean((low <= truth.round()) & (truth.round() <= high)))
     return {"skill": 100 * (1 - float(own / held) ** 0.5), "inside": 100 * float(np.mean(inside))}

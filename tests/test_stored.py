@@ -45,7 +45,7 @@ from sunfield.physics.sky.sensitivity import fit_sensitivity
 from sunfield.pipelines.compact import compact
 from sunfield.pipelines.replay import replay
 from sunfield.products import open_maps
-from sunfield.products.metrics import summarise
+from sunfield.products.metrics import pool_nowcasts, summarise
 from sunfield.products.notebook import site_from_dict
 from sunfield.products.report.page import write_report
 from sunfield.products.tables import read_map, read_table
@@ -102,6 +102,9 @@ def test_version_1_tables():
     dni = read_map(V1 / "out", to_datetime(START + 120)).bands["dni"]
     assert (dni.shape, int(dni.sum())) == ((20, 20), 272162)
     assert summarise(V1 / "out").query("point == 'mast-dni' and source == 'shadow'").n.item() == 4
+    for start in (None, to_datetime(START + 1)):  # From `metrics`, and from `comparisons`.
+        scores = pool_nowcasts(summarise(V1 / "out", start=start))
+        assert (scores.skill.count() > 0, scores.skill_damped.count()) == (True, 0)
 
 
 def test_version_1_tables_as_datasets_and_in_a_report(tmp_path):

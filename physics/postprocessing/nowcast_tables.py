@@ -115,6 +115,7 @@ class TargetForecast:
             probe_spread=np.array([forecast.spread for forecast in self._forecasts]),
             quantiles=at_levels(self._own_quantiles, np.append(MIDDLES, levels)),
             levels=levels,
+            clear=clear,
         )
 
     def _rows(self, table: str, leads: slice, each: int, **columns: object) -> pa.RecordBatch:

@@ -15,7 +15,7 @@ from ..nowcast.targets import targets_of
 from ..numerics.caching import site_cache
 from ..results import Bands
 from ..sources.interface import Inputs, MomentForecast, Rows, Source, site_dhi, station_statistics
-from ..validation.forecasts import close_hour, verify
+from ..validation.forecasts import add_damped_persistence, close_hour, verify
 from .issue import Issue
 from .learning import Outcome, add_errors, learn_outcomes, observed_values
 from .quantiles import Evidence
@@ -70,8 +70,10 @@ def post_process(
             nowcasts = issue.all(sources, forecasts, station_statistics(estimates.values()), guard)
             state = issue.state
     state = add_errors(state, model, verifying, observed, now)
+    period = model.site.maps.period
+    scoring = add_damped_persistence(state.scoring, settings, period, now.time, observed)
     scoring, rows["comparisons"], rows["metrics"] = verify(
-        state.scoring, settings, targets_of(model), now.time, observed
+        scoring, settings, targets_of(model), now.time, observed
     )
     return replace(state, scoring=scoring), nowcasts, dict(rows)
 

@@ -23,7 +23,7 @@ from ...schemas.tables import SPATIAL_AVERAGE, rows
 from ..model import SiteModel
 from ..numerics.caching import site_cache
 from ..radiometry.conditions import AT_TICK, Screened
-from .further_scores import COLUMNS, further_scores, further_sums
+from .further_scores import COLUMNS, further_scores, further_sums, with_all_sets
 from .scores import scores, sums_of
 
 LEAST_READINGS = 0.8
@@ -83,7 +83,8 @@ def compare_estimates(
     """
     sensors, samples, period = model.sensors, screened.samples, model.site.maps.period
     hour, metrics = (time - 1) // HOUR * HOUR, []
-    sums, further, instants = dict(state.sums), dict(state.further), dict[str, FloatArray]()
+    sums, instants = dict(state.sums), dict[str, FloatArray]()
+    further = {source: with_all_sets(own) for source, own in state.further.items()}
     if hour != state.hour:
         metrics, sums, further = close_hour(state, model), {}, {}
 

@@ -1,9 +1,10 @@
 """Verifies nowcasts against what then happened, at the sensors and in the shadow maps.
 
-The reference is smart persistence, which keeps a target's own clear-sky index as it was measured
-when the nowcast was issued. A ramp is a fall below that measurement by the first of
-`[nowcasts] drops`, or for power of `power_drops`, at any lead so far. The reference for the
-quantiles is an ensemble of that persistence plus each of the target's recent changes.
+One reference is smart persistence, which keeps a target's own clear-sky index as it was measured
+when the nowcast was issued, and the other is damped persistence. A ramp is a fall below that
+measurement by the first of `[nowcasts] drops`, or for power of `power_drops`, at any lead so far.
+The reference for the quantiles is an ensemble of smart persistence plus each of the target's recent
+changes.
 """
 
 from collections.abc import Sequence
@@ -18,7 +19,8 @@ from ...schemas.site import Nowcasts
 from ...schemas.tables import rows
 from ..nowcast.targets import Targets
 from ..numerics.caching import site_cache
-from .further_scores import COLUMNS, further_scores, further_sums
+from .damped_persistence import LastHour, damped_persistence, interval_of
+from .further_scores import COLUMNS, further_scores, further_sums, with_all_sets
 from .probabilistic import (
     MIDDLES,
     RecentChanges,
@@ -37,7 +39,8 @@ class IssuedNowcast:
     `low` and `high` bound its interval, and `half_width` is that of DNI before an area's own
     factor. `warned` tells whether it predicted a ramp. `start` is what was observed at `time`, and
     `lowest` the least since. The three arrays of the probes have shape (leads, probes).
-    `quantiles` has a last axis more: for MIDDLES, and then for the site's `levels`.
+    `quantiles` has a last axis more: for MIDDLES, and then for the site's `levels`. `clear` is
+    the clear sky's value, from which `add_damped_persistence` makes `damped_persistence`.
     """
 
     time: int
@@ -55,6 +58,8 @@ class IssuedNowcast:
     probe_spread: FloatArray
     quantiles: FloatArray | None = None
     levels: tuple[float, ...] = ()
+    clear: FloatArray | None = None
+    damped_persistence: FloatArray | None = None
 
 
 @dataclass(frozen=True)
@@ -69,12 +74,36 @@ class VerificationState:
     sums: dict[str, FloatArray] = field(default_factory=dict)
     further: dict[str, FloatArray] = field(default_factory=dict)
     changes: RecentChanges | None = None
+    last_hour: LastHour | None = None
 
 
 def due(pending: Sequence[IssuedNowcast], settings: Nowcasts, time: int) -> dict[int, int]:
     """For each pending nowcast that has a lead valid at `time`, its index and that lead's index."""
     ages = (time - issued.time for issued in pending)
     return {k: age // settings.step for k, age in enumerate(ages) if age in settings.leads}
+
+
+def add_damped_persistence(
+    state: VerificationState, settings: Nowcasts, period: int, time: int, observed: FloatArray
+) -> VerificationState:
+    """Keep each target's `observed` value, and give the nowcasts of this `time` their reference.
+
+    Ticks are `period` seconds apart. The clear sky is that of the newest nowcast.
+    """
+    if not state.pending or (clear := (newest := state.pending[-1]).clear) is None:
+        return state
+    lead, share = divmod((time - newest.time) / settings.step, 1)
+    before, after = clear.take([int(lead), int(lead) + 1], axis=0, mode="clip")
+    hour = state.last_hour or LastHour.none(interval_of(period), len(observed))
+    hour, pending = hour.add(time, observed, before + share * (after - before)), state.pending
+    if newest.time == time:
+        weights = hour.autocorrelation(np.array(settings.leads))
+        damped = damped_persistence(newest.persistence, hour.mean() * clear, weights)
+        damped = damped.astype(np.float32)
+        pending = tuple(
+            replace(one, damped_persistence=damped) if one.time == time else one for one in pending
+        )
+    return replace(state, pending=pending, last_hour=hour)
 
 
 def verify(
@@ -85,7 +114,7 @@ def verify(
     The result is the new state, the rows of `comparisons`, and the rows of `metrics`.
     """
     hour, metrics, sums = (time - 1) // HOUR * HOUR, [], dict(state.sums)
-    further = dict(state.further)
+    further = {source: with_all_sets(own) for source, own in state.further.items()}
     if hour != state.hour:
         metrics, sums, further = close_hour(state, settings, targets), {}, {}
     pending, batches = list(state.pending), []
@@ -104,9 +133,11 @@ def verify(
         columns = {name: column[known] for name, column in columns.items()}
         columns["observed"] = observed.astype(np.float32)[target]
         more = {name: of[known] for name, of in _of_quantiles(own, observed, reference).items()}
+        more["damped_persistence"] = _damped(own)[known]
+        further_new = further_sums(columns | more, len(row))
         sources = [*dict.fromkeys(issued.source for issued, _ in own)]
         source, lead = np.array([(sources.index(one.source), k) for one, k in own])[row].T
-        for totals, new in ((sums, sums_of(**columns)), (further, further_sums(more, len(row)))):
+        for totals, new in ((sums, sums_of(**columns)), (further, further_new)):
             added = np.zeros((len(sources), len(settings.leads), len(observed), new.shape[1]))
             added[source, lead, target] = new
             for k in set(source.tolist()):
@@ -116,7 +147,17 @@ def verify(
             _rows("comparisons", settings, targets, time, names, lead, target, columns | more)
         ]
     kept = tuple(issued for issued in pending if time - issued.time < settings.horizon)
-    return VerificationState(kept, hour, sums, further, changes), batches, metrics
+    return VerificationState(kept, hour, sums, further, changes, state.last_hour), batches, metrics
+
+
+def _damped(nowcasts: Sequence[tuple[IssuedNowcast, int]]) -> FloatArray:
+    """Each nowcast's damped persistence at its lead, and NaN if it was stored without one."""
+    return np.array(
+        [
+            one.value[k] * np.nan if one.damped_persistence is None else one.damped_persistence[k]
+            for one, k in nowcasts
+        ]
+    )
 
 
 def at_leads(nowcasts: Sequence[tuple[IssuedNowcast, int]], name: str) -> Array:

@@ -98,10 +98,11 @@ def benchmark(out: str, files: tuple[Path, ...], csv: bool, **given: Any) -> Non
     if csv:
         echo(to_csv(scores), nl=False)
     else:
-        shown = scores.drop(columns=["mean_observed", "std"]).rename(
-            columns={"rmse_persistence": "held"}
+        shown = scores[["forecast", "area", "lead", "n", "rmse", "mae", "bias"]].assign(
+            damped=100 * scores.skill_damped, smart=100 * scores.skill
         )
-        show_table("forecast minus map, in W/m². held is the RMSE of persistence", shown)
+        title = "forecast minus map, in W/m², and % of skill over damped and smart persistence"
+        show_table(title, shown)
     if left := scores.attrs["unscored"]:
         warn(f"left out {left:,} forecast(s) with no map at their issue or their valid time")
 

@@ -38,13 +38,15 @@ def run_demo(folder: Path, minutes: int) -> None:
     for source in ("shadow", "sky", "network"):
         dni, ghi, motion = score(simulation, out, source).values()
         say(f"  {source:<10}{dni:>8.1f} %{ghi:>8.1f} %{motion:>11.2f} m/s")
-    skill, inside = score_nowcasts(simulation, out, "fused", 60).values()
-    say(f"  A minute ahead: {skill:.0f} % skill over persistence, {inside:.0f} % in the interval")
+    skill, inside = score_nowcasts(simulation, out, "fused", 60, damped=True).values()
+    say(
+        f"  A minute ahead: {skill:.0f} % skill over damped persistence, {inside:.0f} % in the interval"
+    )
     meter = summarise(out, start=to_datetime(START)).query("point == 'meter'")
     meter = meter.set_index(["source", "lead"])
     say(
         f"  The PV plant's power: {meter.rmse_instants_percent['shadow', 0]:.1f} % from its meter "
-        f"now, and {100 * meter.skill['fused', 60]:.0f} % skill a minute ahead"
+        f"now, and {100 * meter.skill_damped['fused', 60]:.0f} % such skill a minute ahead"
     )
     with progress_bar("Drawing") as progress:
         page = write_report(out, progress=progress)

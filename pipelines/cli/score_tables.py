@@ -12,6 +12,7 @@ _FAIRER = (
     "% sets five maps against sixty readings, as the papers do. "
     "inst.% is at the maps' own instants, and mean% of true minute means."
 )
+_SKILLS = "damped and smart are the skill over those two kinds of persistence."
 _OF_MAPS = {
     "mean": "mean_observed", "RMSE": "rmse", "%": "rmse_percent", "MAE": "mae", "STD": "std",
     "bias": "bias", "inst.%": "rmse_instants_percent", "mean%": "rmse_minutes_percent",
@@ -67,12 +68,25 @@ def _show_nowcasts(of: str, rows: pd.DataFrame) -> None:
     rows = rows[rows.lead.isin(telling_leads(rows.lead))]
     of_power = rows.against.str.contains(f"^{POWER} sensors|, {POWER}$")
     title = f"{of} nowcasts: RMSE and CRPS in {_unit(bool(of_power.any()))}, skill and hits in %"
-    numbers = ["lead", "n", "RMSE", "skill", "CRPS", "skill", "hits", "ramps", "warned", "false"]
-    notes = [_INPUT] if rows.against.str.endswith("sensors*").any() else []
+    numbers = [
+        "lead",
+        "n",
+        "RMSE",
+        "damped",
+        "smart",
+        "CRPS",
+        "skill",
+        "hits",
+        "ramps",
+        "warned",
+        "false",
+    ]
+    notes = [_SKILLS, *[_INPUT] * bool(rows.against.str.endswith("sensors*").any())]
     table = _begin(title, notes, ["against"], numbers)
     for row, unit in zip(rows.itertuples(), of_power * 999 + 1, strict=True):
-        figures = row.lead, row.n, row.rmse / unit, 100 * row.skill, row.crps / unit
+        figures = row.lead, row.n, row.rmse / unit, 100 * row.skill_damped, 100 * row.skill
         more = (
+            row.crps / unit,
             100 * row.crps_skill,
             100 * row.hit_rate,
             row.ramps,

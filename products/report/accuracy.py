@@ -17,7 +17,7 @@ from .days import SiteDay
 from .detail import Detail
 
 _OF_MAPS = ["source", "quantity", "point", "role", "n", "mean_observed", "rmse", "rmse_percent"]
-_OF_NOWCASTS = ["source", "against", "lead", "n", "rmse", "skill", "hit_rate"]
+_OF_NOWCASTS = ["source", "against", "lead", "n", "rmse", "skill_damped", "skill", "hit_rate"]
 _OF_QUANTILES = ["crps", "crps_skill", "pinball"]
 _FAIRER = ["rmse_instants_percent", "rmse_minutes_percent"]
 

@@ -151,11 +151,14 @@ def test_metrics_by_lead_follow_from_the_other_tables(out):
     held = measured[made.index].to_numpy() * clear[valid].to_numpy() / clear[made.index].to_numpy()
     rmse, persistence = (np.sqrt(np.mean((v - observed) ** 2)) for v in (made.value, held))
     hits = ((made.low <= observed) & (observed <= made.high)).mean()
+    compared = read_table(out, "comparisons", start=BEGIN).query(series)
+    damped = np.sqrt(np.mean((compared.damped_persistence - observed) ** 2))
     for start in (BEGIN, BEGIN + pd.Timedelta("1s")):  # From `metrics`, and from `comparisons`.
         scores = summarise(out, start=start)
         row = scores.query(series).iloc[0]
         assert (row.n, row.hit_rate) == (9, pytest.approx(hits))
         assert [row.rmse, row.skill] == pytest.approx([rmse, 1 - rmse / persistence], rel=0.02)
+        assert row.skill_damped == pytest.approx(1 - rmse / damped, rel=0.02)
         fused = scores.query("source == 'fused' and lead == 120").set_index("point")
         assert fused.ramps_warned.sum() > 0.6 * fused.ramps.sum() > fused.false_alarms.sum()
         assert fused.rmse["square-1000m"] < fused.rmse["square-100m"]

@@ -37,6 +37,9 @@ def test_our_own_nowcasts_get_the_figures_of_metrics(out, tmp_path, form):
     assert len(both) == (5 if form == "csv" else 15)
     for name in FIGURES:
         np.testing.assert_allclose(both[f"{name}_x"], both[f"{name}_y"], 1e-3, 1e-2, err_msg=name)
+    # The benchmark reads one map a minute, where the metrics have four.
+    ratio = both.rmse_damped_persistence_x / both.rmse_damped_persistence_y
+    assert ratio.median() == pytest.approx(1, abs=0.1)
 
 
 def true_dni(time, longitude, latitude):
@@ -78,6 +81,7 @@ def test_the_truth_on_another_grid_beats_persistence(out, tmp_path, form):
     found = benchmark(out, [path], variable="bni", crs="EPSG:32630" if form == "utm" else None)
     assert set(zip(found.forecast, found.lead, strict=True)) == {("theirs", 60), ("theirs", 120)}
     assert np.mean(found.rmse**2) < 0.2**2 * np.mean(found.rmse_persistence**2)
+    assert found.skill_damped.median() > 0.6
     if form != "points":
         assert list(found.area[::2]) == ["cells", "square-100m", "square-500m", "square-1000m"]
 

@@ -115,12 +115,14 @@ function markTime(time) {
 }
 
 function drawSkill(rows) {
+  // Tables of earlier releases have no damped persistence.
+  const [column, reference] = rows.some((row) => row.skill_damped != null) ? ["skill_damped", "damped"] : ["skill", "smart"];
   const traces = unique(rows.toSorted(bySource).map((row) => row.source)).map((source) => {
     const own = rows.filter((row) => row.source === source);
-    const y = own.map((row) => (row.skill == null ? null : 100 * row.skill));
+    const y = own.map((row) => (row[column] == null ? null : 100 * row[column]));
     return { x: own.map((row) => row.lead / 60), y, name: plain(source), mode: "lines+markers", line: { color: colourOf(source) } };
   });
-  const y = { title: "skill over persistence, %", rangemode: "tozero", zeroline: true, hoverformat: ".0f" };
+  const y = { title: `skill over ${reference} persistence, %`, rangemode: "tozero", zeroline: true, hoverformat: ".0f" };
   plot("skill", traces, { title: "lead, minutes", rangemode: "tozero" }, y, { hovermode: "x unified" });
 }
 

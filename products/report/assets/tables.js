@@ -29,7 +29,8 @@ function drawScores(site, day) {
   if (ahead.length) drawSkill(ahead);
   $("lead-table").replaceChildren(
     table(`Nowcasts, in ${/(^| )power/.test($("against").value) ? "W" : "W/m²"} and %`, ahead, [
-      ["source", "source"], ["lead", (row) => duration(row.lead)], ["n", "n", 0], ["RMSE", "rmse", 0], ["skill", percent("skill"), 0],
+      ["source", "source"], ["lead", (row) => duration(row.lead)], ["n", "n", 0], ["RMSE", "rmse", 0],
+      ["skill over damped persistence", percent("skill_damped"), 0], ["over smart persistence", percent("skill"), 0],
       ["CRPS", "crps", 0], ["CRPS skill", percent("crps_skill"), 0], ["pinball", "pinball", 0],
       ["in interval", percent("hit_rate"), 0], ["ramps", "ramps", 0], ["warned", "ramps_warned", 0], ["false", "false_alarms", 0],
     ]),
