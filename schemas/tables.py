@@ -168,6 +168,7 @@ _COLUMNS: dict[str, list[pa.Field]] = {
         *_numbers("1", "pit"),
         *_counts("n_instants"),
         *_numbers(_W, "mean_instants", "rmse_instants", "minute_mean", "observed_mean"),
+        *_numbers(_W, "damped_persistence"),
         *_truths("trained_on"),
     ],
     "metrics": [
@@ -181,7 +182,9 @@ _COLUMNS: dict[str, list[pa.Field]] = {
         *_numbers(_W, "mean_instants", "rmse_instants", kind=pa.float64()),
         *_numbers(_W, "mean_minutes", "rmse_minutes", kind=pa.float64()),
         *_numbers(_W, "crps", "crps_persistence", "pinball", kind=pa.float64()),
-        *_numbers("1", "crps_skill", kind=pa.float64()),
+        *_numbers("1", "crps_skill", "skill_damped", kind=pa.float64()),
+        *_counts("n_damped"),
+        *_numbers(_W, "rmse_paired", "rmse_damped_persistence", kind=pa.float64()),
         *_truths("trained_on"),
     ],
     "rejects": _texts("origin", "cause", "reason"),
