@@ -21,7 +21,7 @@ from ..connectors.storage.store import PATIENCE, Entry, Store, prepare_out
 from ..products.catalogue import describe, list_dates, list_sites, stored_place
 from ..products.tables import Moment, to_span
 from ..schemas.clock import DAY, HOUR, Day, Span
-from ..schemas.errors import SunfieldError, Unavailable
+from ..schemas.errors import Damaged, SunfieldError, Unavailable
 from ..schemas.tables import TABLES, TILED
 
 _SETTLING = HOUR
@@ -195,4 +195,6 @@ def _compact_held(out: Store, writers: _Writers, day: Day, folders: set[_Folder]
             raise
         except SunfieldError as error:
             done.problems.append(str(error))
+            if note and isinstance(error, Damaged):  # So the next replay makes it again.
+                note.outdated().save(ledger, day)
     return done

@@ -23,7 +23,7 @@ from ..schemas.summary import UNDONE, Summary
 from .elements import TickProducts
 from .failure_log import FailureLog
 from .job import DayInput, Job, Jobs, unpack
-from .keeping import Present, gone_inputs, kept_summary, mark_kept, record_inputs
+from .keeping import Present, gone_inputs, kept_summary, mark_kept
 from .staleness import is_current, mixes_sites, unchanged_files, window_of
 
 
@@ -75,8 +75,8 @@ def decide(start: DayStart, job: Job, out: Store) -> Decision:
     if not (gone := gone_inputs(item, job, out, start.present)):
         return Decision()
     stored = stored_ticks(out, job.site, item.day, job.model.site.maps.period)[0]
-    retimed = note and stored and note.sources.get("site") not in (None, start.sources["site"])
-    if not retimed and any(tick in job.window for tick in {*start.ticks} - stored):
+    other_site = note and stored and note.sources.get("site") not in (None, start.sources["site"])
+    if not other_site and any(tick in job.window for tick in {*start.ticks} - stored):
         return Decision(None, gone, stored)
     if note and note.begun:  # Nothing will finish it, and `compact` would wait for that.
         forget_day(ledger, item.day)
@@ -112,8 +112,8 @@ class DayWriter:
         self._mixes = mixes_sites(item, job, note)
         whole = self._window == Span() and not (gone or job.again)
         earlier = unchanged_files(item, job, note) if whole else {}
+        self._writes_all = self._window == Span() and not (gone or earlier)
         self._sink = DaySink(self._out, job.model.on(item.day), item.day, self._window, earlier)
-        record_inputs(item, job, self._out, self._start.present, gone)
         if gone:
             forget_day(self._ledger, item.day)
             self._sink.spare(item.day.start)
@@ -137,12 +137,11 @@ class DayWriter:
         item, sink, summary, gone = self._item, self._sink, self._summary, self._decision.gone
         sink.close()
         summary.count("days", int(bool(summary.counts)))
-        for counter, number in (
-            summary.counts | {"rejects": sum(summary.rejects.values())}
-        ).items():
+        counters = summary.counts | {"rejects": sum(summary.rejects.values())}
+        for counter, number in counters.items():
             beam.metrics.Metrics.counter("sunfield", counter).inc(number)
-        if self._failure:
-            return Summary.merge([summary, undone(item, self._failure)])
+        if failure := self._failure or next(iter([] if self._writes_all else sink.damaged), None):
+            return Summary.merge([summary, undone(item, failure)])
         if gone:
             return Summary.merge([summary, kept_summary(item, gone)])
         checksums = [sink.checksums[path] for path in sink.written]

@@ -122,16 +122,16 @@ def step_day(
     sources = sources_of(item, job, LibraryDigests(job.out, job.model).before(item.day))
     start = DayStart(item, sources, present_inputs(item, job, playback), playback.times)
     with lease_of(item, job).held() as out:
-        decision = decide(start, job, out)
+        if not (decision := decide(start, job, out)).settled:
+            record_inputs(item, job, out, start.present, decision.gone)
     apart = harvesting and bool(decision.settled or decision.gone)
     harvest = _begin_harvest(item, job, job.out) if harvesting and not apart else None
     if decision.settled:
         yield decision.settled
     else:
         log = FailureLog(f"{item.site} {item.day}")
-        for number, (products, last) in enumerate(
-            _step_through(item, job, playback, harvest, task)
-        ):
+        steps = _step_through(item, job, playback, harvest, task)
+        for number, (products, last) in enumerate(steps):
             log.add(products.failures)
             turn = Turn(number, None if number else start, last)
             yield TickKey(item.site, products.time, turn), products

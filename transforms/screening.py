@@ -4,7 +4,7 @@ import itertools
 from dataclasses import replace
 
 from ..connectors.archive.playback import Playback
-from ..connectors.output.day_notes import DayNote
+from ..connectors.output.day_notes import DayNote, forget_day
 from ..connectors.output.ledger import Ledger
 from ..connectors.output.library import LibraryStore
 from ..connectors.output.parquet_sink import LiveSink, file_span, in_window
@@ -15,7 +15,7 @@ from ..physics.radiometry.conditions import RadiometryState, measure_conditions,
 from ..schemas.clock import Span
 from ..schemas.summary import Summary
 from ..schemas.tables import reject_rows
-from .day_writer import lease_of
+from .day_writer import lease_of, undone
 from .job import DayInput, Job
 from .keeping import present_inputs, record_inputs
 
@@ -67,4 +67,7 @@ def _screen(item: DayInput, job: Job, playback: Playback, out: Store) -> Summary
         for batch in counted["rejects"]:
             summary.count_rejects(batch)
     sink.flush()
-    return summary
+    if not sink.damaged:
+        return summary
+    forget_day(Ledger(out, job.site), day)
+    return Summary.merge([summary, undone(item, sink.damaged[0])])

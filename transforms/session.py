@@ -190,7 +190,7 @@ class Session:
         before = today.harvest.failure
         today.harvest.add(tick)
         missed = [today.harvest.failure] if today.harvest.failure is not before else []
-        self._note(today, [*products.failures, *filter(None, missed)])
+        self._note(today, [*products.failures, *filter(None, missed), *today.tables.losses()])
 
     def _note(self, today: _OpenDay, failures: list[Failure]) -> None:
         if failures:

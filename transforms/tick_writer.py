@@ -14,6 +14,7 @@ from ..physics.loop.step import Products
 from ..physics.model import SiteModel
 from ..schemas.clock import Day
 from ..schemas.errors import SunfieldError
+from ..schemas.failures import Failure
 from .elements import TickProducts
 from .live_job import LiveJob, unpack
 
@@ -42,6 +43,11 @@ class LiveDay:
         if self._sink:
             with self._lease.held() as out:
                 self._sink_in(out).flush()
+
+    def losses(self) -> list[Failure]:
+        """A failure for each stored file that has been found damaged since the last call."""
+        found = self._sink.damaged if self._sink else []
+        return [found.pop() for _ in range(len(found))]
 
     def _sink_in(self, out: Store) -> LiveSink:
         self._sink = self._sink or LiveSink(out, self._model, self._day)

@@ -1,5 +1,6 @@
 """Changes the Parquet files that a site's day has under OUT, with no row lost or doubled."""
 
+import contextlib
 import hashlib
 from collections.abc import Callable, Iterator, Mapping
 from datetime import date
@@ -10,9 +11,13 @@ import pyarrow.parquet as pq
 
 from ...schemas.arrays import BoolArray
 from ...schemas.clock import DAY, HOUR, MICRO, Day, Span, to_datetime
+from ...schemas.errors import Damaged
+from ...schemas.failures import Failure
 from ...schemas.site import Site
+from ...schemas.tables import table_schema
 from ..storage.store import Store
 from .compaction import list_folder, origins_of, split
+from .damaged_files import set_aside
 from .file_names import compacted_path, date_folder, is_compacted, is_stray, start_of
 from .parquet_files import encode, opened, reading, regroup
 from .retention import is_pruned, pruned_before
@@ -60,12 +65,14 @@ class DayFiles:
     """A site's small files, for a writer that holds their day's lease.
 
     A compacted file is split up before any of its rows change. `checksums` are those of the files
-    that were written. A file whose checksum is the one that it had `earlier` is left as it is.
+    that were written. A file whose checksum is the one that it had `earlier` is left as it is. One
+    that turns out to be damaged is set aside, and is told of in `damaged`.
     """
 
     def __init__(self, out: Store, site: Site, earlier: Mapping[str, str]) -> None:
         self.out, self._site, self._earlier = out, site, earlier
         self.checksums: dict[str, str] = {}
+        self.damaged: list[Failure] = []
         self._pruned: dict[str, date] | None = None
         self._stamps: dict[tuple[str, Day], dict[str, str]] = {}
         """By folder and day, what stands for the content of each small file, by its path."""
@@ -90,7 +97,8 @@ class DayFiles:
                 if not is_compacted(entry.name):
                     names.add(entry.name)
                 elif Day(start_of(entry.name) or 0).span.overlaps(day.span):
-                    names.update(origins_of(self.out, entry.path).names)
+                    with self._unless_damaged(entry.path):
+                        names.update(origins_of(self.out, entry.path).names)
             for name in sorted(names):
                 start = start_of(name)
                 if start is not None and start in day.span and not is_stray(name):
@@ -149,7 +157,7 @@ class DayFiles:
         """The other files with rows of these times, as those of another `flush` have."""
         start, found = self._start(path), []
         near = Span(start - _LONGEST_SPAN + 1, start + self._site.stream.flush)
-        for other, stamp in self._beside(table, path).items():
+        for other, stamp in [*self._beside(table, path).items()]:
             if table in _OWN_FILES or other == path or is_stray(other) or is_stray(path):
                 continue
             if self._start(other) in near:
@@ -159,11 +167,25 @@ class DayFiles:
         return found
 
     def _labels(self, table: str, path: str) -> pa.Table:
+        """The columns that tell a file's rows apart."""
+        names = ["time", *_KEYS.get(table, ())]
+
         def read() -> pa.Table:
             with opened(self.out, path) as file:
-                return file.read(["time", *_KEYS.get(table, ())], use_threads=False)
+                return file.read(names, use_threads=False)
 
-        return self.out.patiently(read)
+        with self._unless_damaged(path):
+            return self.out.patiently(read)
+        return table_schema(table).empty_table().select(names)
+
+    @contextlib.contextmanager
+    def _unless_damaged(self, path: str) -> Iterator[None]:
+        try:
+            yield
+        except Damaged as error:
+            set_aside(self.out, path)
+            self.damaged.append(Failure.of("reading a table", error))
+            self._stamps.get(self._folder_and_day(path), {}).pop(path, None)
 
     def _rewrite(
         self,
@@ -174,15 +196,19 @@ class DayFiles:
         dropped: Callable[[pa.Table], BoolArray] | None,
     ) -> None:
         """The file gets these row groups, and loses the rows that are `dropped`, or else all."""
-        if dropped and (data := self._stored(table, path)):
-            with reading(self.out, path), pq.ParquetFile(pa.BufferReader(data)) as old:
+        if dropped and (data := self._stored(table, path)) is not None:
+            with (
+                self._unless_damaged(path),
+                reading(self.out, path),
+                pq.ParquetFile(pa.BufferReader(data)) as old,
+            ):
                 if not groups and not dropped(old.read(["time", *_KEYS.get(table, ())])).any():
                     return
                 parts = map(old.read_row_group, range(old.num_row_groups))
                 kept = [part.filter(~dropped(part)) for part in parts]
                 # Rows that stay may be from before a plane was added or removed.
                 schema = pa.unify_schemas([schema, old.schema_arrow])
-            groups = regroup(table, [*kept, *groups])
+                groups = regroup(table, [*kept, *groups])
         if groups:
             self.write(table, path, encode(schema, groups))
             self._times[path, self.checksums[path]] = _times(groups)
@@ -210,7 +236,8 @@ class DayFiles:
                 if is_compacted(entry.name) and Day(self._start(entry.path)).span.overlaps(day.span)
             ]
             for one in compacted:
-                split(self.out, table, one)
+                with self._unless_damaged(one):
+                    split(self.out, table, one)
             self._stamps[key] = {
                 entry.path: entry.stamp
                 for entry in (self.out.list(folder) if compacted else entries)

@@ -13,13 +13,13 @@ import pyarrow.compute as pc
 
 from ...schemas.arrays import IntArray
 from ...schemas.clock import MICRO, Day
-from ...schemas.errors import SunfieldError, Unavailable
+from ...schemas.errors import Damaged
 from ..storage.store import Store
 from .compaction import list_folder
 from .day_files import date_folders
 from .file_names import start_of
 from .ledger import Ledger
-from .parquet_files import opened
+from .parquet_files import FileGone, opened
 from .tile_index import from_runs, to_runs
 
 
@@ -94,9 +94,7 @@ def _tick_rows(out: Store, site: str, day: Day) -> Iterator[pa.Table]:
         try:
             with opened(out, path) as file:
                 return file.read(["time", "cameras", "loggers"], use_threads=False)
-        except Unavailable:
-            raise
-        except SunfieldError:  # It is damaged, and the replay is about to make it again.
+        except (Damaged, FileGone):  # The replay is about to make it again.
             return None
 
     for folder in date_folders("ticks", site, day.span):

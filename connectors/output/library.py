@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from typing import TypeVar
@@ -40,12 +39,11 @@ from ...schemas.library import (
     Transmittances,
 )
 from ...schemas.tables import site_folder
-from ...schemas.text import printable
 from ..storage.store import Store
+from .damaged_files import set_aside
 
 Stored = TypeVar("Stored")
 _INDEX = "index.npz"
-_log = logging.getLogger("sunfield.library")
 
 
 class LibraryStore:
@@ -81,10 +79,8 @@ class LibraryStore:
         try:
             return None if data is None else snapshot.loads(data, kind, LIBRARY_VERSION)
         except Damaged as error:
-            _log.warning("%s is damaged, and is set aside.", printable(f"{self._out}/{path}"))
+            set_aside(self._out, path)
             self.lost.append(Failure.of(f"reading {path}", error))
-            self._out.write(f"{path}.damaged", data or b"")
-            self._out.delete(path)
             return None
 
     def _reference(self, label: ReferenceInfo) -> ReferenceImage:
@@ -115,7 +111,7 @@ class LibraryStore:
         self._out.write(f"{folder}/{_INDEX}", snapshot.dumps(index, LIBRARY_VERSION))
         wanted = {f"{folder}/{_INDEX}", *map(self.path, index.references)}
         for entry in self._out.list(folder):
-            if entry.path not in wanted and entry.name.endswith((".npz", ".damaged")):
+            if entry.path not in wanted and entry.name.endswith(".npz"):
                 self._out.delete(entry.path)
 
     def before(self, day: Day) -> list[DayIndex]:

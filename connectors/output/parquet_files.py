@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ...schemas.errors import SunfieldError, Unavailable
+from ...schemas.errors import Damaged, SunfieldError, Unavailable
 from ...schemas.tables import COMPACTED_VERSION, TILED
 from ..storage.retrying import is_failed_read
 from ..storage.store import Store
@@ -37,8 +37,13 @@ def reading(store: Store, path: str = "") -> Iterator[None]:
     try:
         yield
     except (pa.ArrowException, OSError) as error:
-        gone = FileGone if isinstance(error, FileNotFoundError) else SunfieldError
-        kind = Unavailable if is_failed_read(error) else gone
+        kind: type[SunfieldError] = SunfieldError
+        if is_failed_read(error):
+            kind = Unavailable
+        elif isinstance(error, FileNotFoundError):
+            kind = FileGone
+        elif isinstance(error, pa.ArrowInvalid | OSError):
+            kind = Damaged
         raise kind(f"cannot read {store}/{path}: {error}") from None
 
 

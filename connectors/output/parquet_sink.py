@@ -47,6 +47,7 @@ class DaySink:
 
     `checksums` are those of the files in `written`. A file whose checksum is the one that it had
     `earlier` is left as it is. The files in `withheld` were not written, as their dates are pruned.
+    `damaged` tells of stored files whose rows were lost.
     """
 
     _mark = ""
@@ -67,7 +68,7 @@ class DaySink:
         self._sparing = False
         self.written: list[str] = []
         self.withheld: list[str] = []
-        self.checksums = self._files.checksums
+        self.checksums, self.damaged = self._files.checksums, self._files.damaged
         self.places: list[str] = []
 
     def add(self, products: Products) -> None:

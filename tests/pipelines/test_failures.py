@@ -12,6 +12,7 @@ import pytest
 from sunfield.connectors.storage import retrying, store
 from sunfield.connectors.storage.store import Store
 from sunfield.physics.loop import containment, step
+from sunfield.pipelines.compact import compact
 from sunfield.pipelines.replay import DaysUndone, replay
 from sunfield.products import read_table
 from sunfield.schemas.clock import Span
@@ -165,7 +166,19 @@ def test_a_damaged_file_of_the_library_is_made_again(site, out, own_out, name):
     before = stamps(own_out)
     assert replay(site, own_out, workers=1).counts["days_skipped"] == 3
     assert (library_of(own_out), stamps(own_out)) == (library_of(out), before)
-    assert not list(own_out.rglob("*.damaged"))
+    assert (own_out / "_damaged" / file.relative_to(own_out)).exists()
+
+
+def test_a_damaged_table_is_made_again_once_it_is_found(site, out, own_out):
+    small = next(own_out.glob("points/*/*04-14/*"))
+    small.write_bytes(b"")
+    assert len(compact(own_out, end="2024-04-18").problems) == 1
+    (compacted,) = own_out.glob("samples/*/*04-17/*")
+    compacted.write_bytes(compacted.read_bytes()[:-9])
+    with pytest.raises(DaysUndone, match=compacted.name):
+        replay(site, own_out, window=Span(START - 86400, START - 86370), again=True, workers=1)
+    assert replay(site, own_out, workers=1).counts["days_skipped"] == 1
+    assert_same_rows(out, own_out)
 
 
 def test_a_reference_that_rots_unseen_spoils_no_map(site, out, own_out):
