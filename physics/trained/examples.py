@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -11,9 +11,10 @@ from ...schemas.arrays import BoolArray, FloatArray, IntArray
 from ...schemas.clock import Day, Span
 from ...schemas.tables import FUSED, UNTRAINED
 from ..radiometry.conditions import AT_TICK
+from ..validation.damped_persistence import WINDOW, LastHour, damped_persistence, interval_of
 from .features import FIRST_GUESS, as_matrix, features
 from .prediction import best_estimate
-from .running_means import MEMORIES, Observations, RunningMeans
+from .running_means import Observations, RunningMeans
 from .series import Layout
 from .table_rows import Tables, channel_count, observations, source_values, usable_readings
 
@@ -21,7 +22,6 @@ _MOST_TICKS = 1500
 """Examples come from at most so many of a day's ticks, since close ones tell the same."""
 _FARTHEST = 30
 """The seconds by which a reading may miss the moment whose outcome it is."""
-_RUNNING_MEAN = MEMORIES.tolist().index(1800)
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,8 @@ class Examples:
     `observed` is the clear-sky index that was then measured, under the `clear` sky in W/m² or W.
     `untrained` has three columns: the untrained product's index and its interval's ends.
 
-    `history` serves only the baselines, since it may be a validation sensor's. Its columns are the
-    index that the sensor had at the time of issue, and its running mean.
+    `baselines` has two: the index by smart and by damped persistence. They are no features, since
+    they may rest on a validation sensor.
     """
 
     names: tuple[str, ...]
@@ -44,7 +44,7 @@ class Examples:
     clear: FloatArray
     observed: FloatArray
     untrained: FloatArray
-    history: FloatArray
+    baselines: FloatArray
 
     def where(self, which: BoolArray | IntArray) -> Examples:
         return Examples(self.names, *(getattr(self, name)[which] for name in _ROWS))
@@ -79,15 +79,14 @@ def day_examples(
     ticks = np.sort(random.permutation(ticks)[: min(most, _MOST_TICKS)])
     readings, inputs = usable_readings(layout, tables), observations(layout, tables)
     inputs = inputs.where(inputs.known > day.start - site.maps.period / 2)
-    nothing = RunningMeans.none(channel_count(layout))
     outcomes = _outcomes(layout, readings, ticks[:, None] + layout.leads)
-    means = nothing.until(day.start - 1, inputs)
-    of_sensors = nothing.until(day.start - 1, readings)
+    means = RunningMeans.none(channel_count(layout)).until(day.start - 1, inputs)
+    baselines = _baselines(layout, readings, day, ticks)
     is_input = np.array([one.role == "input" for one in layout.series])
     itself = (layout.leads == 0)[:, None] & is_input
     parts, left = [], most
     for number, (time, observed) in enumerate(zip(ticks.tolist(), outcomes, strict=True)):
-        means, of_sensors = means.until(time), of_sensors.until(time)
+        means = means.until(time)
         numbers, clear = told.at(time, count + 2, layout), layout.clear_by_lead(time)
         found = features(layout, means, numbers[:, :count], time)
         fused, untrained = numbers[:, count], numbers[:, count + 1]
@@ -97,8 +96,7 @@ def day_examples(
         usable = np.isfinite(observed + untrained[0] + found[FIRST_GUESS]) & ~itself
         usable &= layout.daylight(time) & (time + layout.leads < window.end)[:, None]
         lead, series = random.permutation(np.argwhere(usable))[: left // (len(ticks) - number)].T
-        left, names, sensor = left - len(lead), tuple(found), layout.sensor[series]
-        history = of_sensors.last[sensor], of_sensors.statistics()[0][_RUNNING_MEAN, sensor]
+        left, names = left - len(lead), tuple(found)
         parts.append(
             Examples(
                 names,
@@ -109,10 +107,26 @@ def day_examples(
                 clear[lead, series],
                 observed[lead, series],
                 (untrained / clear)[:, lead, series].T,
-                np.column_stack(history),
+                next(baselines)[:, lead, series].T,
             )
         )
     return Examples.joined(parts) if left < most else None
+
+
+def _baselines(
+    layout: Layout, readings: Observations, day: Day, ticks: IntArray
+) -> Iterator[FloatArray]:
+    """Each tick's index by smart and by damped persistence, with shape (2, leads, series)."""
+    interval = interval_of(layout.model.site.maps.period)
+    times = np.arange(day.start - WINDOW, day.end, interval)
+    clear = layout.clear(times[:, None], layout.key_column[: len(layout.series)])
+    observed = _outcomes(layout, readings, times) * clear
+    ahead = np.where(layout.leads > 0, 1, np.nan)[:, None]
+    for time, now in zip(ticks.tolist(), _outcomes(layout, readings, ticks), strict=True):
+        rows = slice(*np.searchsorted(times, [time - WINDOW, time], "right"))
+        hour = LastHour(time, interval, observed[rows], clear[rows])
+        damped = damped_persistence(now * ahead, hour.mean(), hour.autocorrelation(layout.leads))
+        yield np.array([now * ahead, damped])
 
 
 def _outcomes(layout: Layout, readings: Observations, times: IntArray) -> FloatArray:

@@ -17,7 +17,7 @@ _VALID_FOR = 300
 """The seconds for which a channel's last value stands, which spans a slow camera's frames."""
 _VALID_PERIODS = 2.5
 """A slow logger's reading stands for so many of its periods, from the middle of its interval."""
-_SHORT, _MEDIUM, _LONG = (MEMORIES.tolist().index(seconds) for seconds in (60, 600, 1800))
+_SHORT, _BRIEF, _MEDIUM, _LONG = map(MEMORIES.tolist().index, (60, 180, 600, 1800))
 
 
 def features(
@@ -73,6 +73,7 @@ def features(
         found |= {
             f"{INDEX}{source}: forecast": value[k],
             f"{INDEX}{source}: estimate": last[itself],
+            f"{INDEX}{source}: estimate 180 s": mean[_BRIEF, itself],
             f"{INDEX}{source}: estimate 600 s": mean[_MEDIUM, itself],
             f"{INDEX}{source}: estimate 1800 s": mean[_LONG, itself],
             f"{INDEX}{source}: dni": last[dni],

@@ -21,8 +21,10 @@ _LEAST_EXAMPLES = 100
 """A lead with fewer examples is scored, but never used."""
 _LEAST_GAIN = 0.01
 """The share of the untrained RMSE that must be gained. Less is lost again on other days."""
-_RIDGE = 3.0
-"""A typical error variance, 0.03, over a coefficient's, 0.1, for ten alike examples at a time."""
+_RIDGES = (3.0, 30.0, 300.0, 3000.0)
+"""The penalties of which the days left out choose one. The last leaves a few days' bias alone."""
+_NO_RIDGE = 1e-9
+"""Keeps a regression without examples solvable."""
 _SELDOM = 0.01
 """A feature that is missing from fewer of the examples is one that the trees cannot do without."""
 _LEAST_ERROR = 0.002
@@ -37,7 +39,7 @@ def fit_predictor(
 ) -> tuple[Predictor | None, list[Scores]]:
     """A predictor for the leads at which it wins, if there are any, and each lead's scores.
 
-    Every score is of values that were fitted without their own day, the baselines' too.
+    Every score is of values that were fitted without their own day.
     """
     examples = _without_idle_features(examples)
     names, features, observed = examples.names, examples.features, examples.observed
@@ -55,12 +57,15 @@ def fit_predictor(
         return (terms * np.array(coefficients)[day % _FOLDS, lead]).sum(axis=1)
 
     guess, terms = linear_terms(features, names)
-    coefficients = regress(terms, observed - guess, _RIDGE)
+    coefficients = min(
+        (regress(terms, observed - guess, ridge) for ridge in _RIDGES),
+        key=lambda own: float(weight @ (guess + unseen(terms, own) - observed) ** 2),
+    )
     *rests, rest = (observed - guess - (terms * own[lead]).sum(axis=1) for own in coefficients)
     trees, boosted = boost(features, rest, weight, [*map(Fold, left_out, rests)], "regression")
     untrained, low, high = examples.untrained.T
     change = (np.maximum(guess + unseen(terms, coefficients) + boosted, 0) - untrained)[:, None]
-    weights = [np.clip(own, 0, 1) for own in regress(change, observed - untrained, 1e-9)]
+    weights = [np.clip(own, 0, 1) for own in regress(change, observed - untrained, _NO_RIDGE)]
     value = untrained + unseen(change, weights)
 
     sizes = np.abs(observed - value) + _LEAST_ERROR
@@ -73,15 +78,13 @@ def fit_predictor(
         "untrained": (low, high),
     }
 
-    now, running_mean = np.where(examples.lead > 0, examples.history.T, np.nan)
-    one, apart = np.ones((len(day), 1)), np.nan_to_num(now - running_mean)[:, None]
-    damping = regress(apart, np.nan_to_num(observed - running_mean), 1e-9)
+    one = np.ones((len(day), 1))
     values = {
         "trained": value,
         "untrained": untrained,
-        "persistence": now,
-        "damped_persistence": running_mean + unseen(apart, damping),
-        "climatology": unseen(one, regress(one, observed, 1e-9)),
+        "persistence": examples.baselines[:, 0],
+        "damped_persistence": examples.baselines[:, 1],
+        "climatology": unseen(one, regress(one, observed, _NO_RIDGE)),
     }
     scores = [_scores(examples, lead == k, values, bands) for k in range(len(leads))]
     if not (won := np.flatnonzero([own["used"] for own in scores])).size:
