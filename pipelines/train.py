@@ -1,6 +1,7 @@
 """`sunfield train`: learns a site's model from the results in OUT, reading a day in each task."""
 
 import contextlib
+import os
 import tempfile
 import uuid
 from collections.abc import Iterator, Sequence
@@ -34,6 +35,8 @@ from .processes.runner import gist, local_cores, make_pipeline, names_a_runner
 
 _MOST_EXAMPLES = 400_000
 """Are drawn from all days together, however many there are. They take about 200 MB."""
+_LARGEST_MODEL = 2**28
+"""Bytes. A model takes about a megabyte for each quantity."""
 _DAYS_FOR_A_WORKER = 8
 """Starting a worker's process takes as long as reading so many days of a small site."""
 
@@ -49,11 +52,6 @@ class Training:
         days left out, and whether the model is `used` there. docs/training.md lists its columns.
     days : list of str
         The dates that it learnt from.
-
-    Examples
-    --------
-    >>> Training(pd.DataFrame({"lead": [60], "used": [True]}), ["2024-04-18"]).scores.used.all()
-    np.True_
     """
 
     scores: pd.DataFrame
@@ -129,7 +127,9 @@ def train(
             f"{site}: it has no sensor to learn from. Add a radiometer or a plant's meter that "
             'logs instants, or means of up to a minute. It may have role = "validation".'
         )
-    _check_target(file)
+    if "://" in str(model):
+        raise UsageError(f"{model}: a model is a local file, to be kept beside the site file")
+    _check_target(file, Path(site).parent / place.model if place.model else None)
     days, remote = _days_in(store, settings, window), names_a_runner(beam_options)
     workers = workers or (1 if remote else min(len(days) // _DAYS_FOR_A_WORKER + 1, local_cores()))
     with _scratch(store, remote) as scratch:
@@ -172,26 +172,32 @@ def train(
     return Training(scores, dates)
 
 
-def _check_target(file: Path) -> None:
-    """Refuse, before any work, what could not be written or should not be replaced."""
-    if "://" in str(file) or ":/" in str(file)[2:]:
-        raise UsageError(f"{file}: a model is a local file, to be kept beside the site file")
+def _check_target(file: Path, named: Path | None) -> None:
+    """Refuse, before any work, a file that cannot be written, or that holds something else.
+
+    The one that the site file has `named` is replaced even if it is damaged.
+    """
     if file.is_dir():
         raise UsageError(f"{file} is a folder. Name a file for the model, such as model.npz.")
     with _writing(file):
         file.parent.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=file.parent).close()
-        if file.exists():
-            with file.open("rb") as opened:
-                if not b"PK".startswith(opened.read(2)):
-                    raise UsageError(f"{file} is not a model. Delete it, or name another file.")
+        if not file.exists() or (named and named.resolve() == file.resolve()):
+            return
+        if (size := file.stat().st_size) and not (
+            size < _LARGEST_MODEL and snapshot.version_of(file.read_bytes())
+        ):
+            raise UsageError(f"{file} is not a model. Delete it, or name another file.")
 
 
 def _write(file: Path, data: bytes) -> None:
     staged = file.with_name(f".{uuid.uuid4().hex}")
     with _writing(file):
         try:
-            staged.write_bytes(data)
+            with staged.open("wb") as opened:
+                opened.write(data)
+                opened.flush()
+                os.fsync(opened.fileno())
             staged.replace(file)
         finally:
             staged.unlink(missing_ok=True)

@@ -48,8 +48,8 @@ def present_products(
             rows[table] += batches
     trained, fused = trained_present(state.trained, model, time, guard, rows)
     cadences = {name: one for source in sources for name, one in source.cadences(model).items()}
-    if fused:  # It comes as seldom as the best source does.
-        cadences[FUSED] = cadences[next(iter(bands))]
+    kinds = {camera.kind for camera in model.site.cameras}
+    cadences[FUSED] = cadences[next((k for k in ("shadow", "sky") if k in kinds), "network")]
     given = read.at_sensors | fused, inputs.screened.measured, read.minute_means, cadences
     validation, rows["comparisons"], rows["metrics"] = compare_estimates(
         state.validation, model, time, *given

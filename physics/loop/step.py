@@ -27,7 +27,7 @@ from .state import State as State
 from .tick import Tick, accept_frames
 from .tick_rows import sample_rows as sample_rows
 from .tick_rows import tick_row
-from .trained import mark_training_day, trained_nowcast
+from .trained import complete_rows, trained_nowcast
 
 Nowcasts = dict[str, list[Bands]]
 """Each source's maps by lead."""
@@ -118,11 +118,11 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
         post_processor=learnt,
         failed=guard.failed,
     )
-    rows = mark_training_day(model, time, rows)
+    rows = complete_rows(model, time, rows)
     return following, Products(time, maps, rows, nowcasts, tuple(guard.failures))
 
 
 def finish(model: SiteModel, state: State, time: int) -> Products:
     """The products that are still open after the last tick, at `time`: that hour's metrics."""
     metrics = [*close_hour(state.validation, model), *open_metrics(state.post_processor, model)]
-    return Products(time, {}, mark_training_day(model, time, {"metrics": metrics}))
+    return Products(time, {}, complete_rows(model, time, {"metrics": metrics}))

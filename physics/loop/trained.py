@@ -8,13 +8,16 @@ import pyarrow.compute as pc
 
 from ...schemas.arrays import FloatArray
 from ...schemas.clock import Day
-from ...schemas.tables import FUSED
+from ...schemas.tables import FUSED, UNTRAINED
 from ..guard import Guard
 from ..model import SiteModel
 from ..postprocessing.quantiles import Distribution
 from ..sources.interface import Rows
 from ..trained.model_file import trained_model
 from ..trained.prediction import PART, Prediction, TrainedState, remember
+
+_SCORES = {"comparisons", "metrics"}
+_VALUES = {"points", "power"}
 
 
 def trained_present(
@@ -53,8 +56,8 @@ def trained_nowcast(
     return apply
 
 
-def mark_training_day(model: SiteModel, time: int, rows: Rows) -> Rows:
-    """The rows, with `trained_on` set in the scores of a site that has a model."""
+def complete_rows(model: SiteModel, time: int, rows: Rows) -> Rows:
+    """At a site with a model: with `trained_on` in the scores, and the flags of `untrained`."""
     if not (trained := trained_model(model)):
         return rows
     seen = pa.scalar(str(Day.of(time, model.site.site.longitude)) in trained.days)
@@ -63,5 +66,22 @@ def mark_training_day(model: SiteModel, time: int, rows: Rows) -> Rows:
         column = pc.and_(pc.equal(batch["source"], pa.scalar(FUSED)), seen)
         return batch.set_column(batch.schema.get_field_index("trained_on"), "trained_on", column)
 
-    scored = rows.keys() & {"comparisons", "metrics"}
-    return rows | {table: [*map(marked, rows[table])] for table in scored}
+    scores = {table: [*map(marked, rows[table])] for table in rows.keys() & _SCORES}
+    return rows | scores | {table: _flagged(rows[table]) for table in rows.keys() & _VALUES}
+
+
+def _flagged(batches: list[pa.RecordBatch]) -> list[pa.RecordBatch]:
+    """With the flags of each row of `fused` copied to the row of `untrained` that it replaced."""
+    by_source = {batch["source"][0].as_py(): k for k, batch in enumerate(batches) if len(batch)}
+    if UNTRAINED not in by_source:
+        return batches
+    place = by_source[UNTRAINED]
+    untrained, fused = batches[place], batches[by_source[FUSED]]
+    flags = fused["flags"].take(pc.index_in(_keys(untrained), _keys(fused)))
+    untrained = untrained.set_column(untrained.schema.get_field_index("flags"), "flags", flags)
+    return [*batches[:place], untrained, *batches[place + 1 :]]
+
+
+def _keys(batch: pa.RecordBatch) -> pa.Array:
+    names = (name for name in ("lead", "quantity", "point") if name in batch.schema.names)
+    return pc.binary_join_element_wise(*(batch[name].cast(pa.string()) for name in names), "\n")

@@ -49,7 +49,7 @@ def folder(once):
 def values(rows, source="fused"):
     rows = rows[rows.source == source]
     keys = [key for key in KEYS if key in rows]
-    return rows.set_index(keys).sort_index()[["value", "low", "high"]]
+    return rows.set_index(keys).sort_index()[["value", "low", "high", "flags"]]
 
 
 def in_memory(site, given, library=None):
@@ -90,7 +90,8 @@ def test_a_plant_follows_its_block_and_the_quantiles_follow_the_value(folder):
 
 @pytest.mark.parametrize("table", ["points", "power"])
 def test_what_it_replaces_is_kept_as_it_would_have_been(folder, table):
-    kept = values(read_table(folder / "shaped", table), "untrained")
+    rows = read_table(folder / "shaped", table)
+    kept = values(rows, "untrained")
     assert len(kept) > 400
     pd.testing.assert_frame_equal(kept, values(read_table(folder / "plain", table)).loc[kept.index])
 
