@@ -22,6 +22,7 @@ from sunfield.pipelines.replay import replay
 from sunfield.pipelines.train import train
 from sunfield.products import read_table, summarise
 from sunfield.products.notebook import Nowcaster, nowcaster
+from sunfield.products.report.page import write_report
 from sunfield.products.tables import to_span
 from sunfield.schemas import snapshot
 from sunfield.schemas.errors import SunfieldError, UsageError
@@ -209,15 +210,16 @@ def test_the_command_prints_its_scores_and_draws_a_bounded_sample(folder, tmp_pa
     assert 700 < pd.read_csv(io.StringIO(trained.scores)).n.sum() <= 1000
 
 
-def test_it_is_not_used_where_the_untrained_product_is_as_good():
-    random, count = np.random.default_rng(0), 3000
+def drawn(count):
+    """Examples whose untrained value is the best there is at 60 s, and a constant at 120 s."""
+    random = np.random.default_rng(0)
     mean = random.uniform(0.3, 0.9, count)
     lead = 60 * random.integers(1, 3, count)
     untrained = np.where(lead == 60, mean, 0.6)[:, None] + [0, -0.1, 0.1]
-    given = examples.Examples(
+    return examples.Examples(
         ("first guess", "noise"),
         np.column_stack([mean, random.random(count)]).astype(np.float32),
-        random.integers(0, 6, count),
+        np.arange(count) % 6,
         lead,
         np.zeros(count, int),
         np.full(count, 800.0),
@@ -225,7 +227,16 @@ def test_it_is_not_used_where_the_untrained_product_is_as_good():
         untrained,
         np.full((count, 2), 0.6),
     )
-    predictor, scores = fit_predictor(given, "ghi", "input")
+
+
+@pytest.mark.parametrize("count", [2, 3, 50])
+def test_it_is_not_used_after_a_handful_of_examples(count):
+    predictor, scores = fit_predictor(drawn(count), "ghi", "input")
+    assert (predictor, sum(own["n"] for own in scores)) == (None, count)
+
+
+def test_it_is_not_used_where_the_untrained_product_is_as_good():
+    predictor, scores = fit_predictor(drawn(3000), "ghi", "input")
     assert ([own["used"] for own in scores], predictor.leads.tolist()) == ([False, True], [120])
     assert scores[1]["rmse_trained"] == pytest.approx(80, rel=0.05)
     assert scores[1]["hit_rate_trained"] == pytest.approx(0.683, abs=0.02)
@@ -292,6 +303,11 @@ def test_what_cannot_be_trained_gets_a_message_and_nothing_is_lost(folder, tmp_p
     with pytest.raises(UsageError, match="no sensor to learn from"):
         train(trained_site.write(tmp_path, slow), out, tmp_path / "model")
     assert not (tmp_path / "model").exists()
+
+
+def test_the_report_shows_results_that_it_has_shaped(folder, tmp_path):
+    write_report(folder / "shaped", tmp_path / "report.html", start=UNSEEN)
+    assert "fused" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_a_stored_model_of_version_1_still_works(tmp_path):
