@@ -16,7 +16,8 @@ class Library:
     That is the reference images, the last turbidity, the sky cameras' samples of their sensitivity,
     the clouds' transmittance by height, and each sky camera's white level, cast and clear sky.
     `shadow` is what the shadow cameras have shown of their clocks, response curves and poses.
-    `errors` holds a histogram of the nowcasts' errors at the sensors, by band.
+    `errors` holds a histogram of the nowcasts' errors at the sensors, by band, and `climates`
+    the mean clear-sky index there.
     """
 
     references: ReferenceLibrary
@@ -26,3 +27,4 @@ class Library:
     cameras: dict[str, CameraLibrary] = field(default_factory=dict)
     shadow: EarlierDays | None = None
     errors: dict[str, FloatArray] = field(default_factory=dict)
+    climates: dict[str, float] = field(default_factory=dict)

@@ -157,3 +157,5 @@ class DayIndex:
     shadow: ShadowCalibration | None = None
     errors: dict[str, FloatArray] = field(default_factory=dict)
     """By band, a histogram of the errors of nowcasts at the input sensors."""
+    index_sums: dict[str, FloatArray] = field(default_factory=dict)
+    """By band, the sum of those sensors' mean clear-sky index over the minutes, and their count."""

@@ -19,7 +19,7 @@ from ...physics.loop.step import Library, Products
 from ...physics.loop.tick import Tick
 from ...physics.methods import METHODS
 from ...physics.model import SiteModel
-from ...physics.nowcast.error_library import pool_histograms
+from ...physics.nowcast.error_library import pool_climates, pool_histograms
 from ...physics.radiometry.clearsky import Turbidity
 from ...physics.shadow.aligned_references import AlignedReferences
 from ...physics.shadow.daily_calibration import pool_calibrations
@@ -156,7 +156,8 @@ class LibraryStore:
             for band in {band for index in indexes for band in index.errors}
         }
         turbidity = known[-1] if known else None
-        return Library(references, turbidity, sky, measured, cameras, shadow, errors)
+        climates = pool_climates([index.index_sums for index in indexes])
+        return Library(references, turbidity, sky, measured, cameras, shadow, errors, climates)
 
 
 @dataclass
@@ -199,6 +200,7 @@ class DayHarvest:
         index = replace(index, sky=self.state.sky, transmittances=self.state.transmittances)
         index = replace(index, cameras={k: h.library for k, h in self.state.histories.items()})
         index = replace(index, errors={k: own for k, own in self.state.errors.items() if own.any()})
+        index = replace(index, index_sums=self.state.index_sums)
         if calibration := self.state.calibration:
             index = replace(index, shadow=calibration.summary(calibration_keys(self.model)))
         self.library.publish(self.day, index)

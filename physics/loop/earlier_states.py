@@ -48,6 +48,7 @@ class NowcastState:
     readings: dict[str, RecentReadings] = field(default_factory=dict)
     regressions: dict[str, SensorRegression] = field(default_factory=dict)
     members: MemberErrors | None = None
+    obstructed: dict[str, RecentReadings] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from ..clouds.transmittance import add_transmittance
 from ..methods import METHODS
 from ..model import SiteModel
 from ..nowcast.calibration import Calibration
-from ..nowcast.error_library import SCHEDULE, add_outcomes
+from ..nowcast.error_library import SCHEDULE, add_index, add_outcomes
 from ..nowcast.recent_readings import RecentReadings
 from ..nowcast.target_groups import SLOWEST
 from ..observation import margins_of
@@ -38,7 +38,7 @@ from ..sky.cloud_detection import CameraHistory
 from ..sources.sky_frames import analyse_frame
 from .tick import AcceptedFrames, CameraState, Tick, accept_frames
 
-HARVEST_VERSION = 6
+HARVEST_VERSION = 8
 _SKY_VALID_FOR = 60
 """For this many seconds, what the sky cameras saw also describes the light on the ground."""
 
@@ -53,6 +53,7 @@ class HarvestState:
     `rectified` frames wait for the next ones, which give its height. `calibration` is what the
     shadow cameras have shown of themselves. `errors` holds the histogram of the errors of
     persistence by band, for which the input sensors' `readings` and a calibration are kept.
+    `index_sums` holds the sum of their mean clear-sky index over the minutes, and the count.
     """
 
     radiometry: RadiometryState
@@ -69,6 +70,7 @@ class HarvestState:
     readings: dict[str, RecentReadings] = field(default_factory=dict)
     persistence: dict[str, Calibration] = field(default_factory=dict)
     errors: dict[str, FloatArray] = field(default_factory=dict)
+    index_sums: dict[str, FloatArray] = field(default_factory=dict)
 
     @classmethod
     def fresh(cls, model: SiteModel, time: int) -> HarvestState:
@@ -158,11 +160,15 @@ def _add_errors(
 ) -> HarvestState:
     readings, recent, _ = follow_readings(state.readings, model, screened, now)
     persistence, errors = dict(state.persistence), dict(state.errors)
+    sums = dict(state.index_sums)
     for band, index in recent.items() if now.time % SCHEDULE.period == 0 else ():
         persistence[band], errors[band] = add_outcomes(
             persistence.get(band), errors.get(band), now.time, index
         )
-    return replace(state, readings=readings, persistence=persistence, errors=errors)
+        sums[band] = add_index(sums.get(band), index)
+    return replace(
+        state, readings=readings, persistence=persistence, errors=errors, index_sums=sums
+    )
 
 
 def _measure_transmittance(

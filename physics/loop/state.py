@@ -19,7 +19,7 @@ from .earlier_states import LAST_EARLIER_VERSION, EarlierState
 from .minute_means import OpenMinute
 from .tick import CameraState
 
-STATE_VERSION = 7
+STATE_VERSION = 8
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,10 @@
-"""What a day's readings leave in the library for the nowcasts: the shape of their errors.
+"""What a day's readings leave in the library for the nowcasts: their errors' shape, and their mean.
 
-A day's part of the library may depend on no other day, and must cost little. So it is learnt from
-damped persistence at the input sensors, whose errors over their scale are much like any nowcast's.
+A day's part of the library may depend on no other day, and must cost little. So the shape is learnt
+from damped persistence at the input sensors, whose errors over their scale are like any nowcast's.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -18,6 +18,21 @@ _DAMPING, _HALF_LIFE = 400.0, 10
 """The seconds in which persistence fades into the mean, and the days in which a day's weight does
 by half.
 """
+_LEAST_MINUTES = 180
+"""Fewer minutes of readings than this show one sky, and no climate."""
+
+
+def add_index(sums: FloatArray | None, recent: RecentIndex) -> FloatArray:
+    """Add the sensors' mean clear-sky index at one minute to a day's sum and count."""
+    index = float(recent.over_sensors(recent.now))
+    return (0 if sums is None else sums) + np.array([index, 1] if np.isfinite(index) else [0.0, 0])
+
+
+def pool_climates(days: Sequence[Mapping[str, FloatArray]]) -> dict[str, float]:
+    """The mean clear-sky index by band, from the sums of `add_index` on these days, oldest first."""
+    bands = sorted({band for day in days for band in day})
+    sums = {band: pool_histograms([day[band] for day in days if band in day]) for band in bands}
+    return {band: float(own[0] / own[1]) for band, own in sums.items() if own[1] >= _LEAST_MINUTES}
 
 
 def add_outcomes(

@@ -84,6 +84,11 @@ class RecentIndex:
     means: FloatArray
     variances: FloatArray
 
+    def of(self, sensors: IntArray) -> RecentIndex:
+        """That of some of the sensors."""
+        own = self.now, self.outcome, self.means, self.variances
+        return RecentIndex(*(values[..., sensors] for values in own))
+
     def over_sensors(self, values: FloatArray) -> FloatArray:
         """The mean over the working sensors, along the last axis. It is NaN if there is none."""
         return np.add.reduce(values.take(self._working, -1), -1) / (len(self._working) or np.nan)

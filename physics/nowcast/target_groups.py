@@ -43,6 +43,20 @@ def fast_inputs(model: SiteModel, band: str) -> IntArray:
     return np.flatnonzero(own & sensors.is_input & (sensors.period <= SLOWEST))
 
 
+@site_cache(2)
+def regressed_sensors(model: SiteModel) -> dict[str, tuple[str, IntArray]]:
+    """Each regression's band, and its sensors' places among that band's fast inputs, by its name.
+
+    Meters have one apart from the combiners, because the power of a whole block is much smoother.
+    """
+    found = {band: (band, np.arange(len(fast_inputs(model, band)))) for band in ("dni", "ghi")}
+    plants = model.sensors.plants
+    combiner = np.isin(fast_inputs(model, POWER), plants.meters[plants.combiners])
+    found[POWER] = POWER, np.flatnonzero(~combiner)
+    found["combiners"] = POWER, np.flatnonzero(combiner)
+    return {name: own for name, own in found.items() if own[1].size}
+
+
 def follows_ghi(model: SiteModel) -> bool:
     """Whether the site's maps of DNI are made from its GHI."""
     return not model.cameras and len(fast_inputs(model, "ghi")) > 0

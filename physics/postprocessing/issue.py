@@ -24,7 +24,7 @@ from ..results import Bands
 from ..sources.interface import MomentForecast, Rows, Source, part_of
 from .nowcast_tables import TargetForecast
 from .quantiles import Evidence, calibrate
-from .sensor_nowcasts import correct_irradiance, correct_power
+from .sensor_nowcasts import Background, correct_irradiance, correct_power
 from .state import PostProcessorState, SourceHistory
 from .weighting import weigh_members
 
@@ -50,6 +50,7 @@ class Issue:
     ) -> None:
         self.state, self._model, self._evidence, self._rows = state, model, evidence, rows
         self._observed, self._blind, self._now = observed, blind, evidence.now
+        self._foresight: FloatArray | float = float(bool(model.cameras))
         self._targets, self._skies = targets_of(model), skies_by_lead(model, evidence.now, dhi)
 
     def all(
@@ -109,6 +110,9 @@ class Issue:
     ) -> ByLead:
         errors = self.state.members or MemberErrors.none(len(self._skies), len(members))
         given = self._evidence.schedule, self._now.time, best, members, statistics, self._skies
+        others = np.flatnonzero([bool(own) and own is not best for own in members])
+        if others.size and not self._model.cameras:
+            self._foresight = errors.weights()[:, 1 + others].sum(axis=1)
         errors, weighted = weigh_members(errors, self._model, *given)
         self.state = replace(self.state, members=errors)
         return weighted
@@ -118,7 +122,12 @@ class Issue:
         model, targets, skies, time = self._model, self._targets, self._skies, self._now.time
         settings, history = model.site.nowcasts, self._history(source)
         factors = history.errors.factors()
-        values = self._complete(TargetValues.of(targets, skies, by_lead, factors), source == FUSED)
+        values = TargetValues.of(targets, skies, by_lead, factors)
+        if source == FUSED and self._evidence.recent:
+            best = TargetValues.of(targets, skies, unweighted, factors) if unweighted else values
+            values = self._correct(values, best)
+        else:
+            values = self._with_power(values)
         calibrations, distribution = calibrate(
             history.calibrations, model, self._evidence, values, skies, by_lead, factors
         )
@@ -138,16 +147,25 @@ class Issue:
             self._rows[table].append(batch)
         return by_lead
 
-    def _complete(self, values: TargetValues, corrects: bool) -> TargetValues:
-        """Add the plants' power. With `corrects`, the input sensors' readings correct all."""
-        model, skies, now, known = self._model, self._skies, self._now, self.state.regressions
-        schedule, recent = self._evidence.schedule, self._evidence.recent
-        if corrects:
-            known, values = correct_irradiance(known, model, schedule, recent, values, skies, now)
-        if model.site.blocks:
-            values = values.with_power(self._targets, model.sensors.plants, skies, now.temperatures)
-        if corrects and POWER in recent:
-            known, values = correct_power(known, model, schedule, recent[POWER], values, now)
+    def _with_power(self, values: TargetValues) -> TargetValues:
+        if not self._model.site.blocks:
+            return values
+        plants = self._model.sensors.plants
+        return values.with_power(self._targets, plants, self._skies, self._now.temperatures)
+
+    def _correct(self, values: TargetValues, best: TargetValues) -> TargetValues:
+        """The weighted `values` with power, as the regression gives them at the input sensors."""
+        model, evidence, now, known = self._model, self._evidence, self._now, self.state.regressions
+        schedule, recent = evidence.schedule, evidence.recent
+        background = Background(best, self._foresight, evidence.climates, evidence.obstructed)
+        given = recent, values, self._skies, now, background
+        known, values = correct_irradiance(known, model, schedule, *given)
+        values = self._with_power(values)
+        if POWER in recent:
+            background = replace(background, best=self._with_power(best))
+            known, values = correct_power(
+                known, model, schedule, recent[POWER], values, now, background
+            )
         self.state = replace(self.state, regressions=known)
         return values
 

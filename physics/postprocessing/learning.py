@@ -15,7 +15,7 @@ from ..nowcast.intervals import (
     class_of,
     independence,
 )
-from ..nowcast.target_groups import SLOWEST, groups_of
+from ..nowcast.target_groups import SLOWEST, groups_of, regressed_sensors
 from ..nowcast.targets import targets_of
 from ..radiometry.conditions import Conditions, Screened
 from ..results import Irradiance
@@ -81,8 +81,9 @@ def learn_outcomes(
         for source, history in state.histories.items()
     }
     regressions = {
-        band: regression.learn(schedule, now.time, evidence.recent[band].outcome)
-        for band, regression in state.regressions.items()
+        name: state.regressions[name].learn(schedule, now.time, evidence.recent[band].outcome[own])
+        for name, (band, own) in regressed_sensors(model).items()
+        if name in state.regressions
     }
     at_probes = probe_outcomes(model, verifying.irradiance if verifying else None, now)
     members = state.members and state.members.learn(schedule, now.time, at_probes)

@@ -19,7 +19,7 @@ from ..validation.forecasts import add_damped_persistence, close_hour, verify
 from .issue import Issue
 from .learning import Outcome, add_errors, learn_outcomes, observed_values
 from .quantiles import Evidence
-from .sensor_nowcasts import follow_readings
+from .sensor_nowcasts import follow_obstructed, follow_readings
 from .state import PostProcessorState
 
 _ONLY_WRITTEN = {"sources", "coarsen", "precision", "quantiles", "scenarios", "power_drops"}
@@ -60,8 +60,10 @@ def post_process(
     if inputs.lit:
         readings, recent, at_sensors = follow_readings(state.readings, model, inputs.screened, now)
         schedule = Schedule(max(settings.period, model.site.maps.period), settings.leads)
-        evidence = Evidence(schedule, now, recent, inputs.library.errors)
-        state = replace(state, readings=readings)
+        obstructed, shaded = follow_obstructed(state.obstructed, model, inputs.screened, now)
+        library = inputs.library
+        evidence = Evidence(schedule, now, recent, library.errors, library.climates, shaded)
+        state = replace(state, readings=readings, obstructed=obstructed)
         state = learn_outcomes(state, model, evidence, at_sensors, verifying, calibrating)
         if forecasts:
             blind = not mapped and not any(one.waiting for one in estimates.values())

@@ -61,13 +61,17 @@ class Distribution:
 class Evidence:
     """What calibrates a tick's nowcasts: the input sensors' `recent` index by band.
 
-    `earlier` holds, by band, the histogram of errors that earlier days have left in the library.
+    `earlier` holds, by band, the histogram of errors that earlier days have left in the library,
+    and `climates` their mean clear-sky index. `obstructed` holds that of each input sensor that is
+    flagged so, and NaN for the others.
     """
 
     schedule: Schedule
     now: Conditions
     recent: Mapping[str, RecentIndex]
     earlier: Mapping[str, FloatArray] = field(default_factory=dict)
+    climates: Mapping[str, float] = field(default_factory=dict)
+    obstructed: Mapping[str, FloatArray] = field(default_factory=dict)
 
 
 def calibrate(

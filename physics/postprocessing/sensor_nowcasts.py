@@ -1,21 +1,40 @@
 """Follows the input sensors' readings, and corrects `fused` at those sensors by them."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...schemas.arrays import FloatArray
+from ...schemas.arrays import BoolArray, FloatArray
+from ...schemas.flags import SampleFlag
 from ...schemas.plants import POWER
 from ..model import SiteModel
 from ..nowcast.irradiance import LeadSky
 from ..nowcast.outcomes import Schedule
 from ..nowcast.recent_readings import RecentIndex, RecentReadings
 from ..nowcast.sensor_regression import SensorRegression
-from ..nowcast.target_groups import fast_inputs, groups_of
+from ..nowcast.target_groups import fast_inputs, groups_of, regressed_sensors
 from ..nowcast.target_values import DNI, GHI, TargetValues, all_bands, clear_power
 from ..nowcast.targets import targets_of
 from ..radiometry.conditions import Conditions, Screened
 from ..radiometry.transposition import tabulated_beam
+
+_OBSTRUCTION_LASTS = 900
+"""The seconds of lead in which an obstruction fades, about as a tree's shadow passes a sensor."""
+
+
+@dataclass(frozen=True)
+class Background:
+    """What the regression is told beside the weighted nowcast. The dicts are as in `Evidence`.
+
+    `best` is the nowcast before it was weighted. `foresight` is the share of the weighted one, at
+    each lead, that comes from cameras or plug-ins.
+    """
+
+    best: TargetValues
+    foresight: FloatArray | float = 1.0
+    climates: Mapping[str, float] = field(default_factory=dict)
+    obstructed: Mapping[str, FloatArray] = field(default_factory=dict)
 
 
 def follow_readings(
@@ -25,6 +44,28 @@ def follow_readings(
 
     A tick also holds readings from a little after its time. They are kept for the next one.
     """
+    return _follow(known, model, screened, screened.usable, now)
+
+
+def follow_obstructed(
+    known: Mapping[str, RecentReadings], model: SiteModel, screened: Screened, now: Conditions
+) -> tuple[dict[str, RecentReadings], dict[str, FloatArray]]:
+    """By band: the readings whose only fault is an obstruction, and their present index or NaN."""
+    obstructed = screened.flags == SampleFlag.OBSTRUCTED.value
+    if not known and not obstructed.any():
+        return {}, {}
+    readings, recent, _ = _follow(known, model, screened, obstructed, now)
+    present = {band: own.now for band, own in recent.items() if np.isfinite(own.now).any()}
+    return readings if present or obstructed.any() else {}, present
+
+
+def _follow(
+    known: Mapping[str, RecentReadings],
+    model: SiteModel,
+    screened: Screened,
+    chosen: BoolArray,
+    now: Conditions,
+) -> tuple[dict[str, RecentReadings], dict[str, RecentIndex], dict[str, FloatArray]]:
     sensors, period = model.sensors, model.site.maps.period
     readings, recent, outcomes = {}, {}, dict[str, FloatArray]()
     for band in ("dni", "ghi", POWER):
@@ -38,7 +79,7 @@ def follow_readings(
             clear = np.full(len(own), max(getattr(now.clear, band), 1))
         place = np.full(sensors.count, -1)
         place[own] = np.arange(len(own))
-        used = screened.usable & (place[samples.sensor] >= 0)
+        used = chosen & (place[samples.sensor] >= 0)
         sensor, when = place[samples.sensor[used]], samples.middle[used]
         index = np.maximum(samples.value[used], 0) / clear[sensor]
         past, so_far = when <= now.time, known.get(band) or RecentReadings.none(len(own))
@@ -65,12 +106,14 @@ def correct_irradiance(
     values: TargetValues,
     skies: Sequence[LeadSky],
     now: Conditions,
+    background: Background | None = None,
 ) -> tuple[dict[str, SensorRegression], TargetValues]:
     """Correct DNI and GHI at the input stations. The other bands follow from those two."""
     found, change = dict(known), np.full((2, *values.value.shape[:2]), np.nan)
     for band, part in zip(("dni", "ghi"), change, strict=True):
         if band in recent:
-            found[band] = _regress(known, model, schedule, band, recent[band], values, now, part)
+            given = recent[band], values, now, background or Background(values)
+            found, part[:] = _regress(found, model, schedule, band, *given)
     if not (at := np.flatnonzero(np.isfinite(change[:, 0]).any(axis=0))).size:
         return found, values
     (dni, ghi), value = change[:, :, at], values.value.copy()
@@ -94,11 +137,12 @@ def correct_power(
     recent: RecentIndex,
     values: TargetValues,
     now: Conditions,
+    background: Background | None = None,
 ) -> tuple[dict[str, SensorRegression], TargetValues]:
     """Correct the power at the input meters, and of the blocks and plants that they measure."""
     targets, plants, value = targets_of(model), model.sensors.plants, values.value.copy()
-    change = np.full(value.shape[:2], np.nan)
-    found = {**known, POWER: _regress(known, model, schedule, POWER, recent, values, now, change)}
+    given = recent, values, now, background or Background(values)
+    found, change = _regress(known, model, schedule, POWER, *given)
     power = value[..., -1]
     power[:] = np.minimum(power + np.nan_to_num(change), targets.most_power)
     blocks = power[:, targets.blocks]
@@ -116,15 +160,36 @@ def _regress(
     recent: RecentIndex,
     values: TargetValues,
     now: Conditions,
-    change: FloatArray,
-) -> SensorRegression:
-    """Put a band's correction at its input sensors, and at what they stand for, into `change`."""
-    group = groups_of(model)[f"{band} sensors"]
+    background: Background,
+) -> tuple[dict[str, SensorRegression], FloatArray]:
+    """The regressions, and a band's correction by lead and target.
+
+    That is NaN but at its input sensors, and at what they stand for.
+    """
+    group, found = groups_of(model)[f"{band} sensors"], dict(known)
     at, k = group.targets[: group.observed], values.bands.index(band)
-    mapped, clear = values.value[:, at, k], values.clear[:, at, k]
-    regression = known.get(band) or SensorRegression.none(len(mapped))
-    regression, index = regression.issue(schedule, now.time, mapped / clear, recent)
-    change[:, at] = np.where(np.isfinite(recent.now), index * clear - mapped, np.nan)
+    clear = values.clear[:, at, k]
+    weighted, best = (of.value[:, at, k] / clear for of in (values, background.best))
+    index = np.empty_like(weighted)
+    for name, (of_band, own) in regressed_sensors(model).items():
+        if of_band == band:
+            found[name], index[:, own] = (
+                known.get(name) or SensorRegression.none(len(index))
+            ).issue(
+                schedule,
+                now.time,
+                best[:, own],
+                recent.of(own),
+                weighted=weighted[:, own],
+                foresight=background.foresight,
+                climate=background.climates.get(band, np.nan),
+            )
+    # An obstructed sensor tells nothing of the sky, but its own point does lie in that shade.
+    share = background.obstructed.get(band, np.nan) / np.maximum(weighted[0], 1e-3)
+    left = np.exp(-np.array(schedule.leads)[:, None] / _OBSTRUCTION_LASTS)
+    shaded = weighted * (1 - left * (1 - np.minimum(share, 1)))
+    change = np.full(values.value.shape[:2], np.nan)
+    change[:, at] = (np.where(np.isfinite(recent.now), index, shaded) - weighted) * clear
     if group.copies is not None:
         change[:, group.copies[0]] = change[:, group.copies[1]]
-    return regression
+    return found, change

@@ -29,8 +29,9 @@ class SourceHistory:
 class PostProcessorState:
     """All that the post-processor has learnt today, and the nowcasts that it has still to verify.
 
-    It is dropped if the `settings` that it was made with change. `readings` and `regressions` are
-    those of the input sensors, by band, and `members` the errors of what `fused` is made of.
+    It is dropped if the `settings` that it was made with change. `readings` are those of the input
+    sensors by band, and `regressions` theirs by the names of `regressed_sensors`. `members` holds
+    the errors of what `fused` is made of, and `obstructed` the readings that are flagged so.
     """
 
     settings: str = ""
@@ -39,3 +40,4 @@ class PostProcessorState:
     readings: dict[str, RecentReadings] = field(default_factory=dict)
     regressions: dict[str, SensorRegression] = field(default_factory=dict)
     members: MemberErrors | None = None
+    obstructed: dict[str, RecentReadings] = field(default_factory=dict)

@@ -8,6 +8,7 @@ from sunfield.physics.nowcast.calibration import (
     Calibration,
     ExpectedIndex,
 )
+from sunfield.physics.nowcast.error_library import pool_climates
 from sunfield.physics.nowcast.levels import LEVELS, at_levels, interval_around
 from sunfield.physics.nowcast.outcomes import Issued, Schedule
 from sunfield.physics.nowcast.recent_readings import RecentReadings
@@ -146,3 +147,37 @@ def test_the_reference_ensemble_knows_no_change_from_after_its_issue():
         changes = changes.add(time, np.full((2, 1), change, np.float32), 900)
     members = changes.ensemble(np.array([2060]), np.array([1]), np.array([[100.0]]))
     assert sorted(members[np.isfinite(members)]) == [100, 102, 103]
+
+
+def regressed(index, mapped, **given):
+    """The regression's nowcasts of one sensor's `index` of each minute, by minute and lead."""
+    readings, regression, found = RecentReadings.none(1), SensorRegression.none(3), []
+    for minute, (now, said) in enumerate(zip(index, mapped, strict=True)):
+        readings = readings.add(np.zeros(1, int), np.array([60.0 * minute]), np.array([now]))
+        recent = readings.at(60 * minute, np.full(1, 90))
+        regression = regression.learn(SCHEDULE, 60 * minute, recent.outcome)
+        regression, own = regression.issue(SCHEDULE, 60 * minute, said[:, None], recent, **given)
+        found.append(own[:, 0])
+    return np.array(found)
+
+
+def test_a_meter_keeps_its_own_level_and_takes_the_change_from_a_biased_map():
+    index = 0.6 + 0.2 * np.sin(np.arange(12) / 2)
+    ahead = np.lib.stride_tricks.sliding_window_view(index, 3)
+    assert regressed(index[:10], ahead + 0.1) == pytest.approx(ahead, abs=0.005)
+
+
+def test_a_variable_sky_returns_towards_the_climate_and_a_calm_one_does_not():
+    def pull(index):
+        mapped = np.repeat(index[:, None], 3, axis=1)
+        found = [regressed(index, mapped, foresight=0.0, climate=k)[-1, 2] for k in (0.1, 0.9)]
+        return (found[1] - found[0]) / 0.8
+
+    assert pull(np.array([0.3, 0.7])) == pytest.approx(1 - np.exp(-120 / 7200), rel=0.1)
+    assert pull(np.array([0.5, 0.5])) == pytest.approx(0, abs=1e-6)
+
+
+def test_the_climate_needs_hours_of_readings_and_the_latest_days_count_most():
+    assert pool_climates([{}, {"ghi": np.array([50.0, 100])}]) == {}
+    days = [{"ghi": np.array([600 * index, 600])} for index in (0.2, 0.8)]
+    assert 0.5 < pool_climates(days)["ghi"] < 0.52
