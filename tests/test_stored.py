@@ -61,7 +61,7 @@ from sunfield.simulation.site import PLACE, START
 from plug_ins import STATION, Counter
 from sites import assert_same_rows, ticks_of
 
-V1, V2, V3, V4, V5, V6, V7 = (Path(__file__).parent / "stored" / f"v{k}" for k in range(1, 8))
+V1, V2, V3, V4, V5, V6, V7, V8 = (Path(__file__).parent / "stored" / f"v{k}" for k in range(1, 9))
 LATER_TABLES = {"health", "trough", "quantiles", "scenarios", "means", "power", "power_ramps"}
 DAY = Day.of(START, PLACE.longitude)
 FRAME = Frame("cam1", START * 10**6, b"\xff\xd8 not really a picture", "cam1/110000.jpg")
@@ -327,6 +327,7 @@ def test_version_6_has_a_plant_and_what_calibrates_the_quantiles():
     assert products.rows["quantiles"][0]["value"].null_count == 0
     assert products.rows["comparisons"][-1]["crps"].null_count == 0
     assert len(products.rows["means"]) == 1
+    assert not products.failures
 
 
 def test_version_7_has_a_state_for_each_source():
@@ -344,6 +345,26 @@ def test_version_7_has_a_state_for_each_source():
     _, products = step(model, library, plugged_in, Tick.of(time, [], [readings]))
     points = products.rows["points"][1].to_pandas().query("quantity == 'ghi'")
     assert (set(points.source), set(points.value.round())) == ({"counter"}, {400})
+
+
+def test_version_8_has_damped_persistence_and_the_climate():
+    state, harvest, index = (
+        gzip.decompress((V8 / f"{name}.npz.gz").read_bytes())
+        for name in ("state", "harvest", "index")
+    )
+    sums = snapshot.loads(index, DayIndex, LIBRARY_VERSION).index_sums
+    np.testing.assert_equal(snapshot.loads(harvest, HarvestState, HARVEST_VERSION).index_sums, sums)
+    assert sums["ghi"][1] == 6
+    assert summarise(V8 / "out").query("lead == 60").n_damped.item() == 5
+
+    model, time = site_from_dict(STATION), START + 360
+    readings = Readings("log", ("ghi",), np.array([time * 10**6]), np.float32([[500]]))
+    library = LibraryStore(Store(V8), model).open([])
+    following, products = step(
+        model, library, State.from_bytes(state), Tick.of(time, [], [readings])
+    )
+    assert products.rows["comparisons"][-1]["damped_persistence"].null_count == 0
+    assert len(following.post_processor.scoring.last_hour.observed) == 7
 
 
 def test_a_version_1_state_and_library_go_on_with_the_next_shadow_frames(site):

@@ -29,7 +29,7 @@ def add_index(sums: FloatArray | None, recent: RecentIndex) -> FloatArray:
 
 
 def pool_climates(days: Sequence[Mapping[str, FloatArray]]) -> dict[str, float]:
-    """The mean clear-sky index by band, from the sums of `add_index` on these days, oldest first."""
+    """The mean clear-sky index by band, from these days' sums of `add_index`, oldest first."""
     bands = sorted({band for day in days for band in day})
     sums = {band: pool_histograms([day[band] for day in days if band in day]) for band in bands}
     return {band: float(own[0] / own[1]) for band, own in sums.items() if own[1] >= _LEAST_MINUTES}

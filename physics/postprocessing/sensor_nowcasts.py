@@ -21,6 +21,8 @@ from ..radiometry.transposition import tabulated_beam
 
 _OBSTRUCTION_LASTS = 900
 """The seconds of lead in which an obstruction fades, about as a tree's shadow passes a sensor."""
+_DARKEST_SHADE = 0.05
+"""Shade leaves the diffuse light. A sensor with less than this share of the map's value is dead."""
 
 
 @dataclass(frozen=True)
@@ -187,7 +189,9 @@ def _regress(
     # An obstructed sensor tells nothing of the sky, but its own point does lie in that shade.
     share = background.obstructed.get(band, np.nan) / np.maximum(weighted[0], 1e-3)
     left = np.exp(-np.array(schedule.leads)[:, None] / _OBSTRUCTION_LASTS)
-    shaded = weighted * (1 - left * (1 - np.minimum(share, 1)))
+    shaded = weighted * (
+        1 - left * (1 - np.where(share > _DARKEST_SHADE, share, np.nan).clip(max=1))
+    )
     change = np.full(values.value.shape[:2], np.nan)
     change[:, at] = (np.where(np.isfinite(recent.now), index, shaded) - weighted) * clear
     if group.copies is not None:

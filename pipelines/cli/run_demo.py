@@ -40,7 +40,8 @@ def run_demo(folder: Path, minutes: int) -> None:
         say(f"  {source:<10}{dni:>8.1f} %{ghi:>8.1f} %{motion:>11.2f} m/s")
     skill, inside = score_nowcasts(simulation, out, "fused", 60, damped=True).values()
     say(
-        f"  A minute ahead: {skill:.0f} % skill over damped persistence, {inside:.0f} % in the interval"
+        f"  A minute ahead: {skill:.0f} % skill over damped persistence, "
+        f"{inside:.0f} % in the interval"
     )
     meter = summarise(out, start=to_datetime(START)).query("point == 'meter'")
     meter = meter.set_index(["source", "lead"])

@@ -10,7 +10,8 @@ from sunfield.schemas.flags import SampleFlag
 from plug_ins import STATION
 
 
-def test_an_obstructed_sensors_nowcast_stays_in_its_shade_and_darkens_no_other_point():
+@pytest.mark.parametrize(("share", "expected"), [(0.3, 260), (0.01, 800)])
+def test_an_obstructed_sensor_stays_in_its_shade_unless_it_is_dead(share, expected):
     place, spots = STATION["site"], [(0, 0), (1, 0), (0, 1), (-1, 0), (0, -1)]
     sensors = [
         {"id": f"s{k}", "quantity": "ghi", "latitude": place["latitude"] + 3e-4 * north}
@@ -19,7 +20,7 @@ def test_an_obstructed_sensors_nowcast_stays_in_its_shade_and_darkens_no_other_p
     ]
     times = pd.date_range("2024-04-18 11:00", periods=16, freq="min", tz="UTC")
     ghi = pd.DataFrame(np.random.default_rng(0).normal(800, 2, (16, 5)), times).add_prefix("s")
-    ghi.iloc[4:, 0] *= 0.3
+    ghi.iloc[4:, 0] *= share
     nowcaster = Nowcaster(site_from_dict(STATION | {"sensor": sensors}))
     nowcaster.add_readings(ghi)
     results = nowcaster.run()
@@ -28,7 +29,7 @@ def test_an_obstructed_sensors_nowcast_stays_in_its_shade_and_darkens_no_other_p
     )
     last = results.table("points").query("source == 'fused' and quantity == 'ghi' and lead == 60")
     last = last[last.time == times[-1]].set_index("point").value
-    assert last["s0"] == pytest.approx(240, abs=50)
+    assert last["s0"] == pytest.approx(expected, abs=40)
     assert last[["s1", "s2", "s3", "s4"]].to_numpy() == pytest.approx(800, abs=25)
 
 
