@@ -127,7 +127,7 @@ def measure(name: str, paths: list[Path], out: Path, services: Services) -> None
     jobs, ticks = [open_stream(path, out, **where) for path in paths], SMALL.minutes * 60 // PERIOD
     with stream_pipeline([*services.beam_options, "--parallelism=4"], len(jobs)) as pipeline:
         {"threads": _threads, "shared": _shared}[name](pipeline, jobs)
-        result = pipeline.run()
+        pipeline.run()
         for path in paths:
             feed(path, window=Span(START - PERIOD, START + 1), **where)
         await_tick(out, paths, START - PERIOD)
@@ -138,9 +138,12 @@ def measure(name: str, paths: list[Path], out: Path, services: Services) -> None
                 for one in feeds:
                     one.result()
         await_tick(out, paths, SMALL.ticks[-1])
-        result.cancel()
-    found = [delays(job.broker) for job in jobs[1:]]
-    for half, part in (("calm", slice(ticks // 2 - 1)), ("one site held", slice(ticks // 2, None))):
+    for running in services.ask_flink("jobs")["jobs"]:
+        if running["status"] == "RUNNING":
+            services.ask_flink(f"jobs/{running['id']}", "PATCH")
+    # No input follows the last tick, so that one waits for the stream's patience.
+    found, middle = [delays(job.broker)[:-1] for job in jobs[1:]], ticks // 2 - 1
+    for half, part in (("calm", slice(middle)), ("one site held", slice(middle, None))):
         own = [delay for site in found for delay in site[part]]
         median, late = statistics.median(own), sum(max(site[part]) > 10 for site in found)
         print(

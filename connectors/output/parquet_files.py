@@ -10,11 +10,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ...schemas.errors import SunfieldError, Unavailable
+from ...schemas.errors import Damaged, SunfieldError, Unavailable
 from ...schemas.tables import COMPACTED_VERSION, TILED
 from ..storage.retrying import is_failed_read
 from ..storage.store import Store
-from .flat_writer import write_flat
 from .page_writer import write_tiles
 from .parquet_pages import Parts
 
@@ -38,8 +37,13 @@ def reading(store: Store, path: str = "") -> Iterator[None]:
     try:
         yield
     except (pa.ArrowException, OSError) as error:
-        gone = FileGone if isinstance(error, FileNotFoundError) else SunfieldError
-        kind = Unavailable if is_failed_read(error) else gone
+        kind: type[SunfieldError] = SunfieldError
+        if is_failed_read(error):
+            kind = Unavailable
+        elif isinstance(error, FileNotFoundError):
+            kind = FileGone
+        elif isinstance(error, pa.ArrowInvalid | OSError):
+            kind = Damaged
         raise kind(f"cannot read {store}/{path}: {error}") from None
 
 
@@ -85,7 +89,7 @@ def _in_time_order(rows: pa.Table) -> pa.Table:
 
 def encode(schema: pa.Schema, groups: list[pa.Table]) -> memoryview:
     """A Parquet file with a row group for each of `groups`."""
-    if (write_tiles if _is_tiled(schema) else write_flat)(parts := Parts(), schema, groups):
+    if _is_tiled(schema) and write_tiles(parts := Parts(), schema, groups):
         return memoryview(parts.joined())
     _write_by_arrow(file := io.BytesIO(), schema, groups, dict)
     return file.getbuffer()
