@@ -5,6 +5,7 @@ from typing import Any
 
 import pyarrow.dataset as ds
 
+from ...schemas.tables import UNTRAINED
 from ..metrics import telling_leads
 from .days import SiteDay
 from .detail import Detail
@@ -20,7 +21,7 @@ def day_power(day: SiteDay, detail: Detail) -> dict[str, Any]:
     minutes = rows.time // 60
     rows = rows[minutes % math.ceil(minutes.nunique() / detail.minutes) == 0]
     rows = rows.assign(**{name: (rows[name] / 1e6).round(5) for name in ("value", "low", "high")})
-    present = set(rows.source) - {"fused"}
+    present = set(rows.source) - {"fused", UNTRAINED}
     source = next((name for name in (*_BEST_FIRST, *sorted(present)) if name in present), "fused")
     leads, found = telling_leads(rows.lead), []
     largest = rows.groupby("point").value.max().sort_values(ascending=False, kind="stable")
