@@ -74,12 +74,7 @@ def _follow(
         if not (own := fast_inputs(model, band)).size:
             continue
         samples = (screened.measured if band == POWER else screened).samples
-        if band == POWER:
-            meters = np.searchsorted(sensors.plants.meters, own)
-            clear = clear_power(model, now)[meters]
-        else:
-            clear = np.full(len(own), max(getattr(now.clear, band), 1))
-        place = np.full(sensors.count, -1)
+        clear, place = _clear_at_inputs(model, band, now), np.full(sensors.count, -1)
         place[own] = np.arange(len(own))
         used = chosen & (place[samples.sensor] >= 0)
         sensor, when = place[samples.sensor[used]], samples.middle[used]
@@ -90,6 +85,14 @@ def _follow(
         outcomes[band] = recent[band].outcome * clear
         readings[band] = so_far.add(sensor[~past], when[~past], index[~past])
     return readings, recent, outcomes
+
+
+def _clear_at_inputs(model: SiteModel, band: str, now: Conditions) -> FloatArray:
+    """The present clear sky's value at a band's input sensors, of which their index is a share."""
+    own = fast_inputs(model, band)
+    if band == POWER:
+        return clear_power(model, now)[np.searchsorted(model.sensors.plants.meters, own)]
+    return np.full(len(own), max(getattr(now.clear, band), 1))
 
 
 def beam_of(ghi: FloatArray, skies: Sequence[LeadSky], now: Conditions) -> FloatArray:
@@ -170,7 +173,8 @@ def _regress(
     """
     group, found = groups_of(model)[f"{band} sensors"], dict(known)
     at, k = group.targets[: group.observed], values.bands.index(band)
-    clear = values.clear[:, at, k]
+    # The nowcast models the clear sky's power in another way, and only its change may be used.
+    clear = _clear_at_inputs(model, band, now) * values.clear[:, at, k] / values.clear[0, at, k]
     weighted, best = (of.value[:, at, k] / clear for of in (values, background.best))
     index = np.empty_like(weighted)
     for name, (of_band, own) in regressed_sensors(model).items():

@@ -25,7 +25,15 @@ from sunfield.simulation.plant import AC, DC, TRACKER, model_chain, true_power
 from sunfield.simulation.site import PLACE, START
 from sunfield.simulation.weather import Weather
 
-from sites import STATION, WITH_PLANT, assert_same_rows, sensor, sunfield, write_site
+from sites import (
+    COARSE_NOWCASTS,
+    STATION,
+    WITH_PLANT,
+    assert_same_rows,
+    sensor,
+    sunfield,
+    write_site,
+)
 
 GOLDEN = Place(id="station", latitude=39.74, longitude=-105.18, altitude=1829)
 BLOCK = f"""
@@ -145,6 +153,16 @@ def test_the_plants_power_now_and_ahead(plant_out):
     samples = read_table(plant_out, "samples", start=begin).query("sensor == 'meter'")
     assert samples.value.to_numpy() == pytest.approx(true.plant.to_numpy(), rel=1e-6)
     assert (set(samples.quantity), set(samples["flags"])) == ({"power"}, {0})
+
+
+def test_a_metered_blocks_nowcast_begins_at_its_meters_reading(tmp_path):
+    times = pd.date_range("2021-06-15 16:00Z", periods=3, freq="min", name="time")
+    power = AC * np.array([0.5, 0.3, 0.4])
+    pd.DataFrame({"GHI": [500, 300, 400], "meter": power}, times).to_csv(tmp_path / "log.csv")
+    more = sensor("meter", "power", 0, 0, extra='block = "b1"') + COARSE_NOWCASTS
+    replay(plant_site(tmp_path, more, 60), out := tmp_path / "out", workers=1)
+    now = read_table(out, "power").query("source == 'fused' and lead == 0 and point == 'b1'")
+    assert now.value.to_numpy() == pytest.approx(power, rel=1e-4)
 
 
 def test_a_plants_combiners_are_a_sensor_network(tmp_path):
