@@ -17,10 +17,15 @@ Scores = dict[str, float | bool]
 LEAST_DAYS = 2
 """One to learn from while the other is left out."""
 _FOLDS = 5
+"""Each is a run of days, since neighbouring days share a season that later ones will not."""
 _LEAST_EXAMPLES = 100
 """A lead with fewer examples is scored, but never used."""
 _LEAST_GAIN = 0.01
 """The share of the untrained RMSE that must be gained. Less is lost again on other days."""
+_LEAST_INTERVAL_GAIN = 0.05
+"""The same for the interval score. It is more, since a model's quantiles are fitted to the errors
+that score them, and do not adapt within the day as the untrained ones do.
+"""
 _RIDGES = (3.0, 30.0, 300.0, 3000.0)
 """The penalties of which the days left out choose one. The last leaves a few days' bias alone."""
 _NO_RIDGE = 1e-9
@@ -45,16 +50,17 @@ def fit_predictor(
     names, features, observed = examples.names, examples.features, examples.observed
     leads, lead = np.unique(examples.lead, return_inverse=True)
     day = np.unique(examples.day, return_inverse=True)[1]
-    left_out = [day % _FOLDS == k for k in range(min(_FOLDS, day.max() + 1))]
+    fold = day * min(_FOLDS, days := day.max() + 1) // days
+    left_out = [fold == k for k in range(fold.max() + 1)]
     weight = examples.clear**2 / np.mean(examples.clear**2)
 
     def regress(terms: FloatArray, target: FloatArray, ridge: float) -> list[FloatArray]:
         """The coefficients by lead without each fold, and last with all."""
-        known = [*(~fold for fold in left_out), np.ones(len(day), bool)]
+        known = [*(~own for own in left_out), np.ones(len(day), bool)]
         return [_ridge(terms, target, weight * own, lead, ridge) for own in known]
 
     def unseen(terms: FloatArray, coefficients: list[FloatArray]) -> FloatArray:
-        return (terms * np.array(coefficients)[day % _FOLDS, lead]).sum(axis=1)
+        return (terms * np.array(coefficients)[fold, lead]).sum(axis=1)
 
     guess, terms = linear_terms(features, names)
     coefficients = min(
@@ -156,8 +162,8 @@ def _scores(
     """One lead's RMSEs in W/m² or W, its hit rates, and whether the predictor has won.
 
     To win, it must gain _LEAST_GAIN, and its mean gain over the days must exceed that mean's
-    standard error. Its own quantiles must have the better interval score, which is the
-    width plus a penalty for each miss.
+    standard error. Its own quantiles must gain _LEAST_INTERVAL_GAIN of the interval score:
+    the width plus a penalty for each miss.
     """
     observed, clear = examples.observed[which], examples.clear[which]
     squares = {name: ((value[which] - observed) * clear) ** 2 for name, value in values.items()}
@@ -176,7 +182,7 @@ def _scores(
         missed = np.maximum(np.maximum(low - observed, observed - high), 0)
         hits[name] = _mean(np.where(np.isnan(missed), np.nan, missed == 0))
         interval_score[name] = _mean((high - low + 2 / (1 - LEVEL) * missed) * clear)
-    own_quantiles = not interval_score["shifted"] < interval_score["trained"]
+    own_quantiles = not (1 - _LEAST_INTERVAL_GAIN) * interval_score["shifted"] < interval_score["trained"]
     return {
         "lead": int(examples.lead[which][0]),
         "days": len(gains),
