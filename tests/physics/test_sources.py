@@ -173,6 +173,7 @@ def test_a_post_processor_that_fails_leaves_the_present(monkeypatch):
     assert [batch["source"][0].as_py() for batch in products.rows["points"]] == ["network", "mine"]
 
 
+@pytest.mark.filterwarnings("ignore:the source")
 def test_a_state_is_kept_through_one_failure_and_begun_afresh_after_two():
     class Spoilt(Counter):
         def update(self, state, inputs):

@@ -79,6 +79,7 @@ def test_a_file_of_unknown_days_that_cannot_be_read_stops_the_replay(
         replay(own_site, tmp_path / "out", workers=1)
 
 
+@pytest.mark.services
 def test_code_that_fails_blames_no_input_and_leaves_its_day_stale(
     site, out, tmp_path, monkeypatch, caplog
 ):
@@ -114,6 +115,7 @@ def library_of(out):
 
 
 @pytest.mark.parametrize("error", [NameError, MemoryError])
+@pytest.mark.services
 def test_frames_that_all_fail_leave_the_earlier_results(site, out, own_out, monkeypatch, error):
     def observe(model, frame):
         raise error
@@ -126,6 +128,7 @@ def test_frames_that_all_fail_leave_the_earlier_results(site, out, own_out, monk
     assert stale(site, own_out) == {"an earlier replay did not finish": 3}
 
 
+@pytest.mark.services
 def test_a_failure_after_a_change_of_flush_neither_doubles_nor_loses_rows(
     own_site, out, own_out, monkeypatch
 ):
@@ -139,6 +142,7 @@ def test_a_failure_after_a_change_of_flush_neither_doubles_nor_loses_rows(
     assert_same_rows(out, own_out)
 
 
+@pytest.mark.services
 def test_a_folder_that_is_away_for_a_moment(own_site, out, tmp_path, monkeypatch):
     folder, away, plain = own_site.parent / "cam2" / CLOUDY, tmp_path / "away", Store.read
 
@@ -169,6 +173,7 @@ def test_a_damaged_file_of_the_library_is_made_again(site, out, own_out, name):
     assert (own_out / "_damaged" / file.relative_to(own_out)).exists()
 
 
+@pytest.mark.services
 def test_a_damaged_table_is_made_again_once_it_is_found(site, out, own_out):
     small = next(own_out.glob("points/*/*04-14/*"))
     small.write_bytes(b"")
@@ -181,6 +186,7 @@ def test_a_damaged_table_is_made_again_once_it_is_found(site, out, own_out):
     assert_same_rows(out, own_out)
 
 
+@pytest.mark.services
 def test_a_reference_that_rots_unseen_spoils_no_map(site, out, own_out):
     replay(site, own_out, workers=1)  # It notes the copies' stamps.
     for file in own_out.glob("library/*/*/*04-17/*sunny.npz"):

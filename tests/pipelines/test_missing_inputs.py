@@ -44,6 +44,7 @@ def test_old_frames_are_deleted_and_the_logger_files_stay(own_site, own_out, his
         assert files(own_out) == before
 
 
+@pytest.mark.services
 def test_they_are_made_anew_when_the_user_asks(own_site, own_out, tmp_path):
     delete(own_site, f"cam*/{CLEAR}")
     assert replay(own_site, own_out, window=CLEAR_DAY, again=True, workers=1).days(KEPT) == []
@@ -53,6 +54,7 @@ def test_they_are_made_anew_when_the_user_asks(own_site, own_out, tmp_path):
     assert not list(own_out.glob("library/*/*/*04-17/*sunny.npz"))
 
 
+@pytest.mark.services
 def test_all_of_a_days_inputs_are_gone(own_site, out, own_out):
     delete(own_site, f"**/*{CLEAR}*")
     before = files(own_out)
@@ -72,6 +74,7 @@ def test_an_archive_that_is_not_mounted_deletes_nothing_even_with_again(own_site
     assert (len(caught.value.summary.days(KEPT)), files(own_out)) == (3, before)
 
 
+@pytest.mark.services
 def test_frames_that_come_back_find_their_day_current(own_site, own_out, tmp_path):
     (folder := own_site.parent / "cam2" / CLOUDY).rename(tmp_path / "away")
     assert replay(own_site, own_out, workers=1).days(KEPT) == ["demo 2024-04-18"]

@@ -43,6 +43,7 @@ def test_no_replay_makes_pruned_dates_again(own_site, out, own_out):
     assert open_maps(own_out).sizes["time"] == 33
 
 
+@pytest.mark.services
 def test_a_prune_is_undone_for_a_day_that_was_computed_meanwhile(site, out, own_out):
     prune(own_out, "motion", "2024-04-18")
     replay(site, own_out, window=Span(START - 5 * DAY, START - 3 * DAY), again=True, workers=1)
