@@ -102,9 +102,6 @@ def test_version_1_tables():
     dni = read_map(V1 / "out", to_datetime(START + 120)).bands["dni"]
     assert (dni.shape, int(dni.sum())) == ((20, 20), 272162)
     assert summarise(V1 / "out").query("point == 'mast-dni' and source == 'shadow'").n.item() == 4
-    for start in (None, to_datetime(START + 1)):  # From `metrics`, and from `comparisons`.
-        scores = pool_nowcasts(summarise(V1 / "out", start=start))
-        assert (scores.skill.count() > 0, scores.skill_damped.count()) == (True, 0)
 
 
 def test_version_1_tables_as_datasets_and_in_a_report(tmp_path):
@@ -365,6 +362,24 @@ def test_version_8_has_damped_persistence_and_the_climate():
     )
     assert products.rows["comparisons"][-1]["damped_persistence"].null_count == 0
     assert len(following.post_processor.scoring.last_hour.observed) == 7
+
+
+@pytest.mark.parametrize("start", [None, to_datetime(START + 1)])
+def test_scores_without_damped_persistence_count_for_all_but_its_skill(tmp_path, start):
+    """With a `start` they come from `comparisons`, and otherwise from `metrics`."""
+
+    def scores(out):
+        return pool_nowcasts(summarise(out, start=start)).set_index("lead").loc[60]
+
+    for path in V8.glob("out/*/*/*/*.parquet"):
+        rows, copy = pq.read_table(path, partitioning=None), tmp_path / path.relative_to(V8 / "out")
+        later = [name for name in rows.column_names if "damped" in name or "paired" in name]
+        copy.parent.mkdir(parents=True)
+        pq.write_table(rows.drop_columns(later), copy.with_stem("20240418T100001Z"))
+    old, new = scores(tmp_path), scores(V8 / "out")
+    assert (old.skill, old.n_damped, np.isnan(old.skill_damped)) == (new.skill, 0, True)
+    both = scores(shutil.copytree(V8 / "out", tmp_path, dirs_exist_ok=True))
+    assert (both.n, both.n_damped, both.skill_damped) == (10, 5, pytest.approx(new.skill_damped))
 
 
 def test_a_version_1_state_and_library_go_on_with_the_next_shadow_frames(site):
