@@ -20,7 +20,7 @@ from ..physics.postprocessing.issue import Issue
 from ..physics.postprocessing.learning import Outcome, add_errors, learn_outcomes, observed_values
 from ..physics.postprocessing.post_processor import settings_of
 from ..physics.postprocessing.quantiles import Evidence
-from ..physics.postprocessing.sensor_nowcasts import follow_readings
+from ..physics.postprocessing.sensor_nowcasts import follow_obstructed, follow_readings
 from ..physics.postprocessing.weighting import weigh_members
 from ..physics.radiometry.conditions import Conditions, Screened, shared_flags
 from ..physics.results import Bands, Irradiance, Motion
@@ -104,9 +104,14 @@ def nowcast_step(
     if lit:
         readings, recent, outcomes = follow_readings(state.readings, model, screened, now)
         schedule = Schedule(max(settings.period, model.site.maps.period), settings.leads)
-        evidence = Evidence(schedule, now, recent, earlier or {})
+        obstructed, shaded = follow_obstructed(state.obstructed, model, screened, now)
+        evidence = Evidence(schedule, now, recent, earlier or {}, obstructed=shaded)
         state = learn_from_outcomes(
-            replace(state, readings=readings), model, evidence, ground, outcomes
+            replace(state, readings=readings, obstructed=obstructed),
+            model,
+            evidence,
+            ground,
+            outcomes,
         )
     if issuing:
         found = forecast_sources(
@@ -123,8 +128,10 @@ def nowcast_step(
             made,
         )
     state = update_errors(state, model, ground, observed, now)
+    period = model.site.maps.period
+    scoring = forecasts.add_damped_persistence(state.scoring, settings, period, time, observed)
     scoring, made["comparisons"], made["metrics"] = forecasts.verify(
-        state.scoring, settings, targets, time, observed
+        scoring, settings, targets, time, observed
     )
     products = NowcastProducts(irradiance, nowcasts, dict(made), motion)
     return replace(state, scoring=scoring), products
