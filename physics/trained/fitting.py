@@ -22,6 +22,8 @@ _LEAST_EXAMPLES = 100
 """A lead with fewer examples is scored, but never used."""
 _LEAST_GAIN = 0.01
 """The share of the untrained RMSE that must be gained. Less is lost again on other days."""
+_LEAST_GAIN_ON_A_DAY = 0.05
+"""Few days need this over the root of their number. At Oahu, 1.4 % on three days did not last."""
 _LEAST_INTERVAL_GAIN = 0.05
 """The same for the interval score. It is more, since a model's quantiles are fitted to the errors
 that score them, and do not adapt within the day as the untrained ones do.
@@ -80,7 +82,6 @@ def fit_predictor(
     edges, errors = _error_quantiles(value, size, observed, lead)
     bands = {
         "trained": interval_around(value, quantiles_of(value, size, edges[lead], errors, lead)),
-        "shifted": (low + value - untrained, high + value - untrained),
         "untrained": (low, high),
     }
 
@@ -161,7 +162,7 @@ def _scores(
 ) -> Scores:
     """One lead's RMSEs in W/m² or W, its hit rates, and whether the predictor has won.
 
-    To win, it must gain _LEAST_GAIN, and its mean gain over the days must exceed that mean's
+    To win, it must gain enough, and its mean gain over the days must exceed that mean's
     standard error. Its own quantiles must gain _LEAST_INTERVAL_GAIN of the interval score:
     the width plus a penalty for each miss.
     """
@@ -170,10 +171,11 @@ def _scores(
     rmse = {name: _mean(own) ** 0.5 for name, own in squares.items()}
     day = np.unique(examples.day[which], return_inverse=True)[1]
     gains = np.bincount(day, squares["untrained"] - squares["trained"])
+    least_gain = max(_LEAST_GAIN, _LEAST_GAIN_ON_A_DAY / np.sqrt(len(gains)))
     used = bool(
         len(gains) >= LEAST_DAYS
         and len(day) >= _LEAST_EXAMPLES
-        and rmse["trained"] < (1 - _LEAST_GAIN) * rmse["untrained"]
+        and rmse["trained"] < (1 - least_gain) * rmse["untrained"]
         and gains.mean() > gains.std(ddof=1) / np.sqrt(len(gains))
     )
     hits, interval_score = {}, {}
@@ -182,13 +184,15 @@ def _scores(
         missed = np.maximum(np.maximum(low - observed, observed - high), 0)
         hits[name] = _mean(np.where(np.isnan(missed), np.nan, missed == 0))
         interval_score[name] = _mean((high - low + 2 / (1 - LEVEL) * missed) * clear)
-    own_quantiles = not (1 - _LEAST_INTERVAL_GAIN) * interval_score["shifted"] < interval_score["trained"]
+    own_quantiles = (
+        not (1 - _LEAST_INTERVAL_GAIN) * interval_score["untrained"] < interval_score["trained"]
+    )
     return {
         "lead": int(examples.lead[which][0]),
         "days": len(gains),
         "n": len(day),
         **{f"rmse_{name}": own for name, own in rmse.items()},
-        "hit_rate_trained": hits["trained" if own_quantiles else "shifted"],
+        "hit_rate_trained": hits["trained" if own_quantiles else "untrained"],
         "hit_rate_untrained": hits["untrained"],
         "used": used,
         "own_quantiles": used and own_quantiles,

@@ -148,8 +148,8 @@ class Prediction:
             used[at], value[at] = True, index * clear[at]
             quantiles[at] = spread * clear[at][:, None]
             if around is not None:
-                shifted = np.maximum(around[at] + (value[at] - untrained[at])[:, None], 0)
-                quantiles[at] = np.where(predictor.own_quantiles[own, None], quantiles[at], shifted)
+                wins = predictor.own_quantiles[own, None]
+                quantiles[at] = np.where(wins, quantiles[at], around[at])
         return used, np.minimum(value, layout.most), np.minimum(quantiles, layout.most[:, None])
 
     def _add_up_plants(self, before: FloatArray, power: FloatArray, quantiles: FloatArray) -> None:

@@ -20,7 +20,7 @@ class Predictor:
 
     It has only the leads at which it won. `features` names its inputs, and those that are
     `required` at a lead were hardly ever missing in training. `weights` are its share beside the
-    untrained product. Without `own_quantiles`, a lead keeps the untrained product's, shifted.
+    untrained product. Without `own_quantiles`, a lead keeps the untrained product's.
 
     `errors` has shape (leads, classes, classes, LEVELS), by the class of the value and of the
     error's size. `edges` has shape (leads, 2, classes - 1), and parts the classes of those two.
