@@ -17,7 +17,9 @@ import pandas as pd
 from sunfield.pipelines.processes.process import prepare_process
 from sunfield.products.tables import read_table
 
-FOLDERS = {"melpitz": "melpitz", "varennes": "networks/varennes", "oahu": "networks/oahu"}
+FOLDERS = {"melpitz": "melpitz"} | {
+    name: f"networks/{name}" for name in ("varennes", "varennes-winter", "oahu")
+}
 LEADS = (15, 30, 60, 120)
 NOWCASTS = "[nowcasts]\nsize = 2400\nresolution = 40\nperiod = 15\nstep = 15\nhorizon = 120\n"
 
