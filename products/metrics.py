@@ -73,7 +73,8 @@ def summarise(
             hours = zip(rows.site, rows.time, strict=True)
             rows["sky"] = [classes.get(hour, UNKNOWN) for hour in hours]
         parts.append(_add_up(pd.DataFrame(sums, index := pd.MultiIndex.from_frame(rows[keys]))))
-        trained_on.append(_add_up(pd.Series(sums[:, 0] * rows.trained_on.eq(True).values, index)))
+        marked = rows.trained_on.eq(True).to_numpy() if "trained_on" in rows else False
+        trained_on.append(_add_up(pd.Series(sums[:, 0] * marked, index)))
     if not parts:
         return pd.DataFrame(
             columns=[*keys, *_scores(pd.DataFrame(np.ones((0, 10 + len(COLUMNS)))))]

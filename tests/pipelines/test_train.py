@@ -189,6 +189,11 @@ def test_metrics_marks_the_days_that_it_was_trained_on(folder):
     assert warned == [True, False]
 
 
+def test_scores_from_before_there_were_models_are_not_marked():
+    done = CliRunner().invoke(cli, ["metrics", str(ROOT / "tests/stored/v1/out")])
+    assert (done.exit_code, "trained" in done.output) == (0, False)
+
+
 def test_another_model_makes_days_stale(folder, tmp_path):
     copy = shutil.copytree(folder, tmp_path / "copy")
     site, last = copy / "site.toml", to_span(UNSEEN, None)
