@@ -315,7 +315,7 @@ def test_version_6_has_a_plant_and_what_calibrates_the_quantiles():
         assert len(read_table(V6 / "out", table)), table
 
     model, state = load_site(V6 / "site.toml"), State.from_bytes(state)
-    assert state.post_processor.histories["fused"].calibrations["power areas"].shape.sum() > 0
+    assert state.post_processor.histories["fused"].calibrations["power areas"].ranks.sum() > 0
     library = dataclasses.replace(LibraryStore(Store(V6), model).open([]), errors=errors)
     names = tuple(sensor.id for sensor in model.site.sensors if sensor.logger == "network")
     time, values = START + 300, np.full((1, len(names)), 700, np.float32)

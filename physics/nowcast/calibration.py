@@ -1,30 +1,31 @@
 """Turns an expected clear-sky index into quantiles, which are calibrated on recent outcomes.
 
-It has two stages, both learnt as the day goes on. A regression gives the scale of the error. A
+It has three stages, all learnt as the day goes on. A regression gives the scale of the error. A
 histogram of errors over their scale gives the shape, for each class of forecast: from the sun the
-light can only fall, and between sun and shade it has two modes.
+light can only fall, and between sun and shade it has two modes. A rank histogram then moves the
+levels until each holds its share. Quantiles from few outcomes are too narrow all the same, so they
+are stretched while the intervals that were issued miss too often (Gibbs and Candès 2021).
 The method is our own, and its constants were chosen on the networks of docs/accuracy.md.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from ...schemas.arrays import FloatArray, IntArray
 from ..numerics.compiled import compiled
-from .levels import LEVELS
-from .outcomes import Issued, Schedule, worth
+from .intervals import LEVEL
+from .levels import LEVELS, SCORES, at_levels
+from .outcomes import Issued, Schedule, anew, worth
 from .ramps import ERROR_DECORRELATION
 
-SCALE_MEMORY = 3600.0
-"""The seconds in which the scale forgets."""
-SHAPE_MEMORY = 7200.0
-"""The seconds in which the shape does."""
+SCALE_MEMORY, SHAPE_MEMORY, RANK_MEMORY, STRETCH_MEMORY = 3600.0, 7200.0, 1800.0, 900.0
+"""The seconds in which each stage forgets."""
 
 _ERRORS = np.sinh(np.linspace(-4.5, 4.5, 73)) / 2
 """The edges of the histogram of errors, in units of their scale."""
@@ -33,12 +34,13 @@ _LEVEL_CLASSES, _CHANGE_CLASSES = (-1.0, -0.35, 0.35, 0.9), (-0.6, 0.6)
 and by its change from the present in scales.
 """
 SHAPE = (len(_LEVEL_CLASSES) + 1) * (len(_CHANGE_CLASSES) + 1), len(_ERRORS) - 1
+_RANKS = np.linspace(0, 1, 21)
 _PRIOR_SHAPE = np.diff(_ERRORS / np.sqrt(4 + _ERRORS**2)) / 2
 _PRIOR_SCALE = np.array([math.log(0.55), 1, 0, 0, 0, 0, 0])
 """Before any outcome, errors follow Student's t with two degrees of freedom, and 68.3 % of them lie
 within the half width that the map has.
 """
-_SCALE_COUNT, _SHAPE_COUNT, _LIBRARY_COUNT, _PAIR_COUNT, _OTHER_LEADS = 1.0, 1.5, 10.0, 5.0, 0.7
+_SCALE_COUNT, _SHAPE_COUNT, _LIBRARY_COUNT, _RANK_COUNT, _OTHER_LEADS = 1.0, 1.5, 10.0, 5.0, 0.7
 """How many independent nowcasts each prior counts as, and the weight of all leads' mean histogram
 beside a lead's own.
 """
@@ -47,9 +49,16 @@ _BESIDE = 0.3
 _LEAST_ERROR, _USUAL_ERROR = 0.003, 0.08
 """Clear-sky indices: the floor of all that enters a logarithm, and the unit that it is taken in."""
 _PREDICTORS = len(_PRIOR_SCALE)
+_WATCHED, _STRETCH_RATE, _MOST_STRETCH = np.array([LEVEL, 0.9]), np.array([0.2, 0.3]), 0.7
+"""The central intervals whose misses are counted, what an independent nowcast's excess of misses
+adds to the logarithm of their stretch, and the limit of that.
+"""
+_WATCHED_ENDS = np.append(1 - _WATCHED, 1 + _WATCHED) / 2
+_OUTER = np.interp(np.abs(SCORES), ndtri(_WATCHED_ENDS[2:]), [0, 1])
+_INNER_AND_OUTER = np.array([1 - _OUTER, _OUTER])
 _SCALE_PRIOR = _SCALE_COUNT * np.column_stack([np.eye(_PREDICTORS), _PRIOR_SCALE])
-_MEAN, _SCALE, _CLASS, _CLEAR, _VALUES = range(_PREDICTORS, _PREDICTORS + 5)
-"""What follows the predictors in the values of a pending nowcast, and how many those are."""
+_MEAN, _SCALE, _CLASS, _CLEAR, _ENDS = range(_PREDICTORS, _PREDICTORS + 5)
+"""What follows the predictors in the values of a pending nowcast. The watched ends are four."""
 
 
 @dataclass(frozen=True)
@@ -72,33 +81,28 @@ class ExpectedIndex:
 class Calibration:
     """What the outcomes up to `time` have shown of one source's errors at one kind of place.
 
-    The first axis of each array is the lead. `scale` holds normal equations, and `shape` the
-    histogram of errors by class. `pairs` sums the products and the squares of the normal scores at
-    a lead and the one before. `highest` is the highest recent outcome, as a clear-sky index.
-    `scores` holds the last normal scores of each `pending` nowcast.
+    The first axis of each array is the lead. `scale` holds normal equations, `shape` the histogram
+    of errors by class, and `ranks` the rank histogram. `pairs` sums the products and the squares
+    of the normal scores at a lead and the one before. `stretch` is the logarithm of the factor on
+    the normal scores of the inner and of the outer levels. `highest` is the highest recent outcome,
+    as a clear-sky index. `scores` holds the last normal scores of each `pending` nowcast.
     """
-
-    DROPPED: ClassVar = ("ranks", "stretch")
 
     time: int
     scale: FloatArray
     shape: FloatArray
-    _: KW_ONLY
+    ranks: FloatArray
     pairs: FloatArray
+    stretch: FloatArray
     highest: float = 0.0
     pending: tuple[Issued, ...] = ()
     scores: tuple[FloatArray, ...] = ()
-
-    def __post_init__(self) -> None:
-        if self.pending and self.pending[0].values.shape[-1] > _VALUES:  # From an earlier release.
-            pending = (Issued(one.time, one.values[..., :_VALUES]) for one in self.pending)
-            object.__setattr__(self, "pending", tuple(pending))
 
     @classmethod
     def none(cls, leads: int) -> Calibration:
         scale = np.zeros((leads, _PREDICTORS, _PREDICTORS + 1))
         shape = np.zeros((leads, *SHAPE), np.float32)
-        return cls(0, scale, shape, pairs=np.zeros((leads, 2)))
+        return cls(0, scale, shape, np.zeros((leads, len(_RANKS) - 1)), *np.zeros((2, leads, 2)))
 
     def issue(
         self,
@@ -119,16 +123,19 @@ class Calibration:
             equations += _BESIDE * beside.scale
         weights = np.linalg.solve(equations[..., :-1], equations[..., -1:])
         given = np.array([expected.mean, expected.half_width, expected.clear], float)
-        values = np.empty((*expected.mean.shape, _VALUES), np.float32)
+        values = np.empty((*expected.mean.shape, _ENDS + 4), np.float32)
         variability = _log(np.array(expected.variability, float))
         usual, scatter = map(float, expected.climate)
         _predict(given, variability, weights, usual, scatter, values)
 
+        levels = np.sort(ndtr(np.exp(self.stretch @ _INNER_AND_OUTER) * SCORES))
         found = np.empty((*expected.mean.shape, len(LEVELS)), np.float32)
-        _quantiles(self._below(earlier), LEVELS, values, found)
+        _quantiles(self._below(earlier), self.ranks, levels, values, found)
         if not observed:
             return self, found
-        pending = schedule.keep(self.pending, Issued(time, values[:, :observed].copy()))
+        values = values[:, :observed].copy()
+        values[..., _ENDS:] = at_levels(found[:, :observed], _WATCHED_ENDS)
+        pending = schedule.keep(self.pending, Issued(time, values))
         scores = (*self.scores, np.full(observed, np.nan, np.float32))[-len(pending) :]
         return replace(self, pending=pending, scores=scores), found
 
@@ -145,20 +152,21 @@ class Calibration:
             return self
         weights, age = worth(schedule, leads, known), time - self.time
         equations = math.exp(-age / SCALE_MEMORY) * self.scale
-        kept = math.exp(-age / SHAPE_MEMORY)
+        ranks, kept = math.exp(-age / RANK_MEMORY) * self.ranks, math.exp(-age / SHAPE_MEMORY)
         shape, pairs, rank = self.faded_shape(time), kept * self.pairs, np.full(known.shape, np.nan)
         below = self._below(earlier)
-        _add_errors(leads, values, index, weights, below, equations, shape, rank)
+        _add_errors(leads, values, index, weights, below, equations, shape, ranks, rank)
 
         score, scores = ndtri(rank), list(self.scores)
         before = np.array([scores[k] for k in which], float)
         for k, own in zip(which, score.astype(np.float32), strict=True):
             scores[k] = own
-        terms = np.array([score * before, (score**2 + before**2) / 2])
-        pairs[leads] += np.nansum(weights * terms, axis=2).T
+        stretch, shares = self.stretch * math.exp(-age / STRETCH_MEMORY), anew(schedule, leads)
+        _add_scores(leads, values, index, weights, shares, score, before, pairs, stretch)
         highest = max(1 + (self.highest - 1) * kept, float(index[known].max()))
-        learnt = Calibration(time, equations, shape, pairs=pairs, highest=highest)
-        return replace(learnt, pending=self.pending, scores=(*scores,))
+        return Calibration(
+            time, equations, shape, ranks, pairs, stretch, highest, self.pending, (*scores,)
+        )
 
     def faded_shape(self, time: int) -> FloatArray:
         """A copy of the histogram of errors, as it has faded by `time`."""
@@ -183,7 +191,7 @@ class Calibration:
 def lead_correlation(pairs: FloatArray, step: int) -> FloatArray:
     """Each lead's correlation with the lead `step` seconds before, from a Calibration's `pairs`."""
     prior = math.exp(-step / ERROR_DECORRELATION)
-    found = (pairs[:, 0] + _PAIR_COUNT * prior) / (pairs[:, 1] + _PAIR_COUNT)
+    found = (pairs[:, 0] + _RANK_COUNT * prior) / (pairs[:, 1] + _RANK_COUNT)
     found[:2] = 0
     return np.minimum(np.maximum(found, 0), 0.999)
 
@@ -256,17 +264,22 @@ def _invert(below: FloatArray, edges: FloatArray, levels: FloatArray, found: Flo
 
 @compiled
 def _quantiles(
-    below: FloatArray, levels: FloatArray, values: FloatArray, found: FloatArray
+    below: FloatArray, ranks: FloatArray, levels: FloatArray, values: FloatArray, found: FloatArray
 ) -> None:
-    """Read each place's errors at the `levels`, from the histogram of its class."""
-    errors = np.empty((SHAPE[0], len(levels)))
+    """Move each lead's `levels` by its rank histogram, and read each place's errors at them."""
+    ranked, errors = np.zeros(len(_RANKS)), np.empty((SHAPE[0] + 1, levels.shape[1]))
     for lead in range(len(found)):
+        for k in range(len(_RANKS) - 1):
+            ranked[k + 1] = ranked[k] + ranks[lead, k] + _RANK_COUNT / (len(_RANKS) - 1)
+        for k in range(len(_RANKS)):
+            ranked[k] /= ranked[-1]
+        _invert(ranked, _RANKS, levels[lead], errors[-1])
         done = 0
         for place in range(found.shape[1]):
             mean, scale = values[lead, place, _MEAN], values[lead, place, _SCALE]
             kind = int(values[lead, place, _CLASS])
             if not done & 1 << kind:
-                _invert(below[lead, kind], _ERRORS, levels, errors[kind])
+                _invert(below[lead, kind], _ERRORS, errors[-1], errors[kind])
                 done |= 1 << kind
             for k in range(found.shape[2]):
                 found[lead, place, k] = mean + scale * errors[kind, k]
@@ -281,9 +294,10 @@ def _add_errors(
     below: FloatArray,
     equations: FloatArray,
     shape: FloatArray,
+    ranks: FloatArray,
     rank: FloatArray,
 ) -> None:
-    """Add each outcome that has a weight to both stages, and note its `rank`."""
+    """Add each outcome that has a weight to the three stages, and note its `rank`."""
     for due in range(len(leads)):
         for place in range(index.shape[1]):
             lead, own, weight = leads[due], values[due, place], weights[due, place]
@@ -300,5 +314,37 @@ def _add_errors(
                 k += 1
             share = (error - _ERRORS[k]) / (_ERRORS[k + 1] - _ERRORS[k])
             level = below[lead, kind, k] + share * (below[lead, kind, k + 1] - below[lead, kind, k])
-            rank[due, place] = min(level, LEVELS[-1]) if level > LEVELS[0] else LEVELS[0]
+            rank[due, place] = level = min(level, LEVELS[-1]) if level > LEVELS[0] else LEVELS[0]
             shape[lead, kind, k] += weight
+            ranks[lead, int(level * ranks.shape[1])] += weight
+
+
+@compiled
+def _add_scores(
+    leads: IntArray,
+    values: FloatArray,
+    index: FloatArray,
+    weights: FloatArray,
+    shares: FloatArray,
+    score: FloatArray,
+    before: FloatArray,
+    pairs: FloatArray,
+    stretch: FloatArray,
+) -> None:
+    """Add the normal scores to the `pairs`, and the watched intervals' misses to the `stretch`."""
+    for due in range(len(leads)):
+        lead = leads[due]
+        for place in range(index.shape[1]):
+            now, then = score[due, place], before[due, place]
+            if not math.isnan(now + then):
+                pairs[lead, 0] += weights[due, place] * now * then
+                pairs[lead, 1] += weights[due, place] * (now**2 + then**2) / 2
+        for k in range(len(_WATCHED)):
+            excess, count = 0.0, 0
+            for place in range(index.shape[1]):
+                low, high = values[due, place, _ENDS + k], values[due, place, _ENDS + 2 + k]
+                if weights[due, place]:
+                    excess += (not low <= index[due, place] <= high) - (1 - _WATCHED[k])
+                    count += 1
+            moved = stretch[lead, k] + _STRETCH_RATE[k] * shares[due] * excess / max(count, 1)
+            stretch[lead, k] = min(max(moved, -_MOST_STRETCH), _MOST_STRETCH)
