@@ -173,13 +173,13 @@ def _predictors(
 def _prior(leads: FloatArray, foresight: FloatArray | float) -> FloatArray:
     """The coefficients before any outcome, with shape (leads, predictors).
 
-    With full foresight they give the weighted map, less its recent bias at each sensor.
+    With full foresight they give the weighted map. Without, its recent bias is taken off.
     """
     prior = np.zeros((len(leads), _PREDICTORS))
     prior[:, _FIRST_CHANGE] = (1 - _BELIEVED) * (1 - foresight)
     prior[:, _CHANGE] = 1 - prior[:, _FIRST_CHANGE]
     prior[:, _OFFSET] = 1 - (1 - foresight) * np.exp(-leads / _OFFSET_FADES)
-    prior[:, _BIAS] = -prior[:, _OFFSET]
+    prior[:, _BIAS] = -prior[:, _OFFSET] * (1 - foresight)
     prior[:, _MEMBERS], prior[:, _CLIMATE] = foresight, 1 - foresight
     return prior
 

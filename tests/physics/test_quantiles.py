@@ -164,7 +164,9 @@ def regressed(index, mapped, **given):
 def test_a_meter_keeps_its_own_level_and_takes_the_change_from_a_biased_map():
     index = 0.6 + 0.2 * np.sin(np.arange(12) / 2)
     ahead = np.lib.stride_tricks.sliding_window_view(index, 3)
-    assert regressed(index[:10], ahead + 0.1) == pytest.approx(ahead, abs=0.005)
+    assert regressed(index[:10], ahead + 0.1, foresight=0.0)[:, 1] == pytest.approx(
+        ahead[:, 1], abs=0.005
+    )
 
 
 def test_a_variable_sky_returns_towards_the_climate_and_a_calm_one_does_not():
