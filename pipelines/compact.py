@@ -154,6 +154,8 @@ def _small_files(out: Store, folder: str) -> Iterator[tuple[Entry, int]]:
 
 
 def _compact_day(out: Store, writers: _Writers, day: Day, folders: set[_Folder]) -> Compacted:
+    if reason := writers.why_unfinished(day):  # So it takes no lease that a stream would wait for.
+        return Compacted(unfinished=Counter([reason]))
     try:
         with day_lease(out, writers.site, day).held(wait=False) as held:
             return _compact_held(held, writers, day, folders)

@@ -187,8 +187,9 @@ def stream(
 
     Examples
     --------
-    >>> summary = stream("demo/archive/site.toml", "live", brokers=os.environ["BROKERS"],
-    drain=True) >>> summary.rejects {}
+    >>> brokers = os.environ["BROKERS"]
+    >>> stream("demo/archive/site.toml", "live", brokers=brokers, drain=True).rejects
+    {}
     """
     if detach and runs_here(beam_options):
         raise UsageError("--detach needs a runner and workers that outlive this command")

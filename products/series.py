@@ -60,10 +60,15 @@ def read_series(
         By default it is the best that has values.
     table : {"maps", "nowcasts", "points"}
         With `points` the values come from there alone, and are nowcasts for `fused` or with a
-        `lead`. bands : str or list of str, optional Such as `dni`. By default it reads all. site :
-        str, optional The site's id. It is needed if `out` holds several. start, end : datetime or
-        str, optional From `start` up to, but without, `end`. They are in UTC unless they have an
-        offset. lead : int, optional One lead of the nowcasts, in seconds.
+        `lead`.
+    bands : str or list of str, optional
+        Such as `dni`. By default it reads all.
+    site : str, optional
+        The site's id. It is needed if `out` holds several.
+    start, end : datetime or str, optional
+        From `start` up to, but without, `end`. They are in UTC unless they have an offset.
+    lead : int, optional
+        One lead of the nowcasts, in seconds.
 
     Returns
     -------

@@ -11,7 +11,7 @@ class SunfieldError(Exception):
     ...     open_maps("demo/archive")
     ... except SunfieldError as error:
     ...     print(error)
-    demo/archive holds no ...
+    /...demo/archive holds no maps
     """
 
 
