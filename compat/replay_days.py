@@ -8,11 +8,11 @@ from ..transforms.job import DayInput, Job
 
 def compute_day(item: DayInput, job: Job, harvesting: bool = False) -> Summary:
     """Write a day's products, unless they are there already. With `harvesting`, harvest it too."""
-    write, jobs, summaries = WriteDay(), dict([job.pack()]), list[Summary]()
+    write, summaries = WriteDay(), list[Summary]()
     write.start_bundle()
     try:
         for made in step_day(item, job, harvesting):
-            summaries += [made] if isinstance(made, Summary) else write.process(made, jobs)
+            summaries += [made] if isinstance(made, Summary) else write.process(made)
     finally:
         write.teardown()
     return Summary.merge(summaries)

@@ -18,7 +18,7 @@ if __name__ == "__main__":
         # Without `again`, the days that WriteDays has finished would give no products.
         jobs = pipeline | OpenSites("demo/archive/site.toml", "own-sink", again=True)
         products = jobs | SurveyArchive() | ComputeDays(jobs)
-        summaries = products | WriteDays(jobs)
+        summaries = products | WriteDays()
         lines = products | beam.FlatMapTuple(darkest_cell)
         _ = lines | beam.io.WriteToText(
             "own-sink/darkest.csv", shard_name_template="", header="site,time,dni"

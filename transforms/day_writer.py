@@ -22,7 +22,7 @@ from ..schemas.failures import Failure
 from ..schemas.summary import UNDONE, Summary
 from .elements import TickProducts
 from .failure_log import FailureLog
-from .job import DayInput, Job, Jobs, unpack
+from .job import DayInput, Job
 from .keeping import Present, gone_inputs, kept_summary, mark_kept
 from .staleness import is_current, mixes_sites, unchanged_files, window_of
 
@@ -35,6 +35,8 @@ class DayStart:
     sources: dict[str, str]
     present: dict[str, Present]
     ticks: list[int]
+    job: Job
+    """It comes with the products, as Flink fuses no transform that has a side input."""
 
 
 class Turn(NamedTuple):
@@ -163,14 +165,14 @@ class WriteDay(beam.DoFn):
         self._writer: DayWriter | None = None
         self._next = 0
 
-    def process(self, element: TickProducts, jobs: Jobs) -> Iterator[Summary]:
+    def process(self, element: TickProducts) -> Iterator[Summary]:
         (key, products), turn = element, element[0].bookkeeping
         if not isinstance(turn, Turn) or turn.number != self._next:
             raise SunfieldError(_OUT_OF_ORDER)
         self._next = 0 if turn.last else turn.number + 1
         try:
             if turn.start:
-                self._item, job = turn.start.item, unpack(jobs[key.site])
+                self._item, job = turn.start.item, turn.start.job
                 self._lease = lease_of(self._item, job)
                 self._writer = DayWriter(turn.start, job, self._lease)
             if self._writer:
@@ -205,22 +207,13 @@ class WriteDays(beam.PTransform):
 
     A day that it has written is current, so a later ComputeDays leaves it out.
 
-    Parameters
-    ----------
-    jobs : PCollection
-        The output of OpenSites.
-
     Examples
     --------
     >>> from sunfield.pipelines.replay import ComputeDays, OpenSites, SurveyArchive
     >>> with beam.Pipeline("FnApiRunner") as pipeline:
     ...     jobs = pipeline | OpenSites("demo/archive/site.toml", "demo/out")
-    ...     _ = jobs | SurveyArchive() | ComputeDays(jobs) | WriteDays(jobs)
+    ...     _ = jobs | SurveyArchive() | ComputeDays(jobs) | WriteDays()
     """
 
-    def __init__(self, jobs: beam.PCollection) -> None:
-        super().__init__()
-        self._jobs = beam.pvalue.AsDict(jobs)
-
     def expand(self, products: beam.PCollection) -> beam.PCollection:
-        return products | beam.ParDo(WriteDay(), self._jobs)
+        return products | beam.ParDo(WriteDay())

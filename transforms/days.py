@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import itertools
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -120,7 +121,7 @@ def step_day(
     use_one_thread()
     task, playback = _Task(item, job, harvest=False), job.playback(item)
     sources = sources_of(item, job, LibraryDigests(job.out, job.model).before(item.day))
-    start = DayStart(item, sources, present_inputs(item, job, playback), playback.times)
+    start = DayStart(item, sources, present_inputs(item, job, playback), playback.times, job)
     with lease_of(item, job).held() as out:
         if not (decision := decide(start, job, out)).settled:
             record_inputs(item, job, out, start.present, decision.gone)
@@ -231,6 +232,16 @@ def _compute(item: DayInput, jobs: Jobs, plan: Plan, harvested: Iterable[Summary
         gc.collect()  # A day's references hang in cycles, and would pile up by 6 MB a day.
 
 
+def _chained(_: bytes, *parts: Iterable[Summary]) -> Iterator[Summary]:
+    yield from itertools.chain(*parts)
+
+
+def _gathered(*parts: beam.PCollection) -> beam.PCollection:
+    """As a Flatten, which Flink's job server refuses after another, or for outputs of one stage."""
+    start = parts[0].pipeline | beam.Impulse()
+    return start | beam.FlatMap(_chained, *map(beam.pvalue.AsIter, parts))
+
+
 class ComputeDays(beam.PTransform):
     """From the output of SurveyArchive to `(TickKey, Products)` for each tick of the stale days.
 
@@ -271,7 +282,7 @@ class ComputeDays(beam.PTransform):
         compute = beam.FlatMap(_compute, self._jobs, plan, beam.pvalue.AsIter(harvested))
         compute = compute.with_output_types(TickProducts).with_outputs(_SUMMARIES, main="products")
         computed = days | "To compute" >> Deal(plan, 1) | compute
-        self.summaries = (harvested, computed[_SUMMARIES]) | beam.Flatten()
+        self.summaries = _gathered(harvested, computed[_SUMMARIES])
         return computed.products
 
 
@@ -283,8 +294,8 @@ class ReplayDays(beam.PTransform):
 
     def __init__(self, jobs: beam.PCollection, workers: int = 0) -> None:
         super().__init__()
-        self._compute, self._write = ComputeDays(jobs, workers), WriteDays(jobs)
+        self._compute, self._write = ComputeDays(jobs, workers), WriteDays()
 
     def expand(self, days: beam.PCollection) -> beam.PCollection:
         written = days | self._compute | self._write
-        return (self._compute.summaries, written) | beam.Flatten()
+        return _gathered(self._compute.summaries, written)

@@ -5,7 +5,7 @@ import pickle
 import uuid
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from datetime import date
 from functools import cached_property, lru_cache
 
@@ -154,8 +154,12 @@ class Job:
             name = uuid.uuid5(uuid.NAMESPACE_URL, f"{self.site}/{task}").hex
             Ledger(self.unclaimed, self.watched_at).put(f"runs/{self.run}-{name}", **note)
 
+    def __getstate__(self) -> dict[str, object]:
+        """Without the stores that it has opened."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
     def pack(self) -> tuple[str, bytes]:
-        return self.site, zlib.compress(pickle.dumps(replace(self)), 1)
+        return self.site, zlib.compress(pickle.dumps(self), 1)
 
 
 Jobs = Mapping[str, bytes]

@@ -23,6 +23,8 @@ from sunfield.simulation.weather import Weather
 
 from sites import SKY_ONLY, assert_same_rows, keep_tables
 
+pytestmark = pytest.mark.services
+
 MOBOTIX = Traits(white=160, cast=(0.85, 1, 1.15), rim_cast=(0.8, 1, 1.2), header=False)
 TSI = Traits(cast=(0.9, 1.1, 0.9), header=False, mirrored=True, shadow_band=36)
 SHORT_EXPOSURE = Traits(white=246, level=0.01, header=False, dirt=0.01)
@@ -120,7 +122,6 @@ def test_automatic_exposure_that_is_not_told_is_never_taken_for_radiance(tmp_pat
 
 
 @pytest.mark.parametrize("offset", [-20, 38.5])
-@pytest.mark.services
 def test_a_pairs_clock_offset_is_found_used_and_reported(tmp_path, offset):
     _, site = write(tmp_path, Traits(), Traits(clock_offset=offset), minutes=3, wind=(-3, 7))
     out, (finding,) = run(site)
@@ -157,7 +158,6 @@ def test_a_pose_that_is_a_degree_off_is_refined_from_the_sun(tmp_path):
     assert flags & (SkyFlag.POSE_REFINED | SkyFlag.MOVED | SkyFlag.CLOCK) == SkyFlag.POSE_REFINED
 
 
-@pytest.mark.services
 def test_it_says_what_is_not_working(tmp_path):
     _, site = write(tmp_path, Traits(header=False), Traits(), inputs=["dni"], sky_width=256)
     edit(site, "azimuth = 200", "azimuth = 290  # CHECK: sunfield calibrate sky prints these")
@@ -178,7 +178,6 @@ def test_a_mirror_that_the_site_file_does_not_tell_of(tmp_path):
     assert read_table(out, "sky")["flags"].iloc[-1] & SkyFlag.SUN_MISMATCH
 
 
-@pytest.mark.services
 def test_flipped_frames_and_their_mask_give_the_same_rows(tmp_path):
     simulation, site = write(tmp_path, Traits(header=False), minutes=1)
     edit(site, '%S.jpg"', '%S.png"\nmask = "mask.png"')

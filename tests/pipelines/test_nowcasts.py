@@ -20,6 +20,8 @@ from sunfield.simulation.sky import CLOUD_BASE
 
 from sites import CLOUDY, STATION, STEREO, all_rows, keep_tables, write_site
 
+pytestmark = pytest.mark.services
+
 BEGIN, LATER = to_datetime(START), to_datetime(START + 240)
 SOURCES = ("fused", "network", "shadow", "sky")
 
@@ -202,7 +204,6 @@ def test_when_cameras_go_the_height_is_carried_with_its_age(own):
 
 
 @pytest.mark.parametrize("heights", ["matching", "carving"])
-@pytest.mark.services
 def test_the_published_methods_work_and_are_worse(own, out, heights):
     own.write_text(own.read_text().replace("[nowcasts]", f'[nowcasts]\nheights = "{heights}"'))
     replay(own, paper := own.parent / "out", workers=1, method="paper")

@@ -7,9 +7,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-import trained_site
 from click.testing import CliRunner
-from trained_site import DAYS, SITE, UNSEEN, readings
 
 from sunfield.connectors.site.site_file import load_site
 from sunfield.physics.loop.state import State
@@ -27,7 +25,9 @@ from sunfield.products.tables import to_span
 from sunfield.schemas import snapshot
 from sunfield.schemas.errors import SunfieldError, UsageError
 
+import trained_site
 from sites import ROOT, sensor, stale
+from trained_site import DAYS, SITE, UNSEEN, readings
 
 PRESENT = SITE.replace("horizon = 120", "horizon = 0")
 KEYS = ["time", "lead", "point", "quantity"]
