@@ -73,8 +73,11 @@ def gone_inputs(item: DayInput, job: Job, out: Store, present: dict[str, Present
     if job.is_asked_again(item.day) and (item.listings or item.blocks or job.has_bounds):
         return ""
     ledger = Ledger(out, job.site)
-    earlier = [*DayInputs.load(ledger, item.day).recorded.items()]
-    if not earlier or not DayNote.load(ledger, item.day):
+    inputs, note = DayInputs.load(ledger, item.day), DayNote.load(ledger, item.day)
+    # What a replay of another archive has left unfinished is no result to keep.
+    abandoned = inputs.archive not in ("", job.archive_location) and (not note or note.begun)
+    earlier = [] if abandoned else [*inputs.recorded.items()]
+    if not inputs.recorded or not note:
         earlier += stored_ticks(out, job.site, item.day, job.model.site.maps.period)[1].items()
     for name, then in sorted(earlier, key=lambda pair: pair[0]):
         if name in present and (number := _count_gone(then, present[name], job.archive.store)):
@@ -103,7 +106,8 @@ def record_inputs(
         if (now := recorded.get(name)) and (now.period, now.timing) == (then.period, then.timing):
             then = replace(then, ticks=np.union1d(then.ticks, now.ticks))
         recorded[name] = then
-    DayInputs(recorded).save(ledger, item.day)
+    archive = "" if gone or job.samples_only else job.archive_location
+    DayInputs(recorded, archive).save(ledger, item.day)
 
 
 def mark_kept(item: DayInput, job: Job, out: Store, gone: str) -> Summary:

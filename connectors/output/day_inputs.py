@@ -39,13 +39,14 @@ class Recorded:
 
 @dataclass(frozen=True)
 class DayInputs:
-    """What is `recorded` of each instrument, by a name such as `camera "a"`.
+    """What is `recorded` of each instrument, by a name such as `camera "a"`, and of which `archive`.
 
     If a replay has found inputs gone, `gone` says which, and `found_with` is a digest of what that
     replay had, so that another with the same need not look again.
     """
 
     recorded: dict[str, Recorded] = field(default_factory=dict)
+    archive: str = ""
     gone: str = ""
     found_with: str = ""
 
