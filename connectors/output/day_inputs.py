@@ -39,7 +39,7 @@ class Recorded:
 
 @dataclass(frozen=True)
 class DayInputs:
-    """What is `recorded` of each instrument, by a name such as `camera "a"`, and of which `archive`.
+    """What is `recorded` of each instrument in an `archive`, by a name such as `camera "a"`.
 
     If a replay has found inputs gone, `gone` says which, and `found_with` is a digest of what that
     replay had, so that another with the same need not look again.
