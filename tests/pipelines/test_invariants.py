@@ -54,7 +54,8 @@ def test_a_rerun_redoes_only_what_changed(own_site, tmp_path, out):
     next((tmp_path / "out/motion").glob("*/*04-14/*")).unlink()
     assert skipped() == 2
     shutil.rmtree(own_site.parent / "cam1" / CLEAR)
-    assert skipped() == 1  # The clear day feeds the cloudy one's library.
+    assert skipped() == 2  # The clear day is kept, and so is what it gives the cloudy one.
+    assert_same_rows(out, tmp_path / "out")
 
 
 @pytest.mark.services
