@@ -17,7 +17,7 @@ class Library:
     the clouds' transmittance by height, and each sky camera's white level, cast and clear sky.
     `shadow` is what the shadow cameras have shown of their clocks, response curves and poses.
     `errors` holds a histogram of the nowcasts' errors at the sensors, by band, and `climates`
-    the mean clear-sky index there.
+    the mean clear-sky index there. `intraday` holds the sums of the intraday regression's examples.
     """
 
     references: ReferenceLibrary
@@ -28,3 +28,4 @@ class Library:
     shadow: EarlierDays | None = None
     errors: dict[str, FloatArray] = field(default_factory=dict)
     climates: dict[str, float] = field(default_factory=dict)
+    intraday: dict[str, FloatArray] = field(default_factory=dict)

@@ -13,7 +13,7 @@ from ..connectors.kafka.broker import Broker
 from ..connectors.site.site_file import load_untrained_site
 from ..schemas.clock import Span
 from ..schemas.errors import SunfieldError, Unavailable
-from ..schemas.inputs import Frame, Reject
+from ..schemas.inputs import ForecastRun, Frame, Readings, Reject
 from ..schemas.messages import Input
 from ..schemas.site import Site
 from ..schemas.summary import Summary
@@ -151,5 +151,7 @@ def _count(summary: Summary, items: list[Input]) -> None:
             summary.count_rejects(reject_rows([item]))
         elif isinstance(item, Frame):
             summary.count("frames")
-        else:
+        elif isinstance(item, ForecastRun):
+            summary.count("forecasts")
+        elif isinstance(item, Readings):
             summary.count("samples", item.values.size)

@@ -12,6 +12,8 @@ import pyarrow.dataset as ds
 import pyproj
 from scipy.spatial import KDTree
 
+from ..connectors.forecasts.files import read_forecasts
+from ..connectors.forecasts.forecast import Forecast, ForecastPoints, ReadOptions
 from ..physics.geometry.grid import Grid
 from ..physics.nowcast.targets import SQUARES, Means
 from ..physics.radiometry.clearsky import ineichen
@@ -27,7 +29,6 @@ from ..schemas.arrays import Array, FloatArray, IntArray
 from ..schemas.clock import DAY, Span, to_datetime
 from ..schemas.errors import SunfieldError, UsageError
 from .catalogue import describe
-from .forecast_files import Forecast, ForecastPoints, ReadOptions, read_forecasts
 from .tables import read_map, read_table, scan
 
 CELLS = "cells"

@@ -16,6 +16,7 @@ from .arrays import Array
 
 MICRO = 1_000_000
 HOUR = 3600
+QUARTER_HOUR = 900
 DAY = 86400
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 PLAUSIBLE = (315_532_800, 4_102_444_800)

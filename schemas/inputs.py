@@ -85,6 +85,55 @@ class Readings:
         return Readings(self.logger, self.sensors, self.times[which], self.values[which])
 
 
+@dataclass(frozen=True, eq=False)
+class ForecastRun:
+    """What an outside forecast said of one quantity at one time of issue.
+
+    Parameters
+    ----------
+    forecast : str
+        The id of its `[[forecast]]`.
+    time : int
+        Its time of issue, in microseconds since 1970.
+    quantity : {"ghi", "dni", "power"}
+        What its values are.
+    starts, ends : ndarray of shape (times,)
+        The interval that each row is a mean over, in microseconds. They are equal for an instant.
+    values : ndarray of shape (times, places)
+        In W/m², or in W of power, with NaN for missing.
+    points : tuple of str, optional
+        Each place's id: that of a sensor, an area, a block or a plant.
+    positions : ndarray of shape (places, 2), optional
+        Each place's latitude and longitude. One place without either stands for the whole site.
+    late : int
+        The seconds after its issue and delay at which a stream got it, if that was too late.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> valid = np.array([1713434400, 1713438000]) * 10**6
+    >>> ForecastRun("nwp", 1713420000 * 10**6, "ghi", valid, valid, np.array([[640], [710]])).points
+    ()
+    """
+
+    forecast: str
+    time: int
+    quantity: str
+    starts: IntArray
+    ends: IntArray
+    values: FloatArray
+    points: tuple[str, ...] = ()
+    positions: FloatArray | None = None
+    late: int = 0
+
+
+@dataclass(frozen=True)
+class EmptyTick:
+    """Asks for the tick at this `time`, in microseconds, though no instrument has input for it."""
+
+    time: int
+
+
 @dataclass(frozen=True, order=True)
 class Reject:
     """An input that was not used. `time`, in microseconds, is as near to its own as is known."""

@@ -8,7 +8,7 @@ from operator import add
 
 from .arrays import Array, FloatArray
 
-LIBRARY_VERSION = 6
+LIBRARY_VERSION = 7
 LIBRARY_DAYS = 60
 """How far back references are taken from (Kuhn et al. 2017, §3.1)."""
 
@@ -159,3 +159,5 @@ class DayIndex:
     """By band, a histogram of the errors of nowcasts at the input sensors."""
     index_sums: dict[str, FloatArray] = field(default_factory=dict)
     """By band, the sum of those sensors' mean clear-sky index over the minutes, and their count."""
+    intraday: dict[str, FloatArray] = field(default_factory=dict)
+    """The sums of the intraday regression's examples, by its band and its outside forecasts."""

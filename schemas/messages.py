@@ -15,11 +15,12 @@ import fastavro
 import numpy as np
 from fastavro.schema import fingerprint, to_parsing_canonical_form
 
+from .clock import MICRO, PLAUSIBLE
 from .errors import BadInput
-from .inputs import Cause, Frame, Readings, Reject
+from .inputs import Cause, EmptyTick, ForecastRun, Frame, Readings, Reject
 from .site import Site
 
-Input = Frame | Readings | Reject
+Input = Frame | Readings | Reject | ForecastRun | EmptyTick
 Record = dict[str, Any]
 
 MAX_FRAME_BYTES = 16 << 20
@@ -28,7 +29,9 @@ RESULT_TABLES = ("points", "motion", "areas", "ramps")
 FURTHER_TABLES = ("quantiles", "power", "power_ramps")
 """What version 2 of a result adds."""
 _MARKER = b"\xc3\x01"
-_INPUTS = ("frame.v1", "readings.v1", "reject.v1")
+_INPUTS = ("frame.v1", "readings.v1", "reject.v1", "forecast.v1", "tick.v1")
+_PLAIN = {Frame: "frame.v1", Reject: "reject.v1", EmptyTick: "tick.v1"}
+"""The schemas of the inputs whose fields are those of their messages."""
 
 
 @cache
@@ -77,7 +80,7 @@ def encode(site: str, item: Input) -> bytes:
     ----------
     site : str
         The site's id.
-    item : Frame, Readings or Reject
+    item : Frame, Readings, Reject or ForecastRun
         The input.
 
     Returns
@@ -90,8 +93,10 @@ def encode(site: str, item: Input) -> bytes:
     >>> b"JPEG" in encode("demo", Frame("cam1", 1713434400 * 10**6, b"JPEG", "a.jpg"))
     True
     """
+    if isinstance(item, ForecastRun):
+        return _write("forecast.v1", {"site": site, **_of_run(item)})
     if not isinstance(item, Readings):
-        name = "frame.v1" if isinstance(item, Frame) else "reject.v1"
+        name = next(name for kind, name in _PLAIN.items() if isinstance(item, kind))
         return _write(name, {"site": site, **vars(item)})
     values = np.where(np.isnan(item.values), np.array(None), item.values).tolist()
     rows = [{"time": t, "values": v} for t, v in zip(item.times.tolist(), values, strict=True)]
@@ -110,7 +115,7 @@ def decode(message: bytes) -> tuple[str, Input]:
     Returns
     -------
     tuple
-        The site's id, and a Frame, Readings or Reject.
+        The site's id, and a Frame, Readings, Reject, ForecastRun or EmptyTick.
 
     Raises
     ------
@@ -126,7 +131,9 @@ def decode(message: bytes) -> tuple[str, Input]:
     record = _read(message, _INPUTS)
     site = record.pop("site")
     if "rows" in record:
-        return site, _readings(record)
+        return site, _run(record) if "forecast" in record else _readings(record)
+    if record.keys() == {"time"}:
+        return site, EmptyTick(**record)
     return site, Frame(**record) if "data" in record else Reject(**record)
 
 
@@ -186,3 +193,39 @@ def _readings(record: Record) -> Readings:
         np.array([row["time"] for row in rows], np.int64),
         values.reshape(len(rows), len(record["sensors"])),
     )
+
+
+def _of_run(run: ForecastRun) -> Record:
+    latitudes, longitudes = ([], []) if run.positions is None else run.positions.T.tolist()
+    rows = zip(run.starts.tolist(), run.ends.tolist(), run.values.tolist(), strict=True)
+    return {
+        **{name: getattr(run, name) for name in ("forecast", "time", "quantity", "points")},
+        "latitudes": latitudes,
+        "longitudes": longitudes,
+        "rows": [{"start": start, "end": end, "values": values} for start, end, values in rows],
+    }
+
+
+def _run(record: Record) -> ForecastRun:
+    rows = sorted(record["rows"], key=lambda row: row["start"])
+    points, north, east = (record[name] for name in ("points", "latitudes", "longitudes"))
+    places = max(len(points), len(north), 1)
+    if not rows:
+        raise BadInput(Cause.EMPTY, "the forecast holds no row")
+    if record["quantity"] not in ("ghi", "dni", "power"):
+        raise BadInput(Cause.GARBLED, "a forecast's quantity must be ghi, dni or power")
+    if {len(points), len(north)} - {0, places} or len(north) != len(east):
+        raise BadInput(Cause.GARBLED, "a forecast's points, latitudes and longitudes must pair up")
+    if any(len(row["values"]) != places for row in rows):
+        raise BadInput(Cause.GARBLED, "a row needs one value for each place")
+    starts, ends = (np.array([row[key] for row in rows], np.int64) for key in ("start", "end"))
+    times = np.concatenate([[record["time"]], starts, ends]) // MICRO
+    if times.min() < PLAUSIBLE[0] or times.max() >= PLAUSIBLE[1]:
+        raise BadInput(Cause.CLOCK, "a forecast's time is before 1980, or is not in microseconds")
+    if (ends < starts).any() or (np.diff(starts + ends) <= 0).any():
+        raise BadInput(Cause.GARBLED, "a forecast's row ends before it starts, or comes twice")
+    values = np.array([row["values"] for row in rows], np.float32)
+    values[np.isinf(values)] = np.nan
+    about = record["forecast"], record["time"], record["quantity"]
+    positions = np.column_stack([north, east]) if north else None
+    return ForecastRun(*about, starts, ends, values, tuple(points), positions)

@@ -7,11 +7,13 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from datetime import UTC, datetime
+from functools import lru_cache
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_validator
 
-from .clock import DAY, HOUR, MICRO, Day, Span, time_zone
+from .clock import DAY, HOUR, MICRO, QUARTER_HOUR, Day, Span, time_zone
+from .leads import LONGEST_HORIZON, USUAL_LATER_STEPS, USUAL_MAP_HORIZON, later_leads
 from .patterns import FilePattern, has_date, is_video
 from .plants import POWER, Block, Tracker
 from .site_table import Table
@@ -24,6 +26,8 @@ MAX_LEADS, MAX_NOWCAST_CELLS = 121, 20_000_000
 """Of one source's nowcast, which is held in memory whole."""
 MAX_SENSORS = 2000
 """The network's methods hold every pair of sensors, and every sensor with every cell."""
+MAX_FORECASTS = 8
+"""Each is two predictors of a regression that has only some weeks to learn from."""
 SHORTEST_HELD_PERIOD = 0.1
 """Seconds. A day of held values is in memory whole."""
 USUAL_LEVELS = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
@@ -128,8 +132,12 @@ class Nowcasts(GridTable):
     size: Positive = 8000
     resolution: Positive = 20
     period: Seconds = 60
-    horizon: int = Field(900, ge=0, le=HOUR)
+    horizon: int = Field(900, ge=0, le=LONGEST_HORIZON)
     step: Seconds = 60
+    map_horizon: Seconds | None = None
+    later_steps: tuple[tuple[Annotated[int, Field(ge=0)], Seconds], ...] | None = None
+    """Each is a lead beyond the maps, and the step from there on."""
+    market_interval: int | None = Field(None, ge=0, le=HOUR)
     drops: tuple[Positive, ...] = Field((200, 400), min_length=1, max_length=8)
     heights: Literal["matching", "carving"] = "matching"
     default_height: float = Field(2000, ge=200, le=14000)
@@ -152,7 +160,24 @@ class Nowcasts(GridTable):
 
     @property
     def leads(self) -> range:
-        return range(0, self.horizon + 1, self.step)
+        """Those of the maps, in seconds."""
+        usual = self.horizon if self.horizon <= HOUR else max(USUAL_MAP_HORIZON, self.step)
+        return range(0, min(self.map_horizon or usual, self.horizon) + 1, self.step)
+
+    @property
+    def all_leads(self) -> tuple[int, ...]:
+        """Those of the points, the areas and the power. They begin with those of the maps."""
+        return _all_leads(self.leads, self.horizon, self.later_steps)
+
+    @property
+    def has_later_leads(self) -> bool:
+        return len(self.all_leads) > len(self.leads)
+
+    @property
+    def market_seconds(self) -> int:
+        """The length of the intervals whose means are written, or 0."""
+        usual = QUARTER_HOUR * self.has_later_leads
+        return usual if self.market_interval is None else self.market_interval
 
     @model_validator(mode="after")
     def _bounded(self) -> Self:
@@ -164,7 +189,28 @@ class Nowcasts(GridTable):
                 f"horizon / step gives {len(self.leads)} maps, but this grid allows {most}. "
                 "Raise step or resolution."
             )
+        if self.map_horizon and self.map_horizon < self.step:
+            raise ValueError(f"map_horizon is {self.map_horizon}, but must be at least one step")
+        if len(self.all_leads) > 2 * MAX_LEADS:
+            raise ValueError(
+                f"there would be {len(self.all_leads)} leads, and there may be {2 * MAX_LEADS}. "
+                "Make later_steps longer."
+            )
+        if self.market_interval and (HOUR % self.market_interval or self.market_interval < 60):
+            raise ValueError(
+                f"market_interval is {self.market_interval}, but must be whole minutes that divide "
+                "an hour, in seconds, such as 900"
+            )
         return self
+
+
+@lru_cache(16)
+def _all_leads(
+    mapped: range, horizon: int, steps: tuple[tuple[int, int], ...] | None
+) -> tuple[int, ...]:
+    if steps is None:
+        steps = USUAL_LATER_STEPS if horizon // mapped.step >= MAX_LEADS else ()
+    return *mapped, *later_leads(mapped[-1], horizon, mapped.step, steps)
 
 
 class Stream(Table):
@@ -523,6 +569,39 @@ class SourceTable(Table):
     use: Name
 
 
+class ForecastTable(Table):
+    """A team's own forecast. Each of its runs is known `delay` seconds after its time of issue."""
+
+    id: Name
+    files: Pattern
+    delay: float = Field(0, ge=0, le=2 * DAY)
+    label: Literal["instant", "beginning", "ending"] = "instant"
+    period: float | None = Field(None, gt=0, le=6 * HOUR)
+    """The seconds that each mean covers, if that is not the time between two of them."""
+    timezone: Zone = "UTC"
+    quantity: Literal["ghi", "dni", "power"] | None = None
+    variable: str | None = None
+    unit: str | None = None
+    source: str | None = None
+    crs: str | None = None
+
+    def known(self, issued: int) -> float:
+        """The second from which a run may be used that was `issued` at this microsecond."""
+        return issued / MICRO + self.delay
+
+    @model_validator(mode="after")
+    def _usable(self) -> Self:
+        for key in ("variable", "unit"):
+            if getattr(self, key) and not self.quantity:
+                raise ValueError(f'{key} needs a quantity beside it: "ghi", "dni" or "power"')
+        kind = "power" if self.quantity == POWER else "irradiance"
+        if self.unit and not parse_unit(self.unit, (kind,)):
+            raise ValueError(f'unit: "{self.unit}" is no unit of {kind}, as {BASE_UNITS[kind]} is')
+        if self.period and self.label == "instant":
+            raise ValueError('period is for means: give label = "beginning" or "ending" too')
+        return self
+
+
 class Site(Table):
     version: Literal[1] = 1
     site: Place
@@ -542,6 +621,7 @@ class Site(Table):
     thermometers: tuple[Thermometer, ...] = Field((), alias="thermometer")
     limits: tuple[Limit, ...] = Field((), alias="limit")
     sources: tuple[SourceTable, ...] = Field((), alias="source")
+    forecasts: tuple[ForecastTable, ...] = Field((), alias="forecast", max_length=MAX_FORECASTS)
     trough: Trough | None = Field(None, exclude=True)
     """It has no part in a replay, so dumps leave it out, and so do the digests made from them."""
 
@@ -556,6 +636,7 @@ class Site(Table):
             "logger": [logger.id for logger in self.loggers],
             "block": [block.id for block in self.blocks],
             "source": [source.id for source in self.sources],
+            "forecast": [forecast.id for forecast in self.forecasts],
         }
         entries: dict[str, Sequence[Dated]] = {
             **{table: [Dated(id=name) for name in names] for table, names in ids.items()},
@@ -580,6 +661,11 @@ class Site(Table):
                 table = type(one).__name__.lower()
                 raise ValueError(f'{table} "{one.id}": logger: no [[logger]] is "{one.logger}"')
         self._check_plants(ids["plane"])
+        for forecast in self.forecasts:
+            if not self.nowcasts.horizon:
+                raise ValueError(f'forecast "{forecast.id}": it needs a [nowcasts] horizon above 0')
+            if forecast.quantity == POWER and not self.blocks:
+                raise ValueError(f'forecast "{forecast.id}": one of power needs a [[block]]')
         if not self.recorders and not self.sensors:
             raise ValueError("a site needs at least one [[camera]], [[sensor]] or [[css]]")
         return self

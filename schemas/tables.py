@@ -99,6 +99,15 @@ _COLUMNS: dict[str, list[pa.Field]] = {
     "ramps": [*_AHEAD, *_texts("area"), *_numbers(_W, "drop"), *_numbers("1", "probability")],
     "quantiles": [*_SERIES, *_numbers("1", "level", kind=pa.float64()), *_VALUE],
     "scenarios": [*_SERIES, *_counts("member"), *_VALUE],
+    "intervals": [
+        *_SERIES,
+        pa.field("start", TIME),
+        pa.field("end", TIME),
+        *_numbers(f"{_W}, or W of power", "mean"),
+        *_numbers("1", "level", kind=pa.float64()),
+        *_VALUE,
+    ],
+    "weights": [*_AHEAD, *_texts("quantity"), *_numbers("1", "weight")],
     "means": [
         *_texts("source", "point", "quantity"),
         *_numbers(_W, "value"),

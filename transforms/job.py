@@ -11,6 +11,7 @@ from functools import cached_property, lru_cache
 
 from ..connectors.archive import Archive
 from ..connectors.archive.playback import Playback
+from ..connectors.forecasts.archived import ForecastPart
 from ..connectors.loggers.files import Block
 from ..connectors.output.ledger import Ledger, digest
 from ..connectors.output.listings import Listing, Listings
@@ -28,7 +29,7 @@ _BYTES_LIKE_A_FRAME = 5000
 
 @dataclass(frozen=True)
 class DayInput:
-    """A site's day: the lists of its frames, and its parts of logger files.
+    """A site's day: the lists of its frames, and its parts of loggers' and forecasts' files.
 
     `unread` says why some of its input could not be surveyed, if so.
     """
@@ -38,6 +39,7 @@ class DayInput:
     listings: tuple[Listing, ...]
     blocks: tuple[Block, ...]
     unread: str = ""
+    forecasts: tuple[ForecastPart, ...] = ()
 
     @property
     def work(self) -> float:
@@ -124,13 +126,14 @@ class Job:
         blocks = sorted(
             (b.file.logger, b.file.path, b.line, b.digest_on(item.day)) for b in item.blocks
         )
+        runs = sorted((p.file.forecast, p.issues, p.digest, p.fault) for p in item.forecasts)
         return {
             "methods": code_digest(),
             "site": site,
             "validation": validation,
             "frames": digest(sorted(item.listings)),
             "readings": digest(blocks),
-        }
+        } | ({"forecasts": digest(runs)} if self.model.site.forecasts else {})
 
     def fingerprint(self, item: DayInput) -> str:
         """A digest of all that the day's part of the library depends on."""
@@ -147,7 +150,7 @@ class Job:
 
     def playback(self, item: DayInput) -> Playback:
         frames = self.listings.load(item.day, item.listings)
-        return Playback(self.model, self.archive, item.day, item.blocks, frames)
+        return Playback(self.model, self.archive, item.day, item.blocks, frames, item.forecasts)
 
     def report(self, task: str, **note: float) -> None:
         if self.watched_at is not None:

@@ -16,7 +16,7 @@ from ..connectors.output.ledger import Ledger, digest
 from ..connectors.storage.store import Store
 from ..physics.loop.observe import reason_to_skip
 from ..schemas.arrays import IntArray
-from ..schemas.clock import Span, nearest_tick
+from ..schemas.clock import MICRO, Span, nearest_tick
 from ..schemas.site import Dated
 from ..schemas.summary import KEPT, Summary
 from .job import DayInput, Job
@@ -38,7 +38,7 @@ class Present:
 
 
 def present_inputs(item: DayInput, job: Job, playback: Playback) -> dict[str, Present]:
-    """For each camera and logger of the site file, by a name such as `camera "a"`."""
+    """For each camera, logger and forecast of the site file, by a name such as `camera "a"`."""
     model, period, found = job.model, job.model.site.maps.period, {}
 
     def add(
@@ -65,6 +65,12 @@ def present_inputs(item: DayInput, job: Job, playback: Playback) -> dict[str, Pr
         files = sorted({block.file.path for block in item.blocks if block.file.logger == logger.id})
         known = stamps.get(logger.id, _NO_TIMES) + logger.to_known
         add(f'logger "{logger.id}"', channels, settings, known, files=files)
+    for table in () if job.samples_only else model.site.forecasts:
+        parts = [part for part in item.forecasts if part.file.forecast == table.id]
+        issues = np.array([time for part in parts for time in part.issues], np.int64) * MICRO
+        settings = table.model_dump(exclude={"files"}), []
+        files = [part.file.path for part in parts if part.issues]
+        add(f'forecast "{table.id}"', [Dated(id=table.id)], settings, issues, files=files)
     return found
 
 

@@ -11,6 +11,7 @@ import apache_beam as beam
 
 from ..connectors.output.day_notes import DayNote
 from ..connectors.output.library_digests import LibraryDigests, join_digests, library_dates
+from ..physics.intraday.learning import has_intraday
 from ..physics.loop.harvest import learns_errors
 from ..schemas.clock import Day
 from ..schemas.summary import STALE, Summary
@@ -114,7 +115,7 @@ def _with_library(days: list[_Assessment], job: Job) -> Iterator[_Assessment]:
     digests, site = _digests(job), job.model.site
     contents: dict[date, str] = {Day(day.task.start).date: day.content for day in days}
     learns = bool(site.cameras) or any(s.quantity in ("dni", "dhi") for s in site.sensors)
-    learns |= learns_errors(site)
+    learns |= learns_errors(site) or has_intraday(site)
     changing = {Day(day.task.start).date for day in days if day.task.harvested and learns}
     others = digests.dates() - contents.keys()
     for day in days:

@@ -16,6 +16,7 @@ from ..connectors.output.day_leases import LingeringLease, day_lease
 from ..connectors.output.library import DayHarvest, LibraryStore
 from ..connectors.output.parquet_sink import StraySink
 from ..connectors.storage.leases import Busy
+from ..physics.intraday.standing import standing
 from ..physics.loop.containment import observe_contained, step_contained
 from ..physics.loop.harvest import HARVEST_VERSION, HarvestState
 from ..physics.loop.step import Products, State, finish
@@ -95,6 +96,7 @@ class Session:
         self.releases, self._tick, self.ended = saved.releases, saved.tick, False
         self._summary = saved.summary if saved.run == job.run else Summary()
         self._strays: list[Reject] = []
+        self._forecasts = saved.forecasts
         self._today: _OpenDay | None = None
         if saved.tick is not None and saved.state:
             today = _OpenDay(job, saved.tick, saved)
@@ -165,7 +167,9 @@ class Session:
             self._summary.count_rejects(reject_rows(release.strays))
         if tick and (self._tick is None or tick.time > self._tick):
             parts = [*results, *tick.rejects, *tick.skipped]
-            yield from self._step(Tick.of(tick.time, parts, tick.readings), release)
+            runs = *self._forecasts, *tick.forecasts
+            self._forecasts = runs = standing(self._job.model.site, runs, tick.time)
+            yield from self._step(Tick.of(tick.time, parts, tick.readings, runs), release)
         else:
             self._publish(release, None)
         if release.position or release.last:
@@ -254,6 +258,7 @@ class Session:
                 today.state.to_bytes() if today else b"",
                 snapshot.dumps(today.harvest.state, HARVEST_VERSION) if today else b"",
                 today.harvest.labels if today else (),
+                self._forecasts,
             )
             save_checkpoint(job.out, job.site, checkpoint)
         if release.last:

@@ -13,6 +13,7 @@ _REASONS = {
     "validation": "the validation sensors have changed",
     "frames": "frames have changed",
     "readings": "logger files have changed",
+    "forecasts": "forecast files have changed",
 }
 WHOLE_DAY = digest(Span())
 

@@ -2,25 +2,35 @@
 
 import math
 import uuid
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
 
 from ..connectors.archive import Trail
+from ..connectors.forecasts.archived import (
+    ForecastFile,
+    ForecastPart,
+    forecast_files,
+    survey_issues,
+    table_of,
+)
 from ..connectors.loggers.files import Block, LoggerFile, LoggerReader
 from ..connectors.output.features import written_days
 from ..connectors.output.ledger import Ledger, digest
 from ..connectors.output.listings import Listing
+from ..physics.intraday.standing import LONGEST_USE
 from ..schemas.clock import DAY, MICRO, Day, Span
 from ..schemas.errors import Unavailable
 from ..schemas.library import LIBRARY_DAYS
 from .fingerprints import code_digest
 from .job import DayInput, Job, Jobs, unpack
 
-Source = tuple[str, Trail] | LoggerFile
-"""A camera's id with one of its folders, or a logger's file."""
-Found = tuple[tuple[str, int], Listing | Block | str]
+Source = tuple[str, Trail] | LoggerFile | ForecastFile
+"""A camera's id with one of its folders, or a logger's or a forecast's file."""
+Part = Listing | Block | ForecastPart | str
+Found = tuple[tuple[str, int], Part]
 """By its site, and the start of its day. Text says why a file of that day cannot be read."""
 
 
@@ -40,12 +50,17 @@ def list_sources(job: Job) -> Iterator[Source]:
     for logger in site.loggers:
         if site.sensors_of(logger.id):
             yield from archive.logger_files(logger)
+    for table in () if job.samples_only else site.forecasts:
+        yield from forecast_files(archive, table)
 
 
 def survey_source(source: Source, job: Job) -> Iterator[Found]:
     """The lists of frames, or the blocks of readings, that one source has for each needed day."""
     needed = _needed(job)
-    if isinstance(source, LoggerFile):
+    if isinstance(source, ForecastFile):
+        parts = survey_forecasts(source, job)
+        yield from (((job.site, day), part) for day, part in parts.items() if day in needed)
+    elif isinstance(source, LoggerFile):
         try:
             blocks = survey_file(source, job)
         except Unavailable as error:
@@ -88,6 +103,25 @@ def survey_file(file: LoggerFile, job: Job) -> list[Block]:
     return blocks
 
 
+def survey_forecasts(file: ForecastFile, job: Job) -> dict[int, ForecastPart]:
+    """By the start of each day, the part of a file whose runs may stand on it."""
+    model, ledger = job.model, Ledger(job.unclaimed, job.site)
+    table, longitude = table_of(model, file.forecast), model.site.site.longitude
+    name = f"forecasts/{uuid.uuid5(uuid.NAMESPACE_URL, repr((file.forecast, file.path))).hex}"
+    fingerprint = digest(code_digest(), file, model.fingerprint)
+    if (note := ledger.get(name)).get("source") != fingerprint:
+        found = survey_issues(model, job.archive.store, file)
+        if isinstance(found, str):
+            return {job.archive.day_of(file.named).start: ForecastPart(file, fault=found)}
+        ledger.put(name, **(note := {"source": fingerprint, "issues": sorted(found.items())}))
+    by_day = defaultdict[int, dict[int, str]](dict)
+    for issued, own in note["issues"]:
+        first = Day.of(math.ceil(table.known(issued * MICRO)), longitude).start
+        for day in range(first, issued + LONGEST_USE + 1, DAY):
+            by_day[day][issued] = own
+    return {day: ForecastPart(file, (*own,), digest(own)) for day, own in by_day.items()}
+
+
 def _list(packed: tuple[str, bytes]) -> Iterator[tuple[str, Source]]:
     yield from ((packed[0], source) for source in list_sources(unpack(packed[1])))
 
@@ -105,13 +139,15 @@ def _written(packed: tuple[str, bytes]) -> Iterator[Found]:
     yield from (((job.site, day.start), "") for day in days if day.span.overlaps(job.window))
 
 
-def _to_day(group: tuple[Any, Iterable[Listing | Block | str]], jobs: Jobs) -> Iterator[DayInput]:
+def _to_day(group: tuple[Any, Iterable[Part]], jobs: Jobs) -> Iterator[DayInput]:
     (site, start), parts = group[0], list(group[1])
     if Day(start).reach.start < unpack(jobs[site]).window.end:
         listings = tuple(part for part in parts if isinstance(part, Listing))
         blocks = tuple(part for part in parts if isinstance(part, Block))
         unread = max((part for part in parts if isinstance(part, str)), default="")
-        yield DayInput(site, Day(start), listings, blocks, unread)
+        forecasts = tuple(sorted(part for part in parts if isinstance(part, ForecastPart)))
+        if len(forecasts) < len(parts) or any(part.fault for part in forecasts):
+            yield DayInput(site, Day(start), listings, blocks, unread, forecasts)
 
 
 class SurveyArchive(beam.PTransform):

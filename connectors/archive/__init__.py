@@ -255,10 +255,14 @@ class Archive:
         return sorted(frame for frame in found if self.day_of(frame.time) == day)
 
     def logger_files(self, logger: Logger) -> Iterator[LoggerFile]:
-        zone = time_zone(logger.timezone)
-        for entry, fields, _ in self._walk(FilePattern(logger.files, ".gz"), lambda _: True, False):
-            named = named_time(fields, zone)
+        for entry, named in self.named_files(logger.files, logger.timezone):
             yield LoggerFile(logger.id, entry.path, entry.stamp, named, entry.modified)
+
+    def named_files(self, pattern: str, timezone: str) -> Iterator[tuple[Entry, int | None]]:
+        """The files that match, gzipped or not, each with any time that its path tells."""
+        zone = time_zone(timezone)
+        for entry, fields, _ in self._walk(FilePattern(pattern, ".gz"), lambda _: True, False):
+            yield entry, named_time(fields, zone)
 
     def read(self, file: FrameFile) -> Frame | Reject:
         """Raises Unavailable if the fault is not the file's own."""

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...physics.intraday.night import night_issues
 from ...physics.loop.containment import observe_contained
 from ...physics.loop.observe import reason_to_skip
 from ...physics.loop.tick import FrameResult, Tick
@@ -16,6 +17,7 @@ from ...schemas.clock import Day, nearest_tick
 from ...schemas.errors import Vanished
 from ...schemas.failures import Failure
 from ...schemas.inputs import Frame, Readings, Reject
+from ..forecasts.archived import ArchivedRuns, ForecastPart
 from ..loggers.files import Block, LoggerReader
 from . import Archive, FrameFile
 
@@ -27,7 +29,8 @@ class Playback:
     """One day of an archive, as a sequence of ticks.
 
     `blocks` are the parts of logger files that hold anything for the day. Unless its `frames` are
-    given, in time order, the archive is listed for them.
+    given, in time order, the archive is listed for them. `forecasts` are the parts of the outside
+    forecasts' files that the day needs.
     """
 
     def __init__(
@@ -37,7 +40,10 @@ class Playback:
         day: Day,
         blocks: Sequence[Block],
         frames: Sequence[FrameFile] | None = None,
+        forecasts: Sequence[ForecastPart] = (),
     ) -> None:
+        self._runs = ArchivedRuns(model, archive.store, forecasts)
+        self._unread = [part.reject for part in sorted(forecasts) if part.fault]
         self._model, self._archive, self._day = model, archive, day
         self._blocks = sorted(blocks, key=lambda b: (b.file.logger, b.file.path, b.offset))
         self._frames: dict[int, list[FrameFile]] = defaultdict(list)
@@ -56,14 +62,18 @@ class Playback:
                 )
                 for fault in faults:
                     rejects[nearest_tick(fault.time, site.maps.period)].append(fault)
+        for fault in self._unread:
+            rejects[nearest_tick(fault.time, site.maps.period)].append(fault)
         return readings, dict(rejects)
 
     @cached_property
     def times(self) -> list[int]:
-        """The ticks that have any input."""
+        """The ticks that have any input, and those at which forecasts are issued by night."""
         readings, rejects = self._logged
         logged = (time for _, ticks in readings for time in np.unique(ticks).tolist())
-        return sorted({*self._frames, *rejects, *logged})
+        measured = {*self._frames, *logged}
+        dark = night_issues(self._model.site, self._day) if measured else ()
+        return sorted({*measured, *rejects, *dark})
 
     def frames(self) -> Iterator[FrameFile]:
         """The day's frames, in time order."""
@@ -122,4 +132,4 @@ class Playback:
 
     def _tick(self, time: int, results: list[FrameResult]) -> Tick:
         readings, rejects = self.logged(time, time)
-        return Tick.of(time, [*rejects, *results], readings)
+        return Tick.of(time, [*rejects, *results], readings, self._runs.at(time))

@@ -8,15 +8,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...physics.intraday.night import night_issues
 from ...physics.model import SiteModel
-from ...schemas.clock import HOUR, MICRO, Day, Span, nearest_tick
-from ...schemas.inputs import Cause, Readings, Reject
+from ...schemas.clock import HOUR, MICRO, QUARTER_HOUR, Day, Span, nearest_tick
+from ...schemas.inputs import Cause, EmptyTick, Readings, Reject
 from ...schemas.messages import Input
 from ..archive import Archive, FrameFile
 from ..loggers.day_series import DaySeries
 from ..loggers.files import Block
 from .following import CameraFollower, LoggerFollower
-from .sent import Sent
+from .sent import EMPTY_TICKS, NO_TICK, Sent
+from .unsent_runs import UnsentRuns
 
 Batches = Iterator[tuple[int, list[Input]]]
 
@@ -43,6 +45,7 @@ class Scan:
             for logger in site.loggers
             if site.sensors_of(logger.id)
         }
+        self._runs = UnsentRuns(model, archive, sent)
         self._blocks: dict[Day, list[tuple[Block, bool]]] = defaultdict(list)
         self._series: dict[tuple[str, Day], DaySeries] = {}
         self._holding = [one.id for one in site.loggers if one.hold and one.id in self._loggers]
@@ -79,6 +82,28 @@ class Scan:
         held = {day for name, day in self._series if name in self._holding}
         for day in sorted(by_day.keys() | self._blocks.keys() | held):
             yield from self._batches(day, by_day[day], lag=self._site.stream.patience / 2)
+        yield from self._unasked()
+
+    def _unasked(self) -> Batches:
+        """The runs that no tick has taken along, and the night's ticks while all else is silent."""
+        now, site = time.time(), self._site
+        latest = max(self._instruments_latest(), default=0) / MICRO
+        if items := self._unrejected(self._runs.take_recent(now)):
+            yield NO_TICK, items
+        for tick in night_issues(site, Day.of(int(now), site.site.longitude)):
+            due = max(latest + HOUR, now - QUARTER_HOUR) < tick <= now and tick in self._window
+            if due and not self._sent.has(EMPTY_TICKS, np.array([tick * MICRO]))[0]:
+                yield tick, [EmptyTick(tick * MICRO)]
+
+    def _instruments_latest(self) -> list[int]:
+        own = (
+            *(f"camera {name}" for name in self._cameras),
+            *(f"logger {name}" for name in self._loggers),
+        )
+        return [stamp for source in own if (stamp := self._sent.latest(source)) is not None]
+
+    def _unrejected(self, items: list[Input]) -> list[Input]:
+        return [i for i in items if not (isinstance(i, Reject) and self._sent.has_reject(i))]
 
     def _tick(self, stamp: int) -> int:
         return nearest_tick(stamp, self._site.maps.period)
@@ -88,15 +113,14 @@ class Scan:
         own = self._sent.latest(source)
         if not self._follow or own is None:
             return self._window
-        others = statistics.median_low(
-            stretches[-1][1] for stretches in self._sent.stretches.values()
-        )
+        others = statistics.median_low(self._instruments_latest())
         if recorder := self._recorders.get(source.removeprefix("camera ")):
             own = recorder.true_time(own)
         since = min(own / MICRO, others / MICRO, time.time()) - HOUR
         return Span(max(self._window.start, since), self._window.end)
 
     def _survey(self) -> None:
+        self._runs.look()
         for name, logger in self._loggers.items():
             span = self._span(f"logger {name}")
             for block, appended in logger.new_blocks(span.start):
@@ -138,12 +162,19 @@ class Scan:
         for name, past in list(self._series):
             if past <= day and (not self._follow or past < self._last_day.get(name, past)):
                 del self._series[name, past]
+        if measured := [
+            t for t, own in ticks.items() if not all(isinstance(i, Reject) for i in own)
+        ]:
+            sent = max(self._instruments_latest(), default=0) / MICRO
+            sent = max(sent, (self._sent.latest(EMPTY_TICKS) or 0) / MICRO)
+            until = max(measured) if self._follow else math.inf
+            for tick in night_issues(self._site, day):
+                if sent < tick <= until and tick not in ticks:
+                    ticks[tick].append(EmptyTick(tick * MICRO))
         for tick in sorted(tick for tick in ticks if tick in self._window):
             read = [self._read(i) if isinstance(i, FrameFile) else i for i in ticks.pop(tick)]
-            if items := [
-                i for i in read if not (isinstance(i, Reject) and self._sent.has_reject(i))
-            ]:
-                yield tick, items
+            if items := self._unrejected(read):
+                yield tick, self._unrejected(self._runs.take(tick)) + items
 
     def _reach(self, tick: int, lag: float) -> int:
         """Note the latest tick of some inputs. It gives that of `lag` seconds ago in microseconds.

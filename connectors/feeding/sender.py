@@ -9,14 +9,16 @@ from kafka import KafkaProducer
 
 from ...schemas import messages
 from ...schemas.errors import BadInput
-from ...schemas.inputs import Frame, Readings
+from ...schemas.inputs import Frame
 from ...schemas.messages import Input
 from ...schemas.site import Site
 from ..kafka.batches import BatchHeader
 from ..kafka.broker import REQUEST_MS, Broker
 from ..kafka.log import Log, end_offsets
-from .sent import Sent
+from .sent import NO_TICK, Sent
 
+_KEYS = ("camera", "logger", "forecast")
+"""The fields of an input that may be its message's key."""
 _SAVE_EVERY = 2.0
 _DELIVERY = 3 * REQUEST_MS / 1000
 
@@ -36,12 +38,13 @@ class Sender:
     def send(self, tick: int, items: Sequence[Input]) -> None:
         frames, samples = self._broker.inputs
         header = BatchHeader(self._name, uuid.uuid4().hex[:12], tick, len(items)).to_headers()
-        futures = []
+        header, futures = [] if tick == NO_TICK else header, []
         with self._broker.answering():
             for item in items:
                 topic = frames if isinstance(item, Frame) else samples
-                key = item.camera if isinstance(item, Frame) else "rejects"
-                key = item.logger if isinstance(item, Readings) else key
+                key = next(
+                    (getattr(item, name) for name in _KEYS if hasattr(item, name)), "rejects"
+                )
                 value = messages.encode(self._broker.site, item)
                 futures.append(self._producer.send(topic, value, key.encode(), header))
             stored = [future.get(_DELIVERY) for future in futures]

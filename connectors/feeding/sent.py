@@ -11,12 +11,16 @@ import numpy as np
 from ...schemas.arrays import BoolArray, IntArray
 from ...schemas.clock import MICRO
 from ...schemas.errors import SunfieldError
-from ...schemas.inputs import Frame, Reject
+from ...schemas.inputs import ForecastRun, Frame, Readings, Reject
 from ...schemas.messages import Input
 from ...schemas.site import Site
 from ..kafka.log import Offsets
 
 SENT_VERSION = 1
+EMPTY_TICKS = "empty ticks"
+"""The source that the ticks without any input are noted under."""
+NO_TICK = -1
+"""Stands for the tick of inputs that belong to none, and so are no batch."""
 _MOST_STRETCHES = 100
 """For one source. Beyond it the oldest gaps count as sent: a stream would find them late."""
 _MOST_REJECTS = 500
@@ -66,6 +70,9 @@ class Sent:
         if isinstance(item, Frame):
             source, new = f"camera {item.camera}", [item.time, item.time]
             periods = [camera.period for camera in site.recorders if camera.id == item.camera]
+        elif not isinstance(item, Readings):
+            source = f"forecast {item.forecast}" if isinstance(item, ForecastRun) else EMPTY_TICKS
+            new, periods = [item.time, item.time], []
         else:
             source, new = f"logger {item.logger}", [int(item.times[0]), int(item.times[-1])]
             periods = [logger.period for logger in site.loggers if logger.id == item.logger]

@@ -6,12 +6,13 @@ from dataclasses import dataclass, field
 from ...physics.model import SiteModel
 from ...schemas import snapshot
 from ...schemas.errors import Damaged, SunfieldError
+from ...schemas.inputs import ForecastRun
 from ...schemas.library import ReferenceInfo
 from ...schemas.summary import Summary
 from ...schemas.tables import site_folder
 from ..storage.store import Store
 
-CHECKPOINT_VERSION = 3
+CHECKPOINT_VERSION = 4
 FOLDER = "_stream"
 
 
@@ -21,6 +22,7 @@ class Checkpoint:
 
     All up to `tick` is written. `position`, `state` and `harvest` are snapshots themselves. The
     last two, and `labels`, hold only for a site with this `shape`. `summary` is of the `run`.
+    `forecasts` are the outside forecasts' runs that stood at the tick.
     """
 
     run: str = ""
@@ -32,6 +34,7 @@ class Checkpoint:
     state: bytes = b""
     harvest: bytes = b""
     labels: tuple[ReferenceInfo, ...] = ()
+    forecasts: tuple[ForecastRun, ...] = ()
 
 
 def shape_of(model: SiteModel) -> str:

@@ -5,21 +5,22 @@ from __future__ import annotations
 import math
 import time
 import zlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from ...physics.model import SiteModel
 from ...schemas import snapshot
 from ...schemas.clock import MICRO, nearest_tick, to_datetime
 from ...schemas.errors import BadInput, SunfieldError, Unavailable
-from ...schemas.inputs import Cause, Frame, Reject
+from ...schemas.inputs import Cause, EmptyTick, ForecastRun, Frame, Reject
 from ..kafka.batches import BatchHeader
 from ..kafka.broker import Broker
 from ..kafka.log import Gap, Log, Lookup, Message, Offsets
 from ..output.parquet_sink import file_span
 from .gate import Gate, GateState, Held, OpenTick
 from .screening import AHEAD, Arrival, TickInput, assemble, is_plausible, name_of, screen
+from .waiting_runs import MOST_WAITING, WaitingRun
 
-POSITION_VERSION = 2
+POSITION_VERSION = 3
 _POLL, _POLL_AMID, _AMID = 0.03, 0.004, 0.2
 """Seconds between looks at a quiet log, and so soon after a message while a tick is open."""
 _LONGEST_POLL = 0.5
@@ -40,6 +41,7 @@ class Position:
     now: float = 0.0
     gate: GateState = field(default_factory=GateState)
     recent: list[int] = field(default_factory=list)
+    runs: list[WaitingRun] = field(default_factory=list)
 
     @classmethod
     def from_bytes(cls, data: bytes, period: int) -> Position:
@@ -49,7 +51,9 @@ class Position:
             return old
         for held in (held for tick in old.gate.ticks for held in tick.held):
             old.offsets[held.partition] = min(old.offsets[held.partition], held.offset)
-        return cls(period, old.releases, old.offsets, old.now, GateState(old.gate.closed))
+        return cls(
+            period, old.releases, old.offsets, old.now, GateState(old.gate.closed), [], old.runs
+        )
 
 
 @dataclass
@@ -193,12 +197,14 @@ class Reader:
             if self._closing is None:
                 break
             tick, before, believed = self._closing
+            runs = self._runs_for(tick.time) if believed else []
             arrivals = self._collect(tick)  # If it fails, the next call comes back to this tick.
             self._closing = None
             if believed:
                 recent = self.position.recent
                 recent[:] = [*recent, *(held.digest for held in tick.held)][-_RECENT:]
-                return self._close(assemble(self._model, tick.time, arrivals), before)
+                self.position.runs = [one for one in self.position.runs if one.known > tick.time]
+                return self._close(assemble(self._model, tick.time, runs + arrivals), before)
             reason = "the clock leapt ahead, and the site's other inputs did not"
             for arrival in arrivals:
                 self._stray(arrival, tick.time * MICRO, Cause.CLOCK, reason)
@@ -235,6 +241,9 @@ class Reader:
             self._strays.append(Reject(stamp, origin, Cause.UNKNOWN_SOURCE, complaint))
 
         held = Held(message.partition, message.offset, zlib.crc32(message.value))
+        if isinstance(arrival.item, ForecastRun):
+            self._await_run(held, arrival.stamps[0] // MICRO)
+            return
         sound = [s for s in arrival.stamps if is_plausible(s) or not arrival.source]
         sound = [s for s in sound if s <= stamp + AHEAD * MICRO]
         timely = [s for s in sound if not gate.is_late(nearest_tick(s, period))]
@@ -255,6 +264,26 @@ class Reader:
             if self._kept_bytes + arrival.size <= _KEPT_BYTES:
                 self._kept[held] = arrival, nearest_tick(timely[-1], period)
                 self._kept_bytes += arrival.size
+
+    def _await_run(self, held: Held, known: int) -> None:
+        runs, closed = self.position.runs, self._gate.state.closed
+        late = 0 if closed is None or closed < known else closed + self.position.period - known
+        if all(one.held.digest != held.digest for one in runs):
+            runs.append(WaitingRun(held, known, late))
+        if len(runs) > MOST_WAITING:
+            first, reason = runs.pop(0).held, f"{MOST_WAITING} later runs came before any tick"
+            when, origin = round(self.position.now * MICRO), name_of(first.partition, first.offset)
+            self._strays.append(Reject(when, origin, Cause.LATE, reason))
+
+    def _runs_for(self, time: int) -> list[Arrival]:
+        """The waiting runs that are known at this tick."""
+        return [
+            replace(arrival, item=replace(arrival.item, late=one.late))
+            for one in self.position.runs
+            if one.known <= time
+            for arrival in self._collect(OpenTick(time, 0, 0, held=[one.held]))
+            if isinstance(arrival.item, ForecastRun)
+        ]
 
     def _collect(self, tick: OpenTick) -> list[Arrival]:
         arrivals = []
@@ -279,6 +308,8 @@ class Reader:
 
     def _stray(self, arrival: Arrival, time: int, cause: Cause, reason: str) -> None:
         item = arrival.item
+        if isinstance(item, EmptyTick):  # It holds nothing that could be lost.
+            return
         if isinstance(item, Reject):
             if cause != Cause.REPEATED:
                 self._strays.append(item)

@@ -1,5 +1,6 @@
 """Holds a message against the site file, and puts a tick's messages together."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -10,7 +11,7 @@ from ...physics.model import SiteModel
 from ...schemas import messages
 from ...schemas.clock import MICRO, PLAUSIBLE, nearest_tick
 from ...schemas.errors import BadInput
-from ...schemas.inputs import Cause, Frame, Readings, Reject
+from ...schemas.inputs import Cause, EmptyTick, ForecastRun, Frame, Readings, Reject
 from ...schemas.messages import MAX_MESSAGE_BYTES, Input
 
 AHEAD = 300
@@ -40,6 +41,8 @@ class TickInput:
     readings: list[Readings] = field(default_factory=list)
     rejects: list[Reject] = field(default_factory=list)
     skipped: list[Skipped] = field(default_factory=list)
+    forecasts: list[ForecastRun] = field(default_factory=list)
+    """The runs that have become known since the last tick."""
 
 
 def name_of(partition: str, offset: int) -> str:
@@ -61,6 +64,14 @@ def screen(model: SiteModel, origin: str, value: bytes) -> tuple[Arrival, str]:
         time = item.time if is_plausible(item.time) else 0
         item = Reject(time, item.origin[:1000], item.cause[:80], item.reason[:1000])
         return Arrival(origin, item, None, [time], len(value)), ""
+    if isinstance(item, EmptyTick):
+        return Arrival(origin, item, None, [item.time], len(value)), ""
+    if isinstance(item, ForecastRun):
+        table = next((one for one in site.forecasts if one.id == item.forecast), None)
+        if table is None:
+            raise BadInput(Cause.UNKNOWN_SOURCE, f"unknown forecast {item.forecast[:80]!r}")
+        known = math.ceil(table.known(item.time)) * MICRO
+        return Arrival(origin, item, f"forecast {table.id}", [known], len(value)), ""
     if isinstance(item, Frame):
         named = [one for one in site.recorders if item.camera in (one.id, one.name)]
         recorder = next(
@@ -78,11 +89,11 @@ def screen(model: SiteModel, origin: str, value: bytes) -> tuple[Arrival, str]:
         raise BadInput(Cause.UNKNOWN_SOURCE, f"unknown logger {item.logger[:80]!r}")
     if unknown := [name for name in item.sensors if name not in own]:
         complaint = f"unknown sensor {unknown[0][:80]!r} of logger {item.logger!r}"
-        known = [k for k, name in enumerate(item.sensors) if name in own]
-        if not known:
+        kept = [k for k, name in enumerate(item.sensors) if name in own]
+        if not kept:
             raise BadInput(Cause.UNKNOWN_SOURCE, complaint)
-        names = tuple(item.sensors[k] for k in known)
-        item = Readings(item.logger, names, item.times, item.values[:, known])
+        names = tuple(item.sensors[k] for k in kept)
+        item = Readings(item.logger, names, item.times, item.values[:, kept])
     if not item.values.size:
         raise BadInput(Cause.EMPTY, "the message holds no reading")
     delay = next(logger.to_known for logger in site.loggers if logger.id == item.logger)
@@ -106,7 +117,9 @@ def assemble(model: SiteModel, time: int, arrivals: Iterable[Arrival]) -> TickIn
                 tick.skipped.append(skip)
             else:
                 tick.frames.append(item)
-        else:
+        elif isinstance(item, ForecastRun):
+            tick.forecasts.append(item)
+        elif isinstance(item, Readings):
             fresh = []
             for row, stamp in enumerate(arrival.stamps):
                 if nearest_tick(stamp, model.site.maps.period) != time:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from typing import TypeVar
 
+from ...physics.intraday.learning import has_intraday, pool_examples
 from ...physics.loop.containment import is_contained
 from ...physics.loop.harvest import (
     HarvestState,
@@ -146,7 +147,8 @@ class LibraryStore:
         }
         turbidity = known[-1] if known else None
         climates = pool_climates([index.index_sums for index in indexes])
-        return Library(references, turbidity, sky, measured, cameras, shadow, errors, climates)
+        nowcasts = errors, climates, pool_examples([index.intraday for index in indexes])
+        return Library(references, turbidity, sky, measured, cameras, shadow, *nowcasts)
 
 
 @dataclass
@@ -167,7 +169,8 @@ class DayHarvest:
     def can_yield(self) -> bool:
         """Whether the site has anything to learn from: a camera, DNI or DHI, or fast readings."""
         turbidity = (self.model.sensors.stations[:, :2] >= 0).any()
-        return bool(self.model.cameras or turbidity or learns_errors(self.model.site))
+        site = self.model.site
+        return bool(site.cameras or turbidity or learns_errors(site) or has_intraday(site))
 
     def add(self, tick: Tick) -> None:
         if self.can_yield:
@@ -190,6 +193,8 @@ class DayHarvest:
         index = replace(index, cameras={k: h.library for k, h in self.state.histories.items()})
         index = replace(index, errors={k: own for k, own in self.state.errors.items() if own.any()})
         index = replace(index, index_sums=self.state.index_sums)
+        if intraday := self.state.intraday:
+            index = replace(index, intraday=intraday.sums)
         if calibration := self.state.calibration:
             index = replace(index, shadow=calibration.summary(calibration_keys(self.model)))
         self.library.publish(self.day, index)

@@ -129,6 +129,7 @@ def _with_sources(model: SiteModel, path: Path, sources: Iterable[Source[Any]]) 
         )
     if "sources" in nowcasts.model_fields_set or not model.plug_ins:
         return model
+    mapped = [name for name in mapped if name not in {table.id for table in site.forecasts}]
     nowcasts = nowcasts.model_copy(update={"sources": tuple(mapped)})
     return replace(model, site=site.model_copy(update={"nowcasts": nowcasts}))
 

@@ -13,6 +13,7 @@ from ...schemas.site import Site
 from ..clouds.heights import cloud_bases, height_at_sun
 from ..clouds.rectification import LONGEST_GAP, RectifiedFrame, rectify
 from ..clouds.transmittance import add_transmittance
+from ..intraday.learning import IntradayState, Learning, has_intraday
 from ..methods import METHODS
 from ..model import SiteModel
 from ..nowcast.calibration import Calibration
@@ -38,7 +39,7 @@ from ..sky.cloud_detection import CameraHistory
 from ..sources.sky_frames import analyse_frame
 from .tick import AcceptedFrames, CameraState, Tick, accept_frames
 
-HARVEST_VERSION = 8
+HARVEST_VERSION = 9
 _SKY_VALID_FOR = 60
 """For this many seconds, what the sky cameras saw also describes the light on the ground."""
 
@@ -54,6 +55,7 @@ class HarvestState:
     shadow cameras have shown of themselves. `errors` holds the histogram of the errors of
     persistence by band, for which the input sensors' `readings` and a calibration are kept.
     `index_sums` holds the sum of their mean clear-sky index over the minutes, and the count.
+    `intraday` holds the day's examples for the intraday regression.
     """
 
     radiometry: RadiometryState
@@ -71,6 +73,7 @@ class HarvestState:
     persistence: dict[str, Calibration] = field(default_factory=dict)
     errors: dict[str, FloatArray] = field(default_factory=dict)
     index_sums: dict[str, FloatArray] = field(default_factory=dict)
+    intraday: IntradayState | None = None
 
     @classmethod
     def fresh(cls, model: SiteModel, time: int) -> HarvestState:
@@ -113,6 +116,9 @@ def harvest(
     state = replace(state, radiometry=radiometry)
     if learns_errors(model.site) and now.sun.elevation >= LOW_SUN_BELOW:
         state = _add_errors(model, state, read, now)
+    if has_intraday(model.site):
+        learning = Learning(state.intraday, model, now, read, tick.forecasts)
+        state = replace(state, intraday=learning.learnt())
     if now.turbidity.measured == time:
         latest = {str(time // SLOT): now.turbidity.value}
         state = replace(state, turbidities=state.turbidities | latest)

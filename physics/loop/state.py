@@ -20,7 +20,7 @@ from .earlier_states import LAST_EARLIER_VERSION, EarlierState
 from .minute_means import OpenMinute
 from .tick import CameraState
 
-STATE_VERSION = 8
+STATE_VERSION = 9
 
 
 @dataclass(frozen=True)

@@ -82,6 +82,7 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
     inputs = Inputs(
         model, library, now, screened, model.grid, frames, tick.readings, tick.edges, unlit
     )
+    inputs = replace(inputs, forecasts=tick.forecasts) if tick.forecasts else inputs
 
     changed = state.post_processor.settings != settings_of(model)
     states, estimates = update_sources(state.sources, inputs, changed, guard)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from ...schemas.arrays import FloatArray
 from ...schemas.clock import MICRO
 from ...schemas.failures import Failure
-from ...schemas.inputs import Cause, Readings, Reject
+from ...schemas.inputs import Cause, ForecastRun, Readings, Reject
 from ..css.cosine_fit import Edge
 from ..model import SiteModel
 from ..observation import Observation
@@ -28,7 +28,10 @@ _DIGESTS = 4
 
 @dataclass(frozen=True)
 class Tick:
-    """Everything stamped nearer to `time`, in seconds, than to any other tick. In any order."""
+    """Everything stamped nearer to `time`, in seconds, than to any other tick. In any order.
+
+    `forecasts` are the outside forecasts' runs that stand at it, whenever they came.
+    """
 
     time: int
     observations: tuple[Observation, ...] = ()
@@ -37,9 +40,16 @@ class Tick:
     skipped: tuple[Skipped, ...] = ()
     edges: tuple[Edge, ...] = ()
     failures: tuple[Failure, ...] = ()
+    forecasts: tuple[ForecastRun, ...] = ()
 
     @classmethod
-    def of(cls, time: int, results: Sequence[FrameResult], readings: Iterable[Readings]) -> Tick:
+    def of(
+        cls,
+        time: int,
+        results: Sequence[FrameResult],
+        readings: Iterable[Readings],
+        forecasts: tuple[ForecastRun, ...] = (),
+    ) -> Tick:
         return cls(
             time,
             tuple(item for item in results if isinstance(item, Observation)),
@@ -48,6 +58,7 @@ class Tick:
             tuple(item for item in results if isinstance(item, Skipped)),
             tuple(item for item in results if isinstance(item, Edge)),
             tuple(sorted((item for item in results if isinstance(item, Failure)), key=str)),
+            forecasts,
         )
 
 

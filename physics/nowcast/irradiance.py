@@ -1,6 +1,6 @@
 """Turns the forecast moments of transmittance into maps of irradiance, one lead at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import cv2
@@ -99,22 +99,36 @@ def skies_by_lead(model: SiteModel, now: Conditions, dhi: float) -> list[LeadSky
     skies = [ineichen(sun, place.altitude, now.turbidity.value) for sun in suns]
     diffuse = [dhi * sky.dhi / max(skies[0].dhi, 1e-3) for sky in skies]
 
-    def in_shade_and_sun(plane: Plane, k: int) -> FloatArray:
-        dni, dhi = np.array([0, skies[k].dni]), np.full(2, diffuse[k])
-        return sky_diffuse(dni, dhi, plane, suns[k], model.transposition) / max(diffuse[k], 1e-3)
-
-    ends = {plane: [in_shade_and_sun(plane, k) for k in (0, -1)] for plane in model.site.planes}
+    ends = {
+        plane: [shade_and_sun(model, plane, suns[k], skies[k], diffuse[k]) for k in (0, -1)]
+        for plane in model.site.planes
+    }
     for lead, sun, sky, level in zip(leads, suns, skies, diffuse, strict=True):
-        weights = {"dni": (1.0, 0.0), "ghi": (sun.cos_zenith, 1.0), "dhi": (0.0, 1.0)}
-        for plane, (first, last) in ends.items():
-            dark, lit = np.nan_to_num(first + (last - first) * lead / leads[-1])
-            of_sky = np.array([(lit - dark) * level / max(sky.dni, 1), dark])
-            unit = np.array([1, 0]), np.array([sun.cos_zenith, 1])
-            beam, rest = global_tilted(*unit, of_sky, plane, sun, place.albedo).tolist()
-            weights[plane.band] = beam, rest
-        clear = {name: a * sky.dni + b * sky.dhi for name, (a, b) in weights.items()}
-        found.append(LeadSky(lead, sun, sky, level, weights, clear))
+        own = {plane: a + (b - a) * lead / leads[-1] for plane, (a, b) in ends.items()}
+        found.append(LeadSky(lead, sun, sky, level, *band_mixes(model, sun, sky, level, own)))
     return found
+
+
+def shade_and_sun(
+    model: SiteModel, plane: Plane, sun: Sun, sky: ClearSky, dhi: float
+) -> FloatArray:
+    """The share of this DHI that the sky gives a plane: in a shadow, and under the clear beam."""
+    dni, both = np.array([0, sky.dni]), np.full(2, dhi)
+    return sky_diffuse(dni, both, plane, sun, model.transposition) / max(dhi, 1e-3)
+
+
+def band_mixes(
+    model: SiteModel, sun: Sun, sky: ClearSky, dhi: float, planes: Mapping[Plane, FloatArray]
+) -> tuple[dict[str, tuple[float, float]], dict[str, float]]:
+    """A LeadSky's `weights` and `clear`, from what `shade_and_sun` gives for each plane."""
+    weights = {"dni": (1.0, 0.0), "ghi": (sun.cos_zenith, 1.0), "dhi": (0.0, 1.0)}
+    for plane, shares in planes.items():
+        dark, lit = np.nan_to_num(shares)
+        of_sky = np.array([(lit - dark) * dhi / max(sky.dni, 1), dark])
+        unit = np.array([1, 0]), np.array([sun.cos_zenith, 1])
+        beam, rest = global_tilted(*unit, of_sky, plane, sun, model.site.site.albedo).tolist()
+        weights[plane.band] = beam, rest
+    return weights, {name: a * sky.dni + b * sky.dhi for name, (a, b) in weights.items()}
 
 
 def to_irradiance(

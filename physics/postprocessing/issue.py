@@ -22,6 +22,8 @@ from ..nowcast.weighting import MemberErrors
 from ..radiometry.conditions import shared_flags
 from ..results import Bands
 from ..sources.interface import MomentForecast, Rows, Source, part_of
+from ..validation.forecasts import IssuedNowcast
+from .intraday import Intraday
 from .nowcast_tables import TargetForecast
 from .quantiles import Distribution, Evidence, calibrate
 from .sensor_nowcasts import Background, correct_irradiance, correct_power
@@ -50,8 +52,11 @@ class Issue:
         blind: bool,
         rows: Rows,
         trained: Trained | None = None,
+        intraday: Intraday | None = None,
     ) -> None:
-        self._trained = trained
+        self._trained, self._intraday = trained, intraday
+        self._outside = {table.id for table in model.site.forecasts}
+        self._weights: dict[str, FloatArray] = {}
         self.state, self._model, self._evidence, self._rows = state, model, evidence, rows
         self._observed, self._blind, self._now = observed, blind, evidence.now
         self._foresight: FloatArray | float = float(bool(model.cameras))
@@ -69,7 +74,8 @@ class Issue:
         issued = dict[str, ByLead]()
         for name in sorted(name for name, source in given.items() if source.listed):
             with guard.around(part_of(given[name])):
-                issued[name] = self.write(name, self._convert(forecasts[name], name))
+                own = self._convert(forecasts[name], name)
+                issued[name] = own if name in self._outside else self.write(name, own)
         for name in sorted(given, key=lambda name: -forecasts[name].priority):
             best = issued.get(name)
             if not given[name].listed:
@@ -78,7 +84,7 @@ class Issue:
             if best:
                 weighted = best
                 if forecasts[name].advected or issued.keys() - set(given[name].needs):
-                    members = [issued.get(one.name) for one in sources if _is_member(one)]
+                    members = {s.name: issued.get(s.name) for s in sources if _is_member(s)}
                     weighted = self._weigh(best, members, statistics)
                 issued[FUSED] = self.write(FUSED, weighted, best)
                 break
@@ -110,13 +116,17 @@ class Issue:
         return found
 
     def _weigh(
-        self, best: ByLead, members: Sequence[ByLead | None], statistics: StationStatistics
+        self, best: ByLead, named: Mapping[str, ByLead | None], statistics: StationStatistics
     ) -> ByLead:
+        members = [*named.values()]
         errors = self.state.members or MemberErrors.none(len(self._skies), len(members))
         given = self._evidence.schedule, self._now.time, best, members, statistics, self._skies
         others = np.flatnonzero([bool(own) and own is not best for own in members])
         if others.size and not self._model.cameras:
             self._foresight = errors.weights()[:, 1 + others].sum(axis=1)
+        for k, (name, own) in enumerate(named.items(), 1):
+            if own and name in self._outside:
+                self._weights[name] = errors.weights()[:, 0 if own is best else k]
         errors, weighted = weigh_members(errors, self._model, *given)
         self.state = replace(self.state, members=errors)
         return weighted
@@ -135,6 +145,8 @@ class Issue:
         calibrations, distribution = calibrate(
             history.calibrations, model, self._evidence, values, skies, by_lead, factors
         )
+        if intraday := self._intraday if source == FUSED else None:
+            distribution = intraday.join(distribution, self._blind, self._weights)
         if self._trained and source == FUSED:
             distribution = self._trained(distribution, self._rows)
         given = skies, unweighted or by_lead, factors, distribution, self._blind
@@ -143,12 +155,9 @@ class Issue:
         if time - history.stepped >= settings.step:
             past = np.vstack([history.past, at_targets.transmittance[0, targets.areas]])
             history = replace(history, past=past[-max(WINDOW // settings.step, 1) :], stepped=time)
-        state = self.state
-        self.state = replace(
-            state,
-            histories=state.histories | {source: replace(history, calibrations=calibrations)},
-            scoring=replace(state.scoring, pending=(*state.scoring.pending, record)),
-        )
+        state = self.state.awaiting(intraday.records(record) if intraday else [record])
+        history = replace(history, calibrations=calibrations)
+        self.state = replace(state, histories=state.histories | {source: history})
         for table, batch in tables.items():
             self._rows[table].append(batch)
         return by_lead
@@ -174,6 +183,18 @@ class Issue:
             )
         self.state = replace(self.state, regressions=known)
         return values
+
+
+def issue_alone(
+    intraday: Intraday, model: SiteModel, time: int, observed: FloatArray, rows: Rows
+) -> list[IssuedNowcast]:
+    """Add the rows of `fused` at a tick without a nowcast, and give what is to be verified."""
+    settings, targets = model.site.nowcasts, targets_of(model)
+    given = intraday.skies, (), np.empty((0, 1)), intraday.join(None, False, {})
+    at_targets = TargetForecast(settings, targets, FUSED, time, *given)
+    for table, batch in at_targets.tables(np.empty((0, 0))).items():
+        rows[table].append(batch)
+    return intraday.records(at_targets.record(observed))
 
 
 def _is_member(source: Source[Any]) -> bool:

@@ -99,7 +99,12 @@ def add_errors(
 ) -> PostProcessorState:
     """Add the errors of the nowcasts that are due, at the input stations and in a verifying map."""
     pending, targets, stations = state.scoring.pending, targets_of(model), now.stations
-    leads = forecasts.due(pending, settings := model.site.nowcasts, now.time)
+    settings = model.site.nowcasts
+    leads = {
+        k: lead
+        for k, lead in forecasts.due(pending, settings, now.time).items()
+        if lead < len(pending[k].half_width) and pending[k].source in state.histories
+    }
     if not leads or now.clear.dni < _LEAST_DNI:
         return state
     count, lattice = len(stations.dni), targets.lattice

@@ -15,6 +15,7 @@ from ...schemas.tables import FUSED, rows
 from ..nowcast.intervals import area_error_share
 from ..nowcast.irradiance import LeadForecast, LeadSky, read_cells
 from ..nowcast.levels import at_levels, interval_around
+from ..nowcast.market_intervals import interval_weights
 from ..nowcast.ramps import ramp_probability
 from ..nowcast.scenarios import draw_members, draw_scores, evenly
 from ..nowcast.target_values import DHI, DNI, TargetValues
@@ -39,7 +40,8 @@ class TargetForecast:
     """One source's nowcast at its targets, with its intervals and an ensemble around it.
 
     Its arrays have shape (leads, targets), or (leads, targets, bands). Without a `distribution`,
-    errors are taken as normal. A nowcast that is `blind` had no usable input.
+    errors are taken as normal. A nowcast that is `blind` had no usable input. The distribution may
+    have more leads than there are `forecasts`, and those have no areas' classes and no ramps.
     """
 
     def __init__(
@@ -55,18 +57,19 @@ class TargetForecast:
         blind: bool = False,
     ) -> None:
         self._settings, self._targets, self._forecasts = settings, targets, forecasts
-        self._source, self._time, self._leads = source, time, np.array([sky.lead for sky in skies])
+        self._source, self._time, self._mapped = source, time, slice(len(forecasts))
         if distribution is None:
             values = TargetValues.of(targets, skies, forecasts, factors)
             distribution = Distribution.normal(values, settings.step)
         self._blind, self._quantiles = blind, distribution.quantiles
+        self._leads = np.array(settings.all_leads[: len(self._quantiles)])
+        self._later_flags = distribution.later_flags
         values, self._irradiances = distribution.values, len(skies[0].weights)
         self._bands, self._value, self._clear = values.bands, values.value, values.clear
         self._band = np.array([*map(values.bands.index, targets.band.tolist())], int)
         self._own_places = np.arange(len(self._band)) * len(self._bands) + self._band
-        self._plain = area_error_share(targets.width, self._leads) * [
-            f.half_width for f in forecasts
-        ]
+        half_widths = np.reshape([f.half_width for f in forecasts], (-1, len(targets.names)))
+        self._plain = area_error_share(targets.width, self._leads[self._mapped]) * half_widths
         self._low, self._high = interval_around(self._value, self._quantiles)
         self._scores = draw_scores(targets, distribution.correlation)
         self._own_value, self._own_quantiles = self._own(self._value), self._own(self._quantiles)
@@ -84,12 +87,16 @@ class TargetForecast:
 
         Tables that have no flags get no rows from a blind nowcast.
         """
-        found = {"points": self.points(), **({} if self._blind else self.areas_and_ramps(past))}
+        found = {"points": self.points(), **(self.areas_and_ramps(past) if self._seen else {})}
         if POWER in self._bands:
             found |= self._power()
         if self._source == FUSED:
             found |= self._quantiles_and_scenarios()
         return found
+
+    @property
+    def _seen(self) -> bool:
+        return bool(self._forecasts) and not self._blind
 
     def record(self, observed: FloatArray) -> IssuedNowcast:
         """What is kept to verify this nowcast.
@@ -125,8 +132,11 @@ class TargetForecast:
 
     @cached_property
     def _flags(self) -> Array:
-        common = np.array([[forecast.bands["flags"].flat[0]] for forecast in self._forecasts])
+        common = np.array([one.bands["flags"].flat[0] for one in self._forecasts], np.uint8)
         common &= ~np.uint8(CellFlag.SHADED | CellFlag.INTERPOLATED * (not self._blind))
+        common = np.append(common[: len(self._leads) - len(self._later_flags)], self._later_flags)[
+            :, None
+        ]
         flags = common | (self.transmittance < SHADED_BELOW) * np.uint8(CellFlag.SHADED)
         return flags * np.isfinite(self.transmittance)
 
@@ -165,12 +175,12 @@ class TargetForecast:
         found = {
             "power": self._series("power", self._listed, at, None, **self._with_interval(at, -1))
         }
-        if not self._blind:
+        if self._seen:
             drops = shares[:, None] * targets.most_power[at]
-            chances = ramp_probability(self._members[..., at], list(drops))[:, 1:]
+            chances = ramp_probability(self._members[self._mapped][..., at], list(drops))[:, 1:]
             found["power_ramps"] = self._rows(
                 "power_ramps",
-                slice(1, None),
+                slice(1, len(self._forecasts)),
                 drops.size,
                 point=_labels(tuple(targets.names[at].tolist()), chances.shape[1], len(shares)),
                 drop=np.tile(drops.T.ravel(), chances.shape[1]),
@@ -193,6 +203,8 @@ class TargetForecast:
             )
         sensors = targets.areas.start
         wanted[:sensors] &= self._band[:sensors, None] == np.arange(len(self._bands))
+        if self._settings.market_seconds and wanted.any():
+            found |= self._intervals(*np.nonzero(wanted))
         if count and wanted.any():
             at, bands = np.nonzero(wanted)
             given = self._value[:, at, bands], self._quantiles[:, at, bands]
@@ -207,31 +219,64 @@ class TargetForecast:
             )
         return found
 
+    def _intervals(self, at: IntArray, bands: IntArray) -> dict[str, pa.RecordBatch]:
+        """The means over market intervals. Their quantiles are those of the members' own means."""
+        length, levels = self._settings.market_seconds, self._settings.levels or (0.5,)
+        starts, weights = interval_weights((*self._leads.tolist(),), self._time % length, length)
+        if not starts.size:
+            return {}
+        value = self._value[:, at, bands]
+        members = draw_members(value, self._quantiles[:, at, bands], evenly(self._scores[:, at]))
+
+        def mean(values: FloatArray) -> FloatArray:
+            lacking = np.tensordot(weights > 1e-9, np.isnan(values), 1)
+            return np.where(lacking, np.nan, np.tensordot(weights, np.nan_to_num(values), 1))
+
+        quantiles = np.moveaxis(np.quantile(mean(members), levels, axis=2), 0, -1)
+        flags = np.where((weights > 1e-9)[..., None], self._flags[:, at], np.uint8(0))
+        lead, counts = starts.repeat(quantiles[0].size), (len(starts), len(levels))
+        batch = rows(
+            "intervals",
+            time=np.full(len(lead), self._time * MICRO),
+            source=self._source,
+            lead=lead.astype(np.int32),
+            point=_labels(tuple(self._targets.names[at].tolist()), *counts),
+            quantity=_labels(tuple(self._bands[k] for k in bands.tolist()), *counts),
+            start=(self._time + lead) * MICRO,
+            end=(self._time + lead + length) * MICRO,
+            mean=mean(value).repeat(len(levels)),
+            level=np.tile(levels, len(starts) * len(at)),
+            value=quantiles.ravel(),
+            flags=np.bitwise_or.reduce(flags, axis=1).repeat(len(levels)),
+        )
+        return {"intervals": batch}
+
     def areas_and_ramps(self, past: FloatArray) -> dict[str, pa.RecordBatch]:
         """The rows of `areas` and `ramps`. `past` is the areas' transmittance at earlier steps."""
-        areas, drops, count = self._targets.areas, self._settings.drops, len(self._leads)
+        areas, drops, count = self._targets.areas, self._settings.drops, len(self._forecasts)
         known = np.flatnonzero(np.isfinite(self.transmittance[0, areas]))
         if not known.size:
             return {}
         at = known + areas.start
         names = tuple(self._targets.names[at].tolist())
-        members = self._members[..., at] / self._clear[:, None, at, 0]
+        in_dni = self._members[:count, :, at]
+        members = in_dni / self._clear[:count, None, at, 0]
         shaded = np.array([forecast.shaded[at] for forecast in self._forecasts])
         variance = np.array([forecast.variance[at] for forecast in self._forecasts])
         described = self._rows(
             "areas",
-            slice(None),
+            slice(count),
             len(at),
             area=_labels(names, count, 1),
-            dni=self._value[:, at, 0].ravel(),
+            dni=self._value[:count, at, 0].ravel(),
             shaded_fraction=shaded.ravel(),
             temporal_class=temporal_classes(past[:, known], members, self._settings.step).ravel(),
-            spatial_class=spatial_classes(self.transmittance[:, at], shaded, variance).ravel(),
+            spatial_class=spatial_classes(self.transmittance[:count, at], shaded, variance).ravel(),
         )
-        chances = ramp_probability(self._members[..., at], drops)
+        chances = ramp_probability(in_dni, drops)
         ramps = self._rows(
             "ramps",
-            slice(1, None),
+            slice(1, count),
             len(at) * len(drops),
             area=_labels(names, count - 1, len(drops)),
             drop=np.tile(drops, len(at) * (count - 1)),

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from ...schemas.arrays import FloatArray
 from ..guard import Guard
+from ..intraday.learning import has_intraday
 from ..model import SiteModel
 from ..nowcast.outcomes import Schedule
 from ..nowcast.targets import targets_of
@@ -16,21 +17,24 @@ from ..numerics.caching import site_cache
 from ..results import Bands
 from ..sources.interface import Inputs, MomentForecast, Rows, Source, site_dhi, station_statistics
 from ..validation.forecasts import add_damped_persistence, close_hour, verify
-from .issue import Issue, Trained
+from .intraday import Intraday
+from .issue import Issue, Trained, issue_alone
 from .learning import Outcome, add_errors, learn_outcomes, observed_values
 from .quantiles import Evidence
 from .sensor_nowcasts import follow_obstructed, follow_readings
 from .state import PostProcessorState
 
 _ONLY_WRITTEN = {"sources", "coarsen", "precision", "quantiles", "scenarios", "power_drops"}
+_ONLY_WRITTEN |= {"market_interval"}
 """The settings that change how nowcasts are written, and not what they are."""
 
 
 @site_cache(2)
 def settings_of(model: SiteModel) -> str:
     """All that the post-processor's state depends on, as text."""
-    settings = model.site.nowcasts.model_dump_json(exclude=_ONLY_WRITTEN)
-    parts = settings, targets_of(model).names.tolist(), *model.source_versions
+    settings = model.site.nowcasts.model_dump_json(exclude=_ONLY_WRITTEN, exclude_none=True)
+    outside = (table.id for table in model.site.forecasts)
+    parts = settings, targets_of(model).names.tolist(), *model.source_versions, *outside
     return " ".join(map(str, parts))
 
 
@@ -58,6 +62,7 @@ def post_process(
     verifying = next((outcome for one, outcome in mapped if one.verifies), None)
     calibrating = next((outcome for one, outcome in mapped if one.calibrates), None)
     observed = observed_values(model, inputs.screened, verifying)
+    intraday = Intraday(state.intraday, inputs, rows) if has_intraday(model.site) else None
     if inputs.lit:
         readings, recent, at_sensors = follow_readings(state.readings, model, inputs.screened, now)
         schedule = Schedule(max(settings.period, model.site.maps.period), settings.leads)
@@ -69,9 +74,13 @@ def post_process(
         if forecasts:
             blind = not mapped and not any(one.waiting for one in estimates.values())
             dhi = site_dhi(estimates.values(), now)
-            issue = Issue(state, model, evidence, dhi, observed, blind, rows, trained)
+            issue = Issue(state, model, evidence, dhi, observed, blind, rows, trained, intraday)
             nowcasts = issue.all(sources, forecasts, station_statistics(estimates.values()), guard)
             state = issue.state
+    if intraday and intraday.is_due_alone:
+        state = state.awaiting(issue_alone(intraday, model, now.time, observed, rows))
+    if intraday:
+        state = replace(state, intraday=intraday.learning.learnt())
     state = add_errors(state, model, verifying, observed, now)
     period = model.site.maps.period
     scoring = add_damped_persistence(state.scoring, settings, period, now.time, observed)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import stdtrit
 
-from ...schemas.arrays import FloatArray
+from ...schemas.arrays import Array, FloatArray
 from ...schemas.plants import POWER
 from ..model import SiteModel
 from ..nowcast.calibration import Calibration, ExpectedIndex, lead_correlation
@@ -43,11 +43,13 @@ class Distribution:
     """A nowcast's `values`, and its `quantiles` with shape (leads, targets, bands, LEVELS).
 
     `correlation` has shape (leads, targets): that of each lead's error with the one before.
+    `later_flags` are the CellFlags of the leads that have no maps.
     """
 
     values: TargetValues
     quantiles: FloatArray
     correlation: FloatArray
+    later_flags: Array = field(default_factory=lambda: np.empty(0, np.uint8))
 
     @classmethod
     def normal(cls, values: TargetValues, step: int) -> Distribution:

@@ -1,8 +1,10 @@
 """What the post-processor remembers from tick to tick."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 from ...schemas.arrays import FloatArray
+from ..intraday.learning import IntradayState
 from ..nowcast.calibration import Calibration
 from ..nowcast.intervals import ErrorHistogram
 from ..nowcast.recent_readings import RecentReadings
@@ -32,6 +34,7 @@ class PostProcessorState:
     It is dropped if the `settings` that it was made with change. `readings` are those of the input
     sensors by band, and `regressions` theirs by the names of `regressed_sensors`. `members` holds
     the errors of what `fused` is made of, and `obstructed` the readings that are flagged so.
+    `intraday` is what the intraday regression has gathered.
     """
 
     settings: str = ""
@@ -41,3 +44,9 @@ class PostProcessorState:
     regressions: dict[str, SensorRegression] = field(default_factory=dict)
     members: MemberErrors | None = None
     obstructed: dict[str, RecentReadings] = field(default_factory=dict)
+    intraday: IntradayState | None = None
+
+    def awaiting(self, records: Sequence[forecasts.IssuedNowcast]) -> "PostProcessorState":
+        """With further nowcasts to verify."""
+        pending = *self.scoring.pending, *records
+        return replace(self, scoring=replace(self.scoring, pending=pending))

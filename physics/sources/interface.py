@@ -12,7 +12,7 @@ import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from ...schemas.arrays import FloatArray
-from ...schemas.inputs import Readings
+from ...schemas.inputs import ForecastRun, Readings
 from ..css.cosine_fit import Edge
 from ..geometry.grid import Grid
 from ..library import Library
@@ -50,7 +50,7 @@ class Inputs:
         This tick's estimates of the sources that this one `needs`, and in `forecast` also its own.
         The arrays of a source that gave none are None.
     leads : range
-        The leads of a forecast in seconds, from 0 to the horizon.
+        The leads of a forecast in seconds, from 0 to the maps' horizon.
     points : ndarray of shape (sensors, 2)
         The metres east and north of all sensors, in the order of `model.sensors.ids`.
     grid : Grid
@@ -85,6 +85,8 @@ class Inputs:
     unlit: Sequence[str] = ()
     """The sky cameras whose frames were skipped at night."""
     estimates: Mapping[str, SourceProducts] = field(default_factory=dict)
+    forecasts: tuple[ForecastRun, ...] = ()
+    """The newest runs of each `[[forecast]]` that are known at this tick."""
 
     @property
     def time(self) -> int:

@@ -13,6 +13,7 @@ from .blends import BlendedCameras
 from .css import SpeedSensors
 from .interface import Source
 from .network import Network
+from .outside import OutsideForecast
 from .persistence import Persistence
 from .shadow import ShadowCameras
 from .sky_cameras import SkyCameras
@@ -31,15 +32,17 @@ BUILT_IN: dict[str, Source[Any]] = {
 """Every site has them all, and one whose instruments it lacks gives nothing."""
 
 
+@site_cache(2)
 def sources_of(model: SiteModel) -> tuple[Source[Any], ...]:
-    """The built-in sources, and then the site's plug-ins."""
-    return *BUILT_IN.values(), *(plug_in.source for plug_in in model.plug_ins)
+    """The built-in sources, then the site's plug-ins, and then its outside forecasts."""
+    outside = (OutsideForecast(table.id) for table in model.site.forecasts)
+    return *BUILT_IN.values(), *(plug_in.source for plug_in in model.plug_ins), *outside
 
 
 @site_cache(2)
 def update_order(model: SiteModel) -> tuple[Source[Any], ...]:
     """The sources, each after those that it needs. Raises UsageError if there is no such order."""
-    _check_names([plug_in.name for plug_in in model.plug_ins])
+    _check_names([source.name for source in sources_of(model)[len(BUILT_IN) :]])
     sources = {source.name: source for source in sources_of(model)}
     for name, source in sources.items():
         if isinstance(source.needs, str):

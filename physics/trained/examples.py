@@ -71,8 +71,8 @@ def day_examples(
 
     A model's own values are never read: where it has changed `fused`, `untrained` is taken.
     """
-    site, count = layout.model.site, len(layout.sources)
-    told = source_values(layout, tables, (*layout.sources, FUSED, UNTRAINED))
+    site, count = layout.model.site, len(layout.forecasters)
+    told = source_values(layout, tables, (*layout.forecasters, FUSED, UNTRAINED))
     ticks = np.unique(told.time[told.source == count] if site.nowcasts.horizon else told.time)
     ticks = np.array([t for t in ticks.tolist() if t in window and layout.daylight(t)[0, 0]], int)
     random = np.random.default_rng(day.start)

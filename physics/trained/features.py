@@ -25,10 +25,10 @@ def features(
 ) -> dict[str, FloatArray]:
     """The features at the tick `time`, each of which broadcasts to (leads, series).
 
-    `means` holds all that is known until then. `forecasts` has shape (3, sources, leads, series):
-    the value that each source gives at that tick, and the ends of its interval. Its lead 0 is not
-    read, since `means` holds the estimates. NaN is unknown.
-    Values of irradiance and power are given as clear-sky indices.
+    `means` holds all that is known until then. `forecasts` has shape (3, forecasters, leads,
+    series): the value that each gives at that tick, and the ends of its interval. A source's lead 0
+    is not read, since `means` holds the estimates. NaN is unknown. Values of irradiance and power
+    are given as clear-sky indices.
     """
     sensors, count = layout.model.sensors, len(layout.series)
     valid_for = np.full(len(means.last), float(_VALID_FOR))
@@ -83,6 +83,10 @@ def features(
             f"{source}: deviation": deviation[_MEDIUM, itself],
             f"{source}: age": age[itself],
         }
+
+    for source, own in zip(layout.outside, value[len(layout.sources) :], strict=True):
+        found |= {f"{INDEX}{source}: forecast": own, f"{INDEX}{source}: present": own[0]}
+        found[f"{source}: change"] = own - own[0]
 
     for k, name in enumerate(SKY_COLUMNS, -len(SKY_COLUMNS)):
         found |= {f"cameras {name}": last[k], f"cameras {name} 600 s": mean[_MEDIUM, k]}

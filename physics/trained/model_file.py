@@ -77,6 +77,7 @@ def instruments_of(model: SiteModel) -> tuple[str, ...]:
     found = [f'the input sensor "{one.id}" of {one.band}' for one in inputs]
     found += [f'the {one.kind} camera "{one.name}"' for one in site.cameras]
     found += [f'the source "{one.name}" in version {one.version}' for one in model.plug_ins]
+    found += [f'the forecast "{table.id}"' for table in site.forecasts]
     found += [f"the plane {planes[name]}" for name in planes]
     found += [
         f'the block "{one.id}" of {one.dc:.0f} W DC and {one.ac:.0f} W AC'

@@ -121,8 +121,8 @@ class Prediction:
 
     def _told(self, tables: Tables) -> FloatArray:
         layout = self._layout
-        told = source_values(layout, tables, layout.sources)
-        return told.at(self._time, len(layout.sources), layout)
+        told = source_values(layout, tables, layout.forecasters)
+        return told.at(self._time, len(layout.forecasters), layout)
 
     def _members(self, band: str, role: str) -> BoolArray:
         return np.array([(one.band, one.role) == (band, role) for one in self._layout.series])

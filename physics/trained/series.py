@@ -6,16 +6,13 @@ import numpy as np
 import pyarrow as pa
 
 from ...schemas.arrays import Array, FloatArray, IntArray
-from ...schemas.clock import DAY, HOUR, Day
+from ...schemas.clock import Day
 from ...schemas.plants import POWER
 from ...schemas.site import Site
 from ..model import SiteModel
+from ..nowcast.clear_day import clear_day
 from ..nowcast.targets import targets_of
 from ..numerics.caching import site_cache
-from ..pv.temperatures import block_temperatures
-from ..radiometry.clearsky import climatological_turbidity, ineichen
-from ..radiometry.sun import Sun, sun_at
-from ..radiometry.transposition import global_tilted, sky_diffuse
 
 BUILT_IN_SOURCES = ("shadow", "sky", "network")
 """Those that write values, from the most to the least exact."""
@@ -23,12 +20,6 @@ LOWEST_SUN = 3.0
 """Degrees. Below this a clear-sky index tells little, so the model neither learns nor predicts."""
 _LONGEST_MEAN = 60
 """A logger's means over more seconds than this do not tell the value of a moment."""
-_LEAST_CLEAR = 0.03
-"""The share of 1000 W/m², or of a rating, that the clear sky's value counts as at least."""
-_CLEAR_STEP = 300
-"""The seconds between the moments at which the clear sky is worked out. It is linear between."""
-_MARGIN = 2 * HOUR
-"""A day's first readings may describe a time so long before it."""
 
 
 @dataclass(frozen=True)
@@ -66,13 +57,17 @@ class Layout:
     then has three for each series: the series itself, and DNI and DHI at its place. `keys` holds
     the point and the band of those. The clear sky is that of the month's usual turbidity, so an
     index means the same on every day.
+
+    The `forecasters` are the `sources`, and then the `outside` forecasts, which have no channels.
     """
 
     def __init__(self, model: SiteModel, series: tuple[Series, ...], day: Day) -> None:
         site, sensors, plants = model.site, model.sensors, model.sensors.plants
         self.model, self.series = model, series
-        self.leads = np.array(site.nowcasts.leads)
+        self.leads = np.array(site.nowcasts.all_leads)
         self.sources = *BUILT_IN_SOURCES, *sorted(one.name for one in model.plug_ins)
+        self.outside = tuple(sorted(table.id for table in site.forecasts))
+        self.forecasters = *self.sources, *self.outside
         self.sensor_ids = pa.array(sensors.ids, pa.string())
         loggers = {logger.id: logger for logger in site.loggers}
         self.to_known = np.array([loggers[one.logger].to_known for one in site.sensors], np.int64)
@@ -89,7 +84,8 @@ class Layout:
         self.keys = [(one.point, one.band) for one in series]
         self.keys += [(place, band) for band in ("dni", "dhi") for place in places]
 
-        self._times, names, self._clear, self._sun = _clear_day(model, day)
+        self._day = clear_day(model, day)
+        names = self._day.names
         self.sensor_column = _places(sensors.band.tolist(), names)
         self.sensor_column[plants.meters] = len(names) + np.arange(len(plants.meters))
         self.key_column = _places([band for _, band in self.keys], names)
@@ -98,9 +94,7 @@ class Layout:
 
     def clear(self, seconds: Array, column: IntArray | int) -> FloatArray:
         """The clear sky's value in W/m² or W at these times, for columns that broadcast to them."""
-        place = np.clip((seconds - self._times[0]) / _CLEAR_STEP, 0, len(self._times) - 1.001)
-        before = self._clear[(step := place.astype(int)), column]
-        return before + (place - step) * (self._clear[step + 1, column] - before)
+        return self._day.at(seconds, column, floored=True)
 
     def clear_by_lead(self, time: int) -> FloatArray:
         """The clear sky's value of each series, with shape (leads, series)."""
@@ -109,7 +103,9 @@ class Layout:
     def sun_by_lead(self, time: int) -> FloatArray:
         """The unit vector towards the sun as east, north and up, with shape (3, leads, 1)."""
         ahead = time + self.leads
-        return np.array([np.interp(ahead, self._times, axis) for axis in self._sun])[..., None]
+        return np.array([np.interp(ahead, self._day.times, axis) for axis in self._day.sun])[
+            ..., None
+        ]
 
     def daylight(self, time: int) -> Array:
         """Whether the sun is above LOWEST_SUN both now and at each lead, with shape (leads, 1)."""
@@ -125,31 +121,3 @@ def layout_of(model: SiteModel, series: tuple[Series, ...], day: Day) -> Layout:
 def _places(wanted: list[str], among: list[str]) -> IntArray:
     index = {name: k for k, name in enumerate(among)}
     return np.array([index.get(name, -1) for name in wanted], int)
-
-
-def _clear_day(model: SiteModel, day: Day) -> tuple[Array, list[str], FloatArray, FloatArray]:
-    """A day's times, the names of the bands, the clear sky's values, and the sun's vectors.
-
-    The values have a column for each band, and then for each power sensor, block and plant.
-    """
-    site, plants, place = model.site, model.sensors.plants, model.site.site
-    last = day.end + site.nowcasts.horizon + _CLEAR_STEP
-    times = np.arange(day.start - _MARGIN, last, _CLEAR_STEP)
-    turbidity = climatological_turbidity(place, (day.start + DAY // 2) // DAY)
-    names, temperatures = ["dhi", *model.bands], block_temperatures({}, site)
-
-    def under(sun: Sun) -> FloatArray:
-        sky = ineichen(sun, place.altitude, turbidity)
-        dni, dhi, ghi = np.array([[sky.dni], [sky.dhi], [sky.ghi]])
-        found = [dhi, dni, ghi]
-        for plane in site.planes:
-            diffuse = sky_diffuse(dni, dhi, plane, sun, model.transposition)
-            found.append(global_tilted(dni, ghi, diffuse, plane, sun, place.albedo))
-        if site.blocks:
-            found += [*plants.under_even_skies(sun, dni, dhi, temperatures, model.transposition)]
-        return np.concatenate(found)
-
-    least = _LEAST_CLEAR * np.append(np.full(len(names), 1000), plants.rating)
-    suns = [sun_at(place, time) for time in times.tolist()]
-    clear = np.fmax([under(sun) if sun.elevation > 0 else least for sun in suns], least)
-    return times, names, clear, np.transpose([sun.vector for sun in suns])

@@ -57,17 +57,18 @@ class SourceValues:
 def source_values(layout: Layout, tables: Tables, sources: Sequence[str]) -> SourceValues:
     """What these sources say of the layout's series, and at lead 0 of all its keys."""
     points, bands, keys = _key_index(layout)
-    names, step = pa.array(sources, pa.string()), layout.model.site.nowcasts.step
+    names = pa.array(sources, pa.string())
     places, numbers = [np.empty((4, 0), np.int64)], [np.empty((3, 0))]
     for table, batch in _joined(tables, "points", "power"):
         source, lead = _index(batch["source"], names), _numbers(batch["lead"])
         band = _index(batch["quantity"], bands) if table == "points" else 0
         key = keys[_index(batch["point"], points), band]
-        wanted = (source >= 0) & (lead % step == 0) & (lead <= layout.leads[-1])
+        place = layout.leads[:-1].searchsorted(lead)
+        wanted = (source >= 0) & (layout.leads[place] == lead)
         of_series = key < len(layout.series)
         row, which = np.nonzero((key >= 0) & wanted[:, None] & (of_series | (lead == 0)[:, None]))
         time = _microseconds(batch) // MICRO
-        places.append(np.array([time[row], source[row], lead[row] // step, key[row, which]]))
+        places.append(np.array([time[row], source[row], place[row], key[row, which]]))
         numbers.append(np.array([_numbers(batch[name])[row] for name in ("value", "low", "high")]))
     order = np.argsort((joined := np.hstack(places))[0], kind="stable")
     time, source, lead, key = joined[:, order]

@@ -40,7 +40,8 @@ class IssuedNowcast:
     factor. `warned` tells whether it predicted a ramp. `start` is what was observed at `time`, and
     `lowest` the least since. The three arrays of the probes have shape (leads, probes).
     `quantiles` has a last axis more: for MIDDLES, and then for the site's `levels`. `clear` is
-    the clear sky's value, from which `add_damped_persistence` makes `damped_persistence`.
+    the clear sky's value, from which `add_damped_persistence` completes `damped_persistence`.
+    `half_width` and the probes have only the leads of the maps.
     """
 
     time: int
@@ -61,6 +62,12 @@ class IssuedNowcast:
     clear: FloatArray | None = None
     damped_persistence: FloatArray | None = None
 
+    def up_to(self, leads: int) -> "IssuedNowcast":
+        """With only so many leads."""
+        names = "value", "low", "high", "persistence", "warned", "quantiles", "clear"
+        arrays = {name: getattr(self, name) for name in (*names, "damped_persistence")}
+        return replace(self, **{k: of[:leads].copy() for k, of in arrays.items() if of is not None})
+
 
 @dataclass(frozen=True)
 class VerificationState:
@@ -79,8 +86,14 @@ class VerificationState:
 
 def due(pending: Sequence[IssuedNowcast], settings: Nowcasts, time: int) -> dict[int, int]:
     """For each pending nowcast that has a lead valid at `time`, its index and that lead's index."""
-    ages = (time - issued.time for issued in pending)
-    return {k: age // settings.step for k, age in enumerate(ages) if age in settings.leads}
+    places = _places(settings.all_leads)
+    leads = ((k, places.get(time - issued.time)) for k, issued in enumerate(pending))
+    return {k: lead for k, lead in leads if lead is not None and lead < len(pending[k].value)}
+
+
+@site_cache(2)
+def _places(leads: tuple[int, ...]) -> dict[int, int]:
+    return {lead: k for k, lead in enumerate(leads)}
 
 
 def add_damped_persistence(
@@ -92,16 +105,20 @@ def add_damped_persistence(
     """
     if not state.pending or (clear := (newest := state.pending[-1]).clear) is None:
         return state
-    lead, share = divmod((time - newest.time) / settings.step, 1)
+    leads = np.array(settings.all_leads[: len(clear)])
+    lead, share = divmod(np.interp(time - newest.time, leads, np.arange(len(leads))).item(), 1)
     before, after = clear.take([int(lead), int(lead) + 1], axis=0, mode="clip")
     hour = state.last_hour or LastHour.none(interval_of(period), len(observed))
     hour, pending = hour.add(time, observed, before + share * (after - before)), state.pending
     if newest.time == time:
-        weights = hour.autocorrelation(np.array(settings.leads))
+        weights = hour.autocorrelation(leads)
         damped = damped_persistence(newest.persistence, hour.mean() * clear, weights)
         damped = damped.astype(np.float32)
+        if (given := newest.damped_persistence) is not None:
+            damped = np.where(np.isnan(given), damped, given)
         pending = tuple(
-            replace(one, damped_persistence=damped) if one.time == time else one for one in pending
+            replace(one, damped_persistence=damped[: len(one.value)]) if one.time == time else one
+            for one in pending
         )
     return replace(state, pending=pending, last_hour=hour)
 
@@ -138,7 +155,7 @@ def verify(
         sources = [*dict.fromkeys(issued.source for issued, _ in own)]
         source, lead = np.array([(sources.index(one.source), k) for one, k in own])[row].T
         for totals, new in ((sums, sums_of(**columns)), (further, further_new)):
-            added = np.zeros((len(sources), len(settings.leads), len(observed), new.shape[1]))
+            added = np.zeros((len(sources), len(settings.all_leads), len(observed), new.shape[1]))
             added[source, lead, target] = new
             for k in set(source.tolist()):
                 totals[sources[k]] = added[k] + totals.get(sources[k], 0)
@@ -146,7 +163,8 @@ def verify(
         batches = [
             _rows("comparisons", settings, targets, time, names, lead, target, columns | more)
         ]
-    kept = tuple(issued for issued in pending if time - issued.time < settings.horizon)
+    last = settings.all_leads
+    kept = tuple(one for one in pending if time - one.time < last[len(one.value) - 1])
     return VerificationState(kept, hour, sums, further, changes, state.last_hour), batches, metrics
 
 
@@ -183,7 +201,7 @@ def _persistence(
     by_lead = {lead: state.pending[k] for k, lead in leads.items()}
     if not by_lead:
         return state.changes, {}
-    errors = np.full((len(settings.leads), len(observed)), np.nan, np.float32)
+    errors = np.full((len(settings.all_leads), len(observed)), np.nan, np.float32)
     changes = state.changes or RecentChanges(np.empty(0, int), errors[None][:0])
     persistence = np.array([issued.persistence[lead] for lead, issued in by_lead.items()])
     times = np.array([issued.time for issued in by_lead.values()])
@@ -242,7 +260,7 @@ def _rows(
         table,
         time=np.full(len(lead), time * MICRO),
         source=source,
-        lead=(lead * settings.step).astype(np.int32),
+        lead=np.array(settings.all_leads, np.int32)[lead],
         **{name: column.take(chosen) for name, column in _labels(targets).items()},
         **columns,
     )

@@ -1,0 +1,1 @@
+"""Reads anyone's forecasts, for `[[forecast]]` and for `benchmark`."""

@@ -1,0 +1,30 @@
+"""When forecasts for the morning are issued, while it is still dark."""
+
+import math
+
+from ...schemas.clock import QUARTER_HOUR, Day
+from ...schemas.site import Site
+from ..numerics.caching import site_cache
+from ..radiometry.sun import sun_at
+
+_RISEN = 1.0
+"""Degrees. Nowcasts begin at about this elevation, once the clear sky has a beam."""
+
+
+@site_cache(2)
+def night_issues(site: Site, day: Day) -> tuple[int, ...]:
+    """The quarter hours before sunrise from which a lead beyond the maps reaches the daylight."""
+    settings, period = site.nowcasts, site.maps.period
+    if not settings.has_later_leads:
+        return ()
+    every, reach = math.lcm(QUARTER_HOUR, period), settings.all_leads[-1]
+    times = range(math.ceil(day.start / every) * every, day.end + reach, every)
+    lit = [time for time in times if sun_at(site.site, time).elevation > _RISEN]
+    return tuple(
+        time
+        for time in times
+        if time < day.end
+        and time not in lit
+        and time % settings.period < period
+        and any(0 < later - time <= reach for later in lit)
+    )

@@ -1,0 +1,69 @@
+"""A team's own forecast as a source. Its maps are a member of `fused` as far as the maps reach.
+
+Its rows, and its part in all other leads, are those of `postprocessing/intraday.py`.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...schemas.arrays import FloatArray
+from ...schemas.clock import MICRO, Day
+from ..intraday.outside import RunIndex, index_at_targets, indices_of
+from ..nowcast.clear_day import clear_day
+from ..nowcast.targets import has_grid
+from .interface import Forecast, Inputs, Source, SourceProducts
+
+_LEAST_SUN = 10
+"""Degrees. Under a lower sun, a forecast that has no value is not missed."""
+
+
+class OutsideForecast(Source[None]):
+    maps = True
+
+    def update(self, state: None, inputs: Inputs) -> tuple[None, SourceProducts]:
+        indices = indices_of(inputs.model, inputs.forecasts, self.name, inputs.time)
+        faults = [*dict.fromkeys(one.fault for one in indices if one.fault)]
+        if not faults and inputs.issuing and inputs.conditions.sun.elevation >= _LEAST_SUN:
+            faults = [*filter(None, [_lacking(inputs, indices)])]
+        if late := max((one.run.late for one in indices), default=0):
+            faults.append(
+                f"comes late: a run came {late / 60:.0f} min after its issue and delay, and a "
+                "replay would use it sooner. Raise its delay."
+            )
+        findings = [f'forecast "{self.name}" {fault}' for fault in faults]
+        return None, SourceProducts(findings=findings, details=indices)
+
+    def forecast(self, state: None, inputs: Inputs) -> Forecast | None:
+        model, times = inputs.model, inputs.time + np.array(inputs.leads)
+        if not has_grid(model):
+            return None
+        sky = clear_day(model, Day.of(inputs.time, model.site.site.longitude))
+        found = dict[str, FloatArray]()
+        for one in inputs.estimates[self.name].details:
+            band = one.run.quantity
+            if band in {"ghi", "dni"} - found.keys() and np.isfinite(one.at_targets(times)).all():
+                clear = sky.at(times, sky.names.index(band)).astype(np.float32)
+                values = one.on_grid(times) * clear[:, None, None]
+                found[band] = values[:, 0, 0] if values[0].size == 1 else values
+        return Forecast(found.get("ghi"), found.get("dni")) if found else None
+
+
+def _lacking(inputs: Inputs, indices: Sequence[RunIndex]) -> str:
+    """Why there is no value for any lead, if there is none."""
+    times = inputs.time + np.array(inputs.model.site.nowcasts.all_leads[1:])
+    for quantity in {one.run.quantity for one in indices}:
+        if np.isfinite(index_at_targets(inputs.model, indices, quantity, times)).any():
+            return ""
+    if indices:
+        run, tables = indices[0].run, inputs.model.site.forecasts
+        known = next(table for table in tables if table.id == run.forecast).known(run.time)
+        if run.ends[-1] / MICRO <= known:
+            return (
+                "is late: its newest run was known only after the last time that it is for. "
+                "Check its times of issue and its delay."
+            )
+    return (
+        "is missing: no run that is known has a value for the leads, so the forecast goes on "
+        "without it. `sunfield check` shows what its files hold."
+    )
