@@ -32,6 +32,10 @@ from .terrain import read_terrain
 _OUTSIDE = (
     "lies outside the maps. Raise [maps] size, or check that its corners are [longitude, latitude]."
 )
+ORIGIN = "origin"
+"""The point of a site that has neither a sensor nor an area."""
+_AT_ORIGIN = 0.01 * np.array([[1, -1], [2, -1], [2, -2], [1, -2], [1, -1]])
+"""A square centimetre in the cell that a sensor at the origin would have, on a grid of any size."""
 
 
 def read_site(path: Path) -> Site:
@@ -185,6 +189,8 @@ def _model_of(
         if block.area not in areas:
             where = place.areas or "[site] areas, which names no file,"
             raise UsageError(f'{path}: block "{block.id}": area: {where} has no "{block.area}"')
+    if not site.sensors and not areas:
+        areas = {ORIGIN: ((_AT_ORIGIN,),)}
     excluded = np.zeros(grid.shape, bool)
     if place.exclude:
         with named("[site]: exclude", place.exclude) as file:

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from dataclasses import replace
 
 import cv2
 import numpy as np
@@ -11,13 +12,14 @@ from sunfield.physics.geometry.pose import unit_vector
 from sunfield.physics.radiometry.sun import sun_at
 from sunfield.pipelines.replay import replay
 from sunfield.products.metrics import summarise
-from sunfield.products.tables import read_table
+from sunfield.products.series import read_series
+from sunfield.products.tables import read_map, read_table
 from sunfield.schemas.clock import DAY
 from sunfield.schemas.flags import Cloud, SkyFlag
 from sunfield.simulation.site import PLACE, START
 from sunfield.simulation.sky import GLARE
 
-from sites import CLOUDY, OVERCAST, WITH_SKY, assert_same_rows, keep_tables, sunfield
+from sites import CLOUDY, OVERCAST, SKY_ONLY, WITH_SKY, assert_same_rows, keep_tables, sunfield
 
 CAMERA = WITH_SKY.skies["sky"]
 
@@ -167,6 +169,21 @@ def test_the_sky_picks_the_references_where_no_radiometer_can(sky_site, tmp_path
     names = (path.stem.split("-") for path in run(site, method=method).glob("library/*/*/*/*-*"))
     kinds = {((START - int(time)) // DAY + 1, kind) for time, kind in names}
     assert kinds == {(4, "shaded"), (1, "sunny")}
+
+
+def test_a_site_with_only_a_camera_has_a_series_and_quantiles_at_its_origin(tmp_path):
+    site = replace(SKY_ONLY, minutes=2).write(tmp_path)
+    keep_tables(site, lambda table: not table.startswith(("[[sensor", "[[logger")))
+    site.write_text(re.sub(r"\nareas = .*", "", site.read_text()))
+    points = read_table(out := run(site), "points").query("quantity == 'ghi'")
+    assert set(points.point) == {"origin"}
+    now = points.query("source == 'sky' and lead == 0").iloc[-1]
+    ghi = read_map(out, now.time, source="sky").bands["ghi"]
+    assert now.value == ghi[len(ghi) // 2, len(ghi) // 2]
+    assert read_series(out, "origin", source="sky").ghi.iloc[-1] == now.value
+    levels = read_table(out, "quantiles").query("quantity == 'ghi' and lead == 60")
+    assert (set(levels.point), levels.level.nunique()) == ({"origin"}, 7)
+    assert levels.value.notna().all()
 
 
 def test_an_overcast_sky_does_not_pass_for_a_camera_without_colour(sky_out):
