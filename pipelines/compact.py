@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..connectors.live.checkpoint import FOLDER, load_checkpoint
-from ..connectors.output.compaction import list_folder, merge, split
+from ..connectors.output.compaction import SETTLING, list_folder, merge, split
 from ..connectors.output.day_leases import day_lease
 from ..connectors.output.day_notes import DayNote
 from ..connectors.output.file_names import compacted_path, is_compacted, is_stray, start_of
@@ -20,12 +20,10 @@ from ..connectors.storage.leases import Busy, LeaseLost
 from ..connectors.storage.store import PATIENCE, Entry, Store, prepare_out
 from ..products.catalogue import describe, list_dates, list_sites, stored_place
 from ..products.tables import Moment, to_span
-from ..schemas.clock import DAY, HOUR, Day, Span
+from ..schemas.clock import DAY, Day, Span
 from ..schemas.errors import Damaged, SunfieldError, Unavailable
 from ..schemas.tables import TABLES, TILED
 
-_SETTLING = HOUR
-"""Seconds after its end, by the wall clock, before a day counts as finished."""
 _CHANGING = "its files were changing"
 
 
@@ -82,8 +80,8 @@ def compact(
 
     Examples
     --------
-    >>> compact("demo/out", end="2024-04-15").days
-    1
+    >>> compact("demo/out", end="2024-04-15").problems
+    []
     """
     store, span, total = Store(out), to_span(start, end), Compacted()
     sites = sorted({name for table in TABLES for name in list_sites(store, table)})
@@ -121,7 +119,7 @@ class _Writers:
         return bool(run) and not notes.get(f"runs/{run}-end")
 
     def why_unfinished(self, day: Day) -> str | None:
-        if day.end + _SETTLING > time.time():
+        if day.end + SETTLING > time.time():
             return "it is not over"
         if note := DayNote.load(Ledger(self._out, self.site), day):
             return "a replay has begun it" if note.begun else None

@@ -218,6 +218,18 @@ class Stream(Table):
     flush: Seconds = 300
 
 
+class Output(Table):
+    tables: tuple[Name, ...] | None = None
+    """Those that are written, if not all are."""
+    compacted: bool = True
+    """Whether a replay writes each finished day as one file for each table."""
+
+    def has(self, *tables: str) -> bool:
+        """Whether any of these is written. What went into a tick, and what did not, always is."""
+        written = self.tables
+        return written is None or any(one in (*written, "ticks", "rejects") for one in tables)
+
+
 class Previews(Table):
     period: int = Field(60, ge=0, le=HOUR)
 
@@ -608,6 +620,7 @@ class Site(Table):
     maps: Maps = Maps()
     nowcasts: Nowcasts = Nowcasts()
     stream: Stream = Stream()
+    output: Output = Output()
     previews: Previews = Previews()
     shadow: Shadow = Shadow()
     sky: Sky = Sky()

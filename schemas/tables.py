@@ -201,6 +201,7 @@ _COLUMNS: dict[str, list[pa.Field]] = {
 }
 TABLES = tuple(_COLUMNS)
 TILED = ("maps", "nowcasts")
+SCORES = ("comparisons", "metrics")
 _FLAGS: dict[str, type[IntFlag]] = {"samples": SampleFlag, "sky": SkyFlag}
 
 

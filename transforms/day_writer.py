@@ -1,5 +1,6 @@
 """A replay's sink: it writes each day's products as tables, and notes the day as done."""
 
+import contextlib
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -8,6 +9,9 @@ from typing import NamedTuple
 import apache_beam as beam
 
 from ..connectors.live.health_notes import read_health
+from ..connectors.output.compacting_sink import CompactingSink
+from ..connectors.output.compaction import SETTLING
+from ..connectors.output.day_files import date_folders
 from ..connectors.output.day_inputs import stored_ticks
 from ..connectors.output.day_leases import day_lease
 from ..connectors.output.day_notes import DayNote, forget_day
@@ -20,6 +24,7 @@ from ..schemas.clock import Span
 from ..schemas.errors import SunfieldError
 from ..schemas.failures import Failure
 from ..schemas.summary import UNDONE, Summary
+from ..schemas.tables import TABLES
 from .elements import TickProducts
 from .failure_log import FailureLog
 from .job import DayInput, Job
@@ -115,7 +120,13 @@ class DayWriter:
         whole = self._window == Span() and not (gone or job.again)
         earlier = unchanged_files(item, job, note) if whole else {}
         self._writes_all = self._window == Span() and not (gone or earlier)
-        self._sink = DaySink(self._out, job.model.on(item.day), item.day, self._window, earlier)
+        model = job.model.on(item.day)
+        finished = self._window == Span() and not gone and item.day.end + SETTLING < time.time()
+        self._sink = (
+            CompactingSink(self._out, model, item.day, earlier)
+            if finished and model.site.output.compacted
+            else DaySink(self._out, model, item.day, self._window, earlier)
+        )
         if gone:
             forget_day(self._ledger, item.day)
             self._sink.spare(item.day.start)
@@ -133,6 +144,10 @@ class DayWriter:
             if not last and products.time in self._window:
                 self._summary.count_tick(products.rows, len(products.maps), len(products.nowcasts))
 
+    def abandon(self) -> None:
+        if not self._decision.settled:
+            self._sink.abandon()
+
     def close(self) -> Summary:
         if self._decision.settled:
             return self._decision.settled
@@ -147,14 +162,30 @@ class DayWriter:
         if gone:
             return Summary.merge([summary, kept_summary(item, gone)])
         checksums = [sink.checksums[path] for path in sink.written]
-        files = [*sink.written, *sink.places, *sink.withheld]
+        files = [*sink.written, *sink.merged, *sink.places, *sink.withheld]
         DayNote(self._start.sources, files, checksums, vars(summary)).save(self._ledger, item.day)
         if summary.counts["days"] and self._mixes:
             summary.findings.append(
                 f"{item.day}: the rows outside --start and --end are from another site file. "
                 "Replay the whole day to replace them."
             )
+        if left := self._left_out():
+            summary.findings.append(
+                f"[output] leaves out tables that OUT has for these days: {', '.join(left)} stay "
+                "as an earlier run wrote them. Prune them if they are of no more use."
+            )
         return summary
+
+    def _left_out(self) -> list[str]:
+        """The tables that hold files of this day's dates, and that are no longer written."""
+        output, site, span = self._job.model.site.output, self._job.site, self._item.day.span
+        return [
+            table
+            for table in TABLES
+            if table != "trough"
+            and not output.has(table)
+            and any(map(self._out.names, date_folders(table, site, span)))
+        ]
 
 
 class WriteDay(beam.DoFn):
@@ -191,6 +222,9 @@ class WriteDay(beam.DoFn):
             raise SunfieldError(_OUT_OF_ORDER)
 
     def teardown(self) -> None:
+        if writer := getattr(self, "_writer", None):
+            with contextlib.suppress(OSError):  # The disk that made it fail may still be full.
+                writer.abandon()
         if lease := getattr(self, "_lease", None):
             lease.release()
         self._lease = self._writer = None

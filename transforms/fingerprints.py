@@ -86,7 +86,8 @@ def _lasting(model: SiteModel) -> tuple[str, dict[str, str]]:
         "limits",
         "loggers",
     }
-    settings = model.site.model_dump(exclude=dict.fromkeys(dated, True) | {"stream": {"patience"}})
+    unused = {"stream": {"patience"}, "output": {"compacted"}}
+    settings = model.site.model_dump(exclude=dict.fromkeys(dated, True) | unused)
     rings = [ring for area in model.areas.values() for polygon in area for ring in polygon]
     ground = hashlib.sha256()
     for array in (model.terrain.heights, model.nowcast_terrain.heights, model.excluded, *rings):

@@ -30,11 +30,13 @@ from ..storage.store import Entry, Store
 from .file_names import is_compacted, start_of
 from .parquet_files import FileGone, encode, opened, regroup, with_columns, write_groups
 
+SETTLING = HOUR
+"""Seconds after its end, by the wall clock, before a day counts as finished."""
 _ORIGINS, _VERSION = "sunfield.compacted_from", b"sunfield.format_version"
-_ORIGIN = "_origin"
+ORIGIN = "_origin"
 """While rows are sorted, this column holds the number of the small file that each came from."""
 _PLACE = {"samples": "sensor", "sky_tiles": "camera"} | dict.fromkeys(
-    ("points", "comparisons", "quantiles", "scenarios", "means", "power"), "point"
+    ("points", "comparisons", "quantiles", "scenarios", "intervals", "means", "power"), "point"
 )
 """The column by which a flat table's rows are sorted, within a block of time."""
 _MB = 1 << 20
@@ -70,6 +72,12 @@ class Origins:
             pass
         raise SunfieldError(f"{path} is named as a compacted day, but sunfield did not write it")
 
+    @classmethod
+    def joined(cls, names: Sequence[str], runs: Sequence[tuple[Array, Array]]) -> Origins:
+        """From what `runs_of` gives for each row group."""
+        files, lengths = (np.concatenate([[], *(r[k] for r in runs)]).astype(int) for k in (0, 1))
+        return cls(tuple(names), files, lengths)
+
     def footer(self) -> dict[str, str]:
         listed = [self.names, np.diff(self.files, prepend=0).tolist(), self.lengths.tolist()]
         return {_ORIGINS: base64.b64encode(zlib.compress(json.dumps(listed).encode())).decode()}
@@ -82,6 +90,22 @@ class Origins:
     def counting(self, present: Collection[str]) -> BoolArray:
         """Which rows count while the small files with these names are `present`."""
         return np.array([name not in present for name in self.names])[self.by_row]
+
+
+def runs_of(origins: Array) -> tuple[Array, Array]:
+    """From each row's origin, that of each run of rows, and its length."""
+    starts = np.flatnonzero(np.diff(origins, prepend=-1))
+    return origins[starts], np.diff(starts, append=len(origins))
+
+
+def as_compacted(schema: pa.Schema) -> pa.Schema:
+    """A small file's schema, with the version that a compacted file has."""
+    return schema.with_metadata(schema.metadata | {_VERSION: str(COMPACTED_VERSION)})
+
+
+def ends_block(size: int, seconds: float, most: int) -> bool:
+    """Whether a block of time is full, which is so long and may have at `most` so many bytes."""
+    return size >= (_FLAT_GROUP if seconds >= _BLOCK_SECONDS else most)
 
 
 def without_origins(schema: pa.Schema) -> pa.Schema:
@@ -127,15 +151,12 @@ def merge(
     def groups() -> Iterator[pa.Table]:
         runs.clear()
         for block in _blocks(out, table, files, schema):
-            for group in regroup(table, block) if table in TILED else _by_place(table, block):
-                origins = group[_ORIGIN].to_numpy()
-                starts = np.flatnonzero(np.diff(origins, prepend=-1))
-                runs.append((origins[starts], np.diff(starts, append=len(origins))))
-                yield group.drop_columns(_ORIGIN)
+            for group in regroup(table, block) if table in TILED else by_place(table, block):
+                runs.append(runs_of(group[ORIGIN].to_numpy()))
+                yield group.drop_columns(ORIGIN)
 
     def footer() -> dict[str, str]:
-        numbers, lengths = (np.concatenate([[], *(r[k] for r in runs)]).astype(int) for k in (0, 1))
-        return Origins(tuple(entry.name for entry in files), numbers, lengths).footer()
+        return Origins.joined([entry.name for entry in files], runs).footer()
 
     try:
         schema, count = _survey(out, files)
@@ -177,7 +198,7 @@ def _survey(out: Store, files: Sequence[Entry]) -> tuple[pa.Schema, int]:
 def _blocks(
     out: Store, table: str, files: Sequence[Entry], schema: pa.Schema
 ) -> Iterator[list[pa.Table]]:
-    """The row groups of consecutive files, with the column `_ORIGIN`, a block of time at once."""
+    """The row groups of consecutive files, with the column `ORIGIN`, a block of time at once."""
     block, size, first = list[pa.Table](), 0, 0
     for number, entry in enumerate(files):
         with opened(out, entry.path) as file:
@@ -186,17 +207,17 @@ def _blocks(
         first = first if block else start
         for part in filter(len, parts):
             origin = np.full(len(part), number, np.int32)
-            block.append(with_columns(schema, part).append_column(_ORIGIN, [origin]))
+            block.append(with_columns(schema, part).append_column(ORIGIN, [origin]))
             size += part.nbytes
         most = min(_TILED_BLOCK, _TILE_GROUP * len(parts)) if table in TILED else _FLAT_BLOCK
-        if block and size >= (_FLAT_GROUP if start - first >= _BLOCK_SECONDS else most):
+        if block and ends_block(size, start - first, most):
             yield block
             block, size = [], 0
     if block:
         yield block
 
 
-def _by_place(table: str, block: list[pa.Table]) -> Iterator[pa.Table]:
+def by_place(table: str, block: list[pa.Table]) -> Iterator[pa.Table]:
     """A flat table's block as row groups, of which a reader of one place needs few.
 
     The present comes before the nowcasts, which have many more rows.
@@ -223,19 +244,25 @@ def split(out: Store, table: str, path: str) -> None:
 
 
 def _split(out: Store, table: str, path: str) -> None:
-    folder, held = path.rpartition("/")[0], defaultdict[int, list[pa.Table]](list)
+    folder = path.rpartition("/")[0]
     with suppress(FileGone), opened(out, path) as file:
-        origins, done = Origins.of(file.metadata, path), 0
-        left = np.bincount(origins.files, origins.lengths, len(origins.names))
-        schema = without_origins(file.schema_arrow)
-        for group in map(file.read_row_group, range(file.num_row_groups)):
-            own, done = origins.by_row[done : done + len(group)], done + len(group)
-            for number in np.unique(own).tolist():
-                held[number].append(part := group.filter(own == number))
-                left[number] -= len(part)
-                if not left[number]:
-                    data = encode(schema, regroup(table, held.pop(number)))
-                    if not out.exists(small := f"{folder}/{origins.names[number]}"):
-                        out.write(small, data)
-    if not held:
-        out.delete(path)
+        for name, groups in small_files(table, file, path):
+            if not out.exists(small := f"{folder}/{name}"):
+                out.write(small, encode(without_origins(file.schema_arrow), groups))
+    out.delete(path)
+
+
+def small_files(
+    table: str, file: pq.ParquetFile, path: str
+) -> Iterator[tuple[str, list[pa.Table]]]:
+    """The name and the row groups of each small file that a compacted one stands for."""
+    origins, done = Origins.of(file.metadata, path), 0
+    left = np.bincount(origins.files, origins.lengths, len(origins.names))
+    held = defaultdict[int, list[pa.Table]](list)
+    for group in map(file.read_row_group, range(file.num_row_groups)):
+        own, done = origins.by_row[done : done + len(group)], done + len(group)
+        for number in np.unique(own).tolist():
+            held[number].append(part := group.filter(own == number))
+            left[number] -= len(part)
+            if not left[number]:
+                yield origins.names[number], regroup(table, held.pop(number))

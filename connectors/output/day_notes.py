@@ -18,7 +18,8 @@ class DayNote:
     """`sources` holds a digest of each thing that the day depends on, by its name.
 
     `files` are the paths that it wrote, and `checksums` those of their bytes in the same order.
-    After those come the paths that it would have written if their dates had not been pruned.
+    After those come the small files that its compacted ones stand for, and the paths that it would
+    have written if their dates had not been pruned.
     While a replay works on the day, and after one was stopped there, the note is just `begun`.
     """
 
@@ -49,7 +50,9 @@ class DayNote:
             if not is_pruned(pruned, folder.partition("/")[0], folder):
                 there = {f"{folder}/{name}" for name in out.names(folder)}
                 if not there.issuperset(paths) and compacted_path(folder, day) not in there:
-                    lost.update(set(paths) - there)
+                    lacking = set(paths) - there
+                    split_up = len(paths) > 1 and lacking == {compacted_path(folder, day)}
+                    lost.update(() if split_up else lacking)
         return lost
 
 

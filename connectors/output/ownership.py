@@ -3,6 +3,8 @@
 The later one takes over, as a stream does. The days' leases alone would let each write some days.
 """
 
+from pathlib import Path
+
 from ...schemas.errors import SunfieldError
 from ..storage.store import PATIENCE, Store
 from .ledger import Ledger
@@ -37,6 +39,10 @@ class ClaimedStore(Store):
     def write(self, path: str, data: bytes | memoryview) -> None:
         check_claim(self, *self._claim)
         super().write(path, data)
+
+    def put_staged(self, path: str, staged: Path) -> None:
+        check_claim(self, *self._claim)
+        super().put_staged(path, staged)
 
     def delete(self, path: str) -> None:
         check_claim(self, *self._claim)

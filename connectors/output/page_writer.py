@@ -134,6 +134,11 @@ def _chunks(schema: pa.Schema, tiles: Tiles, done: _Done) -> Iterator[Chunk]:
         yield done[key][1]
 
 
+def add_tiles(writer: pages.FileWriter, schema: pa.Schema, tiles: Tiles) -> None:
+    """Write the tiles of one position as a row group."""
+    writer.add(len(tiles["time"]), _chunks(schema, tiles, {}))
+
+
 def _as_tiles(schema: pa.Schema, group: pa.Table) -> Tiles | None:
     """A table's columns, if its tiles are whole and equally large."""
     found: Tiles = {}

@@ -121,8 +121,17 @@ def _write_by_arrow(
     groups: Iterable[pa.Table],
     footer: Callable[[], Mapping[str, str]],
 ) -> None:
+    with arrow_writer(file, schema) as writer:
+        for group in groups:
+            writer.write_table(with_columns(schema, group).combine_chunks())
+        if keys := footer():
+            writer.add_key_value_metadata(dict(keys))
+
+
+def arrow_writer(file: BinaryIO, schema: pa.Schema) -> pq.ParquetWriter:
+    """Arrow's writer, with the encodings of all our files."""
     bands = [f"{f.name}.list.element" for f in schema if f.type == pa.list_(pa.int16())]
-    with pq.ParquetWriter(
+    return pq.ParquetWriter(
         file,
         schema,
         compression="zstd",
@@ -131,8 +140,4 @@ def _write_by_arrow(
         column_encoding=dict.fromkeys(bands, "DELTA_BINARY_PACKED"),
         write_statistics=[f.name for f in schema if not (f.type.num_fields or f.name == "image")],
         write_batch_size=1 << 16,
-    ) as writer:
-        for group in groups:
-            writer.write_table(with_columns(schema, group).combine_chunks())
-        if keys := footer():
-            writer.add_key_value_metadata(dict(keys))
+    )

@@ -193,17 +193,33 @@ def write_file(
 
     It stops and returns False at a group that is None, or if it cannot make the footer.
     """
-    file.writelines([b"PAR1"])
-    described, count = [], 0
+    writer = FileWriter(file, schema)
     for group in groups:
         if group is None:
             return False
-        described.append(_write_group(file, *group))
-        count += group[0]
-    keys, own = tuple(footer().items()), schema.serialize().to_pybytes()
-    before, *after = (_empty_footer.__wrapped__ if keys else _empty_footer)(own, keys)
-    if len(after) != 1:
-        return False
-    end = b"%b\x16%b\x19%b%b" % (before, zigzag(count), _list(_STRUCT, described), after[0])
-    file.writelines([end, struct.pack("<I", len(end)), b"PAR1"])
-    return True
+        writer.add(*group)
+    return writer.end(footer())
+
+
+class FileWriter:
+    """Writes a file a row group at a time."""
+
+    def __init__(self, file: File, schema: pa.Schema) -> None:
+        self._file, self._schema, self._count = file, schema, 0
+        self._described: list[bytes] = []
+        file.writelines([b"PAR1"])
+
+    def add(self, count: int, chunks: Iterable[Chunk]) -> None:
+        self._described.append(_write_group(self._file, count, chunks))
+        self._count += count
+
+    def end(self, footer: Mapping[str, str]) -> bool:
+        """Write the footer with these further keys, or return False if it cannot be made."""
+        keys, own = tuple(footer.items()), self._schema.serialize().to_pybytes()
+        before, *after = (_empty_footer.__wrapped__ if keys else _empty_footer)(own, keys)
+        if len(after) != 1:
+            return False
+        groups = _list(_STRUCT, self._described)
+        end = b"%b\x16%b\x19%b%b" % (before, zigzag(self._count), groups, after[0])
+        self._file.writelines([end, struct.pack("<I", len(end)), b"PAR1"])
+        return True

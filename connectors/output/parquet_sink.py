@@ -24,7 +24,7 @@ from .file_names import STRAY, date_folder, file_name
 from .page_writer import encode_tiles
 from .parquet_files import encode
 from .tile_index import TileIndex
-from .tiling import Tiles, as_table, cut_tiles, map_tiles
+from .tiling import Tiles, as_table, cut_tiles
 
 
 @site_cache(2 * len(TABLES))
@@ -47,7 +47,8 @@ class DaySink:
 
     `checksums` are those of the files in `written`. A file whose checksum is the one that it had
     `earlier` is left as it is. The files in `withheld` were not written, as their dates are pruned.
-    `damaged` tells of stored files whose rows were lost.
+    `damaged` tells of stored files whose rows were lost. `merged` is empty, but for a sink that
+    compacts: it then holds the paths of the small files that the written ones stand for.
     """
 
     _mark = ""
@@ -68,6 +69,7 @@ class DaySink:
         self._sparing = False
         self.written: list[str] = []
         self.withheld: list[str] = []
+        self.merged: list[str] = []
         self.checksums, self.damaged = self._files.checksums, self._files.damaged
         self.places: list[str] = []
 
@@ -76,15 +78,18 @@ class DaySink:
         self._enter(products.time)
         if not self.places and products.rows.keys() - {"metrics"}:
             self.places = [write_features(self._files.out, self._model, self._day)]
+        output = self._model.site.output
         for source, bands in products.maps.items():
-            if products.time in self._window:
+            if products.time in self._window and output.has("maps"):
                 self._maps[source][products.time] = bands
-        if products.nowcasts and products.time in self._window:
+        if products.nowcasts and products.time in self._window and output.has("nowcasts"):
             self._write_nowcasts(products.time, products.nowcasts)
         for table, batches in products.rows.items():
+            if not batches or not output.has(table):
+                continue
             if table != "metrics":
                 self._rows[table] += batches
-            elif batches:  # A whole hour at once, which has a file of its own.
+            else:  # A whole hour at once, which has a file of its own.
                 self._write_rows(table, batches[0]["time"][0].value // MICRO, batches)
 
     def would_write(self, products: Products) -> bool:
@@ -115,7 +120,7 @@ class DaySink:
         tiles = [
             tile
             for source, maps in sorted(self._maps.items())
-            for tile in map_tiles(
+            for tile in cut_tiles(
                 self._schema("maps"),
                 self._model.grid,
                 source,
@@ -123,7 +128,7 @@ class DaySink:
                 time=[time * MICRO for time in maps],
             )
         ]
-        self._write_by_date("maps", self._span, tiles)
+        self._write_tiles("maps", self._span, tiles)
         self._rows.clear()
         self._maps.clear()
 
@@ -134,10 +139,13 @@ class DaySink:
             self._clear()
         self.index()
 
+    def abandon(self) -> None:
+        """Give up whatever is not written yet."""
+
     def _clear(self) -> None:
         """Take away the window's rows from the files that this sink has not written."""
         fresh = set(self.written)
-        for table in TABLES:
+        for table in filter(self._model.site.output.has, TABLES):
             for path, start in self._files.of_day(table, self._day):
                 # A tick's readings may be stamped up to two hours before it, or one after.
                 near = Span(start - 2 * HOUR, start + 2 * HOUR).overlaps(self._window)
@@ -164,7 +172,13 @@ class DaySink:
             else:
                 made[key] = list(self._nowcast_tiles(time, source, maps))
                 tiles += made[key]
-        path = self._path("nowcasts", time // DAY, time) if tiles else None
+        self._write_tiles("nowcasts", time, tiles)
+
+    def _write_tiles(self, table: str, span: float, tiles: list[Tiles]) -> None:
+        if table == "maps":
+            self._write_by_date(table, span, [as_table(self._schema(table), one) for one in tiles])
+            return
+        path = self._path("nowcasts", int(span) // DAY, span) if tiles else None
         if path and not (self._sparing and self._files.has("nowcasts", path)):
             schema = self._schema("nowcasts")
             encoded = encode_tiles(schema, tiles)

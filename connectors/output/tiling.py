@@ -11,6 +11,7 @@ import pyarrow as pa
 from ...physics.geometry.grid import Grid
 from ...physics.results import Bands
 from ...schemas.arrays import Array
+from ...schemas.clock import DAY, MICRO
 
 LARGEST_TILE = 128
 
@@ -65,3 +66,14 @@ def map_tiles(
         for name, values in labels.items()
     }
     return (as_table(schema, tiles) for tiles in cut_tiles(schema, grid, source, maps, **plain))
+
+
+def by_date(tiles: Sequence[Tiles]) -> dict[int, list[Tiles]]:
+    """The tiles by the number of their UTC date, counted from 1970."""
+    found: dict[int, list[Tiles]] = {}
+    for one in tiles:
+        dates = np.array(one["time"]) // (DAY * MICRO)
+        for number in np.unique(dates).tolist():
+            own = slice(*dates.searchsorted([number, number + 1]))
+            found.setdefault(number, []).append({name: of[own] for name, of in one.items()})
+    return found

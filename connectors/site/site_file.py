@@ -20,7 +20,7 @@ from ...physics.sources.order import update_order
 from ...physics.trained.model_file import TrainedModel
 from ...schemas.errors import UsageError
 from ...schemas.site import Method, Site
-from ...schemas.tables import FUSED
+from ...schemas.tables import FUSED, TABLES
 from ..text import read_bytes, read_text
 from .camera_files import read_lens_file
 from .masks import read_mask
@@ -130,6 +130,10 @@ def _with_sources(model: SiteModel, path: Path, sources: Iterable[Source[Any]]) 
     if unknown := [name for name in nowcasts.sources if name not in mapped]:
         raise UsageError(
             f'{path}: [nowcasts]: sources: must be among {", ".join(mapped)}, not "{unknown[0]}"'
+        )
+    if unknown := [name for name in site.output.tables or () if name not in TABLES]:
+        raise UsageError(
+            f'{path}: [output]: tables: must be among {", ".join(TABLES)}, not "{unknown[0]}"'
         )
     if "sources" in nowcasts.model_fields_set or not model.plug_ins:
         return model

@@ -179,6 +179,13 @@ class Store:
             target.parent.mkdir(parents=True, exist_ok=True)
         staged.replace(target)
 
+    def put_staged(self, path: str, staged: Path) -> None:
+        """As `publish`, with the guard and the patience of any other change."""
+        if self.in_bucket:
+            self.publish(path, staged)
+        else:
+            self._change(lambda: self.publish(path, staged), path)
+
     def delete(self, path: str) -> None:
         with contextlib.suppress(FileNotFoundError):
             self._change(lambda: self.filesystem.delete_file(self.locate(path)), path)

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from ...schemas.arrays import FloatArray
 from ...schemas.clock import MICRO
+from ...schemas.tables import SCORES
 from ..model import SiteModel
 from ..results import Bands, Motion
 from .bands import measured_bands, to_points
@@ -42,6 +43,7 @@ def read_sources(
         PointProducts({"points": [], "means": []}, kept, dict(collocated), {}),
         model.sensors.plants.meters,
     )
+    wants_means = model.site.output.has("means", *SCORES)
     for source, bands in sources.items():
         points, values = to_points(model, time, source, bands)
         if source in power:
@@ -49,7 +51,7 @@ def read_sources(
         own = collocated.get(source, values)
         found.at_sensors[source] = np.where(np.isnan(own), values, own)
         found.rows["points"].append(points)
-        if bands["flags"].ndim < 2 or not len(points):
+        if bands["flags"].ndim < 2 or not len(points) or not wants_means:
             continue
         last, motion = minutes.get(source), motions.get(source)
         kept[source], means = add_map(last, model, time, bands, points, motion)

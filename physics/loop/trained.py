@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from ...schemas.arrays import FloatArray
 from ...schemas.clock import Day
-from ...schemas.tables import FUSED, UNTRAINED
+from ...schemas.tables import FUSED, SCORES, UNTRAINED
 from ..guard import Guard
 from ..model import SiteModel
 from ..postprocessing.quantiles import Distribution
@@ -16,7 +16,6 @@ from ..sources.interface import Rows
 from ..trained.model_file import trained_model
 from ..trained.prediction import PART, Prediction, TrainedState, remember
 
-_SCORES = {"comparisons", "metrics"}
 _VALUES = {"points", "power"}
 
 
@@ -66,7 +65,7 @@ def complete_rows(model: SiteModel, time: int, rows: Rows) -> Rows:
         column = pc.and_(pc.equal(batch["source"], pa.scalar(FUSED)), seen)
         return batch.set_column(batch.schema.get_field_index("trained_on"), "trained_on", column)
 
-    scores = {table: [*map(marked, rows[table])] for table in rows.keys() & _SCORES}
+    scores = {table: [*map(marked, rows[table])] for table in rows.keys() & SCORES}
     return rows | scores | {table: _flagged(rows[table]) for table in rows.keys() & _VALUES}
 
 

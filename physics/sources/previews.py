@@ -21,7 +21,7 @@ def preview_rows(
 ) -> list[pa.RecordBatch]:
     """Rows of `previews`, if this tick is one that gets them."""
     period = model.site.previews.period
-    if not period:
+    if not period or not model.site.output.has("previews"):
         return []
     found: list[tuple[str, str | None, Array]] = []
     if signals and time % period < model.site.maps.period:

@@ -202,7 +202,7 @@ def sky_step(
             made.splits[camera] = values["dni"], values["dhi"]
         made.turbidity.extend([turbidity] if turbidity and turbidity != memory.turbidity else [])
         _score(model, frame, values, [memory.ghi, ghi], readings, made.at_sensors)
-        if model.site.sky.tiles:
+        if model.site.sky.tiles and model.site.output.has("sky_tiles"):
             made.tiles.extend(_tiles(model, frame, now.time))
     if method.sky_feedback and not made.dhi and math.isnan(now.dhi):
         latest = (memory.diffuse for memory in cameras.values() if memory.diffuse)
