@@ -32,6 +32,8 @@ class Observation:
     """A shadow camera's signal in the margin around the maps."""
     thumbnail: FloatArray | None = None
     """A shadow camera's whole frame in linear light, shrunk to a few pixels."""
+    tiles: bytes = b""
+    """The checksums of the frame's tiles, which show a repeat under any printed text."""
 
 
 def margins_of(frames: Mapping[str, Observation]) -> dict[str, FloatArray]:

@@ -5,8 +5,10 @@ from typing import Any
 
 import pandas as pd
 
+from .instruments import summarise_instruments
 from .tables import Moment, read_table
 
+_KEYS = ["site", "camera", "hour"]
 _MEDIANS = (
     "shift",
     "azimuth_error",
@@ -37,7 +39,8 @@ def summarise_health(
     -------
     pandas.DataFrame
         A sky camera's `shift` is how far the sun was from its place, and its `clock_offset` is that
-        of the `sky` table.
+        of the `sky` table. `state` is that of `summarise_instruments`. A camera that gave nothing
+        to measure has only that.
 
     Examples
     --------
@@ -49,11 +52,12 @@ def summarise_health(
     columns = ["site", "camera", "time", "gain", *_MEDIANS]
     tables = [read_table(out, "health", **period), sky]
     rows = [table.reindex(columns=columns) for table in tables if len(table)]
+    states = summarise_instruments(out, **period).query("kind == 'camera'")
+    states = states.rename(columns={"instrument": "camera"})[[*_KEYS, "state"]]
     if not rows:
-        return pd.DataFrame(columns=["site", "camera", "hour", *_MEDIANS, "gain_low", "gain_high"])
+        return states.reindex(columns=[*_KEYS, *_MEDIANS, "gain_low", "gain_high", "state"])
     joined = pd.concat(rows).astype(dict.fromkeys(columns[3:], float))
-    hours = joined.assign(hour=joined.time.dt.floor("h")).groupby(
-        ["site", "camera", "hour"], observed=True
-    )
+    hours = joined.assign(hour=joined.time.dt.floor("h")).groupby(_KEYS, observed=True)
     medians = {name: (name, "median") for name in _MEDIANS}
-    return hours.agg(**medians, gain_low=("gain", "min"), gain_high=("gain", "max")).reset_index()
+    found = hours.agg(**medians, gain_low=("gain", "min"), gain_high=("gain", "max")).reset_index()
+    return found.merge(states, "outer", _KEYS) if len(states) else found.assign(state=None)

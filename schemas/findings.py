@@ -7,10 +7,49 @@ and the detail holds no further colon and space.
 import math
 import re
 from collections.abc import Iterable, Sequence
+from enum import StrEnum
 
 from .flags import SkyFlag
 
-_OF_A_CAMERA = re.compile(r'camera (".+?") ([^:]+): (.+?)\.( .+|)')
+
+class Status(StrEnum):
+    """An instrument's state. Each is a column of `ticks`, which lists the instruments in it."""
+
+    WORKING = "working"
+    DEGRADED = "degraded"
+    """It is used, but it has a flaw, or many of its inputs cannot be used."""
+    SILENT = "silent"
+    """It sends nothing."""
+    WRONG = "wrong"
+    """What it sends is left out."""
+
+
+STATES = tuple(state.value for state in Status)
+_KINDS = "camera|logger|sensor|meter|thermometer|ceilometer|css"
+_OF_AN_INSTRUMENT = re.compile(rf'({_KINDS}) (".+?") ([^:]+): (.+?)\.( .+|)', re.DOTALL)
+_GRAVE = {
+    "is frozen",
+    "does not match its references",
+    "does not match its neighbours",
+    "is contradicted by the radiometers",
+}
+"""The flaws of a camera that explain its _SYMPTOMS, which it shows before they are found."""
+_SYMPTOMS = {"has turned since its references", "is askew", "sees changed ground", "is soiled"}
+_OF_A_PAIR = re.compile(r'cameras (".+?") and (".+?") ', re.DOTALL)
+
+
+def label(kind: str, name: str) -> str:
+    """How findings and `ticks` name an instrument, such as `camera "north"`."""
+    return f'{kind} "{name}"'
+
+
+def subjects(finding: str) -> list[str]:
+    """The labels of the instruments that a finding is about."""
+    if one := _OF_AN_INSTRUMENT.fullmatch(finding):
+        return [f"{one[1]} {one[2]}"]
+    return (
+        [f"camera {name}" for name in pair.groups()] if (pair := _OF_A_PAIR.match(finding)) else []
+    )
 
 
 def heading(finding: str) -> str:
@@ -22,23 +61,42 @@ def latest(findings: Iterable[str]) -> list[str]:
     return sorted({heading(finding): finding for finding in findings}.values())
 
 
-def grouped(findings: Iterable[str]) -> list[str]:
-    """The findings, with one sentence for all cameras that have the same flaw and the same cure.
+def cause_of(finding: str) -> tuple[str, ...]:
+    """What the findings on instruments of one kind with the same flaw and cure have in common.
 
-    The first sentence of a camera's detail is its own, and the rest is the cure.
+    The first sentence of an instrument's detail is its own, and the rest is the cure.
     """
-    groups: dict[tuple[str, ...], list[tuple[str, str, str]]] = {}
-    for finding in findings:
-        parts = _OF_A_CAMERA.fullmatch(finding)
-        name, flaw, own, cure = parts.groups() if parts else ("", finding, "", "")
-        groups.setdefault((flaw, cure), []).append((finding, name, own))
-    return [
-        f"each of {len(some)} cameras {flaw}: "
-        f"{', '.join(f'{name} ({own})' for _, name, own in some)}.{cure}"
-        if len(some) > 1 and some[0][1]
-        else some[0][0]
-        for (flaw, cure), some in groups.items()
-    ]
+    parts = _OF_AN_INSTRUMENT.fullmatch(finding)
+    return (parts[1], parts[3], parts[5]) if parts else (finding,)
+
+
+def grouped(findings: Iterable[str]) -> list[str]:
+    """The findings, with one sentence for all that have the same cause."""
+    return [together(some) for some in by_cause(findings)]
+
+
+def by_cause(findings: Iterable[str], explained: bool = True) -> list[list[str]]:
+    """The findings in groups of one cause. With `explained`, a graver one hides its symptoms."""
+    groups: dict[tuple[str, ...], list[str]] = {}
+    causes = {finding: cause_of(finding) for finding in findings}
+    failed = {k for text, cause in causes.items() if _GRAVE & {*cause} for k in subjects(text)}
+    for finding, cause in causes.items():
+        if not (explained and _SYMPTOMS & {*cause} and failed.intersection(subjects(finding))):
+            groups.setdefault(cause, []).append(finding)
+    return list(groups.values())
+
+
+def together(findings: Sequence[str]) -> str:
+    """One sentence for findings that have one cause."""
+    parts = [one for text in findings if (one := _OF_AN_INSTRUMENT.fullmatch(text))]
+    if len(parts) < 2:
+        return findings[0]
+    kind, flaw, cure = cause_of(findings[0])
+    names: dict[str, list[str]] = {}
+    for one in parts:
+        names.setdefault(one[4], []).append(one[2])
+    each = ", ".join(f"{', '.join(some)} ({own})" for own, some in names.items())
+    return f"each of {len(parts)} {kind}s {flaw}: {each}.{cure}"
 
 
 def lost_sun(flags: SkyFlag, sun_offset: float, clock_offset: float) -> str:

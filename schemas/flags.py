@@ -14,7 +14,7 @@ class CellFlag(IntFlag):
     """A camera looks here, but at a mirror, a glint or a fixed shadow."""
     WEAK_REFERENCE = 8
     """A reference image was missing, incomplete, from another sun position, or unlike the
-    frames.
+    frames, or the radiometers contradict what was read from it.
     """
     MODELLED_DHI = 16
     """No sensor measured DHI."""
@@ -102,5 +102,6 @@ WEAK_FALLBACKS = (
     "pose-uncertain",
     "albedo-unlearnt",
     "corrected-under-thin-cloud",
+    "radiometers-disagree",
 )
 """How those `fallbacks` of a tick begin for which its shadow map is flagged `WEAK_REFERENCE`."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 
 from .arrays import FloatArray, IntArray
@@ -142,3 +142,5 @@ class Reject:
     origin: str
     cause: str
     reason: str
+    camera: str = field(default="", compare=False)
+    """The id of the camera whose frame it was, once that has reached the loop. It is not stored."""

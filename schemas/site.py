@@ -98,6 +98,7 @@ class Place(Table):
     areas: str | None = None
     exclude: str | None = None
     model: str | None = None
+    simulated: bool = False
 
 
 class GridTable(Table):

@@ -95,8 +95,15 @@ _COLUMNS: dict[str, list[pa.Field]] = {
         *_numbers(_W, "dni"),
         *_numbers("1", "shaded_fraction"),
         *_texts("temporal_class", "spatial_class"),
+        pa.field("flags", pa.uint8()),
     ],
-    "ramps": [*_AHEAD, *_texts("area"), *_numbers(_W, "drop"), *_numbers("1", "probability")],
+    "ramps": [
+        *_AHEAD,
+        *_texts("area"),
+        *_numbers(_W, "drop"),
+        *_numbers("1", "probability"),
+        pa.field("flags", pa.uint8()),
+    ],
     "quantiles": [*_SERIES, *_numbers("1", "level", kind=pa.float64()), *_VALUE],
     "scenarios": [*_SERIES, *_counts("member"), *_VALUE],
     "intervals": [
@@ -125,6 +132,7 @@ _COLUMNS: dict[str, list[pa.Field]] = {
         *_texts("point"),
         *_numbers("W", "drop"),
         *_numbers("1", "probability"),
+        pa.field("flags", pa.uint8()),
     ],
     "sky": [
         *_texts("camera"),
@@ -166,7 +174,7 @@ _COLUMNS: dict[str, list[pa.Field]] = {
         *_counts("bursts"),
         pa.field("sunny_reference", TIME),
         pa.field("shaded_reference", TIME),
-        *_lists("findings"),
+        *_lists("findings", "working", "degraded", "silent", "wrong"),
     ],
     "comparisons": [
         *_SERIES,
@@ -224,9 +232,8 @@ def table_schema(
         "sunfield.crs": crs,
     }
     if place:
-        footer["sunfield.site"] = place.model_dump_json(
-            include={"id", "latitude", "longitude", "altitude"}
-        )
+        told = {"id", "latitude", "longitude", "altitude", *["simulated"] * place.simulated}
+        footer["sunfield.site"] = place.model_dump_json(include=told)
     if any(field.name == "flags" for field in fields):
         bits = _FLAGS.get(table, CellFlag)
         footer["sunfield.flags"] = json.dumps({str(bit.name).lower(): bit.value for bit in bits})

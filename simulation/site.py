@@ -23,7 +23,7 @@ from .plant import BLOCKS, plant_tables, true_power
 from .sky import SkyCamera, Traits
 from .weather import Weather
 
-PLACE = Place(id="demo", latitude=38.2, longitude=-3.1, altitude=600)
+PLACE = Place(id="demo", latitude=38.2, longitude=-3.1, altitude=600, simulated=True)
 START = int(datetime(2024, 4, 18, 10, 0, tzinfo=UTC).timestamp())
 PERIOD, SKY_PERIOD, MAST, SIZE = 15, 30, 70, 1000
 STATIONS = {"mast": (-40, -160), "east": (310, 90), "north": (-150, 330)}

@@ -42,6 +42,9 @@ def write_features(out: Store, model: SiteModel, day: Day) -> str:
         )
         for s in site.sensors
     ]
+    for sensor, own in zip(site.sensors, features, strict=True):
+        if sensor.block and not sensor.dc:
+            own["properties"]["meter_of"] = sensor.block
     features += [
         feature("Point", [one.longitude, one.latitude], id=one.name, kind=one.kind)
         for one in site.recorders

@@ -36,7 +36,7 @@ def merge_brackets(
         for frames in (own[k : k + size] for k in range(0, len(own), size)):
             if len(frames) < size or len({observation.signal.shape for observation in frames}) > 1:
                 reason = f"its bracket has {len(frames)} of {size} frames"
-                rejects += [Reject(f.time, f.origin, Cause.TRUNCATED, reason) for f in frames]
+                rejects += [Reject(f.time, f.origin, Cause.TRUNCATED, reason, name) for f in frames]
                 continue
             frames.sort(
                 key=lambda observation: float(np.nan_to_num(observation.signal, nan=1).mean())

@@ -17,6 +17,7 @@ from ...schemas.errors import BadInput
 from ...schemas.inputs import Cause, Frame, Reject
 from ...schemas.site import SpeedSensor
 from ..css.cosine_fit import Edge, measure_edge
+from ..frame_checks import shows_no_scene, tile_checksums, tile_pixels
 from ..images import decode, exif_exposure, header_offset, size_of
 from ..methods import METHODS
 from ..model import SiteModel
@@ -92,16 +93,16 @@ def observe(model: SiteModel, frame: Frame) -> Observation | Edge | Reject:
         size = size_of(frame.data, model.lenses[frame.camera])
         facts = frame.camera, frame.time, frame.origin, *size
         if frame.camera not in model.domes:
-            signal, digest, margin, small = _observe_ground(model, frame)
+            signal, digest, *more = _observe_ground(model, frame)
             single = model.cameras[frame.camera].bracket == 1
             told = Exposure(setting=exif_exposure(frame.data) if single else None)
-            return Observation(*facts, signal, digest, offset, told, False, margin, small)
-        image, blank = _observe_sky(model, frame, size[0])
+            return Observation(*facts, signal, digest, offset, told, False, *more)
+        image, blank, tiles = _observe_sky(model, frame, size[0])
     except BadInput as error:
-        return Reject(frame.time, frame.origin, error.cause, error.reason)
+        return Reject(frame.time, frame.origin, error.cause, error.reason, frame.camera)
     sky = image.reshape(-1, 3).take(_unprinted_pixels(model.domes[frame.camera], size[0]), axis=0)
     digest = frame.time if blank else zlib.crc32(sky.data)  # Blank frames are all alike.
-    return Observation(*facts, image, digest, offset, read_exposure(frame.data), blank)
+    return Observation(*facts, image, digest, offset, read_exposure(frame.data), blank, tiles=tiles)
 
 
 def _clear_of_print(rows: Array, height: int) -> Array:
@@ -129,11 +130,11 @@ def _unprinted_cells(mosaic: Mosaic, camera: str) -> IntArray:
 
 def _observe_ground(
     model: SiteModel, frame: Frame
-) -> tuple[Array, int, Array | None, Array | None]:
-    """A frame's pixels averaged into cells, their checksum, the margin's cells, and a thumbnail.
+) -> tuple[Array, int, Array | None, Array | None, bytes]:
+    """A frame's cells, their checksum, the margin's cells, a thumbnail and the tiles' checksums.
 
-    The default reads the JPEG's grey channel alone, which takes two thirds of the time. The last
-    two results serve only to correct the camera, and are None for a method that does not.
+    The default reads the JPEG's grey channel alone, which takes two thirds of the time. The margin
+    and the thumbnail serve only to correct the camera, and are None for a method that does not.
     """
     camera, method = model.cameras[frame.camera], METHODS[model.method]
     image = decode(frame.data, None, method.colour, camera=camera)
@@ -148,23 +149,29 @@ def _observe_ground(
     blank = brightest < BLACK or (brightest > SATURATED and signal.min() > SATURATED)
     if signal.size and camera.bracket == 1 and blank:
         raise BadInput(Cause.BLANK, "the ground is all black or all white")
+    pixels = tile_pixels(image)
+    if camera.bracket == 1 and shows_no_scene(pixels):
+        raise BadInput(Cause.BLANK, "the frame shows no scene, but one even level or noise")
+    tiles = tile_checksums(pixels)
     some = signal[_unprinted_cells(model.mosaic, frame.camera)]
     digest = zlib.crc32(some.tobytes() if camera.bracket == 1 else frame.data)
     if brightest > SATURATED:
         signal[signal > SATURATED] = np.nan
     if not method.corrects_cameras:
-        return signal, digest, None, None
+        return signal, digest, None, None, tiles
     margin = read(model.padded.margin)
     margin[margin > SATURATED] = np.nan
-    return signal, digest, margin, thumbnail(image)
+    return signal, digest, margin, thumbnail(image), tiles
 
 
-def _observe_sky(model: SiteModel, frame: Frame, width: int) -> tuple[Array, bool]:
-    """A sky frame's image at the working size, and whether it is blank."""
+def _observe_sky(model: SiteModel, frame: Frame, width: int) -> tuple[Array, bool, bytes]:
+    """A sky frame's image at the working size, whether it is blank, and its tiles' checksums."""
     dome, camera = model.domes[frame.camera], model.cameras[frame.camera]
     by = dome.reduction(width)
     if camera.mirrored:  # A last column that is only partly filled would shift the flipped image.
         by = math.gcd(by, width)
     image = decode(frame.data, None, True, by, camera)
     resized = dome.resize(image, width / dome.lens.width / by)
-    return resized, dome.is_blank(resized)
+    pixels = tile_pixels(image)
+    blank = dome.is_blank(resized) or shows_no_scene(pixels)
+    return resized, blank, b"" if blank else tile_checksums(pixels)

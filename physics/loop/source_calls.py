@@ -44,10 +44,13 @@ def update_sources(
 def forecast_sources(
     states: Mapping[str, Any], inputs: Inputs, guard: Guard
 ) -> dict[str, MomentForecast]:
-    """The forecast of each source that has one, by name. One whose update failed has none."""
+    """The forecast of each source that has one, by name.
+
+    One whose update failed has none, and nor has one that does not trust itself.
+    """
     forecasts, failed = {}, {failure.part for failure in guard.failures}
     for source in sources_of(inputs.model):
-        if part_of(source) not in failed:
+        if part_of(source) not in failed and inputs.estimates[source.name].trusted:
             with guard.around(part_of(source)):
                 own = _seen_by(source, inputs, inputs.estimates, source.name)
                 forecast = source.forecast(_opened(source, states[source.name]), own)

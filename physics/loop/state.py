@@ -17,6 +17,7 @@ from ..sources.order import BUILT_IN
 from ..trained.prediction import TrainedState
 from ..validation.comparisons import ValidationState
 from .earlier_states import LAST_EARLIER_VERSION, EarlierState
+from .instruments import InstrumentsState
 from .minute_means import OpenMinute
 from .tick import CameraState
 
@@ -41,6 +42,7 @@ class State:
     minutes: dict[str, OpenMinute] = field(default_factory=dict)
     failed: dict[str, int] = field(default_factory=dict)
     trained: TrainedState | None = None
+    instruments: InstrumentsState = field(default_factory=InstrumentsState)
 
     @classmethod
     def fresh(cls, model: SiteModel, library: Library, time: int) -> State:

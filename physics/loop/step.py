@@ -19,6 +19,7 @@ from ..results import Bands
 from ..sources.interface import Inputs, Rows
 from ..sources.order import sources_of
 from ..validation.comparisons import close_hour
+from .instruments import add_source_verdicts, judge_instruments
 from .observe import SkyAtNight
 from .present import present_products
 from .source_calls import forecast_sources, update_sources
@@ -83,10 +84,14 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
         model, library, now, screened, model.grid, frames, tick.readings, tick.edges, unlit
     )
     inputs = replace(inputs, forecasts=tick.forecasts) if tick.forecasts else inputs
+    verdicts = judge_instruments(state.instruments, model, tick, accepted, screened, now)
+    if failed := verdicts.failed_cameras(model):
+        inputs = replace(inputs, failed=failed)
 
     changed = state.post_processor.settings != settings_of(model)
     states, estimates = update_sources(state.sources, inputs, changed, guard)
     inputs = replace(inputs, estimates=estimates)
+    verdicts = add_source_verdicts(verdicts, model, estimates.values())
     rows: Rows = {table: [] for table in _FLAT_TABLES}
     rows["samples"] = [sample_rows(model, screened.measured.samples, screened.flags)]
     state, maps, power = present_products(state, inputs, sources_of(model), guard, rows)
@@ -106,7 +111,7 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
         learnt, nowcasts, more = made
         rows |= {table: rows[table] + batches for table, batches in more.items()}
 
-    rows["ticks"] = [tick_row(inputs, tick, accepted, radiometry, guard.failures)]
+    rows["ticks"] = [tick_row(inputs, tick, accepted, radiometry, guard.failures, verdicts)]
     if rejects := sorted([*tick.rejects, *accepted.rejects]):
         rows["rejects"] = [reject_rows(rejects)]
     if turbidity := next((one.turbidity for one in estimates.values() if one.turbidity), None):
@@ -118,6 +123,7 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
         sources=states,
         post_processor=learnt,
         failed=guard.failed,
+        instruments=verdicts.state,
     )
     rows = complete_rows(model, time, rows)
     return following, Products(time, maps, rows, nowcasts, tuple(guard.failures))

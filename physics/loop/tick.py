@@ -10,6 +10,7 @@ from ...schemas.clock import MICRO
 from ...schemas.failures import Failure
 from ...schemas.inputs import Cause, ForecastRun, Readings, Reject
 from ..css.cosine_fit import Edge
+from ..frame_checks import is_repeat
 from ..model import SiteModel
 from ..observation import Observation
 from .brackets import merge_brackets
@@ -67,7 +68,7 @@ class CameraState:
     """What a camera's frames have been like today: their last checksums and a count of their sizes.
 
     `offset` is the established time in their headers minus their stamp, in seconds. The last `run`
-    frames had `odd_offset` instead.
+    frames had `odd_offset` instead. `tiles` are the checksums of the last sound frame's tiles.
     """
 
     digests: tuple[int, ...] = ()
@@ -75,6 +76,7 @@ class CameraState:
     offset: float | None = None
     odd_offset: float = 0.0
     run: int = 0
+    tiles: bytes = b""
 
 
 @dataclass(frozen=True)
@@ -112,7 +114,7 @@ def accept_frames(
                 continue
             fault = Cause.REPEATED, f"a repeated frame: {first.origin} stands for this tick"
         if fault:
-            rejects.append(Reject(observation.time, observation.origin, *fault))
+            rejects.append(Reject(observation.time, observation.origin, *fault, observation.camera))
         else:
             chosen[observation.camera] = observation
     signals = {name: chosen[name].signal for name in sorted(chosen.keys() - model.domes.keys())}
@@ -132,7 +134,7 @@ def _check_frame(
             Cause.WRONG_SIZE,
             f"the frame's size is {size}, but the others are {commonest}",
         )
-    if observation.digest in state.digests:
+    if observation.digest in state.digests or is_repeat(observation.tiles, state.tiles):
         return state, (Cause.REPEATED, "a repeated frame: the picture is an earlier one's")
 
     if (offset := observation.clock_offset) is not None:
@@ -142,4 +144,5 @@ def _check_frame(
                 reason = f"the clock jumped: the frame's header is {offset:+.0f} s from its name"
                 return replace(state, odd_offset=offset, run=run), (Cause.CLOCK, reason)
         state = replace(state, offset=offset, run=0)
-    return replace(state, digests=(*state.digests, observation.digest)[-_DIGESTS:]), None
+    digests = (*state.digests, observation.digest)[-_DIGESTS:]
+    return replace(state, digests=digests, tiles=observation.tiles), None

@@ -17,6 +17,7 @@ from ..numerics.caching import site_cache
 from ..radiometry.conditions import Conditions, RadiometryState
 from ..radiometry.sensors import Samples, Sensors
 from ..sources.interface import Inputs
+from .instruments import Verdicts
 from .observe import Skip
 from .power import power_fallbacks
 from .tick import AcceptedFrames, Tick
@@ -53,6 +54,7 @@ def tick_row(
     accepted: AcceptedFrames,
     radiometry: RadiometryState,
     failures: Sequence[Failure],
+    verdicts: Verdicts,
 ) -> pa.RecordBatch:
     """The tick's row of `ticks`. `inputs` holds all sources' estimates."""
     model, now, estimates = inputs.model, inputs.conditions, inputs.estimates.values()
@@ -60,7 +62,8 @@ def tick_row(
     age = now.turbidity.age(tick.time)
     fallbacks = _radiometer_fallbacks(now) + power_fallbacks(model, {*radiometry.temperatures}, now)
     fallbacks += [name for one in estimates for name in one.fallbacks]
-    findings = [text for one in estimates for text in one.findings]
+    fallbacks += [f"{name}-left-out" for name, one in inputs.estimates.items() if not one.trusted]
+    findings = [*verdicts.findings, *(text for one in estimates for text in one.findings)]
     findings += unchecked_findings(model.unchecked) + [failure.finding for failure in failures]
     return rows(
         "ticks",
@@ -86,5 +89,6 @@ def tick_row(
         bursts=len(tick.edges),
         samples=len(inputs.screened.flags),
         rejects=len(tick.rejects) + len(accepted.rejects),
+        **verdicts.columns(model),
         **{name: value for one in estimates for name, value in one.columns.items()},
     )

@@ -150,7 +150,8 @@ class Issue:
         if self._trained and source == FUSED:
             distribution = self._trained(distribution, self._rows)
         given = skies, unweighted or by_lead, factors, distribution, self._blind
-        at_targets = TargetForecast(settings, targets, source, time, *given)
+        flags = [one.bands["flags"].flat[0] for one in by_lead]
+        at_targets = TargetForecast(settings, targets, source, time, *given, flags)
         tables, record = at_targets.tables(history.past), at_targets.record(self._observed)
         if time - history.stepped >= settings.step:
             past = np.vstack([history.past, at_targets.transmittance[0, targets.areas]])

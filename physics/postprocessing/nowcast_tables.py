@@ -42,6 +42,7 @@ class TargetForecast:
     Its arrays have shape (leads, targets), or (leads, targets, bands). Without a `distribution`,
     errors are taken as normal. A nowcast that is `blind` had no usable input. The distribution may
     have more leads than there are `forecasts`, and those have no areas' classes and no ramps.
+    `flags` are those, by lead, that the forecasts lack but `fused` has from its other members.
     """
 
     def __init__(
@@ -55,7 +56,9 @@ class TargetForecast:
         factors: FloatArray,
         distribution: Distribution | None = None,
         blind: bool = False,
+        flags: Sequence[int] = (0,),
     ) -> None:
+        self._more_flags = np.array(flags, np.uint8)
         self._settings, self._targets, self._forecasts = settings, targets, forecasts
         self._source, self._time, self._mapped = source, time, slice(len(forecasts))
         if distribution is None:
@@ -85,7 +88,7 @@ class TargetForecast:
     def tables(self, past: FloatArray) -> dict[str, pa.RecordBatch]:
         """The rows by table. `past` is the areas' transmittance at earlier steps.
 
-        Tables that have no flags get no rows from a blind nowcast.
+        A blind nowcast gives no classes and no ramps.
         """
         found = {"points": self.points(), **(self.areas_and_ramps(past) if self._seen else {})}
         if POWER in self._bands:
@@ -133,10 +136,12 @@ class TargetForecast:
     @cached_property
     def _flags(self) -> Array:
         common = np.array([one.bands["flags"].flat[0] for one in self._forecasts], np.uint8)
+        common |= self._more_flags
         common &= ~np.uint8(CellFlag.SHADED | CellFlag.INTERPOLATED * (not self._blind))
-        common = np.append(common[: len(self._leads) - len(self._later_flags)], self._later_flags)[
-            :, None
-        ]
+        # The later leads start from the last map, and so share any doubt in it.
+        weak = common[-1:].sum(dtype=np.uint8) & np.uint8(CellFlag.WEAK_REFERENCE)
+        later = np.asarray(self._later_flags, np.uint8) | weak
+        common = np.append(common[: len(self._leads) - len(later)], later)[:, None]
         flags = common | (self.transmittance < SHADED_BELOW) * np.uint8(CellFlag.SHADED)
         return flags * np.isfinite(self.transmittance)
 
@@ -185,6 +190,7 @@ class TargetForecast:
                 point=_labels(tuple(targets.names[at].tolist()), chances.shape[1], len(shares)),
                 drop=np.tile(drops.T.ravel(), chances.shape[1]),
                 probability=np.moveaxis(chances, 0, -1).ravel(),
+                flags=self._flags[1 : 1 + chances.shape[1], at].repeat(len(shares)),
             )
         return found
 
@@ -272,6 +278,7 @@ class TargetForecast:
             shaded_fraction=shaded.ravel(),
             temporal_class=temporal_classes(past[:, known], members, self._settings.step).ravel(),
             spatial_class=spatial_classes(self.transmittance[:count, at], shaded, variance).ravel(),
+            flags=self._flags[:count, at].ravel(),
         )
         chances = ramp_probability(in_dni, drops)
         ramps = self._rows(
@@ -281,5 +288,6 @@ class TargetForecast:
             area=_labels(names, count - 1, len(drops)),
             drop=np.tile(drops, len(at) * (count - 1)),
             probability=np.moveaxis(chances[:, 1:], 0, -1).ravel(),
+            flags=self._flags[1:count, at].repeat(len(drops)),
         )
         return {"areas": described, "ramps": ramps}

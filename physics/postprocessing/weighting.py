@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...schemas.arrays import Array, FloatArray
+from ...schemas.flags import CellFlag
 from ..model import SiteModel
 from ..nowcast.ground_observations import CURRENT
 from ..nowcast.irradiance import LeadForecast, LeadSky, read_cells
@@ -16,6 +17,8 @@ from ..nowcast.targets import targets_of
 from ..nowcast.weighting import MemberErrors, mix, persisted
 from ..radiometry.conditions import Conditions
 from ..results import Irradiance
+
+_WEAK = np.uint8(CellFlag.WEAK_REFERENCE)
 
 
 def probe_outcomes(model: SiteModel, shadows: Irradiance | None, now: Conditions) -> FloatArray:
@@ -85,4 +88,7 @@ def weigh_members(
             if weight:
                 members.append((weight, dict(zip(sky.weights, bands.tolist(), strict=True))))
         found.append(mix(best[lead], members, sky, targets) if members else best[lead])
+        weighed = (own[lead] for w, own in zip(of_sources, others, strict=True) if w and own)
+        if any(one.bands["flags"].flat[0] & _WEAK for one in weighed):
+            found[-1].bands["flags"] = found[-1].bands["flags"] | _WEAK
     return replace(errors, pending=schedule.keep(errors.pending, issued)), found

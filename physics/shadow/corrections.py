@@ -53,6 +53,10 @@ _FADES = 0.8
 """A match is at least this share of the last, as shadows' edges may hide the texture for a
 while.
 """
+LOST = 0.25
+"""A camera whose texture matches less than this no longer shows its references' ground."""
+_UNRELATED = 0.15
+"""Textures of different ground match about this well by chance."""
 _LEAST_WIND = 2.0
 """Shadows that are slower than this many m/s cannot be told from changes of the ground."""
 
@@ -94,6 +98,8 @@ class Corrections:
     thumbnails: FloatArray | None = None
     exposures: FloatArray | None = None
     earlier: EarlierDays | None = None
+    shifts: FloatArray | None = None
+    """The size of each camera's turn at the last rows of `health`."""
     DROPPED: ClassVar = ("responses", "shade")
 
     @classmethod
@@ -140,6 +146,8 @@ class CorrectedFrames:
     references: References
     evened: bool = False
     stale: BoolArray | None = None
+    left_out: tuple[str, ...] = ()
+    """The cameras that do not show the ground which they should, and whose signal is NaN."""
 
 
 def correct_frames(
@@ -158,6 +166,10 @@ def correct_frames(
     )
     if state.ticks <= _FIRST_TICKS or not state.ticks % _REFIT_EVERY:
         state = _refit(state, padded, library.poses)
+    left_out = _misplaced(state, library, frames)
+    frames = {name: frame for name, frame in frames.items() if name not in left_out}
+    for name in left_out:
+        wide[padded.slices[name]] = np.nan
     wide = padded.turned_back(wide, unless_tiny(padded, state.turns))
     signal = padded.on_true_ground(wide, state.poses)
 
@@ -188,6 +200,7 @@ def correct_frames(
         state, corrected = _rescale(
             state, mosaic, corrected, thumbnails, change, now, wind, last.veils
         )
+    corrected = replace(corrected, left_out=left_out)
     if state.watches(state.ticks + 1):
         return replace(state, registered=wide, thumbnails=thumbnails), corrected
     return replace(state, registered=None, thumbnails=None), corrected
@@ -204,10 +217,25 @@ def _register(
         if due and (texture := library.textures[k]):
             start = turns[k] if matches[k] >= LEAST_MATCH else None
             turn, alike = register(library.padded, k, wide, texture, start)
-            matches[k] = np.fmax(alike, _FADES * matches[k])
+            # One that seems lost is looked at again at the very next tick.
+            most = LEAST_MATCH / _FADES**2 if alike < _UNRELATED else 1
+            matches[k] = np.fmax(alike, _FADES * np.minimum(matches[k], most))
             if alike >= LEAST_MATCH:
                 turns[k] = turn
     return replace(state, turns=turns, matches=matches)
+
+
+def _misplaced(
+    state: Corrections, library: AlignedReferences, frames: Mapping[str, Observation]
+) -> tuple[str, ...]:
+    """The cameras that do not match their references or their neighbours, while others do.
+
+    If none matches, it is the ground that has changed, as under snow, and all are kept.
+    """
+    names, working = list(library.padded.slices), library.padded.mosaic.numbers(frames)
+    lost = [k for k in working if state.matches[k] < LOST or k in library.poses.strays]
+    sound = [k for k in working if k not in lost and state.matches[k] >= LEAST_MATCH]
+    return tuple(names[k] for k in lost) if len(sound) >= len(lost) else ()
 
 
 def _refit(state: Corrections, padded: PaddedMosaic, overlaps: PoseEstimate) -> Corrections:

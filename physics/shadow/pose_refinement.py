@@ -7,7 +7,7 @@ synthetic scenes. Turns are in degrees, about the east, north and up axes.
 """
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -26,6 +26,7 @@ from .registration import (
     NO_TURN,
     PAIRS,
     SEARCH,
+    PointPairs,
     Texture,
     match,
     point_pairs,
@@ -46,6 +47,8 @@ _INDEPENDENT, _STEEP, _BROAD, _NOISE = 0.15, 0.02, 9, 0.01
 """What a cell of a map counts for, as clouds grow for minutes on end; the least slope of
 transmittance that is used; the cells over which thin cloud is smooth; and a transmittance's noise.
 """
+_Overlap = tuple[int, int, PointPairs]
+"""The numbers of two cameras, and points on the ground that both see."""
 
 
 @dataclass(frozen=True)
@@ -53,20 +56,46 @@ class PoseEstimate:
     """Each camera's turn from its pose in the site file, and the inverse of their covariance.
 
     `turns` has shape (cameras, 3), and `precision` has a row and a column for each of its elements.
+    The `strays` are the numbers of the cameras that are turned too far for that to be found.
     """
 
     turns: FloatArray
     precision: FloatArray
+    strays: tuple[int, ...] = ()
 
 
 def poses_from_overlaps(padded: PaddedMosaic, image: FloatArray) -> PoseEstimate:
-    """The turns that make neighbouring cameras show the same texture in an evenly lit `image`."""
-    count, overlaps = len(padded.counts), []
+    """The turns that make neighbouring cameras show the same texture in an evenly lit `image`.
+
+    A camera that matches none of its neighbours on one tower, while those match their other
+    neighbours, is a stray. It is left out of the fit, so that it cannot drag theirs along.
+    """
+    overlaps: list[_Overlap] = []
     footprints = enumerate(padded.mosaic.footprints.values())
     for (i, first), (j, second) in itertools.combinations(footprints, 2):
         shared = np.intersect1d(first.cells, second.cells, True, return_indices=True)[1]
         if len(shared) >= PAIRS // 5:
             overlaps.append((i, j, point_pairs(padded, i, shared, 2 * PAIRS)))
+    whole, joined = _fit_overlaps(padded, image, overlaps)
+    for k in range(len(padded.counts)) if len(joined) < len(padded.counts) else ():
+        neighbours = {i + j - k for i, j, _ in overlaps if k in (i, j) and _one_tower(padded, i, j)}
+        if k not in joined and len(neighbours) >= 2:
+            others = [one for one in overlaps if k not in one[:2]]
+            rest, agreeing = _fit_overlaps(padded, image, others)
+            if neighbours <= agreeing:
+                return replace(rest, strays=(k,))
+    return whole
+
+
+def _one_tower(padded: PaddedMosaic, i: int, j: int) -> bool:
+    return bool(np.linalg.norm(padded.eyes[i] - padded.eyes[j]) < 0.2 * padded.eyes[i, 2])
+
+
+def _fit_overlaps(
+    padded: PaddedMosaic, image: FloatArray, overlaps: list[_Overlap]
+) -> tuple[PoseEstimate, set[int]]:
+    """The estimate from these overlaps, and the cameras that match a neighbour with it."""
+    count = len(padded.counts)
     turns, normal, joined = np.zeros((count, 3)), np.zeros((3 * count,) * 2), set[int]()
     prior = np.eye(3 * count) / SURVEY_ERROR**2
     for step, error in enumerate((0.0, *SEARCH, 0.0, 0.0)):
@@ -79,7 +108,7 @@ def poses_from_overlaps(padded: PaddedMosaic, image: FloatArray) -> PoseEstimate
             # Both cameras get the same gradient, or their noise would pass for a common turn.
             slopes = np.zeros((count, 3, len(pairs.step)))
             slopes[i], slopes[j] = one.slopes, -other.slopes
-            if np.linalg.norm(padded.eyes[i] - padded.eyes[j]) < 0.2 * padded.eyes[i, 2]:
+            if _one_tower(padded, i, j):
                 slopes[i] = (one.slopes + other.slopes) / 2
                 slopes[j] = -slopes[i]
             design = slopes.reshape(3 * count, -1)
@@ -105,7 +134,7 @@ def poses_from_overlaps(padded: PaddedMosaic, image: FloatArray) -> PoseEstimate
     spread = np.repeat(spread, 3)
     covariance = np.linalg.inv(normal + np.diag(spread**-2)) + np.diag((_LENS_ERROR * spread) ** 2)
     lean = np.kron(np.ones((count, count)), np.diag([_LEAN**2, _LEAN**2, 0]))
-    return PoseEstimate(turns, np.linalg.inv(covariance + lean))
+    return PoseEstimate(turns, np.linalg.inv(covariance + lean)), joined
 
 
 @site_cache(2)

@@ -43,7 +43,7 @@ class Blended:
     """A source's `layers` at one tick, and their `blend` with the `observation` of the ground.
 
     A source without layers has no forecast. The shadow cameras add the `motions` that they have
-    lately tracked, and the sky cameras their `clouds`.
+    lately tracked, and the sky cameras their `clouds`. A forecast from it carries its `flags`.
     """
 
     layers: list[ShadowLayer] = field(default_factory=list)
@@ -51,6 +51,7 @@ class Blended:
     observation: GroundObservation | None = None
     motions: list[Motion] = field(default_factory=list)
     clouds: CloudState = field(default_factory=CloudState)
+    flags: int = 0
 
     def update(
         self,
@@ -95,14 +96,15 @@ class BlendedCameras(Source[Blend]):
             observation = from_network_map(model, kriged, now)
         motions = [*shadow.motions, *filter(None, [network.motion])]
         layers = sky_layers(model, sky.clouds, inputs.library.transmittances, now, motions)
-        blended = Blended(clouds=sky.clouds).update(state, inputs, layers, observation, fused=True)
+        blended = Blended(clouds=sky.clouds, flags=shadow.flags if shadow.layers else 0)
+        blended = blended.update(state, inputs, layers, observation, fused=True)
         return blended.blend, SourceProducts(details=blended)
 
     def forecast(self, state: Blend, inputs: Inputs) -> MomentForecast | None:
         if not (blended := blended_by(inputs.estimates[self.name])).layers:
             return None
         moved = extrapolate(blended.fields(inputs), inputs.leads, inputs.grid)
-        conversion = Conversion(assumed_height_flag(blended.clouds))
+        conversion = Conversion(assumed_height_flag(blended.clouds) | blended.flags)
         return MomentForecast(moved, conversion, priority=Priority.BLEND)
 
 

@@ -48,6 +48,7 @@ def to_products(source: Source[Any], estimate: Estimate | None, inputs: Inputs) 
         motions=[motion] if motion else [],
         findings=[text if ": " in text else f'source "{source.name}": {text}' for text in findings],
         details=estimate.details,
+        trusted=bool(estimate.trusted),
     )
 
 

@@ -14,6 +14,7 @@ from ..geometry.pose import Pose
 from ..model import SiteModel
 from ..numerics.caching import site_cache
 from ..shadow.aligned_references import AlignedReferences
+from ..shadow.corrections import LOST as LOST
 from ..shadow.corrections import Corrections
 from ..shadow.gains import sample_of
 from ..shadow.pose_refinement import pose_errors
@@ -33,8 +34,19 @@ MOST_TURN, MOST_VEIL, MOST_DISPLACEMENT, MOST_UNLEARNT = 1.2, 0.15, 0.03, 0.15
 error of where the map's edge lies as a share of its distance, and the share of changed ground that
 is not yet learnt. They were chosen on synthetic scenes.
 """
-LOST = 0.25
-"""A camera whose texture matches less than this no longer shows its references' ground."""
+_CELL_SHARE = 0.15
+"""A turn that moves a camera's typical cell by less than this share of it cannot be measured.
+
+Sound synthetic cameras seem turned by up to half of that, on grids of 5 to 40 m.
+"""
+_UNMATCHED = (
+    "does not match its references: it has turned by degrees, its view is blocked, or snow has "
+    "fallen. Look at its frames. If it was moved, give it a new `start`."
+)
+_STRAY = (
+    "does not match its neighbours: it is degrees off its pose. It is left out. Turn it back, or "
+    "run `sunfield calibrate pose` and give it a new `start`."
+)
 _ANGLES = ("azimuth", "elevation", "roll")
 
 Health = dict[str, float]
@@ -91,23 +103,63 @@ def health_findings(
         )
     for camera, own in health.items():
         settings, (k,) = model.cameras[camera], model.mosaic.numbers({camera})
-        least = max(TURNED, model.padded.pixel_angles[k] * _TURNED_PIXELS)
-        yield from (f'camera "{settings.name}" {text}' for text in _flaws(settings, own, least))
+        if state.shifts is None or state.shifts[k] <= _least_turn(model, camera):
+            own = own | {"shift": 0.0}  # A shadow's edge may mislead one registration.
+        flaws = _flaws(settings, own, _least_turn(model, camera), np.abs(state.poses[k]).max())
+        yield from (f'camera "{settings.name}" {text}' for text in flaws)
 
 
-def _flaws(camera: Camera, own: Health, least_turn: float) -> Iterator[str]:
+def left_out_findings(
+    model: SiteModel, state: Corrections | None, cameras: Iterable[str]
+) -> list[str]:
+    """The finding on each camera that is left out, because it shows other ground than it should."""
+    found = []
+    for camera in cameras if state else ():
+        (k,) = model.mosaic.numbers({camera})
+        text = _UNMATCHED if state and state.matches[k] < LOST else _STRAY
+        found.append(f'camera "{model.cameras[camera].name}" {text}')
+    return found
+
+
+def frozen_findings(model: SiteModel, cameras: Iterable[str]) -> list[str]:
+    """The finding on each of these cameras, whose pictures stand still."""
+    return [
+        f'camera "{model.cameras[camera].name}" is frozen: its neighbours see shadows that it does '
+        "not. Its frames repeat one picture, and are left out. Restart the camera."
+        for camera in cameras
+    ]
+
+
+def contradiction_findings(model: SiteModel, cameras: Iterable[str], stations: int) -> list[str]:
+    """The finding on each camera of a map that so many `stations` contradict."""
+    return [
+        f'camera "{model.cameras[camera].name}" is contradicted by the radiometers: at {stations} '
+        "stations. The shadow maps are flagged, and left out of the nowcasts. Look at the frames, "
+        "and check the cameras' and the loggers' clocks."
+        for camera in cameras
+    ]
+
+
+@site_cache(32)
+def _least_turn(model: SiteModel, camera: str) -> float:
+    """The smallest turn in degrees that both the camera's pixels and the maps' cells can show."""
+    (k,), distance = model.mosaic.numbers({camera}), model.mosaic.footprints[camera].distance
+    cell = math.degrees(model.grid.resolution / np.median(distance)) if distance.size else 0
+    return float(max(TURNED, model.padded.pixel_angles[k] * _TURNED_PIXELS, cell * _CELL_SHARE))
+
+
+def _flaws(camera: Camera, own: Health, least_turn: float, askew: float) -> Iterator[str]:
+    """`askew` is the degrees by which the camera is off its pose in its references."""
     if own["match"] < LOST:
-        yield (
-            "does not match its references: it has turned by degrees, its view is blocked, or "
-            "snow has fallen. Look at its frames. If it was moved, give it a new `start`."
-        )
+        yield _UNMATCHED
+        return
     if own["shift"] > least_turn:
         yield (
             f"has turned since its references: by {own['shift']:.2f}°. That was allowed for. "
             "Check its mount."
         )
     errors = {name: own[f"{name}_error"] for name in _ANGLES}
-    if max(map(abs, errors.values())) > least_turn:
+    if min(askew, max(map(abs, errors.values()))) > least_turn:
         pose = ", ".join(f"{k} = {getattr(camera, k) + error:.2f}" for k, error in errors.items())
         yield (
             f"is askew: about {pose}. That was allowed for. "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar, cast
 
@@ -87,6 +87,8 @@ class Inputs:
     estimates: Mapping[str, SourceProducts] = field(default_factory=dict)
     forecasts: tuple[ForecastRun, ...] = ()
     """The newest runs of each `[[forecast]]` that are known at this tick."""
+    failed: Set[str] = field(default_factory=frozenset)
+    """The cameras that are silent or wrong."""
 
     @property
     def time(self) -> int:
@@ -144,6 +146,9 @@ class Estimate:
         Sentences on what is not working, each as "heading: detail", for `ticks` and the report.
     details : object, optional
         Anything that its own `forecast`, or a source that needs it, wants to know of this tick.
+    trusted : bool, optional
+        False while the source knows that it is blind. Its values are then kept in the tables, but
+        it is not asked for a forecast, and so `fused` leaves it out.
 
     Examples
     --------
@@ -158,6 +163,7 @@ class Estimate:
     motion: Motion | None = None
     findings: Sequence[str] = ()
     details: Any = None
+    trusted: bool = True
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -184,6 +190,8 @@ class SourceProducts(Estimate):
     site_dhi: float = math.nan
     """DHI over the whole site in W/m², if the source knows it better than the radiometers do."""
     statistics: StationStatistics | None = None
+    left_out: Sequence[str] = ()
+    """The cameras whose frames it has found wrong, and does not use."""
     waiting: bool = False
     """Whether its last input still stands, because the next is not yet due."""
     verifies: bool = False

@@ -1,7 +1,7 @@
 """The shadow cameras as a source: from their frames to a map, its motion and a forecast."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -23,12 +23,23 @@ from ..radiometry.conditions import Conditions
 from ..results import Irradiance, Motion
 from ..shadow.aligned_references import AlignedReferences
 from ..shadow.corrections import Corrections, add_map, correct_frames
+from ..shadow.cross_check import CrossCheck, cross_check
 from ..shadow.estimator import ShadowState
 from ..shadow.mosaic import Signals
 from ..shadow.references import BlendedReference, ReferenceLibrary, References
+from ..shadow.stillness import Stillness, watch_stillness
 from ..validation.comparisons import Cadence
 from .blends import Blended, Priority, blended_by, is_blending, velocity_of
-from .health import HEALTH_EVERY, camera_health, health_findings, health_rows, untrusted
+from .health import (
+    HEALTH_EVERY,
+    camera_health,
+    contradiction_findings,
+    frozen_findings,
+    health_findings,
+    health_rows,
+    left_out_findings,
+    untrusted,
+)
 from .interface import Inputs, MomentForecast, Source, SourceProducts
 from .previews import preview_rows
 
@@ -37,7 +48,10 @@ RECENT = 240
 CARRIED = 1800
 """The seconds for which the last vectors are used. The wind aloft changes little in that time."""
 MAP_VALID_FOR = 120
-"""The seconds for which there are forecasts after the last map. That bridges a few lost frames."""
+"""The seconds for which there are forecasts after the last map. That bridges a few lost frames.
+
+They end sooner once all cameras count as silent or wrong.
+"""
 _SAME_SPEED = 0.5
 """Two vectors belong to one layer if they differ by less than so many m/s, which is noise."""
 _SAME_SHARE = 0.1
@@ -46,13 +60,16 @@ _LEAST_VECTORS = 3
 """A further layer is sought only among so many vectors, since fewer may be strays."""
 _DHI_STRIDE = 8
 """The site's DHI is the mean of one row and column in so many, as it varies little."""
+_WEAK = np.uint8(CellFlag.WEAK_REFERENCE)
 
 
 @dataclass(frozen=True)
 class ShadowCamerasState:
     """What the `mapping` and the `corrections` remember, and the `blend` of the maps.
 
-    `winds` holds the recent motion as rows of time, u and v. The last map was at the time `mapped`.
+    `winds` holds the recent motion as rows of time, u and v. The last map was at the time `mapped`,
+    and all of its cells had these `flags`. `check` holds what the radiometers say of the maps,
+    and `stillness` what the cameras say of each other.
     """
 
     mapping: ShadowState = field(default_factory=ShadowState)
@@ -60,6 +77,9 @@ class ShadowCamerasState:
     blend: Blend = field(default_factory=Blend)
     winds: FloatArray = field(default_factory=lambda: np.empty((0, 3)))
     mapped: int = 0
+    flags: int = 0
+    check: CrossCheck = field(default_factory=CrossCheck)
+    stillness: Stillness | None = None
 
 
 @dataclass(frozen=True)
@@ -72,6 +92,7 @@ class ShadowProducts:
     fallbacks: list[str] = field(default_factory=list)
     findings: list[str] = field(default_factory=list)
     health: list[pa.RecordBatch] = field(default_factory=list)
+    left_out: Sequence[str] = ()
 
 
 class ShadowCameras(Source[ShadowCamerasState]):
@@ -98,39 +119,91 @@ class ShadowCameras(Source[ShadowCamerasState]):
         model, now, made, blended = inputs.model, inputs.conditions, ShadowProducts(), None
         if not (periods := _periods(model)):
             return state, None
-        if frames := {k: frame for k, frame in inputs.frames.items() if k not in model.domes}:
+        frames = {k: frame for k, frame in inputs.frames.items() if k not in model.domes}
+        state, frozen = _find_frozen(state, inputs, frames)
+        if frames := {name: frame for name, frame in frames.items() if name not in frozen}:
             mapping, corrections, made = installed_shadow_step(
                 state.mapping, state.corrections, model, inputs.library.references, frames, now
             )
             state = replace(state, mapping=mapping, corrections=corrections)
-        if is_blending(inputs):
+        if made.irradiance:
+            state, made = _checked(state, inputs, made, made.irradiance)
+        failed = not made.irradiance and all(name in inputs.failed for name in model.mosaic.slices)
+        trusted = not (failed or state.check.outvoted(now.time))
+        if not trusted:
+            state = replace(state, blend=Blend(), mapped=0)
+        elif is_blending(inputs):
             state, blended = _blend(state, inputs, made)
         signals, mapped = {name: frame.signal for name, frame in frames.items()}, made.irradiance
         references = vars(made.references).items() if made.references else ()
+        motion, dhi = made.motion if trusted else None, math.nan
+        if mapped and trusted:
+            dhi = float(mapped.dhi[::_DHI_STRIDE, ::_DHI_STRIDE].mean())
         return state, SourceProducts.of(
             mapped,
-            motion=made.motion,
-            motions=[made.motion] if frames else [],
-            findings=made.findings,
+            motion=motion,
+            motions=[motion] if frames else [],
+            findings=[*frozen_findings(model, frozen), *made.findings],
             details=blended,
             rows={"health": made.health, "previews": preview_rows(model, now.time, signals, {})},
             fallbacks=made.fallbacks,
             columns={f"{k}_reference": one.best.time * MICRO for k, one in references if one.best},
-            site_dhi=float(mapped.dhi[::_DHI_STRIDE, ::_DHI_STRIDE].mean()) if mapped else math.nan,
+            site_dhi=dhi,
+            trusted=trusted,
+            left_out=[*frozen, *made.left_out],
             waiting=now.time - state.mapped < max(periods),
-            verifies=True,
-            calibrates=bool(model.mosaic.size),
+            verifies=trusted,
+            calibrates=trusted and bool(model.mosaic.size),
         )
 
     def forecast(self, state: ShadowCamerasState, inputs: Inputs) -> MomentForecast | None:
         if not (blended := blended_by(inputs.estimates[self.name])).layers:
             return None
         moved = extrapolate(blended.fields(inputs), inputs.leads, inputs.grid)
-        return MomentForecast(moved, Conversion(0), priority=Priority.SHADOW)
+        return MomentForecast(moved, Conversion(blended.flags), priority=Priority.SHADOW)
 
 
 def _periods(model: SiteModel) -> list[float]:
     return [camera.period for camera in model.site.cameras if camera.kind == "shadow"]
+
+
+def _find_frozen(
+    state: ShadowCamerasState, inputs: Inputs, frames: Mapping[str, Observation]
+) -> tuple[ShadowCamerasState, list[str]]:
+    """The next state, and the cameras among `frames` whose pictures stand still."""
+    mosaic = inputs.model.mosaic
+    if len(frames) < 2 or not mosaic.size:
+        return state, []
+    signal = mosaic.join({name: frame.signal for name, frame in frames.items()})
+    stillness = watch_stillness(state.stillness, mosaic, signal, inputs.conditions)
+    frozen = [
+        k for k, so in zip(mosaic.slices, stillness.frozen, strict=True) if so and k in frames
+    ]
+    return replace(state, stillness=stillness), frozen
+
+
+def _checked(
+    state: ShadowCamerasState, inputs: Inputs, made: ShadowProducts, mapped: Irradiance
+) -> tuple[ShadowCamerasState, ShadowProducts]:
+    """Hold the tick's map against the radiometers, and flag it if they contradict it."""
+    check, time = cross_check(state.check, mapped, inputs.conditions), inputs.time
+    if check.doubted(time):
+        mapped = replace(mapped, flags=mapped.flags | _WEAK)
+        made = replace(made, irradiance=mapped, fallbacks=[*made.fallbacks, "radiometers-disagree"])
+    if check.outvoted(time):
+        used = [
+            k for k in inputs.model.mosaic.slices if k in inputs.frames and k not in made.left_out
+        ]
+        findings = contradiction_findings(inputs.model, used, check.contradicted(time))
+        made = replace(
+            made,
+            findings=[
+                *left_out_findings(inputs.model, state.corrections, made.left_out),
+                *findings,
+            ],
+            left_out=[*made.left_out, *used],
+        )
+    return replace(state, check=check, flags=int(mapped.flags.flat[0] & _WEAK)), made
 
 
 def _blend(
@@ -138,7 +211,7 @@ def _blend(
 ) -> tuple[ShadowCamerasState, Blended]:
     """Add a tick's map to the blend, which has one layer with the most frequent motion."""
     time, winds = inputs.time, recent_winds(state.winds, inputs.time, made.motion)
-    blended = Blended(motions=cluster_motions(winds))
+    blended = Blended(motions=cluster_motions(winds), flags=state.flags)
     if time - (mapped := time if made.irradiance else state.mapped) <= MAP_VALID_FOR:
         motion = next(iter(blended.motions), inputs.estimates["network"].motion)
         layers, own = [ShadowLayer(0, velocity_of(motion))], made.irradiance
@@ -192,22 +265,27 @@ def installed_shadow_step(
     corrections, corrected = correct_frames(
         corrections, aligned, frames, now, before.wind if before else None
     )
-    signals = {name: corrected.signal[mosaic.slices[name]] for name in frames}
+    left_out = [name for name in frames if name in corrected.left_out]
+    signals = {k: corrected.signal[mosaic.slices[k]] for k in frames if k not in left_out}
     state, irradiance, motion, fallbacks = shadow_step(
         state, model, signals, corrected.references, now, corrected.evened
     )
-    doubts = untrusted(aligned, corrections, mosaic.numbers(frames))
+    doubts = untrusted(aligned, corrections, mosaic.numbers(signals))
     if irradiance and state.estimator:
         corrections = add_map(corrections, aligned, corrected, before, state.estimator, motion)
         flags = irradiance.flags | np.uint8(CellFlag.WEAK_REFERENCE * bool(doubts))
         if corrected.stale is not None:
             flags |= corrected.stale * np.uint8(CellFlag.INTERPOLATED)
         irradiance = replace(irradiance, flags=flags)
-    made = ShadowProducts(irradiance, motion, corrected.references, fallbacks + doubts)
+    findings = left_out_findings(model, corrections, left_out)
+    made = ShadowProducts(
+        irradiance, motion, corrected.references, fallbacks + doubts, findings, left_out=left_out
+    )
     if now.time // HEALTH_EVERY > last // HEALTH_EVERY:
         health = camera_health(model, corrections, frames)
-        made.findings.extend(health_findings(model, corrections, health))
+        findings.extend(health_findings(model, corrections, {k: health[k] for k in signals}))
         made.health.extend(health_rows(model, now.time, health))
+        corrections = replace(corrections, shifts=np.linalg.norm(corrections.turns, axis=1))
     return state, corrections, made
 
 

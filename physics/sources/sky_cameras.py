@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 import pyarrow as pa
 
+from ...schemas.findings import label, subjects
 from ...schemas.flags import CellFlag
 from ..clouds.heights import cloud_bases
 from ..clouds.stereo import clock_offsets, pair_findings
@@ -84,8 +85,18 @@ class SkyCameras(Source[SkyCamerasState]):
         if is_blending(inputs):
             state, made = _follow_clouds(state, replace(inputs, conditions=split), sky, made)
         pairs = pair_findings(model, state.clouds.pairs) if sky.analyses else []
+        # A camera's failure explains whatever its pairs lack.
+        failed = {label("camera", model.cameras[key].name) for key in inputs.failed}
+        pairs = [text for text in pairs if failed.isdisjoint(subjects(text))]
         waiting = any(time - state.clouds.time < model.cameras[k].period for k in model.domes)
-        return state, replace(made, findings=[*sky.findings, *pairs], waiting=waiting)
+        made = replace(made, findings=[*sky.findings, *pairs], waiting=waiting)
+        # Old clouds are better than nothing, but not than what other instruments see now.
+        others = any(
+            one.trusted and (one.irradiance or one.waiting) for one in inputs.estimates.values()
+        )
+        if others and not sky.analyses and all(name in inputs.failed for name in model.domes):
+            made = replace(made, details=None, site_dhi=math.nan, trusted=False)
+        return state, made
 
     def forecast(self, state: SkyCamerasState, inputs: Inputs) -> MomentForecast | None:
         if not (blended := blended_by(inputs.estimates[self.name])).layers:

@@ -22,9 +22,10 @@ _csv = click.option("--csv", is_flag=True, help="Print CSV in place of a table."
 @_csv
 @click.option(
     "--of",
-    type=click.Choice(["irradiance", "reliability", "motion", "events", "health"]),
+    type=click.Choice(["irradiance", "reliability", "motion", "events", "health", "instruments"]),
     default="irradiance",
-    help="Or the quantiles, each motion against the reference's, shading events, or the cameras.",
+    help="Or the quantiles, each motion against the reference's, shading events, the cameras' "
+    "flaws, or every instrument's state.",
 )
 @click.option("--by", type=click.Choice(["month", "sky"]), help="Each month or class of sky apart.")
 @click.option("--reference", default="shadow", show_default=True, help="For --of motion.")
@@ -41,6 +42,7 @@ def metrics(
     """Show how the products compare with the sensors, over any period."""
     from ...products.flat_files import to_csv
     from ...products.health import summarise_health
+    from ...products.instruments import summarise_instruments
     from ...products.metrics import summarise
     from ...products.motions import compare_motion, detection_rates
     from ...products.reliability import reliability
@@ -68,6 +70,10 @@ def metrics(
     elif of == "health":
         scores = summarise_health(out, site=site, start=start, end=end)
         title, lacking = "the cameras' health, by the hour", "camera's frame"
+    elif of == "instruments":
+        scores = summarise_instruments(out, site=site, start=start, end=end)
+        scores = scores if csv else scores.drop(columns="finding")
+        title, lacking = "each instrument's state, and its share of the hour", "instrument's state"
     else:
         scores = summarise(out, site=site, start=start, end=end, by=by)
         title, lacking = "", "product beside a sensor's reading"

@@ -1,0 +1,65 @@
+"""Tests on a decoded frame that need no geometry: whether it shows a scene, and whether it is new.
+
+Both cut the frame into 16 by 12 tiles, and read a lattice of single pixels in each.
+"""
+
+import cv2
+import numpy as np
+
+from ..schemas.arrays import Array
+
+_COLUMNS = 16
+_ROWS = 12
+_SIDE = 10
+"""So many pixels a side are read in each tile."""
+_FLAT = 2
+"""Codes. A tile whose pixels span no more is black, white or masked, and repeats in any camera."""
+_FEWEST_TILES = 20
+"""A frame with fewer tiles that are not flat is not compared."""
+_REPEATED = 0.6
+"""A frame is a repeat if this share of its tiles is unchanged.
+
+A printed clock leaves about 0.9 unchanged. The sound frames of five real cameras leave up to 0.16.
+"""
+_NOISE_RANGE = 1.5 * 2.56
+"""The first to the ninth decile of a normal distribution, in standard deviations, with a margin."""
+_FAINTEST_SCENE = 1.5
+"""The codes by which the tiles of a scene differ at least, beyond what their noise explains."""
+_FACTORS = np.random.RandomState(0).randint(1, 2**31, _SIDE**2).astype(np.uint32) * 2 + 1
+"""Odd factors for a tile's checksum. NumPy keeps RandomState's numbers the same for good."""
+
+
+def tile_pixels(image: Array) -> Array:
+    """Some codes of an 8-bit image's first channel, with shape (tiles, pixels)."""
+    size = _COLUMNS * _SIDE, _ROWS * _SIDE
+    spots = np.atleast_3d(cv2.resize(image, size, interpolation=cv2.INTER_NEAREST))[..., 0]
+    return spots.reshape(_ROWS, _SIDE, _COLUMNS, _SIDE).swapaxes(1, 2).reshape(-1, _SIDE**2)
+
+
+def shows_no_scene(tiles: Array) -> bool:
+    """Whether the tiles' means differ no more than the scatter within the tiles explains.
+
+    That holds for a sensor's noise and for a covered lens, at any brightness and under any text.
+    """
+    values, tenth = tiles.astype(np.float32), len(tiles) // 10
+    means, scatter = np.sort(values.mean(axis=1)), np.sort(values.std(axis=1))[len(tiles) // 2]
+    return bool(means[-tenth] - means[tenth] < _NOISE_RANGE * scatter / _SIDE + _FAINTEST_SCENE)
+
+
+def tile_checksums(tiles: Array) -> bytes:
+    """Four bytes for each tile, which are 0 for a flat one."""
+    sums = (tiles * _FACTORS).sum(axis=1, dtype=np.uint32)
+    return bytes((sums * (np.ptp(tiles, axis=1) > _FLAT)).tobytes())
+
+
+def unchanged_share(checksums: bytes, earlier: bytes) -> float:
+    """The share of a frame's tiles that are exactly those of an `earlier` one, flat ones aside."""
+    now, before = (np.frombuffer(one, np.uint32) for one in (checksums, earlier))
+    if len(now) != len(before) or np.count_nonzero(now) < _FEWEST_TILES:
+        return 0.0
+    return float(np.mean((now == before)[now > 0]))
+
+
+def is_repeat(checksums: bytes, earlier: bytes) -> bool:
+    """Whether a frame is an `earlier` one, but for text that is printed anywhere on it."""
+    return unchanged_share(checksums, earlier) >= _REPEATED
