@@ -20,6 +20,18 @@ _OF_MAPS = ["source", "quantity", "point", "role", "n", "mean_observed", "rmse",
 _OF_NOWCASTS = ["source", "against", "lead", "n", "rmse", "skill_damped", "skill", "hit_rate"]
 _OF_QUANTILES = ["crps", "crps_skill", "pinball"]
 _FAIRER = ["rmse_instants_percent", "rmse_minutes_percent"]
+_REFERENCES = {
+    "skill": "rmse_persistence",
+    "skill_damped": "rmse_damped_persistence",
+    "crps_skill": "crps_persistence",
+}
+"""The error by which each skill divides."""
+_LEAST_SHARE = 0.02
+"""No skill is given over an error below this share of the mean, which no radiometer resolves."""
+_LEAST_ERROR = 5
+"""Nor is one given over an error below so many W/m², which is a radiometer's offset."""
+_LEAST_MEAN = 20
+"""No error is given in percent of a mean below so many W/m², such as that of DNI under overcast."""
 
 
 def scores_of(out: str, most: int | None = None, **period: Any) -> dict[str, Any]:
@@ -27,15 +39,20 @@ def scores_of(out: str, most: int | None = None, **period: Any) -> dict[str, Any
     scores = summarise(out, **period)
     if scores.empty:
         return {"maps": [], "nowcasts": []}
+    for name in ("rmse_percent", *_FAIRER):
+        scores[name] = scores[name].where(scores.mean_observed >= _LEAST_MEAN)
     maps = scores[scores.lead == 0].assign(
         single=scores.point != SPATIAL_AVERAGE, used=scores.role == "input"
     )
     maps = maps.sort_values(["source", "used", "single", "quantity", "point"])
     maps, ahead = maps.groupby("source").head(most or len(maps)), pool_nowcasts(scores)
+    for skill, reference in _REFERENCES.items() if len(ahead) else ():
+        least = (_LEAST_SHARE * ahead.mean_observed).clip(lower=_LEAST_ERROR)
+        ahead[skill] = ahead[skill].where(ahead[reference] >= least)
     if most and len(ahead):
         ahead = ahead[ahead.lead.isin(telling_leads(ahead.lead))]
     return {
-        "maps": maps[[*_OF_MAPS, "mae", "std", "bias", *_FAIRER]].round(1),
+        "maps": maps[[*_OF_MAPS, "mae", "std", "bias", "rmse_minutes", *_FAIRER]].round(1),
         "nowcasts": ahead.filter([*_OF_NOWCASTS, *_OF_QUANTILES, *COUNTS]).round(3),
     }
 
@@ -64,7 +81,8 @@ def _series(day: SiteDay, detail: Detail) -> list[dict[str, Any]]:
     rows = day.rows("comparisons", span, where=ds.field("observed").is_valid())
     if rows.empty:
         return []
-    rows = rows[rows.lead.isin([0, *telling_leads(rows.lead)])]
+    some = [0, *telling_leads(rows.lead)]
+    rows = rows if detail.all_leads else rows[rows.lead.isin(some)]
     rows = _as_minutes(rows)
     minutes = rows.time // 60
     rows = rows[minutes % math.ceil(minutes.nunique() / detail.minutes) == 0]
@@ -76,8 +94,9 @@ def _series(day: SiteDay, detail: Detail) -> list[dict[str, Any]]:
 
     groups, found = rows.groupby(["point", "quantity", "role"]), []
     for key in sorted(groups.groups, key=rank)[: detail.series]:
-        products = []
-        for (source, lead), own in groups.get_group(key).groupby(["source", "lead"]):
+        products, series = [], groups.get_group(key)
+        series = series if len(found) < detail.all_leads else series[series.lead.isin(some)]
+        for (source, lead), own in series.groupby(["source", "lead"]):
             names = ["time", "value", "observed", *["low", "high"] * bool(lead)]
             columns = {name: own[name].round().astype("Int64") for name in names}
             products.append({"source": source, "lead": int(lead), **columns})

@@ -11,6 +11,7 @@ from ...connectors.output.file_names import start_of
 from ...connectors.storage.store import Store
 from ...schemas.clock import DAY, Day, Span, to_datetime
 from ...schemas.errors import SunfieldError
+from ...schemas.findings import heading
 from ...schemas.site import Place
 from ..catalogue import ALWAYS_WRITTEN, describe, list_files, list_sites
 from ..tables import scan
@@ -70,11 +71,13 @@ def find_days(store: Store, place: Place, span: Span) -> dict[str, SiteDay]:
 def summarise_day(day: SiteDay) -> dict[str, Any]:
     """What the calendar shows of a day.
 
-    `sunshine` is the day's GHI over the clear sky's, and None if no sensor tells it.
+    `sunshine` is the day's GHI over the clear sky's, and None if no sensor tells it. A day
+    that has no rows in its span is `empty`.
     """
-    ticks = day.rows("ticks", columns=["time", "ghi", "clear_ghi", "frames", "rejects"])
+    ticks = day.rows("ticks", columns=["time", "ghi", "clear_ghi", "rejects", "findings"])
     if ticks.empty:
-        return {"date": str(day.day), "sunshine": None, "lit": False, "rejects": 0}
+        empty = all(day.rows(table, columns=["time"]).empty for table in ALWAYS_WRITTEN)
+        return {"date": str(day.day), "sunshine": None, "lit": False, "rejects": 0, "empty": empty}
     lit = ticks[ticks.clear_ghi > 10]
     known = lit.dropna(subset="ghi")
     return {
@@ -83,5 +86,16 @@ def summarise_day(day: SiteDay) -> dict[str, Any]:
         if len(known)
         else None,
         "lit": not lit.empty,
+        "span": [ticks.time.min(), ticks.time.max()],
+        "findings": _findings(ticks) if "findings" in ticks else [],
         "rejects": int(ticks.rejects.sum()),
     }
+
+
+def _findings(ticks: pd.DataFrame) -> list[dict[str, Any]]:
+    """The last sentence with each heading, and when it was first and last said."""
+    said = ticks[["time", "findings"]].explode("findings").dropna()
+    return [
+        {"text": own.findings.iloc[-1], "first": own.time.min(), "last": own.time.max()}
+        for _, own in said.groupby(said.findings.map(heading).to_numpy())
+    ]

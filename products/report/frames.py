@@ -8,10 +8,11 @@ import pandas as pd
 import pyarrow.dataset as ds
 import shapely
 
-from ...schemas.arrays import IntArray
-from ...schemas.clock import MICRO, Span
+from ...schemas.arrays import Array, IntArray
+from ...schemas.clock import MICRO, Span, to_datetime
+from ...schemas.flags import WEAK_FALLBACKS, CellFlag
 from ..features import list_features, on_ground
-from ..map_stack import Stack, find_stacks
+from ..map_stack import NO_FLAGS, Stack, find_stacks
 from ..metrics import telling_leads
 from .album import Album
 from .days import SiteDay
@@ -20,6 +21,8 @@ from .detail import Detail
 Frame = dict[str, Any]
 STANDS = 300
 """Seconds for which a picture is still shown, with its own time, when there is no newer one."""
+_FLAGS_SIDE = 8
+"""A nowcast's flags are read in about twice so many rows and columns."""
 
 
 def day_frames(day: SiteDay, detail: Detail) -> dict[str, Any]:
@@ -38,6 +41,7 @@ def day_frames(day: SiteDay, detail: Detail) -> dict[str, Any]:
     for frame in frames:
         _add_previews(frame, day, sky, album, detail)
     _add_motion(frames, day.rows("motion") if frames else pd.DataFrame())
+    _add_troubles(frames, day)
     return {
         "frames": frames,
         "images": album.urls,
@@ -77,8 +81,18 @@ def _add_maps(frames: list[Frame], stack: Stack, album: Album, detail: Detail) -
         draw = album.shadows if band == "flags" else album.irradiance
         for one, values in zip(made, maps[:, 0], strict=True):
             one["bands"][band] = draw(values)
+            if band == "flags":
+                one["flags"] = _shares(values)
     for frame, place in wanting:
         frame["maps"][stack.source] = made[place]
+
+
+def _shares(flags: Array) -> dict[str, float]:
+    """The share of the cells that has each flag, by its name."""
+    if not (flags := flags[flags != NO_FLAGS]).size:
+        return {}
+    shares = {str(bit.name).lower(): float(np.mean(flags & np.uint8(bit) > 0)) for bit in CellFlag}
+    return {name: round(share, 2) for name, share in shares.items() if share}
 
 
 def _add_nowcasts(frames: list[Frame], stack: Stack, album: Album, detail: Detail) -> None:
@@ -87,10 +101,12 @@ def _add_nowcasts(frames: list[Frame], stack: Stack, album: Album, detail: Detai
     for k in indices:
         some = stack.leads.searchsorted(leads)
         maps = stack.read("dni", np.array([k]), some, *_cells(stack, detail.side))[0]
+        flags = stack.read("flags", np.array([k]), some[:1], *_cells(stack, _FLAGS_SIDE))
         made.append(
             {
                 "time": int(stack.times[k] // MICRO),
                 "source": stack.source,
+                "flags": _shares(flags),
                 "half": stack.layout.corner[1],
                 "leads": [
                     {"lead": lead, "dni": album.irradiance(values, 256)}
@@ -119,12 +135,26 @@ def _add_previews(
                 seen["cover"] = float(own.cloud_fraction.iloc[0])
 
 
+def _add_troubles(frames: list[Frame], day: SiteDay) -> None:
+    """Add why the shadow map is flagged as `reasons`, and the instruments that had `failed`."""
+    names = ["time", "fallbacks", "silent", "wrong"]
+    own = ds.field("time").isin([to_datetime(frame["time"]) for frame in frames])
+    ticks = day.rows("ticks", where=own) if frames else pd.DataFrame()
+    by_time = {row[0]: row[1:] for row in ticks.reindex(columns=names).to_numpy(object)}
+    for frame in frames:
+        told = by_time.get(frame["time"], [None] * 3)
+        fallbacks, silent, wrong = (one if isinstance(one, np.ndarray) else () for one in told)
+        frame["reasons"] = [name for name in fallbacks if name.startswith(WEAK_FALLBACKS)]
+        frame["failed"] = [*silent, *wrong]
+
+
 def _add_motion(frames: list[Frame], rows: pd.DataFrame) -> None:
     names = ["source", "layer", "u", "v", "speed", "direction", "height"]
     for frame in frames if len(rows) else ():
         recent = rows[rows.time.between(frame["time"] - 60, frame["time"]) & rows.speed.notna()]
         latest = recent[recent.time == recent.groupby("source").time.transform("max")]
         frame["motion"] = latest[names].astype(dict.fromkeys(names[2:], float)).round(1)
+        frame["motion"]["assumed"] = latest.get("height_source") == "default"
 
 
 def _places(day: SiteDay) -> list[dict[str, Any]]:

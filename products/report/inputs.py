@@ -1,13 +1,11 @@
-"""The report's account of a day's input: what arrived, what was rejected, and what went wrong."""
+"""The report's account of a day's input: what arrived, and what was rejected."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...schemas.findings import heading
 from ..features import list_features
-from ..health import summarise_health
 from .days import SiteDay
 from .detail import Detail
 
@@ -17,7 +15,6 @@ _BINS = (60, 120, 300, 600, 900, 1800, 3600)
 def day_inputs(day: SiteDay, detail: Detail) -> dict[str, Any]:
     ticks, rejects = day.rows("ticks"), day.rows("rejects")
     found: dict[str, Any] = {"causes": [], "rejects": [], "fallbacks": [], "availability": None}
-    found["findings"] = _findings(ticks) if "findings" in ticks else []
     if len(ticks):
         found["availability"] = _availability(day, ticks, min(detail.minutes, 144))
         taken = ticks.fallbacks.explode().value_counts()
@@ -26,21 +23,10 @@ def day_inputs(day: SiteDay, detail: Detail) -> dict[str, Any]:
         found["counts"] = {"ticks": len(ticks)} | {
             name: int(ticks[name].sum()) for name in kinds if name in ticks
         }
-    health = summarise_health(day.store.location, **day.period)
-    found["health"] = health.assign(hour=[hour.timestamp() for hour in health.hour]).round(2)
     if len(rejects):
         found["causes"] = rejects.cause.value_counts().reset_index()
         found["rejects"] = rejects[["time", "origin", "cause", "reason"]].head(detail.rejects)
     return found
-
-
-def _findings(ticks: pd.DataFrame) -> list[dict[str, Any]]:
-    """The last sentence with each heading, and when it was first and last said."""
-    said = ticks[["time", "findings"]].explode("findings").dropna()
-    return [
-        {"text": own.findings.iloc[-1], "first": own.time.min(), "last": own.time.max()}
-        for _, own in said.groupby(said.findings.map(heading).to_numpy())
-    ]
 
 
 def _availability(day: SiteDay, ticks: pd.DataFrame, most: int) -> dict[str, Any]:

@@ -16,17 +16,22 @@ from matplotlib import colormaps
 
 from ...connectors.storage.store import Store
 from ...schemas.errors import SunfieldError, UsageError
+from ...schemas.flags import CellFlag
 from ...schemas.site import Place
 from ..tables import Moment, to_span
 from .accuracy import day_accuracy, scores_of
 from .days import SiteDay, find_days, find_sites, summarise_day
 from .detail import FULL, Detail, detail_for
 from .frames import day_frames
+from .health import day_health, site_findings
 from .inputs import day_inputs
 from .power import day_power
 from .trough import day_trough
 
-_SCRIPTS = ("dom", "pictures", "maps", "charts", "tables", "power", "trough", "calendar", "main")
+_SCRIPTS = (
+    "dom", "pictures", "maps", "pin", "charts", "tables", "accuracy", "power", "trough", "health",
+    "summary", "calendar", "address", "main",
+)  # fmt: skip
 
 
 def write_report(
@@ -64,7 +69,14 @@ def write_report(
     True
     """
     store, span = Store(out), to_span(start, end)
-    sites = {place: find_days(store, place, span) for place in find_sites(store, site)}
+    sites = {
+        place: [
+            (day, summary)
+            for day in find_days(store, place, span).values()
+            if not (summary := summarise_day(day)).get("empty")
+        ]
+        for place in find_sites(store, site)
+    }
     sites = {place: days for place, days in sites.items() if days}
     if not (total := sum(map(len, sites.values()))):
         of = f' of the site "{site}"' * bool(site)
@@ -72,8 +84,8 @@ def write_report(
     detail, blocks, entries = detail_for(total), list[str](), []
     for place, days in sites.items():
         summaries = []
-        for day in days.values():
-            summaries.append(summarise_day(day) | {"block": len(blocks)})
+        for day, summary in days:
+            summaries.append(summary | {"block": len(blocks)})
             blocks.append(base64.b64encode(pack_day(day, detail)).decode())
             if progress:
                 progress(len(blocks) / total)
@@ -94,13 +106,17 @@ def write_report(
 
 
 def site_entry(place: Place, days: list[dict[str, Any]]) -> dict[str, Any]:
-    return {"id": place.id, "latitude": place.latitude, "longitude": place.longitude, "days": days}
+    """What the page knows of a site before it opens a day. `days` are from `summarise_day`."""
+    return place.model_dump(include={"id", "latitude", "longitude", "simulated"}) | {
+        "days": [day | {"findings": len(day.get("findings", ()))} for day in days],
+        "findings": site_findings(days),
+    }
 
 
 def pack_day(day: SiteDay, detail: Detail) -> bytes:
     """A day's data as gzipped JSON, which the page unpacks only when the day is opened."""
     data = day_frames(day, detail) | day_accuracy(day, detail) | day_inputs(day, detail)
-    data |= day_power(day, detail)
+    data |= day_power(day, detail) | day_health(day)
     data |= day_trough(day, detail, [frame["time"] for frame in data["frames"]])
     return gzip.compress(to_json(data).encode(), 5, mtime=0)
 
@@ -127,7 +143,9 @@ def render(index: dict[str, Any], days: Iterable[str] = ()) -> bytes:
 
     plotly = (resources.files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8")
     colours = colormaps["cividis"](np.arange(256), bytes=True)[:, :3].tolist()
-    data = to_json(index | {"colours": colours})
+    data = to_json(
+        index | {"colours": colours, "flags": {str(k.name).lower(): k for k in CellFlag}}
+    )
     head, body = asset("page.html").split("<!-- style -->")
     parts = [head, f"<style>\n{asset('page.css')}</style>", body]
     parts.append(f'<script type="application/json" id="index">{data}</script>')

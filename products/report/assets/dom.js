@@ -23,7 +23,11 @@ function offer(select, labels) {
 const unique = (values) => [...new Set(values)];
 const stamp = (seconds) => new Date(1000 * seconds).toISOString().slice(0, 19).replace("T", " ");
 const clock = (seconds) => stamp(seconds).slice(11);
-const duration = (seconds) => (seconds % 60 ? `${seconds} s` : `${seconds / 60} min`);
+const duration = (seconds) => (seconds % 60 ? `${seconds} s` : seconds % 1800 || seconds < 3600 ? `${seconds / 60} min` : `${seconds / 3600} h`);
+const counted = (count, word) => `${number(count)} ${word}${count === 1 ? "" : "s"}`;
+const listed = (words) => new Intl.ListFormat("en-GB").format(words);
+/** A sentence whose `code` is set as such. */
+const sentence = (text) => text.split("`").map((part, k) => (k % 2 ? html("code", {}, part) : part));
 const bandName = (band) => (band.startsWith("gti_") ? `GTI, ${band.slice(4)}` : band === "power" ? band : band.toUpperCase());
 const rgb = (colour) => `rgb(${colour.join(" ")})`;
 const number = (value, digits = 0) =>

@@ -17,17 +17,18 @@ async function load(one) {
   return new Response(packed.stream().pipeThrough(new DecompressionStream("gzip"))).json();
 }
 
-/** Opens a day of `site`. `pick` gives the number of the frame to show. */
-async function open(date, pick = (frames) => (index.live ? frames.length - 1 : frames.length >> 1)) {
+/** Opens a day of `site`. `pick` gives the number of the frame to show, and `view` what else to choose. */
+async function open(date, pick = (frames) => (index.live ? frames.length - 1 : frames.length >> 1), view = null) {
   const wanted = (opening = site.days.find((one) => one.date === date));
   const loaded = await load(wanted);
   if (wanted !== opening) return;
   [entry, day] = [wanted, loaded];
-  const degrees = (value, signs) => `${Math.abs(value).toFixed(4)}° ${signs[Number(value < 0)]}`;
   document.title = $("title").textContent = `${site.id}, ${date}`;
-  $("subtitle").textContent = `${degrees(site.latitude, "NS")}, ${degrees(site.longitude, "EW")}. Times are UTC.`;
-  $("main").hidden = false;
-  drawCalendar(site.days, date, (other) => open(other).catch(complain));
+  $("main").hidden = Boolean(entry.empty);
+  $("status").textContent = entry.empty ? "There are no results in this period." : "";
+  choosePowerUnit(day);
+  drawSummary(site, day, date);
+  drawCalendar(site.days, date, (other) => visit(open(other)));
   scene = new Scene(day);
   $("slider").max = Math.max(day.frames.length - 1, 0);
   $("slider").value = pick(day.frames);
@@ -37,9 +38,12 @@ async function open(date, pick = (frames) => (index.live ? frames.length - 1 : f
   drawPower(day);
   drawScores(site, day);
   drawInputs(day);
-  drawFindings(day);
+  drawFindings(site, date);
+  drawHealth(day);
   drawTrough(day);
+  if (view) choose(view);
   await showFrame();
+  drawSections();
   document.body.dataset.day = date;
 }
 
@@ -49,7 +53,7 @@ async function showFrame() {
   $("clock").value = clock(frame.time);
   $("slider").setAttribute("aria-valuetext", clock(frame.time));
   markTime(frame.time);
-  await Promise.all([scene.show(frame), showTrough(day, frame)]);
+  await Promise.all([scene.show(frame), showTrough(day, frame), showPin(day, frame)]);
   if (frame === day.frames[$("slider").value]) document.body.dataset.time = frame.time;
 }
 
@@ -58,6 +62,7 @@ const frameAt = (frames, time) => Math.max(frames.findLastIndex((frame) => frame
 function goTo(time) {
   $("slider").value = frameAt(day.frames, time);
   showFrame();
+  remember();
 }
 
 async function play() {
@@ -67,14 +72,31 @@ async function play() {
     $("slider").value = (Number($("slider").value) + 1) % (day.frames.length || 1);
     await Promise.all([showFrame(), new Promise((done) => setTimeout(done, FRAME_MS))]);
   }
+  if (!playing) remember();
 }
+
+const newest = (one) => one.days.findLast((other) => other.lit) ?? one.days.at(-1);
 
 /** The chosen site's latest day with daylight. */
 function openSite() {
   site = index.sites[$("sites").selectedIndex];
-  $("calendar-section").open = site.days.length > 7;
-  return open((site.days.findLast((one) => one.lit) ?? site.days.at(-1)).date);
+  return open(newest(site).date);
 }
+
+/** Opens what the address names, and the usual view for whatever it does not, or names wrongly. */
+async function openAddress() {
+  const view = new URLSearchParams(location.hash.slice(1));
+  $("sites").selectedIndex = Math.max(index.sites.findIndex((one) => one.id === view.get("site")), 0);
+  site = index.sites[$("sites").selectedIndex];
+  const named = site.days.find((one) => one.date === view.get("day"));
+  const time = named && Date.parse(view.get("time")) / 1000;
+  await open((named ?? newest(site)).date, time ? (frames) => frameAt(frames, time) : undefined, view);
+  if (view.has("day") && !named) $("status").textContent = `This page has no results for ${view.get("day")}, and shows ${entry.date}.`;
+  showSection(view.get("section"));
+}
+
+/** Makes a step in the browser's history of what is being opened. */
+const visit = (opened) => opened.then(() => remember(true), complain);
 
 function offerSites() {
   offer($("sites"), index.sites.map((one) => one.id));
@@ -89,10 +111,9 @@ function complain(error) {
 async function follow() {
   index.sites = (await (await answer("index")).json()).sites;
   offerSites();
-  $("status").textContent = index.sites.length ? "" : "Waiting for the first tables.";
+  if (!entry?.empty) $("status").textContent = index.sites.length ? "" : "Waiting for the first tables.";
   if (!index.sites.length) return;
-  if (!entry) return openSite();
-  const newest = (one) => one.days.findLast((other) => other.lit) ?? one.days.at(-1);
+  if (!entry) return openAddress();
   const atEnd = entry.date === newest(site).date && $("slider").value === $("slider").max;
   site = index.sites[$("sites").selectedIndex];
   const next = atEnd ? newest(site) : site.days.find((one) => one.date === entry.date);
@@ -101,12 +122,13 @@ async function follow() {
   return open(next.date, atEnd ? undefined : (frames) => frameAt(frames, time));
 }
 
-$("slider").oninput = $("sources").onchange = showFrame;
+$("slider").oninput = showFrame;
 $("play").onclick = play;
-$("sites").onchange = () => openSite().catch(complain);
-$("point").onchange = $("ahead").onchange = () => (drawSeries(day), showFrame());
-$("plant").onchange = $("power-lead").onchange = () => drawPower(day);
-$("period").onchange = $("against").onchange = () => drawScores(site, day);
+$("sites").onchange = () => visit(openSite());
+$("slider").onchange = () => remember();
+$("unpin").onclick = () => (setPin(null), $("maps").querySelector(".picture").focus());
+for (const [id, draw] of Object.entries(CHOICES)) $(id).onchange = () => (draw(), showFrame(), remember());
+onpopstate = () => entry && openAddress().catch(complain);
 $("abridged").hidden = !index.abridged;
 
 while (index.live) {
@@ -114,4 +136,4 @@ while (index.live) {
   await new Promise((done) => setTimeout(done, ASK_EVERY_MS));
 }
 offerSites();
-await openSite();
+await openAddress();

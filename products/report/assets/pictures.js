@@ -1,17 +1,28 @@
 // A panel: one picture with its caption, and what is drawn over it.
 
-const SHADOWS = [[255, 233, 140], [0, 42, 92], [214, 206, 172], [92, 106, 130]];
+const SHADOWS = { sun: [255, 233, 140], shade: [0, 42, 92], "sun, filled in": [214, 206, 172], "shade, filled in": [92, 106, 130] };
 const CLOUDS = { "not judged": [40, 40, 40], clear: [0, 114, 178], "thin cloud": [176, 196, 214], "thick cloud": [255, 255, 255] };
 
 class Panel {
-  constructor(title) {
+  /** A panel that is `pinnable` shows the ground, and a place can be pinned on it. */
+  constructor(title, pinnable = false) {
     this.canvas = html("canvas", { role: "img", "aria-label": title });
     this.overlay = svg("svg", { viewBox: "-50 -50 100 100" });
     this.remark = html("span", {});
-    const picture = html("div", { class: "picture" }, this.canvas, this.overlay);
+    this.marker = svg("svg", { viewBox: "-50 -50 100 100", style: "pointer-events: none" });
+    const picture = html("div", { class: "picture" }, this.canvas, this.overlay, this.marker);
     this.node = html("figure", {}, html("figcaption", {}, html("b", { title }, title), this.remark), picture);
-    picture.onpointermove = (event) => this.point(event, picture.getBoundingClientRect());
-    picture.onpointerleave = () => (this.remark.textContent = this.said);
+    const under = (event) => {
+      const box = picture.getBoundingClientRect();
+      return [2 * this.half * ((event.clientX - box.left) / box.width - 0.5), 2 * this.half * (0.5 - (event.clientY - box.top) / box.height)];
+    };
+    picture.onpointermove = (event) => ((this.hovered = event.pointerType === "touch" ? null : under(event)), this.caption());
+    picture.onpointerleave = () => ((this.hovered = null), this.caption());
+    this.pinnable = pinnable;
+    if (!pinnable) return;
+    fill(picture, { tabindex: 0, role: "application", "aria-label": `${title}. The arrow keys move the pin, and Escape removes it.` }, []);
+    picture.onclick = (event) => this.half && setPin(under(event));
+    picture.onkeydown = (event) => this.half && movePin(event, this.half);
   }
 
   /** `palette` gives the colour of each code of a grey picture. */
@@ -20,9 +31,10 @@ class Panel {
     const image = url && Object.assign(new Image(), { src: url });
     if (image) await image.decode();
     if (turn !== this.turn) return;
-    this.remark.textContent = this.said = image ? remark : "none at this time";
+    this.said = image ? remark : "none at this time";
     Object.assign(this, { top, codes: null });
     Object.assign(this.canvas, { width: image?.width ?? 1, height: image?.height ?? 1 });
+    this.caption();
     if (!image) return;
     const context = this.canvas.getContext("2d", { willReadFrequently: true });
     context.drawImage(image, 0, 0);
@@ -33,6 +45,7 @@ class Panel {
       [pixels.data[k], pixels.data[k + 1], pixels.data[k + 2]] = palette[this.codes[k]] ?? palette[0];
     }
     context.putImageData(pixels, 0, 0);
+    this.caption();
   }
 
   /** `top` is the irradiance at the bright end of the day's scale. */
@@ -41,16 +54,19 @@ class Panel {
     return this.show(day.images[picture?.image], remark, palette, picture?.top);
   }
 
-  point(event, box) {
-    if (!this.codes || !this.top) return;
-    const side = this.canvas.width;
-    const cell = (share) => Math.max(0, Math.min(side - 1, Math.floor(share * side)));
-    const at = cell((event.clientY - box.top) / box.height) * side + cell((event.clientX - box.left) / box.width);
-    this.remark.textContent = `≈ ${10 * Math.round((this.codes[4 * at] * this.top) / 2550)} W/m²`;
+  /** Marks the pin, and gives the value under the pointer, or else at the pin. */
+  caption() {
+    const pinned = this.pinnable && this.half && pin;
+    const place = this.hovered ?? pinned;
+    const value = place && this.codes && this.top ? valueAt(this.codes, this.canvas.width, this.top, this.half, place) : null;
+    this.remark.textContent = value == null ? this.said : `≈ ${number(value)} W/m²`;
+    const d = pinned && `M${(50 * pin[0]) / this.half},${(-50 * pin[1]) / this.half}m-5,0h3.5m3,0h3.5m-5,-5v3.5m0,3v3.5`;
+    this.marker.replaceChildren(...(d ? [svg("path", { d, class: "edge" }), svg("path", { d, class: "line pin" })] : []));
   }
 
   /** North, a scale bar, the site, and a minute's motion, over a square of 2 × `half` metres. */
   annotate(half, places, motions) {
+    this.half = half;
     const scale = 50 / half;
     const at = ([east, north]) => [east * scale, -north * scale];
     const line = (d, kind = "") => [svg("path", { d, class: "edge" }), svg("path", { d, class: `line ${kind}` })];
@@ -82,4 +98,11 @@ class Panel {
       svg("text", { x: 44, y: -42, "text-anchor": "middle" }, "N"),
     );
   }
+}
+
+/** The W/m², to the nearest 10, at a place on a square map of RGBA `codes`. Off the map it is null. */
+function valueAt(codes, side, top, half, [east, north]) {
+  if (!(Math.max(Math.abs(east), Math.abs(north)) <= half)) return null;
+  const cell = (metres) => Math.min(side - 1, Math.floor((0.5 + metres / (2 * half)) * side));
+  return 10 * Math.round((codes[4 * (cell(-north) * side + cell(east))] * top) / 2550);
 }
