@@ -8,10 +8,9 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pyproj
 from scipy.spatial import KDTree
 
-from ...physics.geometry.grid import Grid
+from ...physics.geometry.grid import Grid, to_degrees
 from ...physics.intraday.standing import LONGEST_USE
 from ...physics.model import SiteModel
 from ...physics.nowcast.targets import has_grid
@@ -133,9 +132,7 @@ def _run(
     names = tuple(points.names[k] for k in kept) if any(points.names) else ()
     positions = None
     if np.isfinite(points.position).any():
-        x, y = points.position[kept].T
-        east, north = pyproj.Proj(model.crs)(x, y, inverse=True)
-        positions = np.column_stack([north, east])
+        positions = np.column_stack(to_degrees(model.crs, *points.position[kept].T))
     steps = np.diff(leads) if len(leads) > 1 else np.array([_USUAL_PERIOD])
     before, after = (
         table.period or own[: len(leads)]

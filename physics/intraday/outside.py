@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -91,7 +92,12 @@ class RunIndex:
         index = self._between(self.index, times)
         if len(self._placed) < 2:
             return index[:, self._placed if self._placed.size else [0], None]
-        return index[:, self._nearest_cells].reshape(len(times), *targets_of(self._model).shape)
+        return index[:, self._nearest_on_grid]
+
+    @cached_property
+    def _nearest_on_grid(self) -> IntArray:
+        centres = self._model.nowcast_terrain.grid.centres()
+        return self._placed[KDTree(self._position[self._placed]).query(centres)[1]]
 
     def _between(self, index: FloatArray, times: Array) -> FloatArray:
         place = np.interp(times, self._times, np.arange(len(self._times)))
@@ -110,8 +116,7 @@ class RunIndex:
         if tree.query([0, 0])[0] > _FARTHEST:
             return None
         centres = targets.grid.centres().reshape(-1, 2) if targets.grid else sensors.position
-        self._nearest_cells = placed[tree.query(centres)[1]]
-        sizes, cells = targets.means.sizes, self._nearest_cells[targets.means.cells]
+        sizes, cells = targets.means.sizes, placed[tree.query(centres[targets.means.cells])[1]]
         places = np.split(cells, np.cumsum(sizes)[:-1])
         positions = np.vstack([sensors.position, targets.position[sensors.count :]])
         named = {name: k for k, name in enumerate(self.run.points)}

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from ...schemas.arrays import FloatArray
-from ...schemas.tables import FUSED
+from ...schemas.tables import FUSED, SCORES
 from ..guard import Guard
 from ..radiometry.shading_events import detect_events
 from ..results import Bands, motion_row
@@ -37,9 +37,10 @@ def present_products(
                     batch, power[name] = to_power(model, name, own, sun, now)
                     rows["power"].append(batch)
                 bands[name] = own
-    events, rows["events"] = detect_events(
-        state.events, model, inputs.screened, rows["motion"], now
-    )
+    if model.site.output.has("events"):
+        given = model, inputs.screened, rows["motion"], now
+        events, rows["events"] = detect_events(state.events, *given)
+        state = replace(state, events=events)
     motions = {name: estimate.motion for name, estimate in estimates.items()}
     collocated = {k: values for one in estimates.values() for k, values in one.at_sensors.items()}
     read = read_sources(state.minutes, model, time, bands, motions, power, collocated)
@@ -47,13 +48,15 @@ def present_products(
         for table, batches in more.items():
             rows[table] += batches
     trained, fused = trained_present(state.trained, model, time, guard, rows)
+    maps = {name: own for name, own in bands.items() if own["flags"].ndim == 2}
+    state = replace(state, minutes=read.minutes, trained=trained)
+    if not model.site.output.has(*SCORES):
+        return state, maps, power
     cadences = {name: one for source in sources for name, one in source.cadences(model).items()}
     kinds = {camera.kind for camera in model.site.cameras}
     cadences[FUSED] = cadences[next((k for k in ("shadow", "sky") if k in kinds), "network")]
-    given = read.at_sensors | fused, inputs.screened.measured, read.minute_means, cadences
+    compared = read.at_sensors | fused, inputs.screened.measured, read.minute_means, cadences
     validation, rows["comparisons"], rows["metrics"] = compare_estimates(
-        state.validation, model, time, *given
+        state.validation, model, time, *compared
     )
-    maps = {name: own for name, own in bands.items() if own["flags"].ndim == 2}
-    changed = replace(state, validation=validation, events=events, minutes=read.minutes)
-    return replace(changed, trained=trained), maps, power
+    return replace(state, validation=validation), maps, power

@@ -11,6 +11,7 @@ from ...schemas.tables import TABLES, TILED, reject_rows
 from ..guard import Guard
 from ..library import Library as Library
 from ..model import SiteModel
+from ..nowcast.targets import targets_of
 from ..postprocessing.post_processor import open_metrics, post_process, settings_of
 from ..postprocessing.state import PostProcessorState
 from ..radiometry.clearsky import Turbidity
@@ -98,7 +99,9 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
 
     def nowcast(learnt: PostProcessorState) -> tuple[PostProcessorState, Nowcasts, Rows]:
         best = next((one.conditions for one in estimates.values() if one.conditions), now)
-        ahead = replace(inputs, conditions=best, grid=model.nowcast_terrain.grid)
+        terrain = model.nowcast_terrain  # Relief moves shadows in from beyond the targets.
+        grid = terrain.grid if terrain.relief else targets_of(model).whole or terrain.grid
+        ahead = replace(inputs, conditions=best, grid=grid)
         forecasts = forecast_sources(states, ahead, guard) if ahead.issuing else {}
         trained = trained_nowcast(state.trained, model, time, guard)
         return post_process(learnt, ahead, sources_of(model), forecasts, power, guard, trained)

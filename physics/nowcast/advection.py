@@ -20,6 +20,7 @@ from ..clouds.growth import GROWTH_LEAD
 from ..geometry.grid import Grid
 from ..numerics.compiled import compiled
 from ..numerics.resizing import shrink
+from .needed_cells import needed_part
 
 BLUR, BLUR_BY_SPEED, BLUR_UNTRACKED = 0.1, 0.01, 4.0
 """Metres that a second of lead adds to the blur: always, for each m/s, and with no known motion."""
@@ -124,7 +125,7 @@ def advect_and_smooth(
     """Yield the product of the layers' advected moments at each lead, over the square of `grid`.
 
     `smoothing` gives a layer's blur in metres at a lead. The pattern fades into its mean with the
-    time constant `lifetime`, in seconds.
+    time constant `lifetime`, in seconds. What is not needed of a PartlyNeededGrid is 0.
     """
     anomalies = [field.anomalies for field in fields]
     for lead in leads:
@@ -136,7 +137,8 @@ def advect_and_smooth(
             (max(s.grid.resolution, s.blur) / 2 for own in anomalies for s in own), default=1e9
         )
         cells = min(grid.cells, math.ceil(2 * grid.half / finest))
-        coarse = Grid(cells, 2 * grid.half / cells)
+        needed = needed_part(grid, cells)
+        coarse = Grid(needed.stop - needed.start, 2 * grid.half / cells)
         total = np.ones((*coarse.shape, 3), np.float32)
         for field, own in zip(fields, anomalies, strict=True):
             shift = 0.0 if field.velocity is None else field.velocity * lead
@@ -151,6 +153,9 @@ def advect_and_smooth(
             mean = np.asarray(field.mean, np.float32)
             _shade(total.ravel(), pattern.ravel(), np.float32(fade), mean, grown)
         _add_variance(total.ravel(), np.float32(VARIANCE_GROWTH * lead))
+        if coarse.cells < cells:
+            total, middle = np.zeros((cells, cells, 3), np.float32), total
+            total[needed, needed] = middle
         yield total
 
 

@@ -24,6 +24,7 @@ from ..radiometry.transposition import (
 from ..results import Bands
 from .ground_observations import onto_terrain
 from .intervals import RADIOMETER_ERROR, SPREADS, half_width
+from .needed_cells import PartlyNeededGrid, needed_part, onto_needed
 from .targets import Targets
 
 _SPREAD_STEPS = np.arange(256) / 400
@@ -148,6 +149,10 @@ def to_irradiance(
     sky, sun = lead_sky.sky, lead_sky.sun
     if len(moments) > 1 and not conversion.on_terrain:
         moments = onto_terrain(moments, model.nowcast_terrain, sun)
+    cells, whole = len(moments), targets.whole
+    if isinstance(whole, PartlyNeededGrid):
+        needed = (needed_part(whole, cells),) * 2
+        moments, diffuse = moments[needed], None if diffuse is None else diffuse[needed]
     index, square, seen = (part.reshape(moments.shape[:2]) for part in cv2.split(moments))
     dni, dhi = _components(index, lead_sky, conversion)
     dhi = dhi if diffuse is None else diffuse
@@ -158,6 +163,8 @@ def to_irradiance(
     _spread(np.float32(to_beam), widths.astype(np.float32), *flat)
 
     def full(image: FloatArray) -> FloatArray:
+        if isinstance(whole, PartlyNeededGrid):
+            return onto_needed(image, whole, cells).ravel()
         size = targets.shape[::-1]
         return (image if image.shape == targets.shape else cv2.resize(image, size)).ravel()
 

@@ -11,6 +11,7 @@ from ..model import SiteModel
 from ..network.kriging import has_maps
 from ..numerics.caching import site_cache
 from ..numerics.compiled import compiled
+from .needed_cells import PartlyNeededGrid
 
 SQUARES = (100, 500, 1000, 2000)
 """The sides, in metres, of the squares around the origin in which nowcasts meet the shadow maps."""
@@ -63,13 +64,27 @@ def has_grid(model: SiteModel) -> bool:
     return bool(model.cameras or has_maps(model) or any(one.source.maps for one in model.plug_ins))
 
 
+def _nowcast_grid(model: SiteModel) -> Grid:
+    grid = model.nowcast_terrain.grid
+    if model.site.output.has("nowcasts"):
+        return grid
+    rings = [ring for area in model.areas.values() for polygon in area for ring in polygon]
+    places = np.vstack([np.zeros((1, 2)), model.sensors.position, *rings])
+    reach = max(np.abs(places).max(), model.grid.half * bool(model.mosaic.size))
+    spare = int((grid.half - reach) // grid.resolution) - 1
+    return (
+        PartlyNeededGrid(grid.cells, grid.resolution, grid.cells - 2 * spare) if spare > 0 else grid
+    )
+
+
 class Targets:
     """A site's sensors, then its areas, the squares, and its `blocks` and plants.
 
     The arrays have an element for each. `means` averages a nowcast over each target, and
     `means_on_maps` a map over each area and square. `width` and `position` are in metres, and a
     sensor's width is 0. A site with too few instruments for a map has no `grid`, and its images
-    are one row of sensors.
+    are one row of sensors. `whole` is the nowcasts' grid. If their maps are not written, `grid` is
+    only the middle of that, as far as the targets reach.
 
     The `powered` targets have a `rating` in W, and a power of up to `most_power`. That follows from
     the light at the `modules`, which are the blocks and the combiners.
@@ -80,7 +95,10 @@ class Targets:
 
     def __init__(self, model: SiteModel) -> None:
         sensors, maps = model.sensors, model.grid
-        self.grid = grid = model.nowcast_terrain.grid if has_grid(model) else None
+        self.whole = grid = _nowcast_grid(model) if has_grid(model) else None
+        if isinstance(grid, PartlyNeededGrid):
+            grid = Grid(grid.needed, grid.resolution)
+        self.grid = grid
         self.shape = grid.shape if grid else (1, sensors.count)
         cell = grid.index(sensors.position) if grid else np.arange(sensors.count)
         own, mapped = dict[str, IntArray](), dict[str, IntArray]()
@@ -90,7 +108,7 @@ class Targets:
             mapped = dict(model.area_cells)
         self.areas = slice(sensors.count, sensors.count + len(own))
         if grid and model.mosaic.size:
-            half = min(grid.half, maps.half)
+            half = min(model.nowcast_terrain.grid.half, maps.half)
             for side in (side for side in SQUARES if side <= 2 * half):
                 square = [(side / 2 * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1], [-1, -1]]),)]
                 own[f"square-{side}m"] = grid.cells_of(square)

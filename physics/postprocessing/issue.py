@@ -89,7 +89,8 @@ class Issue:
                 issued[FUSED] = self.write(FUSED, weighted, best)
                 break
         mapped = (name for name in issued if name == FUSED or given[name].maps)
-        return {name: [one.bands for one in issued[name]] for name in mapped if self._targets.grid}
+        written = self._targets.grid and self._model.site.output.has("nowcasts")
+        return {name: [one.bands for one in issued[name]] for name in mapped if written}
 
     def _history(self, source: str) -> SourceHistory:
         areas = len(self._targets.names[self._targets.areas])
@@ -151,7 +152,9 @@ class Issue:
             distribution = self._trained(distribution, self._rows)
         given = skies, unweighted or by_lead, factors, distribution, self._blind
         flags = [one.bands["flags"].flat[0] for one in by_lead]
-        at_targets = TargetForecast(settings, targets, source, time, *given, flags)
+        at_targets = TargetForecast(
+            settings, targets, source, time, *given, flags, model.site.output
+        )
         tables, record = at_targets.tables(history.past), at_targets.record(self._observed)
         if time - history.stepped >= settings.step:
             past = np.vstack([history.past, at_targets.transmittance[0, targets.areas]])
@@ -192,7 +195,7 @@ def issue_alone(
     """Add the rows of `fused` at a tick without a nowcast, and give what is to be verified."""
     settings, targets = model.site.nowcasts, targets_of(model)
     given = intraday.skies, (), np.empty((0, 1)), intraday.join(None, False, {})
-    at_targets = TargetForecast(settings, targets, FUSED, time, *given)
+    at_targets = TargetForecast(settings, targets, FUSED, time, *given, output=model.site.output)
     for table, batch in at_targets.tables(np.empty((0, 0))).items():
         rows[table].append(batch)
     return intraday.records(at_targets.record(observed))

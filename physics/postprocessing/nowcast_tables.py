@@ -10,8 +10,8 @@ from ...schemas.arrays import Array, FloatArray, IntArray
 from ...schemas.clock import MICRO
 from ...schemas.flags import SHADED_BELOW, CellFlag
 from ...schemas.plants import POWER
-from ...schemas.site import Nowcasts
-from ...schemas.tables import FUSED, rows
+from ...schemas.site import Nowcasts, Output
+from ...schemas.tables import FUSED, SCORES, rows
 from ..nowcast.intervals import area_error_share
 from ..nowcast.irradiance import LeadForecast, LeadSky, read_cells
 from ..nowcast.levels import at_levels, interval_around
@@ -43,6 +43,7 @@ class TargetForecast:
     errors are taken as normal. A nowcast that is `blind` had no usable input. The distribution may
     have more leads than there are `forecasts`, and those have no areas' classes and no ramps.
     `flags` are those, by lead, that the forecasts lack but `fused` has from its other members.
+    `output` tells which tables are wanted.
     """
 
     def __init__(
@@ -57,7 +58,9 @@ class TargetForecast:
         distribution: Distribution | None = None,
         blind: bool = False,
         flags: Sequence[int] = (0,),
+        output: Output | None = None,
     ) -> None:
+        self._wanted = (output or Output()).has
         self._more_flags = np.array(flags, np.uint8)
         self._settings, self._targets, self._forecasts = settings, targets, forecasts
         self._source, self._time, self._mapped = source, time, slice(len(forecasts))
@@ -74,11 +77,17 @@ class TargetForecast:
         half_widths = np.reshape([f.half_width for f in forecasts], (-1, len(targets.names)))
         self._plain = area_error_share(targets.width, self._leads[self._mapped]) * half_widths
         self._low, self._high = interval_around(self._value, self._quantiles)
-        self._scores = draw_scores(targets, distribution.correlation)
+        self._correlation = distribution.correlation
         self._own_value, self._own_quantiles = self._own(self._value), self._own(self._quantiles)
-        members = draw_members(self._own_value, self._own_quantiles, self._scores)
-        self._members = members.swapaxes(1, 2)
         self.transmittance = self._value[..., DNI] / self._clear[..., DNI]
+
+    @cached_property
+    def _scores(self) -> FloatArray:
+        return draw_scores(self._targets, self._correlation)
+
+    @cached_property
+    def _members(self) -> FloatArray:
+        return draw_members(self._own_value, self._own_quantiles, self._scores).swapaxes(1, 2)
 
     def _own(self, values: FloatArray) -> FloatArray:
         """From values for all bands, those of the band that each target measures."""
@@ -90,7 +99,9 @@ class TargetForecast:
 
         A blind nowcast gives no classes and no ramps.
         """
-        found = {"points": self.points(), **(self.areas_and_ramps(past) if self._seen else {})}
+        found = {"points": self.points()}
+        if self._seen and self._wanted("areas", "ramps"):
+            found |= self.areas_and_ramps(past)
         if POWER in self._bands:
             found |= self._power()
         if self._source == FUSED:
@@ -109,6 +120,10 @@ class TargetForecast:
         clear, probes = self._own(self._clear), self._targets.probes
         drops, levels = first_drops(self._settings, self._targets), self._settings.levels
         stations = probes[: len(probes) - len(self._targets.lattice)]
+        warned, quantiles = np.zeros(clear.shape, bool), None
+        if self._wanted(*SCORES):
+            warned = ramp_probability(self._members, [drops])[0] >= WARNED_FROM
+            quantiles = at_levels(self._own_quantiles, np.append(MIDDLES, levels))
         return IssuedNowcast(
             self._time,
             self._source,
@@ -117,13 +132,13 @@ class TargetForecast:
             self._own(self._high),
             self._plain.astype(np.float32),
             persistence=(observed * clear / clear[0]).astype(np.float32),
-            warned=ramp_probability(self._members, [drops])[0] >= WARNED_FROM,
+            warned=warned,
             start=observed,
             lowest=observed,
             probe_dni=read_cells(self._forecasts, "dni", probes),
             probe_ghi=read_cells(self._forecasts, "ghi", stations),
             probe_spread=np.array([forecast.spread for forecast in self._forecasts]),
-            quantiles=at_levels(self._own_quantiles, np.append(MIDDLES, levels)),
+            quantiles=quantiles,
             levels=levels,
             clear=clear,
         )
@@ -180,7 +195,7 @@ class TargetForecast:
         found = {
             "power": self._series("power", self._listed, at, None, **self._with_interval(at, -1))
         }
-        if self._seen:
+        if self._seen and self._wanted("power_ramps"):
             drops = shares[:, None] * targets.most_power[at]
             chances = ramp_probability(self._members[self._mapped][..., at], list(drops))[:, 1:]
             found["power_ramps"] = self._rows(
@@ -201,7 +216,7 @@ class TargetForecast:
         wanted[: targets.areas.stop, : self._irradiances] = True
         wanted[:, DHI], wanted[targets.blocks, -1] = False, True
         found, everything = {}, slice(None)
-        if levels:
+        if levels and self._wanted("quantiles"):
             at, bands = np.nonzero(wanted)
             value = at_levels(self._quantiles[:, at, bands], levels)
             found["quantiles"] = self._series(
@@ -209,9 +224,9 @@ class TargetForecast:
             )
         sensors = targets.areas.start
         wanted[:sensors] &= self._band[:sensors, None] == np.arange(len(self._bands))
-        if self._settings.market_seconds and wanted.any():
+        if self._settings.market_seconds and wanted.any() and self._wanted("intervals"):
             found |= self._intervals(*np.nonzero(wanted))
-        if count and wanted.any():
+        if count and wanted.any() and self._wanted("scenarios"):
             at, bands = np.nonzero(wanted)
             given = self._value[:, at, bands], self._quantiles[:, at, bands]
             value = draw_members(*given, evenly(self._scores[:, at, :count])).round()

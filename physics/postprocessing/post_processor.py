@@ -8,6 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from ...schemas.arrays import FloatArray
+from ...schemas.tables import SCORES
 from ..guard import Guard
 from ..intraday.learning import has_intraday
 from ..model import SiteModel
@@ -16,7 +17,7 @@ from ..nowcast.targets import targets_of
 from ..numerics.caching import site_cache
 from ..results import Bands
 from ..sources.interface import Inputs, MomentForecast, Rows, Source, site_dhi, station_statistics
-from ..validation.forecasts import add_damped_persistence, close_hour, verify
+from ..validation.forecasts import add_damped_persistence, close_hour, still_pending, verify
 from .intraday import Intraday
 from .issue import Issue, Trained, issue_alone
 from .learning import Outcome, add_errors, learn_outcomes, observed_values
@@ -82,6 +83,9 @@ def post_process(
     if intraday:
         state = replace(state, intraday=intraday.learning.learnt())
     state = add_errors(state, model, verifying, observed, now)
+    if not model.site.output.has(*SCORES):
+        pending = still_pending(state.scoring.pending, settings, now.time)
+        return replace(state, scoring=replace(state.scoring, pending=pending)), nowcasts, dict(rows)
     period = model.site.maps.period
     scoring = add_damped_persistence(state.scoring, settings, period, now.time, observed)
     scoring, rows["comparisons"], rows["metrics"] = verify(

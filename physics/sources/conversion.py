@@ -134,10 +134,10 @@ def _to_image(values: FloatArray, known: Array, inputs: Inputs) -> FloatArray:
         image[..., 2] = known
         return image
     targets, points, values = targets_of(inputs.model), inputs.points[known], values[known]
-    places = targets.grid.centres() if targets.grid else inputs.points[None]
+    places = targets.whole.centres() if targets.whole else inputs.points[None]
     image = values[KDTree(points).query(places)[1]]
     image[..., 2] = 0
-    cells = targets.grid.index(points) if targets.grid else np.flatnonzero(known)
+    cells = targets.whole.index(points) if targets.whole else np.flatnonzero(known)
     image.reshape(-1, values.shape[1])[cells[cells >= 0]] = values[cells >= 0]
     return image
 

@@ -163,9 +163,16 @@ def verify(
         batches = [
             _rows("comparisons", settings, targets, time, names, lead, target, columns | more)
         ]
-    last = settings.all_leads
-    kept = tuple(one for one in pending if time - one.time < last[len(one.value) - 1])
+    kept = still_pending(pending, settings, time)
     return VerificationState(kept, hour, sums, further, changes, state.last_hour), batches, metrics
+
+
+def still_pending(
+    pending: Sequence[IssuedNowcast], settings: Nowcasts, time: int
+) -> tuple[IssuedNowcast, ...]:
+    """Those whose last lead is still to come."""
+    leads = settings.all_leads
+    return tuple(one for one in pending if time - one.time < leads[len(one.value) - 1])
 
 
 def _damped(nowcasts: Sequence[tuple[IssuedNowcast, int]]) -> FloatArray:
