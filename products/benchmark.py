@@ -1,8 +1,9 @@
-"""Anyone's nowcasts against our maps, by lead and by size of area, beside persistence."""
+"""Anyone's nowcasts against our maps and the sensors, by lead and place, beside persistence."""
 
+import contextlib
 from collections import Counter, defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -24,15 +25,19 @@ from ..physics.validation.damped_persistence import (
     damped_persistence,
     interval_of,
 )
-from ..physics.validation.scores import scores, sums_of
+from ..physics.validation.scores import scores
 from ..schemas.arrays import Array, FloatArray, IntArray
 from ..schemas.clock import DAY, Span, to_datetime
 from ..schemas.errors import SunfieldError, UsageError
 from .catalogue import describe
+from .map_stack import find_stack
+from .sensor_benchmark import SensorTruth, benchmark_sums
 from .tables import read_map, read_table, scan
 
 CELLS = "cells"
 """The `area` of the rows that hold every cell of the maps against the forecast's nearest."""
+_Key = tuple[str, str, int, str, str]
+"""A row's forecast, area and lead, what it is held against, and which forecast it is beside."""
 _MAPS_APART = 60
 """The least seconds between the earlier maps that are read for damped persistence."""
 _SAMPLED_CELLS = 2000
@@ -143,26 +148,27 @@ def benchmark(
     *,
     site: str | None = None,
     source: str = "shadow",
-    quantity: str = "dni",
+    quantity: str | None = None,
     variable: str | None = None,
     crs: str | None = None,
 ) -> pd.DataFrame:
-    """Score anyone's nowcasts against the maps.
+    """Score anyone's forecasts against the sensors where there are some, and else against the maps.
 
-    A forecast counts if there is a map both at its issue and at its valid time.
+    Against a sensor, a forecast counts if there is a reading by day at its valid time. Against the
+    maps, there must be one both at its issue and at its valid time.
 
     Parameters
     ----------
     out : str or Path
         The results: a folder, or an `s3://` or `gs://` URL.
     files : list of str or Path
-        The nowcasts, as NetCDF, Parquet or CSV.
+        The nowcasts, as NetCDF, Zarr, Parquet or CSV.
     site : str, optional
         The site's id. It is needed if `out` holds several.
     source : str
         That of the maps which are taken for the truth.
-    quantity : {"dni", "ghi"}
-        What the nowcasts are of.
+    quantity : {"dni", "ghi"}, optional
+        What the nowcasts are of. It is DNI, unless the files have only GHI.
     variable : str, optional
         Its name in the files, if that is another.
     crs : str, optional
@@ -171,8 +177,10 @@ def benchmark(
     Returns
     -------
     pandas.DataFrame
-        A row for each forecast, area and lead, with the columns of `metrics`. Its `attrs` hold how
-        many forecasts counted, as `scored`, and how many did not, as `unscored`.
+        A row for each forecast, area and lead, with the columns of `metrics`. It is `against` a
+        sensor or a map. The rows of `fused` are on the instants of the forecast that they are
+        `beside`, whose RMSE on just those is `rmse_beside`. Its `attrs` hold how many forecasts
+        counted, as `scored`, and how many did not, as `unscored`.
 
     Examples
     --------
@@ -180,48 +188,95 @@ def benchmark(
     >>> benchmark("demo/out", ["theirs.csv"]).attrs["scored"]
     1
     """
-    if quantity not in ("dni", "ghi"):
+    if quantity not in (None, "dni", "ghi"):
         raise UsageError(f"the quantity must be dni or ghi, not {quantity}")
     try:
         pyproj.CRS(crs or "OGC:CRS84")
     except pyproj.exceptions.CRSError:
         raise UsageError(f'--crs: "{crs}" is not a CRS such as EPSG:32630') from None
-    truth, counts = _Truth(out, site, source, quantity), Counter(scored=0, unscored=0)
-    sums: dict[tuple[str, str, int], FloatArray] = defaultdict(lambda: np.zeros(7))
+    place, ground = describe(out, "ticks", site)
+    quantity = quantity or _quantity_in(files, ReadOptions(variable or "dni", ground, crs))
+    maps = _Truth(out, place.id, source, quantity) if _has_maps(out, place.id, source) else None
+    sensors, counts = SensorTruth(out, place, quantity, bool(maps)), Counter(scored=0, unscored=0)
+    sums, placed = defaultdict[_Key, FloatArray](lambda: np.zeros(10)), False
     for file in files:
-        for forecast in read_forecasts(
-            Path(file), ReadOptions(variable or quantity, truth.crs, crs)
-        ):
-            found = {area: own for area, own in _score(truth, forecast).items() if own[0]}
+        for forecast in read_forecasts(Path(file), ReadOptions(variable or quantity, ground, crs)):
+            found = [*_against_all(forecast, maps, sensors)]
+            placed |= bool(sensors.sensors(forecast))
             counts["scored" if found else "unscored"] += 1
-            for area, own in found.items():
-                sums[forecast.author, area, forecast.lead] += own
+            for key, own in found:
+                sums[key] += own
     if not sums:
+        why = f"a {source} map or a reading" if maps else "a reading"
+        if not maps and not placed:
+            raise SunfieldError(
+                f"{out} has no {source} maps, and no sensor of {quantity} at the forecasts' "
+                "places. Choose --source and --quantity, or name the points after sensors."
+            )
         raise SunfieldError(
-            f"none of {counts['unscored']:,} forecasts falls on {source} maps under {out}. "
+            f"none of {counts['unscored']:,} forecasts falls on {why} of {quantity} under {out}. "
             "Check that their times are in UTC and on ticks, their leads in seconds, and their CRS."
         )
-    totals = np.array([*sums.values()])
-    result = pd.DataFrame([*sums], columns=["forecast", "area", "lead"]).assign(
-        **scores(totals[:, :5])
-    )
-    references = ("rmse_persistence", "skill"), ("rmse_damped_persistence", "skill_damped")
-    for (rmse, skill), squares in zip(references, totals[:, 5:].T, strict=True):
-        result[rmse] = held = np.sqrt(squares / totals[:, 0])
-        result[skill] = 1 - result.rmse / np.where(held > 0, held, np.nan)
-    result["n"] = totals[:, 0].astype(np.int64)
-    order = {area: k for k, area in enumerate(dict.fromkeys(result.area))}
-    result = result.sort_values(
-        ["forecast", "area", "lead"],
-        key=lambda c: c.map(order) if c.name == "area" else c,
-        ignore_index=True,
-    )
+    result = _table(sums)
     result.attrs = dict(counts)
     return result
 
 
+def _quantity_in(files: Sequence[str | Path], how: ReadOptions) -> str:
+    """DNI, unless the first file has GHI alone."""
+
+    def has(variable: str) -> bool:
+        with contextlib.suppress(UsageError):
+            return any(read_forecasts(Path(files[0]), replace(how, variable=variable)))
+        return False
+
+    return "ghi" if files and how.variable == "dni" and not has("dni") and has("ghi") else "dni"
+
+
+def _has_maps(out: str | Path, site: str, source: str) -> bool:
+    with contextlib.suppress(SunfieldError):
+        return find_stack(out, "maps", source, site, Span()) is not None
+    return False
+
+
+def _against_all(
+    forecast: Forecast, maps: _Truth | None, sensors: SensorTruth
+) -> Iterator[tuple[_Key, FloatArray]]:
+    """A place that has a sensor is held against that, and any other against the maps."""
+    for author, name, own in sensors.score(forecast):
+        if author == forecast.author:
+            yield (author, name, forecast.lead, "sensor", ""), own
+        else:
+            yield (author, name, forecast.lead, "sensor", forecast.author), own
+    taken = {forecast.points.names[k] for k in sensors.sensors(forecast).values()} if maps else ()
+    for area, own in _score(maps, forecast).items() if maps else ():
+        if own[0] and area not in taken:
+            yield (forecast.author, area, forecast.lead, "map", ""), own
+
+
+def _table(sums: Mapping[_Key, FloatArray]) -> pd.DataFrame:
+    totals, keys = np.array([*sums.values()]), ["forecast", "area", "lead", "against", "beside"]
+    labels = pd.DataFrame([*sums], columns=keys)
+    result = labels[keys[:3]].assign(**scores(totals[:, :5]))
+    paired, held = totals[:, 7], np.where(totals[:, 6] > 0, totals[:, 6], np.nan)
+    references = ("rmse_persistence", "skill"), ("rmse_damped_persistence", "skill_damped")
+    for (rmse, skill), squares in zip(references, totals[:, 8:].T, strict=True):
+        result[rmse] = np.sqrt(squares / held)
+        result[skill] = 1 - np.sqrt(paired / np.where(squares > 0, squares, np.nan))
+    result = result.assign(n=totals[:, 0].astype(np.int64), **labels[keys[3:]])
+    result["rmse_beside"] = np.where(
+        labels.beside != "", np.sqrt(totals[:, 5] / totals[:, 0]), np.nan
+    )
+    order = {area: k for k, area in enumerate(dict.fromkeys(result.area))}
+    return result.sort_values(
+        ["forecast", "beside", "area", "lead"],
+        key=lambda c: c.map(order) if c.name == "area" else c,
+        ignore_index=True,
+    )
+
+
 def _score(truth: _Truth, forecast: Forecast) -> dict[str, FloatArray]:
-    """By area: the five sums of `sums_of`, and smart and damped persistence's squared errors."""
+    """By area, the sums of `benchmark_sums`."""
     times = forecast.time, forecast.time + forecast.lead
     now, later = map(truth.map, times)
     if not now or not later or now[0] != later[0] or forecast.lead < 0:
@@ -236,11 +291,8 @@ def _score(truth: _Truth, forecast: Forecast) -> dict[str, FloatArray]:
     ) -> FloatArray:
         value = np.where(np.isfinite(start), value, np.nan)
         smart = start * (clear / truth.clear(forecast.time, 0))
-        held = (
-            sums_of(reference, observed)[..., 4:] * np.isfinite(value)[..., None]
-            for reference in (smart, damped_persistence(smart, mean * clear, weight))
-        )
-        return np.concatenate([sums_of(value, observed), *held], axis=-1)
+        damped = damped_persistence(smart, mean * clear, weight)
+        return benchmark_sums(value, observed, smart, damped, value)
 
     start = truth.in_areas(times[0], forecast.points, *now)
     observed = truth.in_areas(times[1], forecast.points, *later)

@@ -60,6 +60,14 @@ def out(site, once):
     return once("out", lambda folder: replay(site, folder, workers=1))
 
 
+@pytest.fixture(scope="session")
+def loose_out(out, once):
+    """`out` in small files, as a stream or an unfinished day has them. Leave it as it is."""
+    from sites import split_up
+
+    return once("loose", lambda folder: split_up(shutil.copytree(out, folder, dirs_exist_ok=True)))
+
+
 @pytest.fixture
 def own_out(out, tmp_path):
     """A copy of `out` that a test may change."""

@@ -12,12 +12,14 @@ import pyarrow as pa
 from sunfield.connectors.archive.opening import open_archive
 from sunfield.connectors.archive.playback import Playback
 from sunfield.connectors.loggers.files import LoggerReader
+from sunfield.connectors.output.compaction import split
 from sunfield.connectors.output.library import LibraryStore
+from sunfield.connectors.output.tile_index import TileIndex
 from sunfield.connectors.site.site_file import load_site
 from sunfield.connectors.storage.store import Store
 from sunfield.products.tables import scan
 from sunfield.schemas.clock import Day, Span, to_datetime
-from sunfield.schemas.tables import TABLES
+from sunfield.schemas.tables import TABLES, TILED
 from sunfield.simulation.edges import burst
 from sunfield.simulation.site import START, Simulation
 
@@ -168,3 +170,14 @@ def stale(site, out, **options):
     told = []
     replay(site, out, workers=1, status=told.append, dry_run=True, **options)
     return told[-1].stale
+
+
+def split_up(out):
+    """Put small files in place of the compacted ones."""
+    store = Store(out)
+    for path in sorted(out.glob("*/site=*/date=*/*-day.parquet")):
+        table, site, *_ = (relative := path.relative_to(out)).parts
+        split(store, table, relative.as_posix())
+        if table in TILED:
+            TileIndex(store, table, site.removeprefix("site=")).update(relative.parent.as_posix())
+    return out

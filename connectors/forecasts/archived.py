@@ -63,12 +63,9 @@ def forecast_files(archive: Archive, table: ForecastTable) -> Iterator[ForecastF
         for entry, named in archive.named_files(table.files, table.timezone):
             yield ForecastFile(table.id, entry.path, entry.stamp, entry.size, named or 0)
         return
-    found = (
-        (entry.path.rpartition("/")[0], named)
-        for mark in ("zarr.json", ".zgroup")
-        for entry, named in archive.named_files(f"{table.files.rstrip('/')}/{mark}", table.timezone)
-    )
-    for path, named in sorted(dict(found).items()):
+    inside = archive.named_files(f"{table.files.rstrip('/')}/*/*", table.timezone)
+    stores = {entry.path.rsplit("/", 2)[0]: named for entry, named in inside}
+    for path, named in sorted(stores.items()):
         members = [*_members(archive.store, path)]
         stamp, size = digest([(e.path, e.stamp) for e in members]), sum(e.size for e in members)
         yield ForecastFile(table.id, path, stamp, size, named or 0)

@@ -15,7 +15,7 @@ from . import options
 from .calibrate_commands import calibrate
 from .echo import echo
 from .health_command import health
-from .result_commands import benchmark, export, metrics, report
+from .result_commands import benchmark, compare, export, metrics, report
 from .storage_commands import compact, prune
 from .train_command import train
 from .trough_command import trough
@@ -229,7 +229,7 @@ def clouds(images: tuple[Path, ...], out: str, classes: bool, segmentation: Path
         raise SunfieldError(f"{failed} image(s) got no mask")
 
 
-for command in (report, metrics, benchmark, export, compact, prune, health, train, trough):
+for command in (report, metrics, compare, benchmark, export, compact, prune, health, train, trough):
     cli.add_command(command)
 
 

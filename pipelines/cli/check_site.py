@@ -21,6 +21,7 @@ from ...schemas.flags import SkyFlag
 from ...schemas.inputs import Frame
 from ...schemas.site import Camera
 from ...schemas.text import printable
+from .check_forecasts import check_forecast
 from .check_frames import frame_notes, timing_mistakes
 from .check_loggers import check_logger
 from .check_rejects import check_rejects
@@ -59,8 +60,10 @@ def check(
     model, folder = load_site(site), str(folder).removesuffix("/")
     files, found = open_archive(site, model.site, archive), Findings()
     found.notes += unchecked_findings(model.unchecked)
-    for logger in model.site.loggers:
-        notes, problems = check_logger(files, model, logger)
+    for notes, problems in (
+        *(check_logger(files, model, logger) for logger in model.site.loggers),
+        *(check_forecast(files, model, table) for table in model.site.forecasts),
+    ):
         found.notes += notes
         found.problems += problems
     if (place := model.site.site).terrain and abs(off := misfit(model.terrain)) > DATUM_TOLERANCE:

@@ -95,12 +95,15 @@ def metrics(
 @click.argument("files", metavar="FORECAST...", type=options.PATH, nargs=-1, required=True)
 @options.site_id
 @click.option("--source", default="shadow", show_default=True, help="The maps taken for true.")
-@click.option("--quantity", type=click.Choice(["dni", "ghi"]), default="dni", show_default=True)
+@click.option("--quantity", type=click.Choice(["dni", "ghi"]), help="[default: dni, or else ghi]")
 @click.option("--variable", help="Its name in the files.  [default: the quantity]")
 @click.option("--crs", help="Of x and y, if the files tell none.  [default: the site's own]")
 @_csv
 def benchmark(out: str, files: tuple[Path, ...], csv: bool, **given: Any) -> None:
-    """Score anyone's nowcasts, in NetCDF, Parquet or CSV, against the maps under OUT."""
+    """Score anyone's forecasts against the sensors and the maps under OUT.
+
+    They may be NetCDF, Zarr, Parquet or CSV.
+    """
     from ...products.benchmark import benchmark
     from ...products.flat_files import to_csv
     from .terminal import show_table, warn
@@ -112,10 +115,42 @@ def benchmark(out: str, files: tuple[Path, ...], csv: bool, **given: Any) -> Non
         shown = scores[["forecast", "area", "lead", "n", "rmse", "mae", "bias"]].assign(
             damped=100 * scores.skill_damped, smart=100 * scores.skill
         )
-        title = "forecast minus map, in W/m², and % of skill over damped and smart persistence"
+        if scores.rmse_beside.notna().any():
+            shown = shown.assign(beside=scores.beside, theirs=scores.rmse_beside)
+        truth = " or ".join(sorted(set(scores.against)))
+        title = f"forecast minus {truth}, in W/m², and % of skill over damped and smart persistence"
         show_table(title, shown)
     if left := scores.attrs["unscored"]:
-        warn(f"left out {left:,} forecast(s) with no map at their issue or their valid time")
+        warn(f"left out {left:,} forecast(s) with no map or reading by day to hold them against")
+
+
+@click.command()
+@click.argument("outs", metavar="OUT OUT...", nargs=-1, required=True)
+@options.start
+@options.end
+@options.site_id
+@click.option("--source", help="[default: each that all runs have]")
+@_csv
+def compare(outs: tuple[str, ...], csv: bool, **given: Any) -> None:
+    """Score runs side by side, on the instants that all of them have."""
+    from ...products.comparison import compare
+    from ...products.flat_files import to_csv
+    from ...products.tables import to_span
+    from ...products.trained_days import training_notes
+    from .score_tables import show_comparison
+    from .terminal import warn
+
+    options.period(given["start"], given["end"])
+    scores = compare(outs, **given)
+    if csv:
+        echo(to_csv(scores), nl=False)
+    else:
+        show_comparison(scores, len(outs))
+    for out, left in zip(outs, scores.attrs["left_out"], strict=True):
+        if left:
+            warn(f"{out}: left out {left:,} comparison(s) that another run lacks")
+        for note in training_notes(out, given["site"], to_span(given["start"], given["end"])):
+            warn(f"{out}: {note}")
 
 
 @click.command()

@@ -29,6 +29,31 @@ def show_metrics(scores: pd.DataFrame) -> None:
         _show_nowcasts(", ".join(names), rows)
 
 
+def show_comparison(scores: pd.DataFrame, runs: int) -> None:
+    """Print a table for each source, from what `compare` gives for so many runs."""
+    note = (
+        "minus first is the RMSE minus the first run's, and its 95 % interval is from resampling "
+        "days. It is better or worse only if that leaves out 0. One day gives no interval."
+    )
+    for source, rows in scores.groupby("source"):
+        rows = rows[rows.lead.isin([0, *telling_leads(rows.lead)])]
+        of_power = rows.against.str.contains(f"^{POWER} sensors|, {POWER}$")
+        notes = [note, *[_INPUT] * bool(rows.against.str.endswith("*").any())]
+        numbers = ["lead", "n", "days", "RMSE", "CRPS", "minus first", "from", "to", ""]
+        title = f"{source}, in {_unit(bool(of_power.any()))}"
+        table = _begin(title, notes, ["against", "run"], numbers)
+        for k, (row, unit) in enumerate(zip(rows.itertuples(), of_power * 999 + 1, strict=True)):
+            own = [f"{figure / unit:.1f}" for figure in (row.rmse, row.crps)]
+            ends = row.rmse_difference, row.rmse_low, row.rmse_high
+            own += [f"{end / unit:+.1f}" if k % runs else "" for end in ends]
+            verdict = "better" * (row.rmse_high < 0) + "worse" * (row.rmse_low > 0)
+            shown = ("" if "nan" in text else text for text in own)
+            add_row(
+                table, row.against, row.run, *map(str, (row.lead, row.n, row.days)), *shown, verdict
+            )
+        say(table)
+
+
 def reliability_table(held: pd.DataFrame) -> pd.DataFrame:
     """Some levels of `fused` as columns in percent, at some leads."""
     held = held[(held.source == "fused") & held.lead.isin(telling_leads(held.lead))]

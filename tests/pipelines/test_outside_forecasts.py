@@ -1,0 +1,199 @@
+"""A team's own forecasts in `fused`, leads of hours, market intervals, and comparing runs."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+from sunfield.pipelines.cli.app import cli
+from sunfield.pipelines.cli.check_site import check
+from sunfield.pipelines.replay import replay
+from sunfield.products.benchmark import benchmark
+from sunfield.products.comparison import compare
+from sunfield.products.tables import read_table
+from sunfield.schemas.errors import SunfieldError, UsageError
+from sunfield.schemas.site import Nowcasts
+
+import forecast_site
+from forecast_site import DAYS, FORECAST, runs, truth
+from sites import all_rows, stale
+
+
+def replayed(folder, forecast=None, **more):
+    site = forecast_site.write(folder, forecast, **more)
+    return replay(site, folder / "out", workers=1)
+
+
+@pytest.fixture(scope="module")
+def alone(once):
+    return once("without-forecast", replayed) / "out"
+
+
+@pytest.fixture(scope="module")
+def helped(once):
+    """With a forecast that has the clouds right, but is a fifth too bright."""
+    return once("with-forecast", lambda folder: replayed(folder, runs(1.2 * truth()))) / "out"
+
+
+def fused(out, table="points"):
+    rows = read_table(out, table).query("source == 'fused' and quantity == 'ghi'")
+    return rows.drop(columns=["source", "quantity"]).reset_index(drop=True)
+
+
+def at(rows, clock):
+    return rows[rows.time == f"{DAYS[1]} {clock}Z"]
+
+
+def rmse(out, source="fused"):
+    rows = read_table(out, "comparisons", start=f"{DAYS[1]}T12:00Z")
+    rows = rows[(rows.source == source) & (rows.lead > 0)]
+    return ((rows.value - rows.observed) ** 2).groupby(rows.lead).mean() ** 0.5
+
+
+@pytest.mark.parametrize(
+    ("keys", "mapped", "later"),
+    [
+        ({"horizon": 3600, "step": 1200}, 3600, []),
+        ({"horizon": 3600, "step": 1200, "map_horizon": 1200}, 1200, [2400, 3600]),
+        ({"horizon": 7200, "step": 1800}, 1800, [3600, 5400, 7200]),
+        ({"horizon": 21600}, 900, [*range(1200, 3600, 300), *range(3600, 21601, 900)]),
+        ({"horizon": 3700, "later_steps": [[1000, 1200]]}, 900, [960, 1020, 1200, 2400, 3600]),
+    ],
+)
+def test_steps_grow_beyond_the_maps(keys, mapped, later):
+    settings = Nowcasts(**keys)
+    assert settings.leads[-1] == mapped
+    assert [*settings.all_leads] == [*settings.leads, *later]
+
+
+def test_a_good_forecast_carries_the_later_leads_without_its_bias(alone, helped):
+    own, theirs, without = rmse(helped), rmse(helped, "nwp"), rmse(alone)
+    assert [*own.index] == [300, 600, *range(900, 10801, 900)]
+    assert (own < np.minimum(theirs, without)).all()
+    assert own[10800] < 0.3 * min(theirs[10800], without[10800])
+    weights = at(read_table(helped, "weights"), "17:00")
+    last = weights[weights.lead == 10800].set_index("source").weight
+    assert last["nwp"] == pytest.approx(1 / 1.2, abs=0.15)
+    np.testing.assert_allclose(weights.groupby("lead").weight.sum(), 1, atol=1e-5)
+
+
+def test_its_rows_are_its_own_values(helped):
+    rows = read_table(helped, "points").query("source == 'nwp'")
+    valid = rows.time + pd.to_timedelta(rows.lead, "s")
+    given = (1.2 * truth()).reindex(valid).to_numpy()
+    assert np.isfinite(given).mean() > 0.95
+    np.testing.assert_allclose(rows.value[np.isfinite(given)], given[np.isfinite(given)], 1e-3)
+
+
+def test_the_morning_is_forecast_before_sunrise(helped):
+    rows = at(fused(helped), "11:15").set_index("lead")
+    assert (rows.value.loc[:900] == 0).all()
+    assert rows.value[10800] == pytest.approx(truth()[f"{DAYS[1]} 14:15"], rel=0.15)
+    assert rows.low[10800] < rows.value[10800] < rows.high[10800]
+
+
+def test_market_intervals_are_the_means_of_the_leads_and_of_the_scenarios(alone):
+    rows, points = at(fused(alone, "intervals"), "17:00"), at(fused(alone), "17:00")
+    assert [*rows.lead.unique()] == [*range(0, 10800, 900)]
+    assert ((rows.end - rows.start).dt.seconds == 900).all() and rows.start.min() == rows.time.min()
+    value = points.set_index("lead").value
+    means = rows.groupby("lead")["mean"].first()
+    assert means[0] == pytest.approx(np.trapezoid(value.loc[:900]) / 3, 1e-5)
+    assert means[3600] == pytest.approx((value[3600] + value[4500]) / 2, 1e-5)
+
+    def width(table, lead):
+        own = table[table.lead == lead].set_index("level").value
+        assert own.is_monotonic_increasing
+        return own[0.9] - own[0.1]
+
+    instants = at(fused(alone, "quantiles"), "17:00")
+    assert 0.7 < 2 * width(rows, 3600) / (width(instants, 3600) + width(instants, 4500)) < 0.97
+
+
+def test_noise_costs_next_to_nothing(alone, tmp_path):
+    replayed(tmp_path, runs(truth() * 0 + np.random.default_rng(0).uniform(0, 500, len(truth()))))
+    assert (rmse(tmp_path / "out") < 1.01 * rmse(alone)).all()
+
+
+@pytest.mark.parametrize(
+    ("forecast", "table", "finding"),
+    [
+        (runs(truth()), FORECAST + "delay = 57600\n", "is late"),
+        (runs(truth() / 1000), FORECAST, "seems to be in the wrong unit"),
+        (
+            runs(truth()).assign(valid_time=lambda t: t.valid_time - pd.Timedelta("6h")),
+            FORECAST,
+            "has light by night",
+        ),
+        (runs(truth()).assign(latitude=10, longitude=10), FORECAST, "does not cover the site"),
+        (runs(truth()).rename(columns={"ghi": "sun"}), FORECAST, "is missing"),
+    ],
+)
+def test_a_forecast_that_cannot_be_used_changes_nothing_and_is_told(
+    alone, tmp_path, forecast, table, finding
+):
+    if "delay" in table:  # The day before's run must be known, to be found late.
+        forecast = pd.concat([runs(truth(["2024-05-31"])), forecast])
+    summary = replayed(tmp_path, forecast, table=table, days=DAYS[:1])
+    assert [text for text in summary.findings if text.startswith(f'forecast "nwp" {finding}')]
+    ours = fused(tmp_path / "out")
+    pd.testing.assert_frame_equal(ours, fused(alone)[: len(ours)])
+    assert check(tmp_path / "site.toml", tmp_path / "check").problems[0].startswith("forecast")
+    assert bool(summary.rejects) == (finding == "is missing")
+
+
+def test_a_changed_run_makes_its_days_stale_and_a_deleted_one_keeps_them(helped, tmp_path):
+    folder = shutil.copytree(helped.parent, tmp_path / "copy")
+    site, out = folder / "site.toml", folder / "out"
+    assert not stale(site, out)
+    table = pd.read_csv(folder / "nwp.csv")
+    table.loc[len(table) - 1, "ghi"] += 5
+    table.to_csv(folder / "nwp.csv", index=False)
+    assert stale(site, out) == {"forecast files have changed": 2}
+    (folder / "nwp.csv").unlink()
+    assert replay(site, out, workers=1).counts["days_kept"] == 2
+    assert all_rows(out, "points") == all_rows(helped, "points")
+
+
+def test_runs_are_compared_on_the_instants_that_all_have(alone, helped):
+    found = compare([alone, helped], source="fused", start=f"{DAYS[1]}T12:00Z").set_index("lead")
+    first, second = (found[found.run == str(out)] for out in (alone, helped))
+    np.testing.assert_allclose(first.rmse, rmse(alone), 1e-5)
+    np.testing.assert_allclose(second.rmse_difference, rmse(helped) - rmse(alone), 1e-4)
+    assert second.rmse_low.isna().all() and (second.days == 1).all()
+
+    both = compare([alone, helped])
+    assert {*both.source} == {"fused", "network"} and both.attrs["left_out"][0] == 0
+    assert both.attrs["left_out"][1] == len(
+        read_table(helped, "comparisons").query("source == 'nwp'")
+    )
+    ours = both[(both.run == str(helped)) & (both.source == "fused")]
+    assert ((ours.rmse_low < ours.rmse_difference) & (ours.rmse_difference < ours.rmse_high)).all()
+    text = CliRunner().invoke(cli, ["compare", str(alone), str(helped)]).output
+    assert "minus first" in text and "left out" in text
+    with pytest.raises(UsageError, match="two runs"):
+        compare([alone])
+    with pytest.raises(SunfieldError, match="share no comparison"):
+        compare([alone, helped], source="nwp")
+
+
+def test_a_point_forecast_is_benchmarked_against_the_sensor_beside_fused(alone, tmp_path):
+    valid = truth()[f"{DAYS[1]} 15:00" :: 15]
+    table = pd.DataFrame(
+        {"time": valid.index - pd.Timedelta("1h"), "lead": 3600, "ghi": valid + 10}
+    )
+    table.to_csv(tmp_path / "theirs.csv", index=False)
+    found = benchmark(alone, [tmp_path / "theirs.csv"]).set_index("forecast")
+    assert [*found.area] == ["ghi", "ghi"] and [*found.against] == ["sensor", "sensor"]
+    assert [*found.n] == [len(valid)] * 2
+    assert (found.bias.theirs, found.rmse_beside.fused) == pytest.approx((10, 10), 1e-3)
+    scored = read_table(alone, "comparisons", start=f"{DAYS[1]}T15:00Z").query("lead == 3600")
+    assert found.rmse.fused == pytest.approx(
+        ((scored.value - scored.observed) ** 2).mean() ** 0.5, 1e-4
+    )
+    assert found.skill.theirs > 0.9 > found.skill.fused
+    table.assign(latitude=10, longitude=10).to_csv(tmp_path / "theirs.csv", index=False)
+    with pytest.raises(SunfieldError, match="no shadow maps, and no sensor of ghi"):
+        benchmark(alone, [tmp_path / "theirs.csv"])
