@@ -29,12 +29,20 @@ _KINDS = "camera|logger|sensor|meter|thermometer|ceilometer|css"
 _OF_AN_INSTRUMENT = re.compile(rf'({_KINDS}) (".+?") ([^:]+): (.+?)\.( .+|)', re.DOTALL)
 _GRAVE = {
     "is frozen",
+    "is stuck",
     "does not match its references",
     "does not match its neighbours",
     "is contradicted by the radiometers",
 }
-"""The flaws of a camera that explain its _SYMPTOMS, which it shows before they are found."""
-_SYMPTOMS = {"has turned since its references", "is askew", "sees changed ground", "is soiled"}
+"""The flaws of an instrument that explain its _SYMPTOMS, which it shows before they are found."""
+_SYMPTOMS = {
+    "has turned since its references",
+    "is askew",
+    "sees changed ground",
+    "is soiled",
+    "reads too little",
+    "disagrees with its station",
+}
 _OF_A_PAIR = re.compile(r'cameras (".+?") and (".+?") ', re.DOTALL)
 
 

@@ -140,9 +140,9 @@ def decode(message: bytes) -> tuple[str, Input]:
 def encode_result(site: str, time: int, rows: Mapping[str, list[Record]]) -> bytes:
     """Encode a tick's `rows` of each of `RESULT_TABLES` as a message. `time` is in microseconds.
 
-    With rows of `FURTHER_TABLES` too, the message has version 2.
+    With rows of `FURTHER_TABLES` too, the message has version 2, and with `ticks` version 3.
     """
-    version = 2 if rows.keys() >= {*FURTHER_TABLES} else 1
+    version = 3 if "ticks" in rows else 2 if rows.keys() >= {*FURTHER_TABLES} else 1
     return _write(f"result.v{version}", {"site": site, "time": time, **rows})
 
 
@@ -158,7 +158,8 @@ def decode_result(message: bytes) -> Record:
     -------
     dict
         It holds `site`, `time` in microseconds, and a list of rows for each of `points`, `motion`,
-        `areas` and `ramps`. Version 2 also holds `quantiles`, `power` and `power_ramps`.
+        `areas` and `ramps`. Version 2 also holds `quantiles`, `power` and `power_ramps`, and
+        version 3 `ticks`.
 
     Raises
     ------
@@ -171,11 +172,13 @@ def decode_result(message: bytes) -> Record:
     >>> decode_result(message)["site"]
     'demo'
     """
-    return _read(message, ("result.v1", "result.v2"))
+    return _read(message, ("result.v1", "result.v2", "result.v3"))
 
 
 def result_tables(site: Site) -> tuple[str, ...]:
     """The tables in a site's results. They stay at version 1 unless it asks for what that lacks."""
+    if site.stream.health:
+        return *RESULT_TABLES, *FURTHER_TABLES, "ticks"
     return RESULT_TABLES + FURTHER_TABLES * bool(site.blocks or site.nowcasts.quantiles)
 
 

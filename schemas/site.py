@@ -217,6 +217,7 @@ def _all_leads(
 class Stream(Table):
     patience: float = Field(10, ge=0)
     flush: Seconds = 300
+    health: bool = False
 
 
 class Output(Table):

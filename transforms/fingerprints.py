@@ -86,7 +86,7 @@ def _lasting(model: SiteModel) -> tuple[str, dict[str, str]]:
         "limits",
         "loggers",
     }
-    unused = {"stream": {"patience"}, "output": {"compacted"}}
+    unused = {"stream": {"patience", "health"}, "output": {"compacted"}}
     settings = model.site.model_dump(exclude=dict.fromkeys(dated, True) | unused)
     rings = [ring for area in model.areas.values() for polygon in area for ring in polygon]
     ground = hashlib.sha256()

@@ -46,6 +46,11 @@ _WRONG_FROM = 0.6
 """From this share on it is wrong, even though some of its inputs are usable."""
 _SENSOR_FINDING_AFTER = 180
 """The seconds for which a sensor is wrong before it gets a finding. A bird may leave sooner."""
+_DOUBT_LASTS = 900
+"""The seconds on end for which a sensor must differ from others before it gets a finding.
+
+Sensors of real networks are flagged for up to ten minutes with no lasting fault.
+"""
 _FLAW_STANDS = 90
 """The seconds for which a source's finding marks its camera. Some are said once a minute."""
 
@@ -80,6 +85,7 @@ _FAULTS = {
 }
 """Each fault's words and cure. Its code is its position here, counted from 1."""
 _CODES = {name: code for code, name in enumerate(_FAULTS, 1)}
+_BY_COMPARISON = float(_CODES["obstructed"]), float(_CODES["inconsistent"])
 _FRAME_FAULTS: dict[str, str] = {Cause.REPEATED: "frozen", Cause.BLANK: "blank"}
 _SAMPLE_FAULTS = np.array(
     [
@@ -143,6 +149,7 @@ class _Roster:
             ],
             float,
         )
+        self.has_weather = bool(site.thermometers or site.ceilometers)
         self.cameras = self.kinds == "camera"
         elevations = {"sky": site.sky.min_elevation, "shadow": site.shadow.min_elevation}
         self.lowest_sun = np.full(len(entries), LOW_SUN_BELOW)
@@ -200,9 +207,8 @@ def judge_instruments(
     """Judge each instrument by what it has sent, up to and with this tick."""
     roster, time = _roster(model), tick.time
     if last.labels != roster.labels:
-        memory = np.zeros((_FLAWED + 1, len(roster.labels)))
-        memory[[_HEARD, _INTERVAL]] = np.nan
-        last = InstrumentsState(roster.labels, memory, time)
+        last = InstrumentsState(roster.labels, np.zeros((_FLAWED + 1, len(roster.labels))), time)
+        last.memory[[_HEARD, _INTERVAL]] = np.nan
     judged = (now.sun.elevation >= roster.lowest_sun) & (roster.start <= time) & (time < roster.end)
     memory, states = last.memory.copy(), np.empty(len(judged), np.int8)
     told = np.zeros(len(judged), bool)
@@ -211,7 +217,7 @@ def judge_instruments(
     sent = _sent(roster, tick, accepted, screened)
     known = roster.period, roster.peers, roster.logger, roster.sporadic, roster.cameras
     _follow(memory, float(time), elapsed, sent, judged, *known, states, told)
-    findings = [_finding(roster, memory, k, states[k], time) for k in told.nonzero()[0]]
+    findings = [_finding(roster, memory, k, states[k], time) for k in told.nonzero()[0].tolist()]
     return Verdicts(InstrumentsState(roster.labels, memory, time), states, findings)
 
 
@@ -239,8 +245,8 @@ def _sent(roster: _Roster, tick: Tick, accepted: AcceptedFrames, screened: Scree
     for block in tick.readings:
         if (k := index.get(("logger", block.logger))) is not None:
             sent[k] = _USABLE
-    for key in _channels(roster, tick) if roster.logger[-1:] >= 0 else ():
-        sent[key] = _USABLE
+    if roster.has_weather:
+        sent[[*_channels(roster, tick)]] = _USABLE
     for reject in sorted((*tick.rejects, *accepted.rejects)):
         if (k := index.get(("camera", reject.camera))) is not None:
             sent[k] = _CODES[_FRAME_FAULTS.get(reject.cause, "junk")]
@@ -303,6 +309,8 @@ def _follow(
             own[_RUN] >= _FEWEST_FAULTS and own[_UNUSABLE] >= _MINUTE
         ):
             states[k], told[k] = _WRONG, cameras[k] or time - own[_SINCE] >= _SENSOR_FINDING_AFTER
+            if own[_FAULT] in _BY_COMPARISON:
+                told[k] = own[_UNUSABLE] >= _DOUBT_LASTS
         elif own[_SHARE] >= _DEGRADED_FROM:
             states[k], told[k] = _DEGRADED, cameras[k]
         else:

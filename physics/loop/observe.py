@@ -93,10 +93,10 @@ def observe(model: SiteModel, frame: Frame) -> Observation | Edge | Reject:
         size = size_of(frame.data, model.lenses[frame.camera])
         facts = frame.camera, frame.time, frame.origin, *size
         if frame.camera not in model.domes:
-            signal, digest, *more = _observe_ground(model, frame)
+            signal, digest, margin, small, tiles = _observe_ground(model, frame)
             single = model.cameras[frame.camera].bracket == 1
             told = Exposure(setting=exif_exposure(frame.data) if single else None)
-            return Observation(*facts, signal, digest, offset, told, False, *more)
+            return Observation(*facts, signal, digest, offset, told, False, margin, small, tiles)
         image, blank, tiles = _observe_sky(model, frame, size[0])
     except BadInput as error:
         return Reject(frame.time, frame.origin, error.cause, error.reason, frame.camera)

@@ -92,7 +92,7 @@ def _series(day: SiteDay, detail: Detail) -> list[dict[str, Any]]:
         by_role = role != "validation", role == "input"
         return *by_role, quantity == "dhi", quantity, point == SPATIAL_AVERAGE, point
 
-    groups, found = rows.groupby(["point", "quantity", "role"]), []
+    groups, found = rows.groupby(["point", "quantity", "role"]), list[dict[str, Any]]()
     for key in sorted(groups.groups, key=rank)[: detail.series]:
         products, series = [], groups.get_group(key)
         series = series if len(found) < detail.all_leads else series[series.lead.isin(some)]

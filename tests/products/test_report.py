@@ -39,7 +39,7 @@ def page():
         (pytest.fail if os.environ.get("CI") else pytest.skip)("no chromium on the PATH")
     with sync_playwright() as playwright:
         browser, troubles = playwright.chromium.launch(executable_path=path), []
-        tab = browser.new_page(viewport={"width": 1366, "height": 800})
+        tab = browser.new_page(viewport={"width": 1366, "height": 800}, has_touch=True)
         tab.set_default_timeout(60_000)
         own = "file:", "data:", "blob:", "http://127.0.0.1:"
         tab.on("console", lambda line: line.type == "error" and troubles.append(line.text))
@@ -68,7 +68,8 @@ def pixels(page, label):
 
 
 def headings(page):
-    return [text.split(" ")[0] for text in page.locator("h2:visible").all_inner_texts()]
+    """The first word of each section's heading, but for the terms at the end."""
+    return [text.split(" ")[0] for text in page.locator("h2:visible").all_inner_texts()][:-1]
 
 
 def test_the_slider_shows_each_ticks_own_map_with_north_up(page, out, tmp_path):
@@ -99,13 +100,12 @@ def test_the_slider_shows_each_ticks_own_map_with_north_up(page, out, tmp_path):
     expect(page.locator("#tables tr", has_text="p8").first).to_contain_text(
         f"{rmse['shadow', 'p8']:.1f}"
     )
-    expect(page.locator("#series .legend")).not_to_contain_text("68 % interval")  # Minute means.
+    expect(page.locator("#series-key")).not_to_contain_text("68 % interval")  # Minute means.
     page.select_option("#ahead", "fused, +1 min")
-    expect(page.locator("#series .legend")).to_contain_text("68 % interval")
+    expect(page.locator("#series-key")).to_contain_text("68 % interval")
     page.click("#play")
     page.wait_for_function("() => document.getElementById('slider').value > 26")
     page.click("text=Pause")
-    page.click("summary")
     page.click('[data-date="2024-04-14"]')
     expect(page.locator("h1")).to_have_text("demo, 2024-04-14")
 
@@ -114,7 +114,15 @@ def test_every_part_fits_a_laptop_and_a_phone(page, sky_out, tmp_path):
     for width in (1366, 360):
         page.set_viewport_size({"width": width, "height": 800})
         show(page, sky_out, tmp_path, start="2024-04-18")
-        assert headings(page) == ["Maps", "Nowcast", "Sky", "Against", "Accuracy", "Input"]
+        assert headings(page) == [
+            "Maps",
+            "Nowcast",
+            "Sky",
+            "Against",
+            "Accuracy",
+            "Health",
+            "Input",
+        ]
         assert page.evaluate("document.documentElement.scrollWidth") == width
     photo, cloudy = pixels(page, "sky"), pixels(page, "Mask")[..., 0] > 150
     clear, blueness = pixels(page, "Mask")[..., 0] == 0, photo[..., 2] - photo[..., 0]
@@ -127,7 +135,9 @@ def test_a_sky_camera_alone(page, own_sky, tmp_path):
     own_sky.write_text(text[: text.index("[[logger]]")])
     replay(own_sky, tmp_path / "out", window=Span(START, START + 120), workers=1)
     show(page, tmp_path / "out", tmp_path)
-    assert headings(page) == ["Maps", "Sky", "Input"]
+    expect(page.locator("#motion")).to_contain_text("the assumed 2,000 m")
+    expect(page.locator("#map-flags")).to_contain_text("height is assumed")
+    assert headings(page) == ["Maps", "Sky", "Health", "Input"]
 
 
 def test_what_is_not_working_comes_first(page, tmp_path):
@@ -154,7 +164,7 @@ def test_names_that_hold_html_stay_text(page, own_site, tmp_path):
     replay(own_site, tmp_path / "out", window=Span(START, START + 200), workers=1)
     show(page, tmp_path / "out", tmp_path)
     assert page.title().startswith(f"demo</script>{HTML}")
-    for part in ("h1", "#maps", "#point", "#against", "#tables", "#rejects"):
+    for part in ("h1", "#maps", "#point", "#against", "#tables", "#states", "#rejects"):
         expect(page.locator(part)).to_contain_text(HTML)
     expect(page.locator("#availability")).to_contain_text("cam2</script><!--<scrip")
     assert page.locator("img").count() == 0
@@ -167,7 +177,7 @@ def test_many_days_of_one_sensor_make_a_calendar(page, tmp_path):
     pd.DataFrame({"time": times, "GHI": ghi}).to_csv(tmp_path / "log.csv", index=False)
     replay(write_site(tmp_path, STATION), tmp_path / "out", workers=1)
     show(page, tmp_path / "out", tmp_path)
-    assert headings(page) == ["Against", "Accuracy", "Input"]
+    assert headings(page) == ["Against", "Accuracy", "Health", "Input"]
     assert (page.locator(".month").count(), page.locator(".month button").count()) == (12, 15)
     dark, bright = (page.locator(f'[data-date="2021-{day}"]') for day in ("02-22", "01-27"))
     shades = (
@@ -179,6 +189,8 @@ def test_many_days_of_one_sensor_make_a_calendar(page, tmp_path):
     assert page.evaluate("document.getElementById('series').data.at(-1).y")[-1] < 110
     with pytest.raises(SunfieldError, match="no tables for this period"):
         write_report(tmp_path / "out", start="2022-02-02")
+    with pytest.raises(SunfieldError, match="no tables for this period"):  # Within a day with rows.
+        write_report(tmp_path / "out", start="2021-01-01T20:00", end="2021-01-01T21:00")
 
 
 def test_watching_follows_the_files_as_they_come(page, out, tmp_path):
