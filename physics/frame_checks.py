@@ -25,6 +25,10 @@ _NOISE_RANGE = 1.5 * 2.56
 """The first to the ninth decile of a normal distribution, in standard deviations, with a margin."""
 _FAINTEST_SCENE = 1.5
 """The codes by which the tiles of a scene differ at least, beyond what their noise explains."""
+_DARK = 80
+"""The code below which a frame is dark. It is a twelfth of the light that saturates."""
+_SMOOTH = 3
+"""The codes of scatter that JPEG and a sensor's noise leave on an even, bright surface."""
 _FACTORS = np.random.RandomState(0).randint(1, 2**31, _SIDE**2).astype(np.uint32) * 2 + 1
 """Odd factors for a tile's checksum. NumPy keeps RandomState's numbers the same for good."""
 
@@ -39,10 +43,13 @@ def tile_pixels(image: Array) -> Array:
 def shows_no_scene(tiles: Array) -> bool:
     """Whether the tiles' means differ no more than the scatter within the tiles explains.
 
-    That holds for a sensor's noise and for a covered lens, at any brightness and under any text.
+    That holds for a sensor's noise and for a covered lens, under any text. A bright frame with much
+    scatter passes, since it may be of evenly rough ground.
     """
     values, tenth = tiles.astype(np.float32), len(tiles) // 10
     means, scatter = np.sort(values.mean(axis=1)), np.sort(values.std(axis=1))[len(tiles) // 2]
+    if means[len(tiles) // 2] > _DARK and scatter > _SMOOTH:
+        return False
     return bool(means[-tenth] - means[tenth] < _NOISE_RANGE * scatter / _SIDE + _FAINTEST_SCENE)
 
 
