@@ -129,6 +129,19 @@ def flawed_out(flawed_site, once):
 
 
 @pytest.fixture(scope="session")
+def forecast_out(once):
+    """A station's replay with a forecast that is right but for a fifth. Leave it as it is."""
+    from sunfield.pipelines.replay import replay
+
+    from forecast_site import runs, truth, write
+
+    def fill(folder):
+        replay(write(folder, runs(1.2 * truth())), folder / "out", workers=1)
+
+    return once("with-forecast", fill) / "out"
+
+
+@pytest.fixture(scope="session")
 def plant_out(once):
     """A replay of a site with a PV plant. Leave it as it is."""
     from sunfield.pipelines.replay import replay

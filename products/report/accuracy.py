@@ -62,6 +62,7 @@ def day_accuracy(day: SiteDay, detail: Detail) -> dict[str, Any]:
     found = {
         "scores": scores_of(out, None if whole else 3 * detail.series, **day.period),
         "series": _series(day, detail),
+        "weights": _weights(day),
     }
     if whole:
         held = reliability(out, **day.period).query("source == 'fused'")
@@ -70,6 +71,14 @@ def day_accuracy(day: SiteDay, detail: Detail) -> dict[str, Any]:
         events = detection_rates(out, **day.period).drop(columns="site")
         found["events"] = events[events.n > 0].round(2)
     return found
+
+
+def _weights(day: SiteDay) -> list[dict[str, Any]]:
+    """Each source's mean weight in `fused` over the day, by quantity and lead."""
+    if (rows := day.rows("weights")).empty:
+        return []
+    means = rows.groupby(["quantity", "source", "lead"], as_index=False).weight.mean()
+    return [*means.astype({"weight": float}).round(3).to_dict("records")]
 
 
 def _series(day: SiteDay, detail: Detail) -> list[dict[str, Any]]:

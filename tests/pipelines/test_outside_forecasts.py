@@ -5,20 +5,24 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from click.testing import CliRunner
 
+from sunfield.connectors.site.site_file import load_site
+from sunfield.physics.radiometry.sun import sun_at
 from sunfield.pipelines.cli.app import cli
 from sunfield.pipelines.cli.check_site import check
 from sunfield.pipelines.replay import replay
 from sunfield.products.benchmark import benchmark
 from sunfield.products.comparison import compare
-from sunfield.products.tables import read_table
+from sunfield.products.tables import read_table, to_span
 from sunfield.schemas.errors import SunfieldError, UsageError
 from sunfield.schemas.site import Nowcasts
+from sunfield.simulation.site import PLACE, START
 
 import forecast_site
 from forecast_site import DAYS, FORECAST, runs, truth
-from sites import all_rows, stale
+from sites import SMALL, all_rows, stale
 
 
 def replayed(folder, forecast=None, **more):
@@ -29,12 +33,6 @@ def replayed(folder, forecast=None, **more):
 @pytest.fixture(scope="module")
 def alone(once):
     return once("without-forecast", replayed) / "out"
-
-
-@pytest.fixture(scope="module")
-def helped(once):
-    """With a forecast that has the clouds right, but is a fifth too bright."""
-    return once("with-forecast", lambda folder: replayed(folder, runs(1.2 * truth()))) / "out"
 
 
 def fused(out, table="points"):
@@ -68,27 +66,27 @@ def test_steps_grow_beyond_the_maps(keys, mapped, later):
     assert [*settings.all_leads] == [*settings.leads, *later]
 
 
-def test_a_good_forecast_carries_the_later_leads_without_its_bias(alone, helped):
-    own, theirs, without = rmse(helped), rmse(helped, "nwp"), rmse(alone)
+def test_a_good_forecast_carries_the_later_leads_without_its_bias(alone, forecast_out):
+    own, theirs, without = rmse(forecast_out), rmse(forecast_out, "nwp"), rmse(alone)
     assert [*own.index] == [300, 600, *range(900, 10801, 900)]
     assert (own < np.minimum(theirs, without)).all()
     assert own[10800] < 0.3 * min(theirs[10800], without[10800])
-    weights = at(read_table(helped, "weights"), "17:00")
+    weights = at(read_table(forecast_out, "weights"), "17:00")
     last = weights[weights.lead == 10800].set_index("source").weight
     assert last["nwp"] == pytest.approx(1 / 1.2, abs=0.15)
     np.testing.assert_allclose(weights.groupby("lead").weight.sum(), 1, atol=1e-5)
 
 
-def test_its_rows_are_its_own_values(helped):
-    rows = read_table(helped, "points").query("source == 'nwp'")
+def test_its_rows_are_its_own_values(forecast_out):
+    rows = read_table(forecast_out, "points").query("source == 'nwp'")
     valid = rows.time + pd.to_timedelta(rows.lead, "s")
     given = (1.2 * truth()).reindex(valid).to_numpy()
     assert np.isfinite(given).mean() > 0.95
     np.testing.assert_allclose(rows.value[np.isfinite(given)], given[np.isfinite(given)], 1e-3)
 
 
-def test_the_morning_is_forecast_before_sunrise(helped):
-    rows = at(fused(helped), "11:15").set_index("lead")
+def test_the_morning_is_forecast_before_sunrise(forecast_out):
+    rows = at(fused(forecast_out), "11:15").set_index("lead")
     assert (rows.value.loc[:900] == 0).all()
     assert rows.value[10800] == pytest.approx(truth()[f"{DAYS[1]} 14:15"], rel=0.15)
     assert rows.low[10800] < rows.value[10800] < rows.high[10800]
@@ -117,6 +115,7 @@ def test_noise_costs_next_to_nothing(alone, tmp_path):
     assert (rmse(tmp_path / "out") < 1.01 * rmse(alone)).all()
 
 
+@pytest.mark.services
 @pytest.mark.parametrize(
     ("forecast", "table", "finding"),
     [
@@ -144,8 +143,8 @@ def test_a_forecast_that_cannot_be_used_changes_nothing_and_is_told(
     assert bool(summary.rejects) == (finding == "is missing")
 
 
-def test_a_changed_run_makes_its_days_stale_and_a_deleted_one_keeps_them(helped, tmp_path):
-    folder = shutil.copytree(helped.parent, tmp_path / "copy")
+def test_a_changed_run_makes_its_days_stale_and_a_deleted_one_keeps_them(forecast_out, tmp_path):
+    folder = shutil.copytree(forecast_out.parent, tmp_path / "copy")
     site, out = folder / "site.toml", folder / "out"
     assert not stale(site, out)
     table = pd.read_csv(folder / "nwp.csv")
@@ -154,29 +153,31 @@ def test_a_changed_run_makes_its_days_stale_and_a_deleted_one_keeps_them(helped,
     assert stale(site, out) == {"forecast files have changed": 2}
     (folder / "nwp.csv").unlink()
     assert replay(site, out, workers=1).counts["days_kept"] == 2
-    assert all_rows(out, "points") == all_rows(helped, "points")
+    assert all_rows(out, "points") == all_rows(forecast_out, "points")
 
 
-def test_runs_are_compared_on_the_instants_that_all_have(alone, helped):
-    found = compare([alone, helped], source="fused", start=f"{DAYS[1]}T12:00Z").set_index("lead")
-    first, second = (found[found.run == str(out)] for out in (alone, helped))
+def test_runs_are_compared_on_the_instants_that_all_have(alone, forecast_out):
+    found = compare([alone, forecast_out], source="fused", start=f"{DAYS[1]}T12:00Z").set_index(
+        "lead"
+    )
+    first, second = (found[found.run == str(out)] for out in (alone, forecast_out))
     np.testing.assert_allclose(first.rmse, rmse(alone), 1e-5)
-    np.testing.assert_allclose(second.rmse_difference, rmse(helped) - rmse(alone), 1e-4)
+    np.testing.assert_allclose(second.rmse_difference, rmse(forecast_out) - rmse(alone), 1e-4)
     assert second.rmse_low.isna().all() and (second.days == 1).all()
 
-    both = compare([alone, helped])
+    both = compare([alone, forecast_out])
     assert {*both.source} == {"fused", "network"} and both.attrs["left_out"][0] == 0
     assert both.attrs["left_out"][1] == len(
-        read_table(helped, "comparisons").query("source == 'nwp'")
+        read_table(forecast_out, "comparisons").query("source == 'nwp'")
     )
-    ours = both[(both.run == str(helped)) & (both.source == "fused")]
+    ours = both[(both.run == str(forecast_out)) & (both.source == "fused")]
     assert ((ours.rmse_low < ours.rmse_difference) & (ours.rmse_difference < ours.rmse_high)).all()
-    text = CliRunner().invoke(cli, ["compare", str(alone), str(helped)]).output
+    text = CliRunner().invoke(cli, ["compare", str(alone), str(forecast_out)]).output
     assert "minus first" in text and "left out" in text
     with pytest.raises(UsageError, match="two runs"):
         compare([alone])
     with pytest.raises(SunfieldError, match="share no comparison"):
-        compare([alone, helped], source="nwp")
+        compare([alone, forecast_out], source="nwp")
 
 
 def test_a_point_forecast_is_benchmarked_against_the_sensor_beside_fused(alone, tmp_path):
@@ -197,3 +198,33 @@ def test_a_point_forecast_is_benchmarked_against_the_sensor_beside_fused(alone, 
     table.assign(latitude=10, longitude=10).to_csv(tmp_path / "theirs.csv", index=False)
     with pytest.raises(SunfieldError, match="no shadow maps, and no sensor of ghi"):
         benchmark(alone, [tmp_path / "theirs.csv"])
+
+
+@pytest.mark.services
+def test_a_good_forecast_on_a_grid_becomes_a_member_of_the_maps(own_site, own_out, out):
+    settings, grid = (model := load_site(own_site)).site.nowcasts, model.nowcast_terrain.grid
+    times, leads = START + 60 * np.arange(SMALL.minutes + 1), np.array(settings.leads)
+    dni = {
+        time: SMALL.weather.light(time, sun_at(PLACE, time), grid.centres())[0]
+        for time in np.unique(times[:, None] + leads).tolist()
+    }
+    values = ("time", "lead", "y", "x"), [[dni[time + lead] for lead in leads] for time in times]
+    axes = {"time": pd.to_datetime(times, unit="s"), "y": -grid.axis, "x": grid.axis}
+    axes["lead"] = "lead", leads, {"units": "s"}
+    xr.Dataset({"dni": values}, axes).to_netcdf(own_site.parent / "nwp.nc")
+    own_site.write_text(f"{own_site.read_text()}\n{FORECAST.replace('csv', 'nc')}")
+    replay(own_site, own_out, workers=1, window=to_span("2024-04-18", None))
+
+    def errors(folder, source):
+        rows = read_table(folder, "comparisons", start="2024-04-18T10:07Z").query("lead == 180")
+        rows = rows[(rows.source == source) & (rows.quantity == "dni") & (rows.role != "input")]
+        return ((rows.value - rows.observed) ** 2).mean() ** 0.5
+
+    print(errors(own_out, "nwp"), errors(own_out, "fused"), errors(out, "fused"))
+    print(
+        read_table(own_out, "weights")
+        .query("source == 'nwp' and quantity == 'dni'")
+        .groupby("lead")
+        .weight.last()
+    )
+    assert errors(own_out, "nwp") < errors(own_out, "fused") < 0.8 * errors(out, "fused")

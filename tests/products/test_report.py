@@ -221,3 +221,12 @@ def test_watching_follows_the_files_as_they_come(page, out, tmp_path):
             client.request("GET", path, headers={"Host": host})
             assert client.getresponse().status == status
             client.close()
+
+
+def test_it_shows_which_source_carries_each_lead(page, forecast_out, tmp_path):
+    page.goto(Path(write_report(forecast_out, tmp_path / "report.html")).as_uri())
+    expect(page.locator("#weights-key")).to_contain_text("climatology")
+    traces = page.evaluate("document.getElementById('weights').data")
+    last = {trace["name"]: (trace["x"][-1], trace["y"][-1]) for trace in traces}
+    assert last["nwp"][0] == 180 and last["nwp"][1] > 30 and last["nowcast"][1] == 0
+    page.locator("#scores-section").screenshot(path="/tmp/lead/w.png")

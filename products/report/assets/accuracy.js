@@ -12,12 +12,13 @@ function drawScores(site, day) {
   $("period-label").hidden = !site.scores;
   const whole = site.scores && $("period").selectedIndex === 1;
   const { maps, nowcasts } = whole ? site.scores : day.scores;
-  $("scores-section").hidden = !maps.length && !nowcasts.length && !site.scores && !day.motions?.length;
+  $("scores-section").hidden = !maps.length && !nowcasts.length && !site.scores && !day.motions?.length && !day.weights.length;
   offer($("against"), unique(nowcasts.map((row) => row.against)).sort((a, b) => rankOf(a) - rankOf(b)));
   $("against-label").hidden = $("skill-part").hidden = !nowcasts.length;
   $("three-errors").hidden = !maps.length;
   const ahead = nowcasts.filter((row) => row.against === $("against").value).sort((a, b) => bySource(a, b) || a.source.localeCompare(b.source) || a.lead - b.lead);
   drawReliability((whole ? [] : (day.reliability ?? [])).filter((row) => row.against === $("against").value));
+  drawWeights(day.weights, ahead[0]?.against ?? "");
   if (ahead.length) for (const draw of BY_LEAD) draw(ahead);
 
   const detectors = Object.keys(day.events?.[0] ?? {}).filter((key) => !["strength_class", "duration_class", "n", "share"].includes(key));
@@ -77,6 +78,22 @@ function drawSkill(rows) {
   });
   const y = { title: `skill over ${reference} persistence, %`, rangemode: "tozero", zeroline: true, hoverformat: ".0f" };
   plot("skill", traces, leadAxis(rows.map((row) => row.lead)), y, { hovermode: "x unified" });
+}
+
+/** Those of the quantity that the nowcasts are held against, or else of GHI, from which the others follow. */
+function drawWeights(all, against) {
+  $("weights-part").hidden = !all.length;
+  if (!all.length) return;
+  const wanted = isOfPower(against) ? "power" : against.startsWith("dni") ? "dni" : "ghi";
+  const quantity = all.some((row) => row.quantity === wanted) ? wanted : "ghi";
+  const rows = all.filter((row) => row.quantity === quantity);
+  const traces = unique(rows.map((row) => row.source)).map((source) => {
+    const own = rows.filter((row) => row.source === source);
+    const line = { color: colourOf(source), width: 2 };
+    return { x: own.map((row) => row.lead / 60), y: own.map((row) => 100 * row.weight), name: plain(source), mode: "lines", line };
+  });
+  const y = { title: `weight in fused ${bandName(quantity)}, %`, rangemode: "tozero", hoverformat: ".0f" };
+  plot("weights", traces, leadAxis(rows.map((row) => row.lead)), y, { hovermode: "x unified" });
 }
 
 function drawReliability(rows) {
