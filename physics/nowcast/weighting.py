@@ -30,6 +30,10 @@ _RIDGE = 1e-6
 """It keeps the errors' products positive definite when two members are the same."""
 _BESIDE_SOURCES = 4
 """The members that are no source: the first, and three kinds of persistence."""
+_LEVEL = -2
+"""The place among the members of the present map's mean over the site."""
+_FEW_PROBES = 4
+"""With so many probes, half of a member's skill is taken for chance."""
 _SHADED = np.uint8(CellFlag.SHADED)
 
 
@@ -39,12 +43,14 @@ class MemberErrors:
 
     `counts` holds each lead's number of independent nowcasts. The values of a `pending` nowcast
     have shape (leads, members + 1, probes), in W/m². The last member is the clear sky.
+    `prior` holds the weights before any outcome, by lead and member, if the first has not all.
     """
 
     time: int
     products: FloatArray
     counts: FloatArray
     pending: tuple[Issued, ...] = ()
+    prior: FloatArray | None = None
 
     @classmethod
     def none(cls, leads: int, sources: int = 3) -> MemberErrors:
@@ -77,6 +83,9 @@ class MemberErrors:
         trust = PRIOR_COUNT / 2 * (np.diag(others * 1.0) + np.outer(others, others))
         found[:, 0], leads = 1, np.flatnonzero(self.products[1:, 0, 0] > 1e-9) + 1
         products = self.products[leads] / self.products[leads, :1, :1]
+        if self.prior is not None:
+            found, departure = self.prior.copy(), np.eye(members) - self.prior[leads, :, None]
+            trust = departure.swapaxes(1, 2) @ trust @ departure
         products += trust / self.counts[leads, None, None] + _RIDGE * np.eye(members)
         # The least of a quadratic form over a simplex, but for its scale, is that over a cone.
         systems = np.ones((len(leads), members + 1, members))
@@ -85,6 +94,32 @@ class MemberErrors:
             found[lead] = nnls(system, np.append(np.zeros(members), 1))[0]
         found *= found >= _LEAST_WEIGHT * found.sum(axis=1, keepdims=True)
         return found / found.sum(axis=1, keepdims=True)
+
+    def expecting(
+        self, members: Sequence[int], present: FloatArray, spread: FloatArray
+    ) -> MemberErrors:
+        """With a prior in which these `members` have the weight that their skill so far promises.
+
+        `present` holds all members' clear-sky index at lead 0, by member and probe. `spread` is the
+        variance that the first expects of its error, by lead. A member's skill is its slope in a
+        regression beside the site's mean: at the longest lead that has outcomes, or else against
+        the first member's present map. Without this, a long lead would wait for its own outcomes.
+        """
+        errors = present - present[0]
+        prior = np.zeros(self.products.shape[:2])
+        products = np.concatenate([[errors @ errors.T], self.products[1:]])
+        last = np.maximum.accumulate(np.arange(len(prior)) * (self.counts > 0))
+        variance = np.maximum(present[0].var(), spread)
+        for k in members:
+            own, both, level = (
+                products[last, i, j] for i, j in ((k, k), (k, _LEVEL), (_LEVEL,) * 2)
+            )
+            slope = np.clip((level - both) / np.maximum(level - 2 * both + own, _RIDGE), 0, 1)
+            slope *= errors.shape[1] / (errors.shape[1] + _FEW_PROBES)
+            prior[1:, k] = (slope * spread / (slope * spread + (1 - slope) * variance + _RIDGE))[1:]
+        prior /= np.maximum(prior.sum(axis=1, keepdims=True), 1)
+        prior[:, 0] = 1 - prior.sum(axis=1)
+        return replace(self, prior=prior)
 
 
 def persisted(present: LeadForecast, then: LeadSky, later: LeadSky) -> dict[str, Array]:

@@ -85,7 +85,7 @@ class Issue:
                 weighted = best
                 if forecasts[name].advected or issued.keys() - set(given[name].needs):
                     members = {s.name: issued.get(s.name) for s in sources if _is_member(s)}
-                    weighted = self._weigh(best, members, statistics)
+                    weighted = self._weigh(best, members, statistics, forecasts)
                 issued[FUSED] = self.write(FUSED, weighted, best)
                 break
         mapped = (name for name in issued if name == FUSED or given[name].maps)
@@ -117,18 +117,29 @@ class Issue:
         return found
 
     def _weigh(
-        self, best: ByLead, named: Mapping[str, ByLead | None], statistics: StationStatistics
+        self,
+        best: ByLead,
+        named: Mapping[str, ByLead | None],
+        statistics: StationStatistics,
+        forecasts: Mapping[str, MomentForecast],
     ) -> ByLead:
         members = [*named.values()]
+        for k, (name, own) in enumerate(named.items()):
+            if own and own is not best and (reaches := forecasts[name].reaches) is not None:
+                members[k] = [
+                    own[0],
+                    *((own if so else best)[j] for j, so in enumerate(reaches) if j),
+                ]
         errors = self.state.members or MemberErrors.none(len(self._skies), len(members))
         given = self._evidence.schedule, self._now.time, best, members, statistics, self._skies
         others = np.flatnonzero([bool(own) and own is not best for own in members])
         if others.size and not self._model.cameras:
             self._foresight = errors.weights()[:, 1 + others].sum(axis=1)
-        for k, (name, own) in enumerate(named.items(), 1):
-            if own and name in self._outside:
-                self._weights[name] = errors.weights()[:, 0 if own is best else k]
-        errors, weighted = weigh_members(errors, self._model, *given)
+        outside = {k: name for k, name in enumerate(named) if name in self._outside and members[k]}
+        errors, weighted = weigh_members(errors, self._model, *given, [*outside])
+        for k, name in outside.items():
+            weights = errors.weights()[:, 0 if members[k] is best else 1 + k]
+            self._weights[name] = weights * np.asarray(forecasts[name].reaches)
         self.state = replace(self.state, members=errors)
         return weighted
 

@@ -38,11 +38,13 @@ def weigh_members(
     sources: Sequence[Sequence[LeadForecast] | None],
     statistics: StationStatistics,
     skies: Sequence[LeadSky],
+    outside: Sequence[int] = (),
 ) -> tuple[MemberErrors, list[LeadForecast]]:
     """The weighted nowcast at each lead. The `best` forecast is the first member.
 
     The `sources` follow, and one that has no forecast counts as the first. The last three are the
-    present map, its mean over the site, and the stations' mean over the last 20 minutes.
+    present map, its mean over the site, and the stations' mean over the last 20 minutes. The
+    `outside` forecasts, by their places among the sources, have a weight from the start.
     """
     targets = targets_of(model)
     probes, on_grid = targets.probes, targets.probes >= 0
@@ -73,6 +75,11 @@ def weigh_members(
         np.where(on_grid, sunny, np.nan),
     ]
     issued = Issued(time, np.array(values, np.float16).swapaxes(0, 1).copy())
+    errors = replace(errors, prior=None)
+    if trusted := [1 + k for k in outside if others[k]]:
+        at_lead_0 = np.array([own[0] + 0 * values[-1][0] for own in values[:-1]])[:, on_grid]
+        spread = np.array([np.mean(one.spread[on_grid] ** 2) for one in best])
+        errors = errors.expecting(trusted, at_lead_0 / np.maximum(sunny[0, on_grid], 1), spread)
 
     found = []
     for lead, (sky, weights) in enumerate(zip(skies, errors.weights(), strict=True)):

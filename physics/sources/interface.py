@@ -246,7 +246,8 @@ class MomentForecast:
 
     One that is not `advected` is the same in all cells, and overrules the sources that its own
     needs. `fused` starts from the forecast with the highest `priority`. If only some sensors'
-    values are `known`, that has shape (leads, sensors). `dhi` is in W/m², by lead.
+    values are `known`, that has shape (leads, sensors). `dhi` is in W/m², by lead. If it
+    `reaches` only some leads, the others hold its nearest values, and have no weight in `fused`.
     """
 
     moments: Iterable[FloatArray]
@@ -255,6 +256,7 @@ class MomentForecast:
     priority: int = 0
     known: np.ndarray | None = None
     dhi: Sequence[FloatArray] | None = None
+    reaches: np.ndarray | None = None
 
 
 class Source(Generic[State]):

@@ -4,6 +4,7 @@ Its rows, and its part in all other leads, are those of `postprocessing/intraday
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from ...schemas.clock import MICRO, Day
 from ..intraday.outside import RunIndex, index_at_targets, indices_of
 from ..nowcast.clear_day import clear_day
 from ..nowcast.targets import has_grid
-from .interface import Forecast, Inputs, Source, SourceProducts
+from .conversion import to_moments
+from .interface import Forecast, Inputs, MomentForecast, Source, SourceProducts
 
 _LEAST_SUN = 10
 """Degrees. Under a lower sun, a forecast that has no value is not missed."""
@@ -34,19 +36,27 @@ class OutsideForecast(Source[None]):
         findings = [f'forecast "{self.name}" {fault}' for fault in faults]
         return None, SourceProducts(findings=findings, details=indices)
 
-    def forecast(self, state: None, inputs: Inputs) -> Forecast | None:
+    def forecast(self, state: None, inputs: Inputs) -> MomentForecast | None:
         model, times = inputs.model, inputs.time + np.array(inputs.leads)
         if not has_grid(model):
             return None
         sky = clear_day(model, Day.of(inputs.time, model.site.site.longitude))
-        found = dict[str, FloatArray]()
+        found, reached = dict[str, FloatArray](), set[int]()
         for one in inputs.estimates[self.name].details:
             band = one.run.quantity
-            if band in {"ghi", "dni"} - found.keys() and np.isfinite(one.at_targets(times)).all():
+            covered = times[np.isfinite(one.at_targets(times)[:, 0])]
+            if band in {"ghi", "dni"} - found.keys() and (covered > inputs.time).any():
+                reached |= {*covered.tolist()}
                 clear = sky.at(times, sky.names.index(band)).astype(np.float32)
-                values = one.on_grid(times) * clear[:, None, None]
+                values = (
+                    one.on_grid(covered[np.abs(times[:, None] - covered).argmin(1)])
+                    * clear[:, None, None]
+                )
                 found[band] = values[:, 0, 0] if values[0].size == 1 else values
-        return Forecast(found.get("ghi"), found.get("dni")) if found else None
+        if not found:
+            return None
+        moments = to_moments(self, Forecast(found.get("ghi"), found.get("dni")), inputs)
+        return replace(moments, reaches=np.isin(times, [*reached]))
 
 
 def _lacking(inputs: Inputs, indices: Sequence[RunIndex]) -> str:

@@ -25,6 +25,7 @@ def test_a_finished_day_is_written_compacted_with_the_rows_of_its_small_files(
     assert compact(own_out).days == 0 and not [*(own_out / ".staging").iterdir()]
 
 
+@pytest.mark.services
 def test_a_replay_takes_the_place_of_small_files(site, out, loose_out, tmp_path):
     own = shutil.copytree(loose_out, tmp_path / "out")
     replay(site, own, workers=1, again=True)

@@ -220,11 +220,6 @@ def test_a_good_forecast_on_a_grid_becomes_a_member_of_the_maps(own_site, own_ou
         rows = rows[(rows.source == source) & (rows.quantity == "dni") & (rows.role != "input")]
         return ((rows.value - rows.observed) ** 2).mean() ** 0.5
 
-    print(errors(own_out, "nwp"), errors(own_out, "fused"), errors(out, "fused"))
-    print(
-        read_table(own_out, "weights")
-        .query("source == 'nwp' and quantity == 'dni'")
-        .groupby("lead")
-        .weight.last()
-    )
-    assert errors(own_out, "nwp") < errors(own_out, "fused") < 0.8 * errors(out, "fused")
+    assert errors(own_out, "fused") < 1.05 * errors(own_out, "nwp") < 0.7 * errors(out, "fused")
+    weights = read_table(own_out, "weights").query("source == 'nwp' and quantity == 'dni'")
+    assert weights[weights.lead == 300].weight.iloc[0] > 0.5  # Before any outcome.

@@ -229,4 +229,3 @@ def test_it_shows_which_source_carries_each_lead(page, forecast_out, tmp_path):
     traces = page.evaluate("document.getElementById('weights').data")
     last = {trace["name"]: (trace["x"][-1], trace["y"][-1]) for trace in traces}
     assert last["nwp"][0] == 180 and last["nwp"][1] > 30 and last["nowcast"][1] == 0
-    page.locator("#scores-section").screenshot(path="/tmp/lead/w.png")
