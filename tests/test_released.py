@@ -168,7 +168,8 @@ def test_the_old_parts_of_the_step_give_what_it_does(sky_site, sky_out):
     parts = (
         "radiometry validation cameras shadow network sky nowcast css events corrections minutes"
     )
-    assert State(*(getattr(new, name) for name in parts.split())).to_bytes() == new.to_bytes()
+    rebuilt = State(*(getattr(new, name) for name in parts.split()))  # It lacks what came later.
+    assert dataclasses.replace(rebuilt, instruments=new.instruments).to_bytes() == new.to_bytes()
 
 
 def test_an_old_flag_still_chooses_the_published_method():

@@ -78,13 +78,23 @@ def poses_from_overlaps(padded: PaddedMosaic, image: FloatArray) -> PoseEstimate
             overlaps.append((i, j, point_pairs(padded, i, shared, 2 * PAIRS)))
     whole, joined = _fit_overlaps(padded, image, overlaps)
     for k in range(len(padded.counts)) if len(joined) < len(padded.counts) else ():
-        neighbours = {i + j - k for i, j, _ in overlaps if k in (i, j) and _one_tower(padded, i, j)}
+        neighbours = {
+            i + j - k
+            for i, j, pairs in overlaps
+            if k in (i, j) and _one_tower(padded, i, j) and _shows(padded, k, image, pairs)
+        }
         if k not in joined and len(neighbours) >= 2:
             others = [one for one in overlaps if k not in one[:2]]
             rest, agreeing = _fit_overlaps(padded, image, others)
             if neighbours <= agreeing:
                 return replace(rest, strays=(k,))
     return whole
+
+
+def _shows(padded: PaddedMosaic, camera: int, image: FloatArray, pairs: PointPairs) -> bool:
+    """Whether the `image` has enough of a camera's view of these points to judge it by."""
+    texture = Texture.of(padded, camera, image, pairs, np.zeros(3))
+    return bool(np.isfinite(texture.value).sum() >= PAIRS // 10)
 
 
 def _one_tower(padded: PaddedMosaic, i: int, j: int) -> bool:

@@ -90,9 +90,10 @@ class SkyCameras(Source[SkyCamerasState]):
         pairs = [text for text in pairs if failed.isdisjoint(subjects(text))]
         waiting = any(time - state.clouds.time < model.cameras[k].period for k in model.domes)
         made = replace(made, findings=[*sky.findings, *pairs], waiting=waiting)
-        # Old clouds are better than nothing, but not than what other instruments see now.
+        # Old clouds are better than a station alone, but not than another source's fresh map.
         others = any(
-            one.trusted and (one.irradiance or one.waiting) for one in inputs.estimates.values()
+            one.trusted and (one.waiting or (one.irradiance and one.irradiance.dni.ndim == 2))
+            for one in inputs.estimates.values()
         )
         if others and not sky.analyses and all(name in inputs.failed for name in model.domes):
             made = replace(made, details=None, site_dhi=math.nan, trusted=False)
