@@ -24,6 +24,7 @@ setup(
         "sunfield.compat": ["renamed/*.toml"],
         "sunfield.physics.sky": ["*.onnx"],
         "sunfield.products.report": ["assets/*"],
+        "sunfield.products.serving": ["*.js"],
     },
     include_package_data=False,
 )

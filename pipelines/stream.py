@@ -5,7 +5,6 @@ import logging
 import os
 import threading
 import uuid
-from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -17,13 +16,13 @@ import apache_beam as beam
 from ..connectors.kafka.broker import Broker
 from ..connectors.kafka.group import Group
 from ..connectors.kafka.settings import PREFIX
-from ..connectors.site.site_file import load_site
+from ..connectors.mqtt.broker import MqttBroker
 from ..connectors.storage.store import Store, prepare_out
 from ..physics.model import SiteModel
 from ..physics.sources import Source
 from ..schemas.errors import SunfieldError, UsageError
 from ..schemas.site import Method
-from ..schemas.summary import UNDONE, Summary
+from ..schemas.summary import Summary
 from ..transforms.fleet import ServeSites
 from ..transforms.kafka_source import ReadTicks as ReadTicks
 from ..transforms.live import ComputeTicks as ComputeTicks
@@ -33,8 +32,9 @@ from ..transforms.live_job import LiveJob
 from ..transforms.tick_writer import WriteTicks as WriteTicks
 from .processes.runner import gist, in_one_process, runs_here, stream_pipeline
 from .processes.supervision import STOP_PATIENCE as STOP_PATIENCE
-from .processes.supervision import SitesFailed, await_end, reporting
+from .processes.supervision import SitesFailed, await_end, lacking_days, reporting
 from .processes.supervision import Status as Status
+from .site_files import load_sites, require_one_each
 
 
 def build(pipeline: beam.Pipeline, job: LiveJob, one_process: bool = False) -> None:
@@ -52,10 +52,11 @@ def _open_jobs(
     method: Method,
     sources: Sequence[Source[Any]],
     warn: Callable[[str], None],
+    mqtt: str | None = None,
 ) -> list[LiveJob]:
     """Check the site files, OUT and the broker, and make the topics that are missing."""
-    paths = [site] if isinstance(site, str | Path) else list(site)
-    models = [load_site(path, method, sources=sources) for path in paths]
+    models = [model for _, model in load_sites(site, method, sources)]
+    outlet = MqttBroker.of(mqtt) if mqtt else None
     config = str(kafka_config or "")
     if config and "://" not in config:
         config = str(Path(config).absolute())
@@ -63,11 +64,7 @@ def _open_jobs(
         config = config or named  # The workers can read that too.
     first = Broker(brokers, "", topic_prefix, config or None).as_launched()
     topics = [replace(first, site=model.site.site.id) for model in models]
-    if not topics or len({broker.name for broker in topics}) < len(topics):
-        twice = "".join(
-            f': "{k}" has {n}' for k, n in Counter(b.site for b in topics).most_common(1)
-        )
-        raise UsageError(f"give one site file for each site{twice}")
+    require_one_each([broker.name for broker in topics])  # Two ids may be spelt alike in Kafka.
     target, run = Store(out), uuid.uuid4().hex
     prepare_out(target)
 
@@ -76,7 +73,9 @@ def _open_jobs(
             warn(warning)
         with contextlib.closing(Group(broker, group or broker.name)) as offsets:
             until = offsets.ends() if drain else None
-        return LiveJob(model, broker, group or broker.name, target.location, until, run)
+        return LiveJob(
+            model, broker, group or broker.name, target.location, until, run, mqtt=outlet
+        )
 
     jobs = [prepare(models[0], topics[0])]  # Alone, so that a wrong password is tried but once.
     with ThreadPoolExecutor(4) as pool:
@@ -139,6 +138,7 @@ def stream(
     status: Callable[[Status], None] | None = None,
     warn: Callable[[str], None] = lambda _: None,
     sources: Sequence[Source[Any]] = (),
+    mqtt: str | None = None,
 ) -> Summary:
     """Turn the topics of one site, or of several, into tables and live results, in one job.
 
@@ -174,6 +174,8 @@ def stream(
         It is called with the text of each warning.
     sources : list of Source
         Sources of your own, beside those that the site file names.
+    mqtt : str, optional
+        An MQTT broker that gets each result, as `mqtt://[USER@]HOST[:PORT][/PREFIX]`.
 
     Returns
     -------
@@ -194,7 +196,7 @@ def stream(
     if detach and runs_here(beam_options):
         raise UsageError("--detach needs a runner and workers that outlive this command")
     jobs = _open_jobs(
-        site, out, brokers, drain, topic_prefix, group, kafka_config, method, sources, warn
+        site, out, brokers, drain, topic_prefix, group, kafka_config, method, sources, warn, mqtt
     )
     if runs_here(beam_options):  # `warn` hears of the stalls that the workers would log.
         logging.getLogger("sunfield.stream").disabled = True
@@ -219,10 +221,8 @@ def stream(
         finally:
             with contextlib.suppress(Exception):  # It has ended, or its runner is gone.
                 result.cancel()
-    if days := summary.days(UNDONE):
-        lacking = f"results of {len(days):,} day(s) are lacking: {', '.join(days)}. Replay them."
-        cause = f"One cause is: {summary.examples[UNDONE]}"
+    if lacking := lacking_days(summary):
         if drain:
-            raise SitesFailed(f"{lacking}\n{cause}", summary)
-        warn(f"{lacking}\n{cause}")
+            raise SitesFailed(lacking, summary)
+        warn(lacking)
     return summary

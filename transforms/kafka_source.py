@@ -30,6 +30,8 @@ _BY_HAND = ManualWatermarkEstimator.default_provider()
 class _Tap(Reading):
     """A site's releases from the one with this `number` on, at the pace of the step."""
 
+    _job: LiveJob
+
     def __init__(self, job: LiveJob, number: int) -> None:
         super().__init__(job)
         self.number = self._taken = max(number, self.reader.position.releases)

@@ -2,17 +2,23 @@
 
 import contextlib
 import logging
+import math
 import pickle
 import sys
 import time
 import zlib
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
+from ..connectors.archive import Archive
 from ..connectors.kafka.broker import Broker
 from ..connectors.kafka.group import Group, Progress
 from ..connectors.kafka.log import Offsets
+from ..connectors.kafka.publisher import Publisher
+from ..connectors.live.archive_reader import ArchiveReader
 from ..connectors.live.checkpoint import FOLDER, Checkpoint, load_checkpoint
-from ..connectors.live.reader import Position, Reader
+from ..connectors.live.reader import Position, Reader, TickReader
+from ..connectors.mqtt.broker import MqttBroker
 from ..connectors.output.ledger import Ledger
 from ..connectors.storage.store import Store
 from ..physics.model import SiteModel
@@ -31,28 +37,28 @@ def software() -> str:
     return f"Python {sys.version_info[0]}.{sys.version_info[1]} and sunfield {code_digest()[:8]}"
 
 
-@dataclass(frozen=True)
-class LiveJob:
-    """The settings of one stream.
-
-    `run` names this job. With `until`, it ends once it has read up to those offsets. It waits for a
-    bucket for `patience` seconds. A `holder` names one of the threads that may get the site in
-    turn, of which only the latest works on it.
-    """
+class SiteJob(ABC):
+    """One run of one site's stream, whatever its input: its checkpoint, and its notes under OUT."""
 
     model: SiteModel
-    broker: Broker
-    group: str
     out_location: str
     until: Offsets | None
     run: str
-    patience: float = 3600
-    holder: str = ""
-    launcher: str = field(default_factory=software)
+    patience: float
+    holder: str
+    mqtt: MqttBroker | None
 
-    def pack(self) -> bytes:
-        """The job as bytes for a DoFn to carry. Beam often compresses them, so they are few."""
-        return zlib.compress(pickle.dumps(self), 1)
+    @abstractmethod
+    def begin(self) -> None:
+        """Take the site over, if this job is next."""
+
+    @abstractmethod
+    def reader(self, checkpoint: Checkpoint) -> TickReader:
+        """A reader of the input that comes after this checkpoint."""
+
+    @abstractmethod
+    def publisher(self) -> Publisher | None:
+        """What sends the results to Kafka, if the job has a broker."""
 
     @property
     def site(self) -> str:
@@ -72,32 +78,18 @@ class LiveJob:
     def position(self, checkpoint: Checkpoint) -> Position:
         return Position.from_bytes(checkpoint.position, self.model.site.maps.period)
 
-    def reader(self, checkpoint: Checkpoint) -> Reader:
-        return Reader(self.model, self.broker, self.position(checkpoint), self.until)
-
     def announce(self) -> None:
         """Let this job take over the site once one of its workers is ready. Any other goes on."""
         self._notes.put("next", run=self.run)
 
-    def begin(self) -> None:
-        """On a worker: take the site over if this job is next, once the broker has let it in."""
-        if self.launcher != software():
-            raise SunfieldError(
-                f"the job was started with {self.launcher}, but its worker has {software()}. "
-                "Start it from the workers' image, or build that anew."
-            )
-        with contextlib.closing(Group(self.broker, self.group)) as group:
-            ends, before = group.ends(), self._notes.get("owner").get("run")
-            if before != self.run == self._notes.get("next").get("run"):
-                running = before and not self._notes.get(f"runs/{before}-end")
-                self.take_over()
-                time.sleep(_HANDOVER if running else 0)
-                start = self.position(self.checkpoint())
-                offsets = {partition: start.offsets.get(partition, 0) for partition in ends}
-                group.commit(offsets, Progress("", start.releases))
-        if self.holder and self._has_site():
-            self._notes.put(f"runs/{self.run}-holder", holder=self.holder)
-        self._notes.drop(f"runs/{self.run}-fault")
+    def _take_over_if_next(self) -> bool:
+        before = self._notes.get("owner").get("run")
+        if not before != self.run == self._notes.get("next").get("run"):
+            return False
+        running = before and not self._notes.get(f"runs/{before}-end")
+        self.take_over()
+        time.sleep(_HANDOVER if running else 0)
+        return True
 
     def take_over(self) -> None:
         """Claim this site and OUT. Any other job on them notices, and ends without writing more."""
@@ -152,6 +144,82 @@ class LiveJob:
     def ended(self) -> Summary | None:
         note = self._notes.get(f"runs/{self.run}-end")
         return Summary(**note) if note else None
+
+
+@dataclass(frozen=True)
+class LiveJob(SiteJob):
+    """The settings of one stream from Kafka.
+
+    `run` names this job. With `until`, it ends once it has read up to those offsets. It waits for a
+    bucket for `patience` seconds. A `holder` names one of the threads that may get the site in
+    turn, of which only the latest works on it.
+    """
+
+    model: SiteModel
+    broker: Broker
+    group: str
+    out_location: str
+    until: Offsets | None
+    run: str
+    patience: float = 3600
+    holder: str = ""
+    launcher: str = field(default_factory=software)
+    mqtt: MqttBroker | None = None
+
+    def pack(self) -> bytes:
+        """The job as bytes for a DoFn to carry. Beam often compresses them, so they are few."""
+        return zlib.compress(pickle.dumps(self), 1)
+
+    def reader(self, checkpoint: Checkpoint) -> Reader:
+        return Reader(self.model, self.broker, self.position(checkpoint), self.until)
+
+    def publisher(self) -> Publisher:
+        return Publisher(self.broker, self.group)
+
+    def begin(self) -> None:
+        """On a worker: take the site over if this job is next, once the broker has let it in."""
+        if self.launcher != software():
+            raise SunfieldError(
+                f"the job was started with {self.launcher}, but its worker has {software()}. "
+                "Start it from the workers' image, or build that anew."
+            )
+        with contextlib.closing(Group(self.broker, self.group)) as group:
+            ends = group.ends()
+            if self._take_over_if_next():
+                start = self.position(self.checkpoint())
+                offsets = {partition: start.offsets.get(partition, 0) for partition in ends}
+                group.commit(offsets, Progress("", start.releases))
+        if self.holder and self._has_site():
+            self._notes.put(f"runs/{self.run}-holder", holder=self.holder)
+        self._notes.drop(f"runs/{self.run}-fault")
+
+
+@dataclass(frozen=True)
+class ArchiveJob(SiteJob):
+    """The settings of a stream that follows an `archive` in its command's own process.
+
+    It leaves out the ticks before `start`, in seconds since 1970.
+    """
+
+    model: SiteModel
+    archive: Archive
+    out_location: str
+    run: str
+    start: float = -math.inf
+    mqtt: MqttBroker | None = None
+    until: Offsets | None = None
+    patience: float = 3600
+    holder: str = ""
+
+    def reader(self, checkpoint: Checkpoint) -> ArchiveReader:
+        return ArchiveReader(self.model, self.archive, self.position(checkpoint), self.start)
+
+    def publisher(self) -> None:
+        return None
+
+    def begin(self) -> None:
+        self._take_over_if_next()
+        self._notes.drop(f"runs/{self.run}-fault")
 
 
 @site_cache(2)

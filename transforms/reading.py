@@ -6,7 +6,7 @@ from typing import Any
 from ..connectors.live.health_notes import HealthWriter
 from ..connectors.live.reader import Release
 from ..physics.radiometry.sun import sun_at
-from .live_job import LiveJob
+from .live_job import SiteJob
 
 _NOTES_ON_DISK, _NOTES_IN_BUCKET = 1.0, 3.0
 """Seconds between looks at whether the job is to stop."""
@@ -18,7 +18,7 @@ class Reading:
     It takes the site over first, which raises Unavailable while the broker is away.
     """
 
-    def __init__(self, job: LiveJob) -> None:
+    def __init__(self, job: SiteJob) -> None:
         job.begin()
         self._job, self.reader = job, job.reader(job.checkpoint())
         self._health = HealthWriter(job.out_location, job.site, job.run, "reading")

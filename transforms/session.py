@@ -8,10 +8,11 @@ import time
 from collections.abc import Iterator, Sequence
 
 from ..connectors.kafka.group import Progress
-from ..connectors.kafka.publisher import Publisher
 from ..connectors.live.checkpoint import Checkpoint, save_checkpoint, shape_of
 from ..connectors.live.health_notes import HealthWriter, read_health
+from ..connectors.live.newest import NewestWriter
 from ..connectors.live.reader import Release
+from ..connectors.live.results import Result
 from ..connectors.output.day_leases import LingeringLease, day_lease
 from ..connectors.output.library import DayHarvest, LibraryStore
 from ..connectors.output.parquet_sink import StraySink
@@ -31,7 +32,7 @@ from ..schemas.summary import UNDONE, Summary
 from ..schemas.tables import reject_rows
 from .elements import TickKey, TickProducts
 from .failure_log import FailureLog
-from .live_job import LiveJob
+from .live_job import SiteJob
 from .tick_writer import LiveDay, LiveTurn, write_tick
 
 _BROKER_PATIENCE = 20.0
@@ -45,7 +46,7 @@ _STREAMED = "stream"
 class _OpenDay:
     """A day in progress. `tick` is the last one stepped."""
 
-    def __init__(self, job: LiveJob, tick: int, saved: Checkpoint | None = None) -> None:
+    def __init__(self, job: SiteJob, tick: int, saved: Checkpoint | None = None) -> None:
         self.tick, self.day = tick, Day.of(tick, job.model.site.site.longitude)
         self._model = model = job.model.on(self.day)
         self.shape = shape_of(model)
@@ -87,10 +88,10 @@ class Session:
     """Steps a stream's ticks in order, from the checkpoint under OUT on.
 
     `releases` is the number of the next one. `steps` and `steps_up_to` give the products, and go on
-    once a sink has taken them. `take` and `catch_up` write them as tables.
+    once a sink has taken them. `take` writes them as tables.
     """
 
-    def __init__(self, job: LiveJob) -> None:
+    def __init__(self, job: SiteJob) -> None:
         use_one_thread()
         self._job, saved = job, job.checkpoint()
         self.releases, self._tick, self.ended = saved.releases, saved.tick, False
@@ -101,7 +102,9 @@ class Session:
         if saved.tick is not None and saved.state:
             today = _OpenDay(job, saved.tick, saved)
             self._today = today if today.resumed else None
-        self._publisher = Publisher(job.broker, job.group)
+        self._publisher = job.publisher()
+        self._newest = NewestWriter(job.out_location, job.site)
+        self._mqtt = job.mqtt.publisher(job.site) if job.mqtt else None
         self._health = HealthWriter(job.out_location, job.site, job.run, "stepping")
         self._result = read_health(job.out, job.site, job.run).result
         self._failure, self._failed_at = "", -math.inf
@@ -109,15 +112,24 @@ class Session:
     def close(self) -> None:
         if self._today:
             self._today.lease.release()
-        self._publisher.close()
+        for outlet in (self._publisher, self._newest, self._mqtt):
+            if outlet:
+                outlet.close()
 
     def note_health(self, now: bool = False) -> None:
         """Keep the note on the last result fresh. Raises SunfieldError if none can be published."""
-        self._publisher.check()
+        if self._publisher:
+            self._publisher.check()
         ticks, rejects = self._counts
         facts = {"result": self._result, "tick": self._tick, "ticks": ticks, "rejects": rejects}
         failure = self._failure if time.monotonic() - self._failed_at < _UNWELL_FOR else ""
-        self._health.write(self._publisher.trouble, now, failure=failure, **facts)
+        stall = self._publisher.trouble if self._publisher else ""
+        mqtt = self._mqtt.trouble if self._mqtt else ""
+        self._health.write(stall, now, failure=failure, mqtt=mqtt, **facts)
+
+    @property
+    def progress(self) -> Progress:
+        return Progress(self._job.run, self.releases, self._tick, *self._counts)
 
     @property
     def rejects(self) -> int:
@@ -127,11 +139,6 @@ class Session:
     @property
     def _counts(self) -> tuple[int, int]:
         return self._summary.counts.get("ticks", 0), self.rejects
-
-    def catch_up(self, number: int) -> None:
-        """Step and write the releases before this one again, from the log."""
-        for element in self.steps_up_to(number):
-            write_tick(element)
 
     def take(self, release: Release, results: Sequence[FrameResult]) -> int:
         """Step and write one release, and return the number of new rejects."""
@@ -204,7 +211,14 @@ class Session:
             self._summary.examples[UNDONE] = self._failure
 
     def _publish(self, release: Release, products: Products | None) -> None:
-        job, result = self._job, None
+        job, message = self._job, None
+        if products:
+            self._result, result = time.time(), Result.of(job.model.site, products)
+            self._newest.put(result)
+            if self._mqtt:
+                self._mqtt.put(result)
+        if not self._publisher:
+            return
         if products:
             rows = {
                 table: [
@@ -214,10 +228,8 @@ class Session:
                 ]
                 for table in result_tables(job.model.site)
             }
-            result = encode_result(job.site, products.time * MICRO, rows)
-            self._result = time.time()
-        progress = Progress(job.run, self.releases, self._tick, *self._counts)
-        self._publisher.put(result, release.offsets, progress)
+            message = encode_result(job.site, products.time * MICRO, rows)
+        self._publisher.put(message, release.offsets, self.progress)
 
     def _write_strays(self, wait: bool) -> None:
         """Those of a day that another command is writing stay for later, unless it is to `wait`."""
@@ -247,7 +259,8 @@ class Session:
             today.tables.flush()
         self._write_strays(wait=release.last)
         # What the broker or `rejects` lacks must be made again after a crash, so save nothing.
-        if self._publisher.wait(_BROKER_PATIENCE) and save and not self._strays:
+        published = not self._publisher or self._publisher.wait(_BROKER_PATIENCE)
+        if published and save and not self._strays:
             checkpoint = Checkpoint(
                 job.run,
                 self._summary,
@@ -265,5 +278,8 @@ class Session:
             self.ended = True
             if today:
                 today.lease.release()
+            self._newest.finish()  # The command may leave as soon as it has the job's end.
+            if self._mqtt:
+                self._mqtt.finish()
             self.note_health(now=True)
             job.end(self._summary)

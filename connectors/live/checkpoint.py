@@ -62,7 +62,7 @@ def load_checkpoint(out: Store, site: str) -> Checkpoint:
         return snapshot.loads(data, Checkpoint, CHECKPOINT_VERSION)
     except Damaged:
         raise SunfieldError(
-            f"{out}/{_path(site)} is damaged. Delete it to read the topics again from their start."
+            f"{out}/{_path(site)} is damaged. Delete it to read the input again from its start."
         ) from None
 
 

@@ -48,7 +48,8 @@ class SiteHealth:
     `heard` is its last note, and `result` its last result, which was that of `tick`. `inputs` tells
     when each camera and logger last sent anything, or else when the job began. `stall` says why it
     does not go on, if that is known, and it is `fatal` if waiting will not help. `failure` is a
-    recent one that it has gone on after, so that some results are lacking.
+    recent one that it has gone on after, so that some results are lacking. `mqtt` says why
+    results do not reach the MQTT broker, which holds nothing up.
     """
 
     site: str
@@ -65,6 +66,7 @@ class SiteHealth:
     ticks: int = 0
     rejects: int = 0
     failure: str = ""
+    mqtt: str = ""
 
     @property
     def is_running(self) -> bool:

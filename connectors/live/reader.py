@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 import zlib
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 
 from ...physics.model import SiteModel
@@ -33,7 +34,10 @@ _MOST_STRAYS = 1000
 
 @dataclass
 class Position:
-    """All that a reader knows after `releases` releases. `now` is the last append time."""
+    """All that a reader knows after `releases` releases. `now` is the last append time.
+
+    `followed` is what `sunfield live` has taken from the archive, in place of offsets.
+    """
 
     period: int
     releases: int = 0
@@ -42,18 +46,21 @@ class Position:
     gate: GateState = field(default_factory=GateState)
     recent: list[int] = field(default_factory=list)
     runs: list[WaitingRun] = field(default_factory=list)
+    followed: str = ""
 
     @classmethod
     def from_bytes(cls, data: bytes, period: int) -> Position:
         """For ticks of another period, the messages of the open ones are sorted anew."""
         old = snapshot.loads(data, cls, POSITION_VERSION) if data else cls(period)
-        if old.period == period:
-            return old
-        for held in (held for tick in old.gate.ticks for held in tick.held):
-            old.offsets[held.partition] = min(old.offsets[held.partition], held.offset)
-        return cls(
-            period, old.releases, old.offsets, old.now, GateState(old.gate.closed), [], old.runs
-        )
+        return old if old.period == period else old.rewound(period)
+
+    def rewound(self, period: int) -> Position:
+        """The position before the messages of the open ticks, which are then read again."""
+        offsets = dict(self.offsets)
+        for held in (held for tick in self.gate.ticks for held in tick.held):
+            offsets[held.partition] = min(offsets[held.partition], held.offset)
+        gate = GateState(self.gate.closed)
+        return replace(self, period=period, offsets=offsets, gate=gate, recent=[])
 
 
 @dataclass
@@ -73,21 +80,15 @@ class Release:
     last: bool = False
 
 
-class Reader:
-    """Reads a site's topics, and gives out a release for each closed tick.
+class TickReader(ABC):
+    """Screens a site's messages, and gives out a release for each tick that the gate closes.
 
-    With `until`, it ends once it has read up to those offsets. While the broker is away, `trouble`
-    says how. It looks at a quiet log less often the more readers are `sharing` its process.
+    A subclass says where the messages come from. While they cannot be read, `trouble` says why.
     """
 
-    def __init__(
-        self, model: SiteModel, broker: Broker, position: Position, until: Offsets | None
-    ) -> None:
-        self.position, self._model, self._broker, self._until = position, model, broker, until
+    def __init__(self, model: SiteModel, position: Position) -> None:
+        self.position, self._model = position, model
         self._gate = Gate(model.site, position.gate)
-        self._log: Log | None = None
-        self._lookup = Lookup(broker)
-        self._coming: Message | None = None
         self._kept: dict[Held, tuple[Arrival, int]] = {}
         self._kept_bytes = 0
         self._strays: list[Reject] = []
@@ -96,17 +97,35 @@ class Reader:
         self.trouble, self.sharing, self._failures, self._refusals = "", 1, 0, 0
 
     @property
+    @abstractmethod
     def lag(self) -> int:
-        """Messages that are in the log and not yet read."""
-        ends, offsets = self._log.ends if self._log else {}, self.position.offsets
-        return sum(max(end - offsets.get(partition, 0), 0) for partition, end in ends.items())
+        """Messages that are waiting."""
 
+    @abstractmethod
     def close(self) -> None:
-        self._lookup.close()
-        if self._log:
-            self._log.close()
-        self._log = None
-        self._coming = None
+        """Let go of the input. The next read opens it again."""
+
+    @abstractmethod
+    def look_into(self, error: Unavailable) -> None:
+        """Note why the input cannot be read. Raises SunfieldError if waiting will not help."""
+
+    @abstractmethod
+    def _read(self) -> bool:
+        """Take in what has come, or move the clock on. False if all is quiet."""
+
+    @abstractmethod
+    def _pause(self) -> float:
+        """Seconds until quiet input is read again."""
+
+    @abstractmethod
+    def _value(self, held: Held) -> bytes | None:
+        """An open tick's message, read again, or None if it is gone."""
+
+    def _origin(self, partition: str, offset: int) -> str:
+        return name_of(partition, offset)
+
+    def _to_save(self) -> Position:
+        return self.position
 
     def next(self, wait: float) -> Release | None:
         """The next release, or None if none is due within `wait` seconds."""
@@ -125,26 +144,7 @@ class Reader:
             if time.monotonic() > until + busy:
                 return None
             if not busy:
-                amid = self.position.gate.ticks and self._log and self._log.quiet < _AMID
-                time.sleep(min((_POLL_AMID if amid else _POLL) * self.sharing, _LONGEST_POLL))
-
-    def look_into(self, error: Unavailable) -> None:
-        """Note why the log cannot be read. Raises SunfieldError if waiting will not help.
-
-        To the client a refused password looks like a timeout, and to the diagnosis a broker that
-        goes down may look like a refusal. So that must come twice in a row.
-        """
-        self.trouble, self._failures = self.trouble or str(error), self._failures + 1
-        if self._failures > 1 and "cannot reach" not in str(error):
-            try:
-                self._broker.diagnose()
-                self.trouble, self._refusals = str(error), 0
-            except Unavailable:
-                self._refusals = 0
-            except SunfieldError:
-                self._refusals += 1
-                if self._refusals > 1:
-                    raise
+                time.sleep(self._pause())
 
     def stop(self) -> Release:
         """The last release. Open ticks stay open, for the next job."""
@@ -152,40 +152,6 @@ class Reader:
         release = self._release(None, save=not self._closing, silent=True)
         release.last = True
         return release
-
-    def _read(self) -> bool:
-        """Take in the message whose time has come, or move the clock on. False if all is quiet."""
-        position = self.position
-        if self._coming:
-            position.offsets[self._coming.partition] = self._coming.offset + 1
-            position.now = max(position.now, self._coming.appended)
-            self._take_in(self._coming)
-            if self._strays:
-                self._gate.stir(position.now)
-            self._coming, self._clock = None, position.now
-            return True
-        self._log = self._log or Log(
-            self._broker, self._broker.inputs, position.offsets, position.now
-        )
-        found, before = self._log.next(), self._clock
-        if isinstance(found, Gap):
-            position.offsets[found.partition] = found.end
-            self._report(found)
-            return True
-        if found:
-            self._clock = max(position.now, found.appended)
-        else:
-            self._clock = max(before, position.now + self._log.quiet)
-            for partition, end in self._log.ends.items():
-                position.offsets[partition] = max(position.offsets.get(partition, 0), end)
-        there = self._until is not None and all(
-            position.offsets.get(partition, 0) >= end for partition, end in self._until.items()
-        )
-        if there and not self._gate.amid_batch(self._clock):
-            self._clock = math.inf
-            return True
-        self._coming = found
-        return bool(found)
 
     def _decide(self) -> Release | None:
         while True:
@@ -224,12 +190,12 @@ class Reader:
         position = self.position
         number, position.releases = position.releases, position.releases + 1
         strays, self._strays, self._saved = self._strays, [], save
-        saved = snapshot.dumps(position, POSITION_VERSION) if save else b""
+        saved = snapshot.dumps(self._to_save(), POSITION_VERSION) if save else b""
         return Release(number, tick, strays, dict(position.offsets), saved, silent)
 
     def _take_in(self, message: Message) -> None:
         gate, now, period = self._gate, self.position.now, self.position.period
-        origin, stamp = name_of(message.partition, message.offset), round(now * MICRO)
+        origin, stamp = self._origin(message.partition, message.offset), round(now * MICRO)
         if batch := BatchHeader.of(message.headers):
             gate.count(now, batch.time, batch.producer, batch.name, batch.size)
         try:
@@ -272,7 +238,7 @@ class Reader:
             runs.append(WaitingRun(held, known, late))
         if len(runs) > MOST_WAITING:
             first, reason = runs.pop(0).held, f"{MOST_WAITING} later runs came before any tick"
-            when, origin = round(self.position.now * MICRO), name_of(first.partition, first.offset)
+            when, origin = round(self.position.now * MICRO), self._origin(first.partition, first.offset)
             self._strays.append(Reject(when, origin, Cause.LATE, reason))
 
     def _runs_for(self, time: int) -> list[Arrival]:
@@ -288,12 +254,12 @@ class Reader:
     def _collect(self, tick: OpenTick) -> list[Arrival]:
         arrivals = []
         for held in tick.held:
-            origin = name_of(held.partition, held.offset)
+            origin = self._origin(held.partition, held.offset)
             if held in self._kept:
                 arrivals.append(self._kept[held][0])
                 continue
             try:
-                value = self._lookup.get(held.partition, held.offset)
+                value = self._value(held)
                 if value is None or zlib.crc32(value) != held.digest:
                     raise BadInput(
                         Cause.GAP, "a gap: the message was deleted before its tick closed"
@@ -319,6 +285,95 @@ class Reader:
         else:
             reason = f"{reason} ({arrival.source})"
         self._strays.append(Reject(time, arrival.origin, cause, reason))
+
+
+class Reader(TickReader):
+    """Reads a site's topics, and gives out a release for each closed tick.
+
+    With `until`, it ends once it has read up to those offsets. It looks at a quiet log less often
+    the more readers are `sharing` its process.
+    """
+
+    def __init__(
+        self, model: SiteModel, broker: Broker, position: Position, until: Offsets | None
+    ) -> None:
+        super().__init__(model, position)
+        self._broker, self._until = broker, until
+        self._log: Log | None = None
+        self._lookup = Lookup(broker)
+        self._coming: Message | None = None
+
+    @property
+    def lag(self) -> int:
+        """Messages that are in the log and not yet read."""
+        ends, offsets = self._log.ends if self._log else {}, self.position.offsets
+        return sum(max(end - offsets.get(partition, 0), 0) for partition, end in ends.items())
+
+    def close(self) -> None:
+        self._lookup.close()
+        if self._log:
+            self._log.close()
+        self._log = None
+        self._coming = None
+
+    def look_into(self, error: Unavailable) -> None:
+        """Note why the log cannot be read. Raises SunfieldError if waiting will not help.
+
+        To the client a refused password looks like a timeout, and to the diagnosis a broker that
+        goes down may look like a refusal. So that must come twice in a row.
+        """
+        self.trouble, self._failures = self.trouble or str(error), self._failures + 1
+        if self._failures > 1 and "cannot reach" not in str(error):
+            try:
+                self._broker.diagnose()
+                self.trouble, self._refusals = str(error), 0
+            except Unavailable:
+                self._refusals = 0
+            except SunfieldError:
+                self._refusals += 1
+                if self._refusals > 1:
+                    raise
+
+    def _read(self) -> bool:
+        """Take in the message whose time has come, or move the clock on. False if all is quiet."""
+        position = self.position
+        if self._coming:
+            position.offsets[self._coming.partition] = self._coming.offset + 1
+            position.now = max(position.now, self._coming.appended)
+            self._take_in(self._coming)
+            if self._strays:
+                self._gate.stir(position.now)
+            self._coming, self._clock = None, position.now
+            return True
+        self._log = self._log or Log(
+            self._broker, self._broker.inputs, position.offsets, position.now
+        )
+        found, before = self._log.next(), self._clock
+        if isinstance(found, Gap):
+            position.offsets[found.partition] = found.end
+            self._report(found)
+            return True
+        if found:
+            self._clock = max(position.now, found.appended)
+        else:
+            self._clock = max(before, position.now + self._log.quiet)
+            for partition, end in self._log.ends.items():
+                position.offsets[partition] = max(position.offsets.get(partition, 0), end)
+        there = self._until is not None and all(
+            position.offsets.get(partition, 0) >= end for partition, end in self._until.items()
+        )
+        if there and not self._gate.amid_batch(self._clock):
+            self._clock = math.inf
+            return True
+        self._coming = found
+        return bool(found)
+
+    def _pause(self) -> float:
+        amid = self.position.gate.ticks and self._log and self._log.quiet < _AMID
+        return min((_POLL_AMID if amid else _POLL) * self.sharing, _LONGEST_POLL)
+
+    def _value(self, held: Held) -> bytes | None:
+        return self._lookup.get(held.partition, held.offset)
 
     def _report(self, gap: Gap) -> None:
         reason = (

@@ -15,6 +15,7 @@ from . import options
 from .calibrate_commands import calibrate
 from .echo import echo
 from .health_command import health
+from .live_commands import live, serve
 from .result_commands import benchmark, compare, export, metrics, report
 from .storage_commands import compact, prune
 from .train_command import train
@@ -179,6 +180,7 @@ def feed(site: Path, start: datetime | None, end: datetime | None, **given: Any)
 @options.topic_prefix
 @options.kafka_config
 @options.method
+@options.mqtt
 def stream(sites: tuple[Path, ...], out: str, **given: Any) -> None:
     """Turn Kafka topics into Parquet and live results, for all sites in one job.
 
@@ -207,7 +209,8 @@ def stream(sites: tuple[Path, ...], out: str, **given: Any) -> None:
         show_rejects(summary)
 
 
-cli.add_command(calibrate)
+for command in (live, serve, calibrate):
+    cli.add_command(command)
 
 
 @cli.command()

@@ -32,6 +32,8 @@ def health(out: str, site: str | None, serve: str | None) -> None:
     for one in sites:
         lag = "" if one.lag is None else f", lag {one.lag:,} messages"
         say(f"{one.site}: {one.problem or 'running'}. Last result {ago(one.result)}{lag}")
+        if one.mqtt:
+            say(f"  {one.mqtt}")
         for source, when in one.inputs.items():
             say(f"  {source}: last input {ago(when)}")
     if unwell := sum(bool(one.problem) for one in sites):

@@ -53,6 +53,9 @@ topic_prefix = click.option("--topic-prefix", default="sunfield", show_default=T
 kafka_config = click.option(
     "--kafka-config", metavar="FILE", help="A properties file for TLS and SASL, or its URL."
 )
+mqtt = click.option(
+    "--mqtt", metavar="URL", help="Publish each result to mqtt://[USER@]HOST[:PORT][/PREFIX]."
+)
 
 
 def period(start: datetime | None, end: datetime | None) -> tuple[float, float]:

@@ -10,7 +10,7 @@ from typing import Any
 from ...connectors.kafka.group import Group, Progress
 from ...connectors.live.health_notes import read_health
 from ...schemas.errors import SunfieldError, Unavailable
-from ...schemas.summary import Summary
+from ...schemas.summary import UNDONE, Summary
 from ...transforms.live_job import LiveJob
 from .runner import gist
 
@@ -35,6 +35,14 @@ class SitesFailed(SunfieldError):
     def __init__(self, text: str, summary: Summary) -> None:
         super().__init__(text)
         self.summary = summary
+
+
+def lacking_days(summary: Summary) -> str:
+    """Names the days of which a stream's failures have cost results. Empty if there are none."""
+    if not (days := summary.days(UNDONE)):
+        return ""
+    lacking = f"results of {len(days):,} day(s) are lacking: {', '.join(days)}. Replay them."
+    return f"{lacking}\nOne cause is: {summary.examples[UNDONE]}"
 
 
 class _Watch:

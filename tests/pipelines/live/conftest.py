@@ -1,7 +1,6 @@
 """Real services, from deploy/services.py. These tests run with `-m services`."""
 
-import datetime
-import ipaddress
+import contextlib
 import os
 import shutil
 import subprocess
@@ -9,13 +8,10 @@ import uuid
 from pathlib import Path
 
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
 
 from sunfield.connectors.storage.store import Store
 
-from rig import PASSWORD, Rig, needs, wait_until
+from rig import PASSWORD, Rig, needs, wait_until, write_certificate
 from services import Services, free_port, listens
 
 
@@ -26,21 +22,6 @@ def pytest_collection_modifyitems(items):
             item.add_marker("services")
     # At the front, these long tests all go to one worker, and so only one cluster is started.
     items.sort(key=lambda item: "flink" not in item.name or not item.get_closest_marker("services"))
-
-
-def write_certificate(folder):
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
-    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "test broker")])
-    address = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
-    day = datetime.timedelta(days=1)
-    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
-    pem = serialization.Encoding.PEM
-    public = builder.add_extension(address, False).sign(key, hashes.SHA256()).public_bytes(pem)
-    private = key.private_bytes(
-        pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-    )
-    (folder / "ca.pem").write_bytes(public)
-    (folder / "broker.pem").write_bytes(private + public)
 
 
 @pytest.fixture(scope="session")
@@ -92,6 +73,18 @@ def s3(services):
     return f"s3://sunfield/{uuid.uuid4().hex}"
 
 
+@contextlib.contextmanager
+def listening(command, port, **options):
+    """Runs a server, which has begun to listen when the block begins."""
+    quiet = dict.fromkeys(("stdout", "stderr"), subprocess.DEVNULL)
+    with subprocess.Popen(command, **quiet, **options) as server:
+        try:
+            wait_until(lambda: listens(port))
+            yield
+        finally:
+            server.kill()
+
+
 @pytest.fixture(scope="session")
 def minio_endpoint(tmp_path_factory):
     needs("minio")
@@ -100,15 +93,8 @@ def minio_endpoint(tmp_path_factory):
     command = ["minio", "server", "data", "--address", f"127.0.0.1:{port}", "--certs-dir", "certs"]
     settings = {"MINIO_ROOT_USER": "local", "MINIO_ROOT_PASSWORD": PASSWORD}
     settings |= {"MINIO_BROWSER": "off", "MINIO_UPDATE": "off", "PATH": os.environ["PATH"]}
-    quiet = dict.fromkeys(("stdout", "stderr"), subprocess.DEVNULL)
-    with subprocess.Popen(
-        command, cwd=folder, env=settings | {"HOME": str(folder)}, **quiet
-    ) as server:
-        try:
-            wait_until(lambda: listens(port))
-            yield f"http://127.0.0.1:{port}"
-        finally:
-            server.kill()
+    with listening(command, port, cwd=folder, env=settings | {"HOME": str(folder)}):
+        yield f"http://127.0.0.1:{port}"
 
 
 @pytest.fixture
@@ -129,14 +115,8 @@ def gcs(tmp_path, monkeypatch):
     options = f"-scheme http -backend memory -host 127.0.0.1 -port {port} -public-host {host}"
     command = [shutil.which("fake-gcs-server"), *options.split(), "-external-url", f"http://{host}"]
     monkeypatch.setenv("STORAGE_EMULATOR_HOST", f"http://{host}")
-    with subprocess.Popen(
-        [*command, "-data", tmp_path / "buckets"], stderr=subprocess.DEVNULL
-    ) as server:
-        try:
-            wait_until(lambda: listens(port))
-            yield f"gs://sunfield/{uuid.uuid4().hex}"
-        finally:
-            server.kill()
+    with listening([*command, "-data", tmp_path / "buckets"], port):
+        yield f"gs://sunfield/{uuid.uuid4().hex}"
 
 
 @pytest.fixture

@@ -1,6 +1,8 @@
 """Runs the commands against the local services, and looks at what they leave there."""
 
 import contextlib
+import datetime
+import ipaddress
 import os
 import shutil
 import subprocess
@@ -8,6 +10,9 @@ import time
 import uuid
 
 import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
 
 from sunfield.connectors.kafka.broker import Broker
 from sunfield.connectors.kafka.group import Group
@@ -21,6 +26,7 @@ from sunfield.schemas.errors import SunfieldError
 from sunfield.schemas.tables import TABLES
 from sunfield.transforms.live_job import LiveJob
 from sunfield.transforms.session import Session
+from sunfield.transforms.tick_writer import write_tick
 
 from sites import COMMAND
 
@@ -41,6 +47,21 @@ def wait_until(condition, seconds=180):
         assert time.monotonic() < until, "waited in vain"
         time.sleep(0.1)
     return found
+
+
+def write_certificate(folder):
+    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
+    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "test broker")])
+    address = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
+    day = datetime.timedelta(days=1)
+    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
+    pem = serialization.Encoding.PEM
+    public = builder.add_extension(address, False).sign(key, hashes.SHA256()).public_bytes(pem)
+    private = key.private_bytes(
+        pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )
+    (folder / "ca.pem").write_bytes(public)
+    (folder / "broker.pem").write_bytes(private + public)
 
 
 def upload(folder, url):
@@ -129,7 +150,8 @@ class Rig:
         job = self.job()
         job.take_over()
         with contextlib.closing(Session(job)) as session:
-            session.catch_up(2**62)
+            for element in session.steps_up_to(2**62):
+                write_tick(element)
         return job.ended()
 
     def status(self):

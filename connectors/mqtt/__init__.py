@@ -1,0 +1,1 @@
+"""Results for plant controllers, over MQTT."""

@@ -1,0 +1,1 @@
+"""The results under OUT over HTTP, for `sunfield serve` and `sunfield live`."""
