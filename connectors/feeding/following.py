@@ -104,7 +104,8 @@ class CameraFollower:
 class LoggerFollower:
     """Watches a logger's files for new lines.
 
-    While files are `growing`, a last line without its end is left for later.
+    While files are `growing`, a last line without its end is left for later, unless its file is at
+    rest and the logger has begun a later one.
     """
 
     def __init__(self, model: SiteModel, archive: Archive, logger: Logger, growing: bool) -> None:
@@ -121,6 +122,9 @@ class LoggerFollower:
         """
         files = list(self._archive.logger_files(self._logger))
         old = [f.named for f in files if f.named and f.named / MICRO < since - 2 * DAY]
+        newest = max(
+            (f.named for f in files if f.named and f.named / MICRO < time.time()), default=0
+        )
         for file in files:
             if self._stamps.get(file.path) == file.stamp or (
                 old and (file.named or math.inf) < max(old)
@@ -129,7 +133,8 @@ class LoggerFollower:
             after = self._last.pop(file.path, None)
             try:
                 after = after if after and self.reader.still_holds(after) else None
-                blocks = self.reader.survey(file, after, self._growing)
+                superseded = (file.named or math.inf) < newest and _age(file.modified) >= STALLED
+                blocks = self.reader.survey(file, after, self._growing and not superseded)
                 if not (blocks or after) and self._growing:
                     if _age(file.modified) < STALLED:
                         continue  # Its header may not be whole yet.
