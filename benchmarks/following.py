@@ -98,6 +98,7 @@ def measure(path: Path, folder: Path) -> None:
     command = [*COMMAND, "live", folder / "archive" / path.name, "--out", folder / "out"]
     route, delays, rates = f"/v1/sites/{quote(site.site.id)}", defaultdict(list), defaultdict(list)
     points = [f"{route}/nowcast?point={quote(sensor.id)}" for sensor in site.sensors]
+    points = points or [f"{route}/nowcast?source=fused"]
     period = f"start={to_datetime(min(ticks)):%FT%T}&end={to_datetime(min(ticks) + 300):%FT%T}"
     costly = [f"{route}/map.png?lead=60", f"{points[0].replace('?', 's?')}&{period}"]
 

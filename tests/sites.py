@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -92,6 +93,20 @@ def add_speed_sensor(site):
         f'{site.read_text()}\n[[css]]\nid = "css"\nfiles = "css/%Y%m%d_%H%M%S.csv"\n'
         'timezone = "UTC"\nlatitude = 38.2\nlongitude = -3.1\nazimuth = 0\n'
     )
+
+
+def add_bad_files(site):
+    """Frames and lines that are cut off, garbled, doubled or wrongly dated: 16 rejects in all."""
+    frames = site.parent / "cam1" / CLOUDY
+    (frames / "110100.jpg").write_bytes((frames / "110100.jpg").read_bytes()[:3000])
+    (frames / "110130.jpg").write_bytes(b"")
+    shutil.copy(frames / "110300.jpg", frames / "110301.jpg")
+    shutil.copy(frames / "110400.jpg", frames / "116100.jpg")
+    (frames.parent / "19700101").mkdir()
+    shutil.copy(frames / "110400.jpg", frames.parent / "19700101")
+    log = site.parent / "loggers" / f"stations_{CLOUDY}.dat"
+    data = log.read_bytes().replace(b'"2024-04-18 11:01:07"', b"\xff\xfe#")
+    log.write_bytes(data.replace(b"2024-04-18 11:02:1", b"2024-04-18 14:02:1"))
 
 
 def ticks_of(site, out, seconds):

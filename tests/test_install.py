@@ -40,6 +40,7 @@ def test_it_installs_under_one_name_and_runs_the_demo(form, tmp_path):
     record = next(venv.glob("lib/*/site-packages/sunfield-*.dist-info/RECORD"))
     names = {line.partition("/")[0] for line in record.read_text().splitlines()}
     assert names == {"sunfield", record.parent.name, ".."}  # The last leads to the command.
+    assert "sunfield/products/serving/ages.js" in record.read_text()
     assert (record.parent / "licenses/LICENSE").exists()
     assert "A minute ahead" in run(venv / "bin/sunfield", "demo", "--minutes", "5", cwd=tmp_path)
     assert "function drawCalendar" in (tmp_path / "demo/out/report.html").read_text("utf-8")

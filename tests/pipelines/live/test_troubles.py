@@ -23,7 +23,7 @@ from sunfield.simulation.site import START
 
 from faults import break_the_methods
 from rig import PRODUCTS, wait_until
-from sites import CLEAR, CLOUDY, ROOT, all_rows, assert_same_rows, keep_tables
+from sites import CLEAR, CLOUDY, ROOT, add_bad_files, all_rows, assert_same_rows, keep_tables
 
 
 @pytest.fixture
@@ -100,16 +100,7 @@ def test_dead_inputs_wrong_clocks_and_bad_messages_hold_nothing_up(on_each, tmp_
 
 
 def test_an_archive_with_bad_files_gives_the_rejects_of_its_replay(rig, tmp_path):
-    frames = rig.site.parent / "cam1" / CLOUDY
-    (frames / "110100.jpg").write_bytes((frames / "110100.jpg").read_bytes()[:3000])
-    (frames / "110130.jpg").write_bytes(b"")
-    shutil.copy(frames / "110300.jpg", frames / "110301.jpg")
-    shutil.copy(frames / "110400.jpg", frames / "116100.jpg")
-    (frames.parent / "19700101").mkdir()
-    shutil.copy(frames / "110400.jpg", frames.parent / "19700101")
-    log = rig.site.parent / "loggers" / f"stations_{CLOUDY}.dat"
-    data = log.read_bytes().replace(b'"2024-04-18 11:01:07"', b"\xff\xfe#")
-    log.write_bytes(data.replace(b"2024-04-18 11:02:1", b"2024-04-18 14:02:1"))
+    add_bad_files(rig.site)
     replay(rig.site, tmp_path / "replayed", workers=1)
     rig.feed()
     assert not rig.feed().counts

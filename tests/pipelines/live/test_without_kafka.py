@@ -18,6 +18,7 @@ from sunfield.connectors.mqtt import publisher
 from sunfield.connectors.mqtt.broker import MqttBroker
 from sunfield.pipelines.live import live
 from sunfield.pipelines.monitor import check_health
+from sunfield.pipelines.replay import replay
 from sunfield.products.serving.server import serving
 from sunfield.products.tables import read_table
 from sunfield.schemas.clock import to_datetime
@@ -26,7 +27,7 @@ from sunfield.simulation.site import START
 
 from rig import PASSWORD, needs, upload, wait_until, write_certificate
 from services import free_port, listens
-from sites import CLOUDY, COMMAND, assert_same_rows
+from sites import CLOUDY, COMMAND, add_bad_files, assert_same_rows
 from test_serving import assert_rows, get, publish, result
 
 LAST = START + 480
@@ -169,6 +170,22 @@ def test_kills_and_half_written_files_change_no_row(own_site, out, mosquitto, tm
     assert "stale" in sent["flags"]
     assert_rows(sent["rows"], out, start=LAST, point="field")
     assert not any(message.retain for message in mosquitto.messages)
+
+
+def test_bad_files_in_a_bucket_give_the_rejects_of_their_replay(own_site, minio, tmp_path):
+    add_bad_files(own_site)
+    own_site.write_text(f"{own_site.read_text()}\n[stream]\npatience = 0\n")
+    replay(own_site, tmp_path / "replayed", workers=1)
+    last, stop = read_table(tmp_path / "replayed", "ticks").time.max(), threading.Event()
+    summary = live(
+        own_site,
+        f"{minio}/out",
+        archive=upload(own_site.parent, f"{minio}/archive"),
+        stop=stop,
+        status=lambda status: status.progress.tick == last.timestamp() and stop.set(),
+    )
+    assert sum(summary.rejects.values()) == 16
+    assert_same_rows(tmp_path / "replayed", f"{minio}/out")
 
 
 def test_a_second_command_takes_over(own_site, tmp_path):
