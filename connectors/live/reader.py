@@ -238,7 +238,10 @@ class TickReader(ABC):
             runs.append(WaitingRun(held, known, late))
         if len(runs) > MOST_WAITING:
             first, reason = runs.pop(0).held, f"{MOST_WAITING} later runs came before any tick"
-            when, origin = round(self.position.now * MICRO), self._origin(first.partition, first.offset)
+            when, origin = (
+                round(self.position.now * MICRO),
+                self._origin(first.partition, first.offset),
+            )
             self._strays.append(Reject(when, origin, Cause.LATE, reason))
 
     def _runs_for(self, time: int) -> list[Arrival]:

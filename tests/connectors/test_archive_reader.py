@@ -124,3 +124,16 @@ def test_an_old_file_gives_its_last_line_though_that_has_no_end(open_reader, own
     for readings in (r for one in releases if one.tick for r in one.tick.readings):
         rows[readings.logger] += len(readings.times)
     assert set(rows.values()) == {3 * 481}
+
+
+def test_a_forecast_that_waits_for_its_tick_outlives_a_restart(open_reader, own_site, tmp_path):
+    own_site.write_text(f'{own_site.read_text()}\n[[forecast]]\nid = "nwp"\nfiles = "nwp.csv"\n')
+    lines = (f"2024-04-18 10:0{issue}:00,{lead},700\n" for issue in (1, 8) for lead in (0, 3600))
+    (own_site.parent / "nwp.csv").write_text("time,lead,ghi\n" + "".join(lines))
+    (missing := own_site.parent / "cam2" / CLOUDY / "110800.jpg").rename(tmp_path / "frame")
+    releases = read(reader := open_reader(patience=600), LAST - 15)
+    assert (reader.next(0.1), len(reader.position.runs)) == (None, 1)
+    (tmp_path / "frame").rename(missing)
+    releases += read(open_reader(reader.stop().position), LAST)
+    runs = [(r.tick.time, run.time, run.late) for r in releases for run in r.tick.forecasts]
+    assert runs == [(tick, tick * 10**6, 0) for tick in (START + 60, LAST)]
