@@ -10,7 +10,7 @@ import numpy as np
 
 from ...physics.intraday.night import night_issues
 from ...physics.model import SiteModel
-from ...schemas.clock import HOUR, MICRO, QUARTER_HOUR, Day, Span, nearest_tick
+from ...schemas.clock import DAY, HOUR, MICRO, QUARTER_HOUR, Day, Span, nearest_tick
 from ...schemas.inputs import Cause, EmptyTick, Readings, Reject
 from ...schemas.messages import Input
 from ..archive import Archive, FrameFile
@@ -21,6 +21,9 @@ from .sent import EMPTY_TICKS, NO_TICK, Sent
 from .unsent_runs import UnsentRuns
 
 Batches = Iterator[tuple[int, list[Input]]]
+_IN_USE = 2 * DAY
+"""Seconds after its last input for which a site gets tonight's ticks. An older archive may be
+one that is being copied in, whose further input such a tick would make late."""
 
 
 class Scan:
@@ -90,6 +93,8 @@ class Scan:
         latest = max(self._instruments_latest(), default=0) / MICRO
         if items := self._unrejected(self._runs.take_recent(now)):
             yield NO_TICK, items
+        if now - latest > _IN_USE:
+            return
         for tick in night_issues(site, Day.of(int(now), site.site.longitude)):
             due = max(latest + HOUR, now - QUARTER_HOUR) < tick <= now and tick in self._window
             if due and not self._sent.has(EMPTY_TICKS, np.array([tick * MICRO]))[0]:
@@ -168,7 +173,9 @@ class Scan:
             sent = max(self._instruments_latest(), default=0) / MICRO
             sent = max(sent, (self._sent.latest(EMPTY_TICKS) or 0) / MICRO)
             until = max(measured) if self._follow else math.inf
-            for tick in night_issues(self._site, day):
+            # Only now is it known that the day of the last input has no more to come.
+            days = {day, Day.of(int(sent), self._site.site.longitude)} if sent else {day}
+            for tick in (tick for one in days for tick in night_issues(self._site, one)):
                 if sent < tick <= until and tick not in ticks:
                     ticks[tick].append(EmptyTick(tick * MICRO))
         for tick in sorted(tick for tick in ticks if tick in self._window):

@@ -5,6 +5,7 @@ import shutil
 import time
 from collections import Counter
 
+import pandas as pd
 import pytest
 
 from sunfield.connectors.archive.opening import open_archive
@@ -13,8 +14,11 @@ from sunfield.connectors.live.archive_reader import ArchiveReader
 from sunfield.connectors.live.gate import GateState, Held, OpenTick
 from sunfield.connectors.live.reader import Position
 from sunfield.connectors.site.site_file import load_site
+from sunfield.physics.intraday.night import night_issues
+from sunfield.schemas.clock import Day
 from sunfield.simulation.site import START
 
+import trained_site
 from sites import CLEAR, CLOUDY
 
 LAST = START + 480
@@ -137,3 +141,14 @@ def test_a_forecast_that_waits_for_its_tick_outlives_a_restart(open_reader, own_
     releases += read(open_reader(reader.stop().position), LAST)
     runs = [(r.tick.time, run.time, run.late) for r in releases for run in r.tick.forecasts]
     assert runs == [(tick, tick * 10**6, 0) for tick in (START + 60, LAST)]
+
+
+def test_the_nights_ticks_after_a_days_last_input_come_with_the_next_day(tmp_path):
+    text = trained_site.SITE.replace("horizon = 120", "horizon = 21600")
+    text = text.replace("[stream]", "[stream]\npatience = 0")
+    model = load_site(path := trained_site.write(tmp_path, text))
+    reader = ArchiveReader(model, open_archive(path, model.site, None), Position(60))
+    days = [Day.of(int(pd.Timestamp(f"{d} 18:00Z").timestamp()), -105) for d in trained_site.DAYS]
+    night = {tick for day in days[:2] for tick in night_issues(model.site, day)}
+    assert max(night) > days[1].end - 3600
+    assert night <= {one.tick.time for one in read(reader, days[2].start + 40000) if one.tick}
