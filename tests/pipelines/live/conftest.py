@@ -11,6 +11,7 @@ import pytest
 
 from sunfield.connectors.storage.store import Store
 
+from mosquitto import Mosquitto
 from rig import PASSWORD, Rig, needs, wait_until, write_certificate
 from services import Services, free_port, listens
 
@@ -117,6 +118,17 @@ def gcs(tmp_path, monkeypatch):
     monkeypatch.setenv("STORAGE_EMULATOR_HOST", f"http://{host}")
     with listening([*command, "-data", tmp_path / "buckets"], port):
         yield f"gs://sunfield/{uuid.uuid4().hex}"
+
+
+@pytest.fixture
+def mosquitto(tmp_path):
+    needs("mosquitto", "mosquitto_passwd")
+    (tmp_path / "mosquitto").mkdir()
+    broker = Mosquitto(tmp_path / "mosquitto")
+    yield broker
+    broker.client.disconnect()
+    broker.client.loop_stop()
+    broker.stop()
 
 
 @pytest.fixture

@@ -35,6 +35,8 @@ class _Connection(socketserver.BaseRequestHandler):
             contextlib.suppress(OSError),
             socket.create_connection(("127.0.0.1", proxy.target)) as service,
         ):
+            for end in (client, service):  # Or else a small piece waits 40 ms behind the last.
+                end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             while True:
                 for ready in select.select([client, service], [], [])[0]:
                     if not (data := ready.recv(1 << 20)):

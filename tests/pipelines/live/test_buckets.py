@@ -45,6 +45,7 @@ def in_front(url, monkeypatch, refuse=lambda request: None):
 
     class Handler(BaseHTTPRequestHandler):
         protocol_version = "HTTP/1.1"
+        disable_nagle_algorithm = True  # Or else each body waits 40 ms behind its headers.
 
         def answer(self):
             body = self.rfile.read(int(self.headers.get("Content-Length", 0)))

@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 
 from sunfield.pipelines.replay import replay
 from sunfield.products.tables import read_table
+from sunfield.schemas.clock import Span
 from sunfield.schemas.messages import decode_result
 from sunfield.simulation.site import Simulation
 
@@ -102,7 +103,7 @@ def test_kills_change_no_row(on_each, tmp_path, request):
         for k, victim in enumerate(victims):
             # Once the job has shown that it runs, it is killed amid the rest of this share.
             first, end = ticks[k * share], ticks[(k + 1) * share]
-            rig.run("feed", "--end", ticks[k * share + 1].isoformat())
+            rig.feed(window=Span(end=ticks[k * share + 1].timestamp()))
             rig.await_tick(job, first.timestamp())
             paced = "--end", end.isoformat(), "--speed", 15 * share / 3
             feeder = rig.start("feed", *paced)
@@ -110,7 +111,7 @@ def test_kills_change_no_row(on_each, tmp_path, request):
             time.sleep(rng.uniform(0, 1.5))
             job = kill(rig, victim, job, feeder)
             assert feeder.wait(300) == 0 or victim == "feeder", feeder.log.read_text()
-        rig.run("feed")
+        rig.feed()
         rig.await_tick(job, ticks.iloc[-1].timestamp())
         job.terminate()
         rig.finish(job)

@@ -18,6 +18,7 @@ from sunfield.simulation.site import START
 from sunfield.simulation.sky import Traits
 
 from flaws import add_flaws
+from mosquitto import iso
 from rig import wait_until
 from sites import (
     COARSE_NOWCASTS,
@@ -36,10 +37,10 @@ def references(out):
     return {path.relative_to(out): path.read_bytes() for path in found}
 
 
-def test_a_backlog(on_each, out):
+def test_a_backlog(on_each, out, mosquitto):
     rig = on_each
     assert "sent 172 frames and 25,974 readings" in rig.run("feed")
-    text = rig.run("stream", "--drain")
+    text = rig.run("stream", "--drain", "--mqtt", f"127.0.0.1:{mosquitto.port}")
     assert "3 day(s): 172 frames and 25,974 readings gave 142 maps and 81 nowcasts" in text
     assert "WARNING" not in text
     assert_same_rows(out, rig.out)
@@ -48,6 +49,7 @@ def test_a_backlog(on_each, out):
 
     results = [decode_result(message.value) for message in rig.messages("results")]
     assert [result["time"] for result in results] == list(rig.table("ticks").time.astype("int64"))
+    wait_until(lambda: mosquitto.times() == [iso(result["time"] / 1e6) for result in results])
     for table, column in {
         "points": "value",
         "motion": "speed",

@@ -1,7 +1,6 @@
-"""`sunfield live` and `serve` as commands, and a real Mosquitto."""
+"""`sunfield live` and `serve` as commands."""
 
 import contextlib
-import getpass
 import json
 import random
 import re
@@ -9,82 +8,22 @@ import shutil
 import subprocess
 import threading
 
-import pytest
 import requests
-from paho.mqtt.client import Client
-from paho.mqtt.enums import CallbackAPIVersion
 
-from sunfield.connectors.mqtt import publisher
-from sunfield.connectors.mqtt.broker import MqttBroker
 from sunfield.pipelines.live import live
 from sunfield.pipelines.monitor import check_health
 from sunfield.pipelines.replay import replay
 from sunfield.products.serving.server import serving
 from sunfield.products.tables import read_table
 from sunfield.schemas.clock import to_datetime
-from sunfield.schemas.errors import UsageError
 from sunfield.simulation.site import START
 
-from rig import PASSWORD, needs, upload, wait_until, write_certificate
-from services import free_port, listens
+from mosquitto import iso
+from rig import PASSWORD, upload, wait_until
 from sites import CLOUDY, COMMAND, add_bad_files, assert_same_rows
 from test_serving import assert_rows, get, publish, result
 
 LAST = START + 480
-
-
-class Mosquitto:
-    """A broker that keeps its subscribers' messages while it is down, and one such subscriber."""
-
-    def __init__(self, folder):
-        self.folder, self.messages, self.port, self.secure = folder, [], free_port(), free_port()
-        write_certificate(folder)
-        subprocess.run(
-            ["mosquitto_passwd", "-c", "-b", folder / "users", "plant", PASSWORD], check=True
-        )
-        (folder / "mosquitto.conf").write_text(
-            f"user {getpass.getuser()}\nper_listener_settings true\npersistence true\n"
-            f"max_queued_messages 0\nlistener {self.port} 127.0.0.1\nallow_anonymous true\n"
-            f"listener {self.secure} 127.0.0.1\npassword_file users\n"
-            "certfile broker.pem\nkeyfile broker.pem\n"
-        )
-        self.start()
-        self.client = Client(CallbackAPIVersion.VERSION2, "controller", clean_session=False)
-        subscribed = threading.Event()
-        self.client.on_message = lambda _client, _data, message: self.messages.append(message)
-        self.client.on_subscribe = lambda *_: subscribed.set()
-        self.client.reconnect_delay_set(1, 1)
-        self.client.connect("127.0.0.1", self.port)
-        self.client.subscribe("#", 1)
-        self.client.loop_start()
-        assert subscribed.wait(60)
-
-    def start(self):
-        command = ["mosquitto", "-c", "mosquitto.conf"]
-        self.process = subprocess.Popen(command, cwd=self.folder, stderr=subprocess.DEVNULL)
-        wait_until(lambda: listens(self.secure))
-
-    def stop(self):
-        self.process.terminate()
-        self.process.wait()
-
-    def payloads(self, topic):
-        return [message.payload for message in self.messages if message.topic == topic]
-
-    def times(self, topic="sunfield/demo/result"):
-        """Each once, in the order in which they came."""
-        return [*dict.fromkeys(json.loads(payload)["time"] for payload in self.payloads(topic))]
-
-
-@pytest.fixture
-def mosquitto(tmp_path):
-    needs("mosquitto", "mosquitto_passwd")
-    (tmp_path / "mosquitto").mkdir()
-    broker = Mosquitto(tmp_path / "mosquitto")
-    yield broker
-    broker.client.disconnect()
-    broker.client.loop_stop()
-    broker.stop()
 
 
 @contextlib.contextmanager
@@ -96,10 +35,6 @@ def running(*arguments):
             yield process, re.search(r"http://[\d.:]+\d", process.stdout.readline())[0]
         finally:
             process.kill()
-
-
-def iso(tick):
-    return f"{to_datetime(tick):%Y-%m-%dT%H:%M:%SZ}"
 
 
 def await_tick(process, url, tick):
@@ -196,42 +131,6 @@ def test_a_second_command_takes_over(own_site, tmp_path):
         stop.set()
         live(own_site, tmp_path / "live", stop=stop)
         assert first.wait(120) == 1
-
-
-def test_a_long_outage_drops_the_oldest_results_and_says_so(mosquitto, monkeypatch, caplog):
-    monkeypatch.setattr(publisher, "MOST_WAITING", 3)
-    mosquitto.stop()
-    outlet = MqttBroker.of(f"mqtt://127.0.0.1:{mosquitto.port}/plant/a").publisher("#/+")
-    for k in range(5):
-        outlet.put(result(START + 15 * k))
-    wait_until(lambda: outlet.trouble)
-    mosquitto.start()
-    kept = [iso(START + 15 * k) for k in (2, 3, 4)]
-    wait_until(lambda: mosquitto.times("plant/a/%23%2F%2B/result") == kept)
-    outlet.finish()
-    assert "2 result(s) were not sent" in caplog.text
-
-
-def test_tls_and_a_password(mosquitto, monkeypatch):
-    url, authority = f"mqtts://plant@127.0.0.1:{mosquitto.secure}", mosquitto.folder / "ca.pem"
-    monkeypatch.setenv("SUNFIELD_MQTT_PASSWORD", "wrong")
-    outlet = MqttBroker.of(url).publisher("demo")
-    outlet.put(result(START))
-    wait_until(lambda: "certificate" in outlet.trouble)
-    monkeypatch.setenv("SUNFIELD_MQTT_CA", str(authority))
-    wait_until(lambda: "Not authorized" in outlet.trouble)
-    monkeypatch.setenv("SUNFIELD_MQTT_PASSWORD", PASSWORD)
-    wait_until(mosquitto.times)
-    outlet.finish()
-
-
-@pytest.mark.parametrize(
-    "url", ["http://a", "mqtt://", "a:0", "a:99999", "a b", "me:secret@a", "a/b/#", "a/+", "a/$SYS"]
-)
-def test_a_bad_mqtt_url_is_refused(url):
-    with pytest.raises(UsageError, match="--mqtt") as refusal:
-        MqttBroker.of(url)
-    assert "secret" not in str(refusal.value)
 
 
 def test_a_bucket_is_served(minio, out, tmp_path):
