@@ -4,7 +4,7 @@ from ..transforms.session import Session
 from ..transforms.tick_writer import write_tick
 
 
-def catch_up(session: Session, number: int) -> None:
+def catch_up(self: Session, number: int) -> None:
     """Step and write the releases before this one again, from the log."""
-    for element in session.steps_up_to(number):
+    for element in self.steps_up_to(number):
         write_tick(element)

@@ -62,6 +62,11 @@ class Rows:
         return to_csv(rows.assign(age=age, stale=age > head["stale_after"]))
 
 
+def _newest(*results: Result | None) -> Result | None:
+    """Of two with one time, the first."""
+    return max(filter(None, results), key=lambda one: one.time, default=None)
+
+
 class Answers:
     """Reads OUT for a server. Any thread may call it. It writes nothing."""
 
@@ -102,7 +107,7 @@ class Answers:
         results = self._of_stream(site, "present")[1], self._stored(site, "ticks", "present")[1]
         stream = self.stream_health(site)
         found: dict[str, Any] = {"site": site, "time": None, "age": None, "flags": ["stale"]}
-        if newest := max(filter(None, results), key=lambda one: one.time, default=None):
+        if newest := _newest(*results):
             found = self.heading(site, newest.time, 0, 0)
             for row in newest.tables["ticks"].to_pylist() if "ticks" in newest.tables else ():
                 found |= {name: row.get(name) or [] for name in _OF_A_TICK}
@@ -141,26 +146,30 @@ class Answers:
         return NotFound(f'"{series.site}" has no rows of {series.table}{which} {when}')
 
     def _latest_or_present(self, series: Series, kind: Kind, end: float) -> Rows | None:
-        if kind == "nowcast" and (found := self._latest(series, kind, end)):
+        # One look for both, or a first nowcast that came in between would pass for none.
+        made = [self._of_stream(series.site, one)[1] for one in ("present", "nowcast")]
+        if kind == "nowcast" and (found := self._latest(series, kind, end, made)):
             return Rows(found)
-        found = self._latest(replace(series, lead=0), "present", end)
+        found = self._latest(replace(series, lead=0), "present", end, made)
         return Rows(found, ("no_forecast",) * (kind == "nowcast")) if found else None
 
-    def _latest(self, series: Series, kind: Kind, end: float) -> Result | None:
-        """The later of what a stream has last made and what the tables hold."""
+    def _latest(
+        self, series: Series, kind: Kind, end: float, made: list[Result | None]
+    ) -> Result | None:
+        """The later of what a stream has last `made` and what the tables hold."""
 
         def own(result: Result | None) -> Result | None:
             part = result and result.only(series.table, **series.values)
             wanted = part and part.tables and (kind == "present" or part.horizon)
             return part if wanted and part and part.time < end else None
 
-        streamed = own(self._of_stream(series.site, kind)[1])
+        streamed = _newest(*map(own, made))
         stamp, newest = self._stored(series.site, series.table, kind)
         stored, search = own(newest), partial(latest_rows, self.store, series, kind, end)
         if newest and not stored and not (streamed and streamed.time >= newest.time):
             key = "search", series, kind
             stored = self._rows.get(key, stamp, search) if math.isinf(end) else search()
-        found = max(filter(None, (stored, streamed)), key=lambda one: one.time, default=None)
+        found = _newest(stored, streamed)
         require_few(len(found.tables[series.table]) if found else 0)
         return found
 

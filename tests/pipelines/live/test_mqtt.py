@@ -1,6 +1,5 @@
 """Publishing to a real Mosquitto. The tests of `live` and `stream` publish there too."""
 
-
 import pytest
 
 from sunfield.connectors.mqtt import publisher
