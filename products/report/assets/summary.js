@@ -7,8 +7,9 @@ function drawSummary(site, day, date) {
   const instruments = Object.entries(KINDS).map(([kind, word]) => [day.places.filter((place) => place.kind === kind).length, word]);
   const has = instruments.filter(([count]) => count).map((pair) => counted(...pair));
   const [first, last] = [site.days[0], site.days.at(-1)];
-  const hours = first.span ? `, ${first.span.map((time) => clock(time).slice(0, 5)).join(" to ")}` : "";
-  const period = site.days.length > 1 ? `${counted(site.days.length, "day")} from ${first.date} to ${last.date}` : first.date + hours;
+  const [start, end] = first.span?.map((time) => stamp(time).slice(0, 16)) ?? [];
+  const hours = start ? `${start} to ${end.replace(`${start.slice(0, 10)} `, "")}` : first.date;
+  const period = site.days.length > 1 ? `${counted(site.days.length, "day")} from ${first.date} to ${last.date}` : hours;
   $("subtitle").replaceChildren(
     site.simulated ? html("span", { class: "badge" }, "Simulated") : "Not marked as simulated.",
     ` ${has.length ? listed(has) : "A site"} at ${degrees(site.latitude, "NS")}, ${degrees(site.longitude, "EW")}. ${period}. Times are UTC.`,
