@@ -68,7 +68,9 @@ def assert_rows(given, out, table="points", *, start, end=None, **filters):
     stored = read_table(out, table, **period, filters=filters or None)
     stored, given = stored.drop(columns=["site", "latitude", "longitude"]), pd.DataFrame(given)
     assert len(stored)
-    pd.testing.assert_frame_equal(given[stored.columns].astype(stored.dtypes), stored)
+    keys, given = list(stored.columns), given[stored.columns].astype(stored.dtypes)
+    in_order = (part.sort_values(keys, ignore_index=True) for part in (given, stored))
+    pd.testing.assert_frame_equal(*in_order, check_exact=True)
 
 
 def result(tick, site="demo", leads=(0, 60), flags=0):
@@ -239,7 +241,8 @@ def test_the_later_of_a_stream_and_the_tables_is_served(own_out):
         publish(own_out, result(START + 600))
         eventually(newest, "2024-04-18T10:10:00Z".__eq__)
         assert get(f"{url}{DEMO}/nowcast", point="field").json()["time"] == "2024-04-18T10:08:00Z"
-        (own_out / newest_path("demo", "nowcast")).write_bytes(b"PK cut off")
+        for kind in ("nowcast", "present"):
+            (own_out / newest_path("demo", kind)).write_bytes(b"PK cut off")
         eventually(newest, "2024-04-18T10:08:00Z".__eq__)
         shutil.rmtree(own_out / "points/site=demo/date=2024-04-18")
         eventually(newest, lambda moment: moment.startswith("2024-04-17"))
