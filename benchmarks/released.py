@@ -2,7 +2,6 @@
 
 import gzip
 import io
-import re
 import shutil
 import statistics
 import subprocess
@@ -14,10 +13,8 @@ from pathlib import Path
 from runs import Run, run, show
 
 ROOT = Path(__file__).resolve().parents[1]
-RELEASE = "f67a8af"
+RELEASE = "f7d33be"
 _ROUNDS = 3
-_LATER_KEYS = re.compile(r"^(mirrored|shadow_band) = .*\n", re.MULTILINE)
-"""The release refuses these, so it is spared their work."""
 
 Part = tuple[Path, int]
 """A site file, and the ticks of its archive."""
@@ -53,8 +50,6 @@ def tsi(data: Path, folder: Path, ticks: int) -> Part:
 
 
 def _replay(site: Path, release: Path | None, beside: Sequence[Path], *more: object) -> Run:
-    if release and _LATER_KEYS.search(text := site.read_text()):
-        (site := site.with_name("released.toml")).write_text(_LATER_KEYS.sub("", text))
     with tempfile.TemporaryDirectory() as out:
         return run("replay", site, "--out", out, *more, beside=beside, code=release)
 
@@ -71,6 +66,22 @@ def tick(what: str, short: Part, long: Part, release: Path, beside: Sequence[Pat
     ratio, now, then = sorted(rounds)[_ROUNDS // 2]
     spread = f"{min(rounds)[0]:.2f} to {max(rounds)[0]:.2f}"
     show(f"a tick of {what} / the release's", ratio, f"{spread}; {now:.1f} / {then:.1f} ms")
+
+
+def fortnight(data: Path, folder: Path, release: Path) -> None:
+    """The first 14 days of October at Bangkok, with the start-up."""
+    folder.mkdir()
+    log = data / "stations/bangkok/ghi_202310.csv.gz"
+    header, *lines = gzip.decompress(log.read_bytes()).splitlines(keepends=True)
+    kept = b"".join(line for line in lines if line < b"2023-10-14 17")
+    (folder / log.name).write_bytes(gzip.compress(header + kept))
+    site = shutil.copyfile(log.with_name("site.toml"), folder / "site.toml")
+    for code in (None, release):  # This compiles, if that has never been done.
+        _replay(site, code, (), "--end", "2023-10-01T03:00Z")
+    now, then = run("replay", site, "--out", folder / "out"), _replay(site, release, ())
+    note = f"{now.cpu:.0f} / {then.cpu:.0f} s"
+    show("a fortnight at Bangkok / the release's", now.cpu / then.cpu, note)
+    show("its files for each day", sum(p.is_file() for p in (folder / "out").rglob("*")) / 14)
 
 
 def start_up(what: str, site: Path, archive: Path, release: Path) -> None:

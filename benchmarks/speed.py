@@ -2,8 +2,8 @@
 
 python benchmarks/speed.py SCENE DATA [PART ...]
 
-SCENE holds `archive/` and `truth.npz`. DATA holds the folders melpitz, networks and skies. It needs
-Linux, two cores and git, for the peers `pip install ".[bench]"`, and for the stream Java and Prism.
+SCENE holds `archive/` and `truth.npz`. DATA holds the folders melpitz, networks, skies and stations.
+It needs Linux, two cores and git, for the peers `pip install ".[bench]"`, and for the stream Java and Prism.
 """
 
 import argparse
@@ -37,8 +37,8 @@ from archives import Stretch, without
 from runs import Run, decode_seconds, run, show
 
 PARTS = (
-    *("shadow", "sky", "whole", "night", "samples", "real", "start", "scaling", "disk", "peers"),
-    *("reading", "stream", "cores"),
+    *("shadow", "sky", "whole", "night", "samples", "real", "station", "start", "scaling"),
+    *("disk", "peers", "reading", "stream", "cores"),
 )
 """The last three need both cores."""
 FEW = 8
@@ -103,6 +103,9 @@ class Bench:
 
     def whole(self) -> None:
         self._per_tick("the whole site", self._whole, None, "default")
+        alone = without("none", self._whole, self._scratch / "points", nowcasts=True)
+        alone.write_text(f'{alone.read_text()}\n[output]\ntables = ["points", "power"]\n')
+        self._per_tick("the whole site, points and power alone", alone, None, "default")
         self._per_tick("the whole site, --method paper", self._whole, None, "paper")
 
     def night(self) -> None:
@@ -121,6 +124,9 @@ class Bench:
             name = cut.__name__
             short, long = (cut(self._data, self._scratch / f"{name}{n}", n) for n in (FEW, ticks))
             released.tick(name, short, long, self._release(), self._stretch.frames("shadow"))
+
+    def station(self) -> None:
+        released.fortnight(self._data, self._scratch / "bangkok", self._release())
 
     def start(self) -> None:
         for what, site in (("shadow cameras", self._shadow), ("the whole site", self._whole)):

@@ -63,6 +63,7 @@ from sites import assert_same_rows, ticks_of
 
 V1, V2, V3, V4, V5, V6, V7, V8 = (Path(__file__).parent / "stored" / f"v{k}" for k in range(1, 9))
 LATER_TABLES = {"health", "trough", "quantiles", "scenarios", "means", "power", "power_ramps"}
+LATER_TABLES |= {"intervals", "weights"}
 DAY = Day.of(START, PLACE.longitude)
 FRAME = Frame("cam1", START * 10**6, b"\xff\xd8 not really a picture", "cam1/110000.jpg")
 REJECT = Reject(START * 10**6, "cam1/110015.jpg", "empty", "the file is empty")

@@ -79,6 +79,7 @@ class EarlierState:
             "blend": fused,
             "persistence": None,
         }
-        learnt = PostProcessorState(*(getattr(old, one.name) for one in fields(PostProcessorState)))
+        names = {one.name for one in fields(PostProcessorState)} & vars(old).keys()
+        learnt = PostProcessorState(**{name: getattr(old, name) for name in names})
         kept = "radiometry", "validation", "cameras", "events", "minutes"
         return {k: getattr(self, k) for k in kept} | {"sources": sources, "post_processor": learnt}

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from ...schemas.failures import Failure
+from ...schemas.inputs import Cause
 from ...schemas.tables import TABLES, TILED, reject_rows
 from ..guard import Guard
 from ..library import Library as Library
@@ -88,6 +89,8 @@ def step(model: SiteModel, library: Library, state: State, tick: Tick) -> tuple[
     verdicts = judge_instruments(state.instruments, model, tick, accepted, screened, now)
     if failed := verdicts.failed_cameras(model):
         inputs = replace(inputs, failed=failed)
+    if repeating := {one.camera for one in accepted.rejects if one.cause == Cause.REPEATED}:
+        inputs = replace(inputs, repeating=repeating)
 
     changed = state.post_processor.settings != settings_of(model)
     states, estimates = update_sources(state.sources, inputs, changed, guard)

@@ -84,7 +84,7 @@ class MemberErrors:
         found[:, 0], leads = 1, np.flatnonzero(self.products[1:, 0, 0] > 1e-9) + 1
         products = self.products[leads] / self.products[leads, :1, :1]
         if self.prior is not None:
-            found, departure = self.prior.copy(), np.eye(members) - self.prior[leads, :, None]
+            found[:], departure = self.prior, np.eye(members) - self.prior[leads, :, None]
             trust = departure.swapaxes(1, 2) @ trust @ departure
         products += trust / self.counts[leads, None, None] + _RIDGE * np.eye(members)
         # The least of a quadratic form over a simplex, but for its scale, is that over a cone.

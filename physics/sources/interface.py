@@ -89,6 +89,8 @@ class Inputs:
     """The newest runs of each `[[forecast]]` that are known at this tick."""
     failed: Set[str] = field(default_factory=frozenset)
     """The cameras that are silent or wrong."""
+    repeating: Set[str] = field(default_factory=frozenset)
+    """The cameras whose frame of this tick was rejected, since it repeats an earlier one."""
 
     @property
     def time(self) -> int:

@@ -33,11 +33,15 @@ from .sky import SkyProducts, SkyState, sky_step
 
 @dataclass(frozen=True)
 class SkyCamerasState:
-    """What the cameras' `frames` have shown, the `clouds`, and the `blend` of their shadows."""
+    """What the cameras' `frames` have shown, the `clouds`, and the `blend` of their shadows.
+
+    `dhi_index` is the last map's DHI over the clear sky's.
+    """
 
     frames: SkyState = field(default_factory=SkyState)
     clouds: CloudState = field(default_factory=CloudState)
     blend: Blend = field(default_factory=Blend)
+    dhi_index: float = 1.0
 
 
 class SkyCameras(Source[SkyCamerasState]):
@@ -124,16 +128,23 @@ def _follow_clouds(
         at_cameras = {name: frame.transmittance for name, frame in sky.analyses.items()}
         layers = sky_layers(model, clouds, inputs.library.transmittances, now, [])
         blended = blended.update(state.blend, inputs, layers, from_stations(model, now, at_cameras))
+    # A camera that repeats a frame now and then leaves no gap: its last clouds move on.
+    bridged = not sky.analyses and clouds.is_fresh(time)
+    bridged &= bool(inputs.repeating & model.domes.keys() - inputs.failed)
+    dhi = site_dhi([*upstream.values(), made], now)
+    dhi_index = dhi / max(now.clear.dhi, 1) if sky.analyses else state.dhi_index
     if sky.analyses or inputs.issuing:
         rows["motion"] = motion_rows(clouds, time)
-    if sky.analyses:
+    if sky.analyses or bridged:
+        dhi = dhi_index * now.clear.dhi if bridged and not now.has_dhi else dhi
         fields = blended.fields(inputs, METHODS[model.method].periodic_sky)
-        mapped = sky_map(model, fields, clouds, site_dhi([*upstream.values(), made], now), now)
+        mapped = sky_map(model, fields, clouds, dhi, now)
         rows["clouds"] = layer_rows(blended, now)
         velocity = next((layer.velocity for layer in blended.layers), None)
         motion = None if velocity is None else Motion(float(velocity[0]), float(velocity[1]), 1)
-        made = replace(made, dni=mapped.dni, dhi=mapped.dhi, flags=mapped.flags, motion=motion)
-    following = SkyCamerasState(state.frames, clouds, blended.blend)
+        flags = mapped.flags | np.uint8(CellFlag.INTERPOLATED * bridged)
+        made = replace(made, dni=mapped.dni, dhi=mapped.dhi, flags=flags, motion=motion)
+    following = SkyCamerasState(state.frames, clouds, blended.blend, dhi_index)
     return following, replace(made, rows=rows, details=blended)
 
 

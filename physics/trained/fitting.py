@@ -9,7 +9,7 @@ from ..nowcast.intervals import LEVEL
 from ..nowcast.levels import LEVELS, interval_around
 from .examples import Examples
 from .features import FIRST_GUESS
-from .predictor import Predictor, classes_of, linear_terms, quantiles_of, with_value
+from .predictor import Predictor, averaged, classes_of, linear_terms, quantiles_of, with_value
 from .trees import Fold, boost
 
 Scores = dict[str, float | bool]
@@ -24,9 +24,9 @@ _LEAST_GAIN = 0.01
 """The share of the untrained RMSE that must be gained. Less is lost again on other days."""
 _LEAST_GAIN_ON_A_DAY = 0.05
 """Few days need this over the root of their number. At Oahu, 1.4 % on three days did not last."""
-_LEAST_INTERVAL_GAIN = 0.05
+_LEAST_INTERVAL_GAIN = 0.02
 """The same for the interval score. It is more, since a model's quantiles are fitted to the errors
-that score them, and do not adapt within the day as the untrained ones do.
+that score them.
 """
 _RIDGES = (3.0, 30.0, 300.0, 3000.0)
 """The penalties of which the days left out choose one. The last leaves a few days' bias alone."""
@@ -80,10 +80,12 @@ def fit_predictor(
     folds = [Fold(own, sizes) for own in left_out]
     error_trees, size = boost(with_value(features, value), sizes, 0 * sizes + 1, folds, "gamma")
     edges, errors = _error_quantiles(value, size, observed, lead)
-    bands = {
-        "trained": interval_around(value, quantiles_of(value, size, edges[lead], errors, lead)),
-        "untrained": (low, high),
-    }
+    after, before = (np.bincount(lead, weight * (of - observed) ** 2) for of in (value, untrained))
+    narrowing = np.sqrt(after / np.maximum(before, _NO_RIDGE))
+    ends = interval_around(value, quantiles_of(value, size, edges[lead], errors, lead))
+    departures = examples.untrained[:, 1:] - untrained[:, None]
+    lower, upper = averaged(np.column_stack(ends), value, departures, narrowing[lead]).T
+    bands = {"trained": (lower, upper), "untrained": (low, high)}
 
     one = np.ones((len(day), 1))
     values = {
@@ -109,6 +111,7 @@ def fit_predictor(
         error_trees,
         edges[won],
         errors[won],
+        narrowing[won],
     )
     return predictor, scores
 

@@ -12,7 +12,7 @@ from ..numerics.caching import site_cache
 from .predictor import Predictor
 from .series import Series
 
-MODEL_VERSION = 1
+MODEL_VERSION = 2
 _SAME_SITE = 1000
 """Metres by which a site's origin may have been moved since its model was trained."""
 _TRAIN_AGAIN = "Take the line out, replay, and make the file anew with `sunfield train`."

@@ -16,6 +16,7 @@ from ..nowcast.levels import LEVELS, at_levels, interval_around
 from ..nowcast.targets import targets_of
 from .features import as_matrix, features
 from .model_file import TrainedModel
+from .predictor import averaged
 from .running_means import RunningMeans
 from .series import Layout, layout_of
 from .table_rows import Tables, channel_count, observations, source_values
@@ -148,6 +149,10 @@ class Prediction:
             used[at], value[at] = True, index * clear[at]
             quantiles[at] = spread * clear[at][:, None]
             if around is not None:
+                if predictor.narrowing is not None:
+                    departures = around[at] - untrained[at][:, None]
+                    narrowing = predictor.narrowing[own]
+                    quantiles[at] = averaged(quantiles[at], value[at], departures, narrowing)
                 wins = predictor.own_quantiles[own, None]
                 quantiles[at] = np.where(wins, quantiles[at], around[at])
         return used, np.minimum(value, layout.most), np.minimum(quantiles, layout.most[:, None])

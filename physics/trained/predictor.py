@@ -2,7 +2,8 @@
 
 The value is a ridge regression for each lead, plus boosted trees on what that leaves. It is then
 averaged with the untrained product's. Further trees give the size of its error, and the quantiles
-are those of the errors on days left out, in units of that size.
+are those of the errors on days left out, in units of that size. They are averaged with the
+untrained product's, which adapt to a season that the model has not seen.
 """
 
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ class Predictor:
 
     `errors` has shape (leads, classes, classes, LEVELS), by the class of the value and of the
     error's size. `edges` has shape (leads, 2, classes - 1), and parts the classes of those two.
+    `narrowing` is its RMSE over the untrained product's.
     """
 
     band: str
@@ -38,6 +40,7 @@ class Predictor:
     error_trees: bytes
     edges: FloatArray
     errors: FloatArray
+    narrowing: FloatArray | None = None
 
     def applies(self, features: FloatArray, lead: IntArray) -> BoolArray:
         """Which rows of features have all that is required. `lead` is an index into `leads`."""
@@ -52,6 +55,17 @@ class Predictor:
         value = untrained + self.weights[lead] * (np.maximum(own, 0) - untrained)
         size = evaluate(self.error_trees, with_value(features, value))
         return value, quantiles_of(value, size, self.edges[lead], self.errors, lead)
+
+
+def averaged(
+    own: FloatArray, value: FloatArray, departures: FloatArray, narrowing: FloatArray
+) -> FloatArray:
+    """The mean of a model's `own` quantiles and of the untrained product's around its `value`.
+
+    `departures` are those quantiles minus their own value, or NaN. Rows are along the first axis.
+    """
+    theirs = np.maximum(value[:, None] + narrowing[:, None] * departures, 0)
+    return np.where(np.isnan(theirs), own, (own + theirs) / 2)
 
 
 def linear_terms(features: FloatArray, names: tuple[str, ...]) -> tuple[FloatArray, FloatArray]:

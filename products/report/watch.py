@@ -22,7 +22,7 @@ from .detail import FULL
 from .page import pack_day, render, site_entry, to_json
 
 
-class _Follower:
+class Follower:
     """What OUT holds now. After the first look, only each site's newest day is looked at again."""
 
     def __init__(self, store: Store, site: str | None, span: Span) -> None:
@@ -62,7 +62,7 @@ class _Follower:
 
 
 class _Handler(Handler):
-    def __init__(self, follower: _Follower, *arguments: Any) -> None:
+    def __init__(self, follower: Follower, *arguments: Any) -> None:
         self._follower = follower
         super().__init__(*arguments)
 
@@ -96,7 +96,7 @@ def watching(
     end: Moment = None,
 ) -> Iterator[str]:
     """Serve the report until the block ends, and give its address. OUT need not exist yet."""
-    handler = partial(_Handler, _Follower(Store(out), site, to_span(start, end)))
+    handler = partial(_Handler, Follower(Store(out), site, to_span(start, end)))
     try:
         server = ThreadingHTTPServer(("127.0.0.1", port), handler)
     except OSError as error:

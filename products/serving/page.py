@@ -7,7 +7,7 @@ from fastapi import APIRouter, Response
 
 from ...schemas.clock import Span
 from ..report.page import render, to_json
-from ..report.watch import _Follower
+from ..report.watch import Follower
 from .access import Turns
 from .answers import Answers, NotFound
 from .memo import Memo
@@ -16,7 +16,7 @@ from .memo import Memo
 def page_routes(answers: Answers, turns: Turns) -> APIRouter:
     """The page, and the two routes by which it follows the tables."""
     routes, memo = APIRouter(include_in_schema=False), Memo(1)
-    follower = _Follower(answers.store, None, Span())
+    follower = Follower(answers.store, None, Span())
 
     @cache
     def whole() -> bytes:

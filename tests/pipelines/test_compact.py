@@ -34,6 +34,12 @@ MIDNIGHT = START // DAY * DAY + DAY
 """In UTC, which is in the afternoon of the station's day."""
 
 
+@pytest.fixture
+def own_out(loose_out, tmp_path):
+    """In small files, which there is something to compact of."""
+    return shutil.copytree(loose_out, tmp_path / "out")
+
+
 class Station:
     """Writes maps and points as a stream does. Each value tells its tick."""
 

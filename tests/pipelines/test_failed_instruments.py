@@ -227,3 +227,15 @@ def test_real_frames_of_clear_and_overcast_skies_are_new_and_show_a_scene(folder
     assert not any(map(is_repeat, sums, sums[1:]))
     frozen = (faults.with_clock(cv2.imread(str(paths[0])), path) for path in paths[:2])
     assert is_repeat(*(tile_checksums(tile_pixels(image)) for image in frozen))
+
+
+def test_one_repeated_sky_frame_leaves_a_flagged_map_and_no_gap(tmp_path):
+    site = replace(SKY_ONLY, minutes=3).write(tmp_path)
+    *_, before, repeated, _ = sorted(tmp_path.glob(f"sky*/{CLOUDY}/*.jpg"))
+    shutil.copyfile(before, repeated)
+    replay(site, tmp_path / "out", window=Span(START), workers=1)
+    (time,) = read_table(tmp_path / "out", "rejects").time
+    rows = read_table(tmp_path / "out", "points").query("source == 'sky' and lead == 0")
+    dhi = rows[(rows.quantity == "dhi") & (rows.point == rows.point.iloc[0])].set_index("time")
+    assert dhi["flags"][time] & CellFlag.INTERPOLATED
+    assert dhi.value[time] == pytest.approx(dhi.value[:time].iloc[-2], abs=1)

@@ -92,7 +92,7 @@ def test_days_replayed_one_by_one_share_the_library(own_site, tmp_path, out):
 @pytest.mark.services
 @pytest.mark.parametrize(
     ("workers", "until"),
-    [(1, "library/*/*/*/*"), (2, "maps/*/*04-18/*")],
+    [(1, "library/*/*/*/*"), (2, "maps/*/*04-14/*")],
 )
 def test_a_killed_replay_run_again_gives_the_same_rows(site, tmp_path, out, workers, until):
     target = tmp_path / "out"

@@ -108,7 +108,7 @@ def test_the_later_of_two_replays_takes_over(site, own_site, out, tmp_path, monk
 
     def flush(sink):
         plain(sink)
-        if not later and sink.written:
+        if not later:
             earlier = (owner := both / "_replay/site=demo/owner.json").read_text()
             later.append(pool.submit(sunfield, "replay", site, "--out", both, "--workers", 1))
             while owner.read_text() == earlier and not later[0].done():
