@@ -20,9 +20,11 @@ _PIXELS = {
     "column": rf"col(?:umn)?s?|spalte|{_IN_IMAGE} ?x|x ?{_IN_IMAGE}s?;^(?:px|u|sample)$;^x$",
     "row": rf"rows?|zeile|{_IN_IMAGE} ?y|y ?{_IN_IMAGE}s?;^(?:py|v|line)$;^y$",
 }
+LATITUDE = r"lat|latitud[eo]?|breite\w*"
+LONGITUDE = r"lon|lng|long|longitud[eo]?|länge\w*"
 _POINT = _PIXELS | {
-    "latitude": r"lat|latitud[eo]?|breite\w*",
-    "longitude": r"lon|lng|long|longitud[eo]?|länge\w*",
+    "latitude": LATITUDE,
+    "longitude": LONGITUDE,
     "altitude": r"alt|altitud[eo]?|elev?|elevation|höhe;height|a?msl|asl;^[zh]$",
 }
 _TRACK = _PIXELS | {
@@ -65,7 +67,7 @@ def _words(cell: str) -> str:
     return re.sub(r"[\W_]+", " ", folded(cell)).strip()
 
 
-def _named(cells: Sequence[str], columns: Mapping[str, str]) -> dict[str, int]:
+def named_columns(cells: Sequence[str], columns: Mapping[str, str]) -> dict[str, int]:
     """The places of the columns that a line names."""
     words, found = [_words(cell) for cell in cells], dict[str, int]()
     for name, tiers in columns.items():
@@ -94,7 +96,7 @@ def _rows(
     for number, line in lines:
         cells = split(line.lstrip("# ") if is_comment(line) else line, delimiter)
         title = sum(bool(re.match(r"[-−+NSEW]? ?\.?\d", cell)) for cell in cells) < 3
-        named = _named(cells, columns) if title else {}
+        named = named_columns(cells, columns) if title else {}
         if len(named) == len(columns) and (not is_comment(line) or max(map(len, cells)) < 40):
             others = [k for k, cell in enumerate(cells) if cell and k not in named.values()]
             ids = [k for k in others if re.search(r"\b(?:id|name|label)\b", _words(cells[k]))]

@@ -27,6 +27,7 @@ from .masks import read_mask
 from .onnx_files import read_segmentation
 from .plug_ins import load_plug_ins
 from .polygons import read_polygons
+from .sensor_tables import with_sensor_tables
 from .terrain import read_terrain
 
 _OUTSIDE = (
@@ -49,16 +50,21 @@ def read_site(path: Path) -> Site:
         raise UsageError(f"{path}: not valid TOML. {error}{line}") from None
     except RecursionError:
         raise UsageError(f"{path}: its brackets are nested too deeply") from None
-    return _validated(raw, path)
+    return _validated(raw, path, path.parent)
 
 
-def _validated(raw: dict[str, Any], path: Path | str) -> Site:
+def _validated(raw: dict[str, Any], path: Path | str, folder: Path = Path()) -> Site:
+    try:
+        raw, origins = with_sensor_tables(raw, folder)
+    except UsageError as error:
+        raise UsageError(f"{path}: {error}") from None
     try:
         return Site.model_validate(raw)
     except ValidationError as error:
         # A misspelt key is both unknown and missing, and "unknown" is the one to report.
         first = min(error.errors(), key=_rank)
-        raise UsageError(f"{path}: {_describe(first, raw)}") from None
+        origin = origins.get(first["loc"][:2], "")
+        raise UsageError(f"{path}: {origin}{_describe(first, raw)}") from None
 
 
 def load_site(
