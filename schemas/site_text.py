@@ -16,7 +16,7 @@ def _value(value: object) -> str:
             + ", ".join(f"{key_text(key)} = {_value(item)}" for key, item in value.items())
             + " }"
         )
-    if isinstance(value, tuple):
+    if isinstance(value, tuple | list):
         return "[" + ", ".join(map(_value, value)) + "]"
     plain = float(f"{value:.11g}") if isinstance(value, float) else value
     return json.dumps(plain, ensure_ascii=False)

@@ -28,7 +28,8 @@ _UNKNOWN_PERIOD = 30.0
 class FoundCamera:
     """What was found in a camera's files.
 
-    `times` are in microseconds. `doubts` go by the keys of its table.
+    `times` are in microseconds. `doubts` go by the keys of its table. `tells_zone` is true if
+    its names or headers fix its times whatever the site file's zone.
     """
 
     files: str
@@ -38,6 +39,7 @@ class FoundCamera:
     image: Array
     place: dict[str, float]
     doubts: dict[str, str]
+    tells_zone: bool = False
 
     @property
     def of_sky(self) -> bool:
@@ -104,9 +106,11 @@ def draft_camera(store: Store, pattern: str, entries: Sequence[Entry], zone: str
         doubts["bracket"] = "so many frames come at each time, and were taken for exposures"
     if re.search(r"%y|%[dm][-_.]?%[dm][-_.]?%Y", pattern):
         doubts["files"] = "the order of day, month and year is a guess"
-    return FoundCamera(
-        pattern, frozenset(timed.values()), period, bracket, image, exif_place(data), doubts
-    )
+    tells_zone = bool(files.codes & {"z", "s"})
+    if not files.tells_time and not video:
+        tells_zone = time_taken(data, time_zone("UTC")) == time_taken(data, time_zone("+01:00"))
+    taken_at, place = frozenset(timed.values()), exif_place(data)
+    return FoundCamera(pattern, taken_at, period, bracket, image, place, doubts, tells_zone)
 
 
 def _period(times: Array) -> tuple[float, int]:

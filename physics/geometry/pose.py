@@ -45,7 +45,7 @@ class Pose:
         """The pose of a camera whose right, down and forward directions are the rows of `axes`."""
         right, _, forward = axes
         azimuth = np.degrees(np.arctan2(forward[0], forward[1])) % 360
-        elevation = np.degrees(np.arcsin(np.clip(forward[2], -1, 1)))
+        elevation = np.degrees(np.arctan2(forward[2], np.hypot(forward[0], forward[1])))
         level = unit_vector(azimuth + 90, 0)
         roll = np.degrees(np.arctan2(right @ np.cross(forward, level), right @ level))
         return cls(*(float(value) for value in (*position, azimuth, elevation, roll)))

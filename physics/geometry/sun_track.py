@@ -19,6 +19,8 @@ LONG_ENOUGH = 25.0
 """A track that is shorter than this many degrees cannot tell the lens from the pose."""
 WORST_RMS = 4.0
 """Detections with a larger residual, in degrees, are not of one body."""
+_SHARP = 1.0
+"""Degrees of residual. Detections with more are glows, whose errors would bend a lens."""
 _TILT_SPREAD, _MIRRORED_BY = 2.5, 15.0
 """Degrees by which sky cameras lean, and by which a flipped track must stand more upright."""
 _INDEPENDENT = 4.0
@@ -68,6 +70,38 @@ class TrackFit:
         return float(np.sqrt(np.mean(self.residuals[self.used] ** 2)))
 
 
+class Adjustment:
+    """A small change of a camera as a vector of `size` numbers, for a fit to vary.
+
+    They are a rotation in degrees and, with a `free` lens, its centre's and its curve's errors as
+    multiples of what is usual.
+    """
+
+    def __init__(self, pose: Pose, lens: Lens, free: bool) -> None:
+        self._position, self._axes, self._lens = pose.position, pose.axes, lens
+        self._radius = _as_polynomial(lens) if free else None
+        self.size = 3 + (2 + len(_RADIUS_ERRORS)) * free
+
+    def _turned(self, x: FloatArray) -> FloatArray:
+        return Rotation.from_rotvec(x[:3], degrees=True).apply(self._axes)
+
+    def apply(self, x: FloatArray) -> tuple[Pose, Lens]:
+        pose, lens = Pose.from_axes(self._position, self._turned(x)), self._lens
+        if self._radius is None:
+            return pose, lens
+        rim = self._radius(math.pi / 2)
+        cx, cy = (lens.centre + x[3:5] * _CENTRE_ERROR * rim).tolist()
+        change = sum(k * shape for k, shape in zip(x[5:], _RADIUS_ERRORS, strict=True))
+        terms = tuple((self._radius + rim * change).coef[1:].tolist())
+        return pose, PolynomialLens(lens.width, lens.height, (cx, cy), terms)
+
+    def priors(self, x: FloatArray) -> FloatArray:
+        """Errors that keep the lens as it was and the camera upright, where nothing else tells."""
+        tilt = np.degrees(self._turned(x)[2, :2]) / _TILT_SPREAD
+        # Its pull fades for a camera that plainly leans.
+        return np.concatenate([tilt / (1 + tilt @ tilt / 4) ** 0.4, x[3:]])
+
+
 def _apart(one: FloatArray, other: FloatArray) -> FloatArray:
     return np.nan_to_num(np.degrees(np.arccos(np.clip(np.sum(one * other, -1), -1, 1))), nan=180)
 
@@ -77,12 +111,19 @@ def _span(directions: FloatArray) -> float:
     return float(_apart(directions, end).max())
 
 
-def fit_track(pixels: FloatArray, directions: FloatArray, lens: Lens, keep_lens: bool) -> TrackFit:
+def independent_share(directions: FloatArray) -> float:
+    """How much each of a track's detections counts, since neighbours share their errors."""
+    return min((2 + _span(directions) / _INDEPENDENT) / len(directions), 1)
+
+
+def fit_track(
+    pixels: FloatArray, directions: FloatArray, lens: Lens, keep_lens: bool, guessed: bool = False
+) -> TrackFit:
     """Fit a pose to pixels of shape (n, 2) and their true unit directions of shape (n, 3).
 
     It needs no first guess. Unless `keep_lens`, the lens is fitted too if the track is long and
-    another lens fits it better. Raises ValueError if the detections are too few or lie on no track,
-    and MirroredTrack if the image is flipped.
+    another lens fits it better, or if it was only `guessed` and the detections are sharp. Raises
+    ValueError if they are too few or lie on no track, and MirroredTrack if the image is flipped.
     """
     if len(pixels) < LEAST_DETECTIONS or _span(directions) < SHORTEST:
         raise ValueError(
@@ -96,7 +137,7 @@ def fit_track(pixels: FloatArray, directions: FloatArray, lens: Lens, keep_lens:
             raise MirroredTrack("its track is a mirror image")
     if found.rms > WORST_RMS or found.used.sum() < LEAST_DETECTIONS:
         raise ValueError(f"they lie on no track, but miss the best one by {found.rms:.1f}°")
-    if keep_lens:
+    if keep_lens or (guessed and found.rms < _SHARP):
         return found
     kept = _fit(pixels[found.used], directions[found.used], lens, free=False)
     residuals = _apart(lens.unproject(pixels) @ kept.pose.axes, directions)
@@ -126,42 +167,28 @@ def _fit(pixels: FloatArray, directions: FloatArray, lens: Lens, free: bool) -> 
     The lens stays as it was, and the camera upright, where the track does not say otherwise.
     """
     turn = _first_turn(np.nan_to_num(lens.unproject(pixels), nan=0.5), directions)
-    prior = _as_polynomial(lens)
-    rim, shapes = prior(math.pi / 2), len(_RADIUS_ERRORS)
+    adjustment = Adjustment(Pose.from_axes(np.zeros(3), turn.as_matrix().T), lens, free)
 
-    def unpack(x: FloatArray) -> tuple[Rotation, Lens]:
-        rotation = Rotation.from_rotvec(x[:3], degrees=True) * turn
-        if not free:
-            return rotation, lens
-        cx, cy = (lens.centre + x[3:5] * _CENTRE_ERROR * rim).tolist()
-        radius = prior + rim * sum(
-            k * shape for k, shape in zip(x[5:], _RADIUS_ERRORS, strict=True)
-        )
-        terms = tuple(radius.coef[1:].tolist())
-        return rotation, PolynomialLens(lens.width, lens.height, (cx, cy), terms)
+    def seen(x: FloatArray) -> FloatArray:
+        pose, optics = adjustment.apply(x)
+        return np.nan_to_num(optics.unproject(pixels)) @ pose.axes
 
     def offsets(x: FloatArray) -> FloatArray:
-        rotation, optics = unpack(x)
-        return np.degrees(rotation.apply(np.nan_to_num(optics.unproject(pixels))) - directions)
+        return np.degrees(seen(x) - directions)
 
     def errors(x: FloatArray, weights: FloatArray) -> FloatArray:
-        tilt = np.degrees(unpack(x)[0].apply([0, 0, 1])[:2]) / _TILT_SPREAD
-        # Its pull fades for a camera that plainly leans.
-        tilt /= (1 + tilt @ tilt / 4) ** 0.4
-        return np.concatenate([(offsets(x) * weights[:, None]).ravel(), tilt, x[3:]])
+        return np.concatenate([(offsets(x) * weights[:, None]).ravel(), adjustment.priors(x)])
 
-    x = np.zeros(3 + (2 + shapes) * free)
-    independent = min((2 + _span(directions) / _INDEPENDENT) / len(pixels), 1)
+    x = np.zeros(adjustment.size)
+    independent = independent_share(directions)
     for least in _LEAST_ERRORS:
         residuals = np.linalg.norm(offsets(x), axis=1)
         error = max(float(np.median(residuals)), least)
         weights = math.sqrt(independent) / error / (1 + (residuals / (4 * error)) ** 2)
         found = least_squares(errors, x, args=(weights,), xtol=1e-4, ftol=1e-4)
         x = found.x
-    rotation, optics = unpack(x)
-    residuals = _apart(rotation.apply(np.nan_to_num(optics.unproject(pixels))), directions)
+    (pose, optics), residuals = adjustment.apply(x), _apart(seen(x), directions)
     spread = np.linalg.pinv(found.jac.T @ found.jac)[:3, :3]
-    pose = Pose.from_axes(np.zeros(3), rotation.as_matrix().T)
     standard_error = math.sqrt(np.linalg.eigvalsh(spread)[-1])
     used = residuals < 4 * np.median(residuals) + 0.3
     return TrackFit(

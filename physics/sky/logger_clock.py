@@ -9,12 +9,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...schemas.arrays import FloatArray
+from ...schemas.arrays import BoolArray, FloatArray
+from ...schemas.clock import HOUR
 from ...schemas.findings import clock_finding
 from ...schemas.flags import LOW_SUN_BELOW, SkyFlag
+from ...schemas.site import Place
 from ..model import SiteModel
 from ..numerics.caching import site_cache
 from ..radiometry.conditions import Conditions
+from ..radiometry.plausibility import cos_zenith_series
 from .analysis import distances
 
 MINUTES_KEPT = 480
@@ -122,6 +125,37 @@ def find_lag(camera: FloatArray, sensor: FloatArray, in_step: int = _IN_STEP) ->
     error = 1 / math.sqrt(max(independent - 3, 1e-3))
     rival = fisher[np.abs(lags) <= in_step].max()
     return lag if fisher[best] > max(_SURE * error, rival + _BETTER * error) else None
+
+
+def clock_ahead(
+    place: Place,
+    frames: FloatArray,
+    sunny: BoolArray,
+    times: FloatArray,
+    readings: FloatArray,
+    is_dni: bool,
+) -> float | None:
+    """The seconds, up to 14 hours, by which a sensor's clock is ahead of a camera's, if it is sure.
+
+    The camera's `frames` were `sunny` or not, and the sensor has its `readings` at `times`. All
+    times are in seconds.
+    """
+    first, known = frames.max() - 60 * (MINUTES_KEPT - 1), np.isfinite(readings)
+
+    def by_minute(seconds: FloatArray, values: FloatArray) -> FloatArray:
+        minute = np.round((seconds - first) / 60).astype(int)
+        own = (minute >= 0) & (minute < MINUTES_KEPT)
+        return np.array([np.bincount(minute[own], w, MINUTES_KEPT) for w in (values[own], None)])
+
+    camera, found = by_minute(frames, sunny * 1.0), set()
+    # No whole or half hour is in step with one of these, so that each shows as a lag.
+    for shift in range(-12 * HOUR + 900, 13 * HOUR, 2 * HOUR):
+        true = times[known] - shift
+        near = np.abs(true - frames.max()) <= 60 * MINUTES_KEPT
+        clear = 1000 * (1 if is_dni else np.maximum(cos_zenith_series(place, true[near]), 0.1))
+        if lag := find_lag(camera, by_minute(true[near], readings[known][near] / clear)):
+            found.add(shift - 60 * lag)
+    return float(np.median([*found])) if found and np.ptp([*found]) <= 60 * _IN_STEP else None
 
 
 def _anomaly(sums: FloatArray) -> tuple[FloatArray, FloatArray]:

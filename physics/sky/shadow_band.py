@@ -1,6 +1,7 @@
 """Sky cameras with a shadow band: the strip of sky that it hides, and the sun's glint on it."""
 
 import math
+from collections.abc import Sequence
 
 import cv2
 import numpy as np
@@ -21,6 +22,13 @@ _DARK, _PEAK = 0.2, 0.75
 """The quantile of the band's profile that is its own light, and the share of the peak above which a
 point belongs to the glint.
 """
+_BAND_BELOW = 0.8
+"""A band's blue is below this share of the sky's at both its edges. No cloud's edge is so straight.
+"""
+_NARROWEST = 0.08
+"""A strip that is narrower than this share of the sky's radius is an arm or a mast."""
+_MARGIN = 1.4
+"""A band is hidden this much wider than it is, since it sways and does not point exactly."""
 
 
 def band_mask(dome: Dome, sun: FloatArray, width: float) -> BoolArray:
@@ -99,3 +107,49 @@ def find_glint(
     weights = np.maximum(strip[:, bright] - strip[:, bright].min(), 0) + 1
     points = centre + across + steps[bright, None] * way
     return np.tensordot(weights, points, 2) / weights.sum()
+
+
+def find_band(image: Array, centre: FloatArray, radius: float) -> tuple[float, float] | None:
+    """A shadow band in an RGB image whose sky has this `centre` and `radius`, or else None.
+
+    It gives the band's angle from the image's right towards its bottom in radians, and the width in
+    pixels that hides it. A band has two straight edges, and less blue than either sky or cloud.
+    """
+    blue = np.log(cv2.blur(image[..., 2], (3, 3)) + np.float32(8))
+    along, across = np.linspace(0.25, 0.9, 14), np.linspace(-0.3, 0.3, 61)
+    turns = np.radians(np.arange(0, 360, 2))
+    points = np.exp(1j * turns)[:, None, None] * (along[:, None] + 1j * across) * radius
+    points = (points + complex(*centre)).astype(np.complex64).reshape(-1, len(across), 1)
+    strips = cv2.remap(blue, points.view(np.float32), None, cv2.INTER_LINEAR)
+    strips = strips.reshape(len(turns), len(along), -1)
+    rises, at = np.median(strips[..., 4:] - strips[..., :-4], axis=1), across[2:-2]
+    edges = np.array([-rises * (at < -_NARROWEST / 2), rises * (at > _NARROWEST / 2)])
+    best = int(edges.max(axis=2).min(axis=0).argmax())
+    steps = edges[:, best].max(axis=1, keepdims=True)
+    if steps.min() < -math.log(_BAND_BELOW):
+        return None
+    weights = np.maximum(edges[:, best] - steps / 2, 0)
+    left, right = weights @ at / weights.sum(axis=1)
+    turn = turns[best] + (left + right) / 2 / along.mean()
+    return float(turn), float(_MARGIN * (right - left) * radius)
+
+
+def band_pixels(
+    shape: tuple[int, ...], centre: FloatArray, angle: float, width: float
+) -> BoolArray:
+    """Which pixels of an image lie under a band as `find_band` gives it."""
+    end = centre + max(shape) * np.array([math.cos(angle), math.sin(angle)])
+    ends = (np.round(point).astype(int).tolist() for point in (centre, end))
+    return cv2.line(np.zeros(shape[:2], np.uint8), *ends, 1, max(math.ceil(width), 1)) > 0
+
+
+def bands_in(
+    images: Sequence[Array], sky: BoolArray, centre: FloatArray, width: float
+) -> list[BoolArray]:
+    """Each RGB image's pixels under a band of this `width`, with no pose known.
+
+    `sky` marks the disc around the `centre`. The list is empty for a width of 0.
+    """
+    radius = math.sqrt(sky.sum() / math.pi)
+    bands = (find_band(image, centre, radius) for image in images if width)
+    return [band_pixels(sky.shape, centre, band[0], width) if band else ~sky for band in bands]

@@ -1,26 +1,27 @@
 """`sunfield calibrate sky` and `calibrate mask`: a sky camera from its own frames."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any
 
 import cv2
 import numpy as np
 
 from ...connectors.archive import Archive
 from ...connectors.site.point_files import read_track
-from ...connectors.site.site_lines import lens_line, pose_lines
+from ...connectors.site.site_lines import lens_keys, lens_line, pose_keys, pose_lines
+from ...physics.clouds.pair_calibration import JointFit, Sighting
 from ...physics.geometry.lenses import PolynomialLens
-from ...physics.geometry.sun_track import LEAST_DETECTIONS, MirroredTrack, TrackFit, fit_track
+from ...physics.geometry.sun_track import MirroredTrack, TrackFit, fit_track
+from ...physics.geometry.upright import hours_ahead
 from ...physics.images import decode
 from ...physics.model import SiteModel
 from ...physics.radiometry.moon import moon_at
 from ...physics.radiometry.sun import sun_at
 from ...physics.sky.obstacles import LEAST_FRAMES, open_sky
-from ...physics.sky.shadow_band import find_glint
-from ...physics.sky.sun_detection import find_disc, find_glow
+from ...physics.sky.shadow_band import bands_in
+from ...physics.sky.track_detection import detect_track, hemisphere
 from ...products.pictures import BLUE, ORANGE, new_figure, save, set_title
 from ...schemas.arrays import Array, BoolArray, FloatArray
 from ...schemas.clock import MICRO, Span
@@ -80,6 +81,37 @@ class SkyFit:
     directions: FloatArray
     image: Array | None
 
+    @property
+    def sighting(self) -> Sighting:
+        used = self.fit.used
+        return Sighting(self.fit.lens, self.fit.pose, self.pixels[used], self.directions[used])
+
+    def refined(self, joint: JointFit) -> "SkyFit":
+        """With the pose and the lens that a fit together with other cameras gave it, if any."""
+        pose, lens = joint.cameras.get(self.camera.id, (self.fit.pose, self.fit.lens))
+        cosines = np.sum(lens.unproject(self.pixels) @ pose.axes * self.directions, axis=1)
+        residuals = np.nan_to_num(np.degrees(np.arccos(cosines.clip(-1, 1))), nan=180)
+        fit = replace(self.fit, pose=pose, lens=lens, residuals=residuals)
+        return replace(self, fit=fit, new_lens=self.new_lens or lens != self.fit.lens)
+
+    def keys(self) -> dict[str, object]:
+        """Those of the camera's table that the fit has found."""
+        found: dict[str, object] = {**pose_keys(self.fit.pose)}
+        if self.new_lens and isinstance(self.fit.lens, PolynomialLens):
+            found["lens"] = lens_keys(self.fit.lens)
+        return found
+
+    @property
+    def doubt(self) -> str:
+        """A warning, if the pose seems to have taken up a wrong time zone."""
+        rays = self.fit.lens.unproject(self.sighting.pixels)
+        hours = hours_ahead(rays, self.sighting.directions, self.camera.latitude)
+        way = "earlier" if hours > 0 else "later"
+        return (
+            f'camera "{self.camera.id}" leans by {90 - self.fit.pose.elevation:.0f}°, but would '
+            f"stand upright if its times were {abs(hours)} h {way}. Check its timezone."
+        ) * bool(hours)
+
     def site_lines(self) -> str:
         fit, lens = self.fit, self.fit.lens
         optics = "# The lens is as it was."
@@ -138,43 +170,26 @@ def calibrate_sky(
 def _detections(
     model: SiteModel, archive: Archive, camera: Camera, window: Span, moon: bool
 ) -> tuple[FloatArray, FloatArray, Array | None]:
-    """Where the body was seen, where it was, and one of the images.
+    """Where the body was seen, where it was, and an image from the window's later half."""
+    directions, shown = list[FloatArray](), list[Array]()
 
-    Round discs are by far the best. Glows among clouds serve where there are too few of those.
-    """
-    lens, plain, glows, shown = model.lenses[camera.id], list[Any](), list[Any](), None
-    for direction, image in _frames(model, archive, camera, window, moon, MOST_FRAMES):
-        size = image.shape[1], image.shape[0]
-        usable = _usable(model, camera.id, size)
+    def images() -> Iterator[Array]:
+        for direction, image in _frames(model, archive, camera, window, moon, MOST_FRAMES):
+            directions.append(direction)
+            if len(directions).bit_count() == 1:
+                shown[:] = [image]
+            yield image
 
-        def to_rays(pixels: FloatArray, size: tuple[int, int] = size) -> FloatArray:
-            return lens.unproject(lens.from_image(pixels, *size))
-
-        ray, shown = None, image if shown is None else shown
-        if camera.shadow_band:
-            centre, scale = lens.to_image(np.array(lens.centre), *size), size[0] / lens.width
-            pixel = find_glint(image, usable, centre, camera.shadow_band * scale)
-            ray = None if pixel is None else to_rays(pixel)
-        else:
-            sky = cv2.copyTo(image, usable.view(np.uint8))
-            ray = find_disc(sky, to_rays, moon)
-            if (glow := ray if moon or ray is not None else find_glow(sky, to_rays)) is not None:
-                glows.append((*lens.project(glow), *direction))
-        if ray is not None:
-            plain.append((*lens.project(ray), *direction))
-            shown = image
-    enough = len(plain) >= min(max(len(glows) / 3, LEAST_DETECTIONS), 3 * LEAST_DETECTIONS)
-    table = np.reshape(plain if enough or not glows else glows, (-1, 5))
-    return table[:, :2], table[:, 2:], shown
+    usable = partial(_usable, model, camera.id)
+    seen, pixels = detect_track(images(), model.lenses[camera.id], usable, camera.shadow_band, moon)
+    return pixels, np.reshape(directions, (-1, 3))[seen], next(iter(shown), None)
 
 
 @lru_cache(2)
 def _usable(model: SiteModel, camera: str, size: tuple[int, int]) -> BoolArray:
     """In an image of this size: what the mask leaves of the lens's hemisphere."""
-    lens, mask = model.lenses[camera], model.masks.get(camera)
-    coarse = lens.from_image(np.moveaxis(np.indices((256, 256), float)[::-1], 0, -1), 256, 256)
-    usable = cv2.resize((lens.unproject(coarse)[..., 2] > 0).view(np.uint8), size)
-    return (usable if mask is None else usable & cv2.resize(mask.view(np.uint8), size)) > 0
+    usable, mask = hemisphere(model.lenses[camera], size), model.masks.get(camera)
+    return usable if mask is None else usable & (cv2.resize(mask.view(np.uint8), size) > 0)
 
 
 def draw_tracks(fits: list[SkyFit], path: str | Path) -> str:
@@ -220,8 +235,10 @@ def find_mask(
     above = lens.unproject(pixels) @ model.pose(camera).axes[:, 2] > 0
     if not above.any():
         raise UsageError(f'camera "{camera.id}": its elevation leaves no sky in the picture')
+    centre = lens.to_image(np.array(lens.centre), *size)
+    hidden = bands_in(images, above, centre, camera.shadow_band * width / lens.width)
     stored = np.s_[:, :: -1 if camera.mirrored else 1]
-    return open_sky(images, above)[stored], images[len(images) // 2][stored]
+    return open_sky(images, above, hidden)[stored], images[len(images) // 2][stored]
 
 
 def draw_mask(mask: BoolArray, image: Array, path: str | Path) -> str:

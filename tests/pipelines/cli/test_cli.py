@@ -1,4 +1,5 @@
 import io
+import re
 import sys
 import tomllib
 
@@ -96,6 +97,12 @@ def test_calibrate_pose_prints_the_lines_of_the_site_file(run, site, tmp_path):
     for key, value in found.items():
         assert value == pytest.approx(getattr(camera, key), abs=1e-6 if key[0] == "l" else 0.01)
     assert (tmp_path / "pose.png").exists()
+    (tmp_path / "own.toml").write_text(
+        re.sub(r"(areas|terrain|exclude) = .*", "", site.read_text())
+    )
+    command = "calibrate", "pose", "points.csv", "--lens", table, "--image", "frame.png"
+    run(*command, "--write", "own.toml", "--camera", "cam2")
+    assert tomllib.loads((tmp_path / "own.toml").read_text())["camera"][1].items() >= found.items()
     status, _, error = run("calibrate", "pose", "points.csv", "--lens", table)
     assert (status, "--image" in error) == (2, True)
 

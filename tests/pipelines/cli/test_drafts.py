@@ -99,11 +99,11 @@ def test_the_place_from_a_frames_gps_tags(tmp_path):
     )
 
 
-LOGGERS = {
+LOGGERS = {  # An altitude that a file does not state is that of pvlib's map.
     "bsrn.dat": (BSRN, (39.74, -105.18, 1829), 3),
     "title.csv": (
         "# Latitude (ISO 19115): 37.1\n# Longitude: -2.36\n" + PLAIN,
-        (37.1, -2.36, 0),
+        (37.1, -2.36, 558),
         2,
     ),
     "nsrdb.csv": (
@@ -116,7 +116,7 @@ LOGGERS = {
     "spaces.txt": (PLAIN.replace(",", "  "), (0, 0, 0), 2),
     "log_20240615.txt": (timed("time", "{t:%T}")[0], (0, 0, 0), 2),
     "arm.cdf": (arm_file, (36.605, -97.485, 318), 2),
-    "pyrnet.nc": (pyrnet_file, (51.526, 12.927, 0), 2),
+    "pyrnet.nc": (pyrnet_file, (51.526, 12.927, 82), 2),
 }
 
 

@@ -52,7 +52,7 @@ def degrees_between(one, other):
 
 
 @pytest.mark.services
-def test_a_lens_from_checkerboards(tmp_path):
+def test_a_lens_from_checkerboards(own_sky, tmp_path):
     lens = PolynomialLens(640, 480, (325, 236), (230, 0, -9))
     fine = (np.moveaxis(np.indices((960, 1280))[::-1], 0, -1) - 0.5) / 2
     rays = lens.unproject(fine)
@@ -64,9 +64,12 @@ def test_a_lens_from_checkerboards(tmp_path):
         photo = cv2.resize(220 - 190 * black, (640, 480), interpolation=cv2.INTER_AREA)
         cv2.imwrite(tmp_path / f"{k}.png", cv2.GaussianBlur(photo, (0, 0), 0.7).astype(np.uint8))
     cv2.imwrite(tmp_path / "wall.png", np.full((480, 640), 99, np.uint8))
-    done = sunfield("calibrate", "lens", tmp_path, "--out", tmp_path / "out/lens.png")
+    done = sunfield(
+        "calibrate", "lens", tmp_path, "--out", tmp_path / "out/lens.png", "--write", own_sky
+    )
     assert "wall.png: found no checkerboard" in done.stderr
     found = lens_from_table(OpenCVLensTable(**tomllib.loads(done.stdout)["lens"]))
+    assert load_site(own_sky).lenses["sky"] == found
     some = rays[rays[..., 2] > 0.5][::997]
     assert np.abs(found.project(some) - lens.project(some)).max() < 1
     assert cv2.imread(tmp_path / "out/lens.png").std() > 10
@@ -214,9 +217,11 @@ def test_a_mask_hides_the_mast_the_horizon_and_the_clock(own_sky):
     assert mask[CAMERA.open & (CAMERA.rays[..., 2] > 0.2)].mean() > 0.97
 
 
-def test_a_dlr_file_whose_camera_has_south_up_and_west_left(tmp_path):
+def test_a_dlr_file_whose_camera_has_south_up_and_west_left(own_sky, tmp_path):
     (path := tmp_path / "camera.YML").write_text(DLR)
-    found = tomllib.loads(sunfield("calibrate", "dlr", path).stdout)
+    found = tomllib.loads(sunfield("calibrate", "dlr", path, "--write", own_sky).stdout)
+    camera = load_site(own_sky).cameras["sky"]
+    assert (camera.lens, camera.latitude, camera.roll) == ("../camera.YML", 37.1, found["roll"])
     assert (found["latitude"], found["timezone"]) == (37.1, "+01:00")
     axes = Pose(0, 0, 0, found["azimuth"], found["elevation"], found["roll"]).axes
     rays = read_lens_file(path).unproject(np.array([[1100, 990], [1100, 500], [600, 990]])) @ axes
