@@ -56,7 +56,8 @@ def init(archive: str, out: Path | None, timezone: str | None, **place: float | 
     path, notes = init(archive, out, {k: v for k, v in place.items() if v is not None}, timezone)
     for note in notes:
         echo(note)
-    echo(f"wrote {path}. See to its lines with CHECK, and then run sunfield check on it.")
+    marked = "# CHECK" in path.read_text("utf-8")
+    echo(f"wrote {path}." + " See to its lines with CHECK, and then run sunfield check." * marked)
 
 
 @cli.command()
