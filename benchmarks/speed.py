@@ -2,8 +2,9 @@
 
 python benchmarks/speed.py SCENE DATA [PART ...]
 
-SCENE holds `archive/` and `truth.npz`. DATA holds the folders melpitz, networks, skies and stations.
-It needs Linux, two cores and git, for the peers `pip install ".[bench]"`, and for the stream Java and Prism.
+SCENE holds `archive/` and `truth.npz`. DATA holds the folders melpitz, networks, skies and
+stations. It needs Linux, two cores and git, for the peers `pip install ".[bench]"`, and for the
+stream Java and Prism.
 """
 
 import argparse

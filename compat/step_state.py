@@ -33,7 +33,7 @@ def _nowcast(state: State) -> NowcastState:
         clouds=sky.clouds,
         sources=BlendState(kept, shadow.winds, shadow.mapped),
         statistics=_of(state, "network").statistics,
-        **vars(state.post_processor),
+        **{name: own for name, own in vars(state.post_processor).items() if name != "intraday"},
     )
 
 

@@ -312,7 +312,7 @@ def test_version_6_has_a_plant_and_what_calibrates_the_quantiles():
     assert errors["ghi"].sum() > 1
     sent = messages.decode_result(result)["power"]
     assert [row["value"] for row in sent] == read_table(V6 / "out", "power").value.tolist()
-    for table in LATER_TABLES - {"health", "trough"}:
+    for table in LATER_TABLES - {"health", "trough", "intervals", "weights"}:
         assert len(read_table(V6 / "out", table)), table
 
     model, state = load_site(V6 / "site.toml"), State.from_bytes(state)

@@ -25,14 +25,18 @@ def read_arrays(path: Path, author: str, how: ReadOptions) -> Iterator[Forecast]
     zarr = {"engine": "zarr", "consolidated": False}
     options: dict[str, Any] = zarr if path.is_dir() else {"engine": "netcdf4"}
     with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
-        opened = xr.open_dataset(path.resolve(), decode_timedelta=False, cache=False, **options)
+        # A file may declare any size, so nothing is read or decoded before that is checked.
+        lazily: dict[str, Any] = {"cache": False, "create_default_indexes": False}
+        opened = xr.open_dataset(path.resolve(), decode_times=False, **lazily, **options)
     with opened as file:
         names = [*map(str, file.variables)]
         data = file[need(names, [how.variable], NoVariable)]
-        issued, ahead = (file[name].variable for name in need_times(names))
+        issued, ahead = (file.variables[name] for name in need_times(names))
         times = {*issued.dims, *ahead.dims}
-        if np.prod([file.sizes[name] for name in times], dtype=float) > 100 * MAX_TIMES:
+        sizes = [file.sizes[name] for name in times]
+        if max(sizes, default=0) > MAX_TIMES or np.prod(sizes, dtype=float) > 100 * MAX_TIMES:
             raise ValueError(f"it has {issued.size:,} times of {ahead.size:,} leads. Split it.")
+        issued, ahead = (xr.coders.CFDatetimeCoder().decode(own).load() for own in (issued, ahead))
         factor = how.factor(str(data.name), str(data.attrs.get("units", "")))
         points, plane = _places(file, data, times, how)
         values = data.variable.isel({k: 0 for k in data.dims if k not in (*times, *plane)})
@@ -62,6 +66,8 @@ def _places(file: Any, data: Any, times: set[Any], how: ReadOptions) -> tuple[Fo
     in_metres = all(find(names, own) for own in METRES)
     others = [name for name in data.dims if name not in times and data.sizes[name] > 1]
     label = find(names, ["point", "station"])
+    if np.prod([data.sizes[name] for name in others], dtype=float) > MAX_CELLS:
+        raise ValueError(f"its grid has over {MAX_CELLS:,} cells")
     labels = tuple(file[label].values.astype(str).ravel().tolist()) if label else ()
     if not in_metres and not all(find(names, own) for own in DEGREES):
         if label and {*others} <= {*file[label].dims} <= {*data.dims}:
@@ -73,8 +79,6 @@ def _places(file: Any, data: Any, times: set[Any], how: ReadOptions) -> tuple[Fo
     if not {*others} <= {*plane} <= {*data.dims} - times:
         raise ValueError(f"{data.name} must have the dimensions of time, lead, y and x alone")
     sizes = {name: data.sizes[name] for name in plane}
-    if np.prod([*sizes.values()], dtype=float) > MAX_CELLS:
-        raise ValueError(f"its grid has over {MAX_CELLS:,} cells")
     east, north = (
         v.set_dims(sizes).values * (1000 if v.attrs.get("units") == "km" else 1) for v in (x, y)
     )

@@ -78,10 +78,11 @@ class DayFiles:
         """By folder and day, what stands for the content of each small file, by its path."""
         self._times: dict[tuple[str, str], Span] = {}
         """By a file's path and stamp, the times of its rows."""
+        self._compacted: dict[tuple[str, Day], dict[str, pa.Table]] = {}
 
     def look_again(self, out: Store) -> None:
         """Go on in `out` after a time without the lease, in which others may have written."""
-        self.out, self._pruned, self._stamps = out, None, {}
+        self.out, self._pruned, self._stamps, self._compacted = out, None, {}, {}
 
     def is_pruned(self, table: str, path: str) -> bool:
         """Whether a date's folder, or a file in one, must not be written."""
@@ -113,7 +114,24 @@ class DayFiles:
             beside[path] = checksum
 
     def has(self, table: str, path: str) -> bool:
-        return path in self._beside(table, path)
+        return path in self._compacted_rows(table, path) or path in self._beside(table, path)
+
+    def _compacted_rows(self, table: str, path: str) -> dict[str, pa.Table]:
+        """By the small files in its day's compacted one, the columns that tell their rows apart.
+
+        A writer that only adds what is lacking then need not split a file that has it all.
+        """
+        if (key := self._folder_and_day(path)) in self._stamps:
+            return {}
+        if key not in self._compacted:
+            self._compacted[key], compacted = {}, compacted_path(*key)
+            if self.out.exists(compacted) and len(labels := self._labels(table, compacted)):
+                origins = origins_of(self.out, compacted)
+                order = np.argsort(origins.by_row, kind="stable")
+                ends = np.cumsum(np.bincount(origins.by_row, minlength=len(origins.names)))
+                for name, own in zip(origins.names, np.split(order, ends[:-1]), strict=True):
+                    self._compacted[key][f"{key[0]}/{name}"] = labels.take(own)
+        return self._compacted[key]
 
     def replace(
         self, table: str, path: str, schema: pa.Schema, groups: list[pa.Table], window: Span
@@ -144,10 +162,14 @@ class DayFiles:
 
     def add_lacking(self, table: str, path: str, schema: pa.Schema, groups: list[pa.Table]) -> None:
         """Add those rows to a file that have no twin in any file."""
+        if (held := self._compacted_rows(table, path).get(path)) is not None:
+            twins = _among(table, {*_keys(table, held)})
+            if all(twins(group).all() for group in groups):
+                return
         stored = set()
         for file in [
             *self._overlapping(table, path, _times(groups)),
-            *[path] * self.has(table, path),
+            *[path] * (path in self._beside(table, path)),
         ]:
             stored.update(_keys(table, self._labels(table, file)))
         if groups := [*filter(len, (one.filter(~_among(table, stored)(one)) for one in groups))]:

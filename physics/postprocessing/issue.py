@@ -27,7 +27,7 @@ from .intraday import Intraday
 from .nowcast_tables import TargetForecast
 from .quantiles import Distribution, Evidence, calibrate
 from .sensor_nowcasts import Background, correct_irradiance, correct_power
-from .state import PostProcessorState, SourceHistory
+from .state import PostProcessorState, SourceHistory, awaiting
 from .weighting import weigh_members
 
 ByLead = list[LeadForecast]
@@ -170,7 +170,7 @@ class Issue:
         if time - history.stepped >= settings.step:
             past = np.vstack([history.past, at_targets.transmittance[0, targets.areas]])
             history = replace(history, past=past[-max(WINDOW // settings.step, 1) :], stepped=time)
-        state = self.state.awaiting(intraday.records(record) if intraday else [record])
+        state = awaiting(self.state, intraday.records(record) if intraday else [record])
         history = replace(history, calibrations=calibrations)
         self.state = replace(state, histories=state.histories | {source: history})
         for table, batch in tables.items():

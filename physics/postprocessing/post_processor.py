@@ -23,7 +23,7 @@ from .issue import Issue, Trained, issue_alone
 from .learning import Outcome, add_errors, learn_outcomes, observed_values
 from .quantiles import Evidence
 from .sensor_nowcasts import follow_obstructed, follow_readings
-from .state import PostProcessorState
+from .state import PostProcessorState, awaiting
 
 _ONLY_WRITTEN = {"sources", "coarsen", "precision", "quantiles", "scenarios", "power_drops"}
 _ONLY_WRITTEN |= {"market_interval"}
@@ -79,7 +79,7 @@ def post_process(
             nowcasts = issue.all(sources, forecasts, station_statistics(estimates.values()), guard)
             state = issue.state
     if intraday and intraday.is_due_alone:
-        state = state.awaiting(issue_alone(intraday, model, now.time, observed, rows))
+        state = awaiting(state, issue_alone(intraday, model, now.time, observed, rows))
     if intraday:
         state = replace(state, intraday=intraday.learning.learnt())
     state = add_errors(state, model, verifying, observed, now)

@@ -46,7 +46,10 @@ class PostProcessorState:
     obstructed: dict[str, RecentReadings] = field(default_factory=dict)
     intraday: IntradayState | None = None
 
-    def awaiting(self, records: Sequence[forecasts.IssuedNowcast]) -> "PostProcessorState":
-        """With further nowcasts to verify."""
-        pending = *self.scoring.pending, *records
-        return replace(self, scoring=replace(self.scoring, pending=pending))
+
+def awaiting(
+    state: PostProcessorState, records: Sequence[forecasts.IssuedNowcast]
+) -> PostProcessorState:
+    """The state with further nowcasts to verify."""
+    pending = *state.scoring.pending, *records
+    return replace(state, scoring=replace(state.scoring, pending=pending))

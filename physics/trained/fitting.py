@@ -80,11 +80,12 @@ def fit_predictor(
     folds = [Fold(own, sizes) for own in left_out]
     error_trees, size = boost(with_value(features, value), sizes, 0 * sizes + 1, folds, "gamma")
     edges, errors = _error_quantiles(value, size, observed, lead)
-    after, before = (np.bincount(lead, weight * (of - observed) ** 2) for of in (value, untrained))
-    narrowing = np.sqrt(after / np.maximum(before, _NO_RIDGE))
     ends = interval_around(value, quantiles_of(value, size, edges[lead], errors, lead))
     departures = examples.untrained[:, 1:] - untrained[:, None]
-    lower, upper = averaged(np.column_stack(ends), value, departures, narrowing[lead]).T
+    stretch = np.array(
+        [_stretch((observed - value)[lead == k], departures[lead == k]) for k in range(len(leads))]
+    )
+    lower, upper = averaged(np.column_stack(ends), value, departures, stretch[lead]).T
     bands = {"trained": (lower, upper), "untrained": (low, high)}
 
     one = np.ones((len(day), 1))
@@ -111,7 +112,7 @@ def fit_predictor(
         error_trees,
         edges[won],
         errors[won],
-        narrowing[won],
+        stretch[won],
     )
     return predictor, scores
 
@@ -137,6 +138,12 @@ def _ridge(
         gram = weighted @ terms[own] + ridge * np.eye(terms.shape[1])
         found.append(np.linalg.solve(gram, weighted @ target[own]))
     return np.array(found)
+
+
+def _stretch(errors: FloatArray, departures: FloatArray) -> float:
+    """The factor by which intervals with these two `departures` would hold LEVEL of the errors."""
+    ratios = np.abs(errors) / (np.abs(np.where(errors < 0, *departures.T)) + _LEAST_ERROR)
+    return float(np.quantile(known, LEVEL)) if (known := ratios[np.isfinite(ratios)]).size else 1.0
 
 
 def _error_quantiles(

@@ -149,10 +149,10 @@ class Prediction:
             used[at], value[at] = True, index * clear[at]
             quantiles[at] = spread * clear[at][:, None]
             if around is not None:
-                if predictor.narrowing is not None:
+                if predictor.stretch is not None:
                     departures = around[at] - untrained[at][:, None]
-                    narrowing = predictor.narrowing[own]
-                    quantiles[at] = averaged(quantiles[at], value[at], departures, narrowing)
+                    stretch = predictor.stretch[own]
+                    quantiles[at] = averaged(quantiles[at], value[at], departures, stretch)
                 wins = predictor.own_quantiles[own, None]
                 quantiles[at] = np.where(wins, quantiles[at], around[at])
         return used, np.minimum(value, layout.most), np.minimum(quantiles, layout.most[:, None])

@@ -25,7 +25,7 @@ class Predictor:
 
     `errors` has shape (leads, classes, classes, LEVELS), by the class of the value and of the
     error's size. `edges` has shape (leads, 2, classes - 1), and parts the classes of those two.
-    `narrowing` is its RMSE over the untrained product's.
+    `stretch` is the factor by which the untrained product's quantiles would fit its errors.
     """
 
     band: str
@@ -40,7 +40,7 @@ class Predictor:
     error_trees: bytes
     edges: FloatArray
     errors: FloatArray
-    narrowing: FloatArray | None = None
+    stretch: FloatArray | None = None
 
     def applies(self, features: FloatArray, lead: IntArray) -> BoolArray:
         """Which rows of features have all that is required. `lead` is an index into `leads`."""
@@ -58,13 +58,13 @@ class Predictor:
 
 
 def averaged(
-    own: FloatArray, value: FloatArray, departures: FloatArray, narrowing: FloatArray
+    own: FloatArray, value: FloatArray, departures: FloatArray, stretch: FloatArray
 ) -> FloatArray:
     """The mean of a model's `own` quantiles and of the untrained product's around its `value`.
 
     `departures` are those quantiles minus their own value, or NaN. Rows are along the first axis.
     """
-    theirs = np.maximum(value[:, None] + narrowing[:, None] * departures, 0)
+    theirs = np.maximum(value[:, None] + stretch[:, None] * departures, 0)
     return np.where(np.isnan(theirs), own, (own + theirs) / 2)
 
 

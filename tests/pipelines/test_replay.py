@@ -108,7 +108,7 @@ def test_other_tools_read_the_tables(out):
     assert pl.read_parquet(files)["dni"].list.sum().sum() == total
     assert len(pd.read_parquet(out / "samples")) == 3 * 481 * 18
     footer = pq.read_schema(next((out / "maps").rglob("*.parquet"))).metadata
-    assert footer[b"sunfield.format_version"] == b"1"
+    assert footer[b"sunfield.format_version"] == b"2"
     assert json.loads(footer[b"sunfield.units"])["gti_panel"] == "W m-2"
     assert b"+proj=aeqd +lat_0=38.2 +lon_0=-3.1" in footer[b"sunfield.crs"]
 

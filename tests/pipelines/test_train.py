@@ -277,7 +277,7 @@ def test_a_file_that_is_missing_damaged_or_foreign_gets_a_message(folder, tmp_pa
     trained, random = TrainedModel.from_bytes(whole), np.random.default_rng(0)
     other = snapshot.dumps(trained.series[0], 1)
     files = dict.fromkeys([b"", b"text", whole[:-30], other], "damaged, or is not a model")
-    files[snapshot.dumps(trained, 2)] = "version 2.* Upgrade"
+    files[snapshot.dumps(trained, 3)] = "version 3.* Upgrade"
     files[dataclasses.replace(trained, latitude=40.74).to_bytes()] = "111 km away"
     for data, told in files.items():
         (tmp_path / "m").write_bytes(data)

@@ -13,6 +13,7 @@ from sunfield.schemas.clock import Day
 from sunfield.simulation.site import START
 
 from interleaving import check_interleaving, write_sites
+from sites import split_up
 
 
 @pytest.mark.parametrize(
@@ -24,6 +25,7 @@ def test_in_any_order_and_with_kills(number, request, once, tmp_path, monkeypatc
 
 
 def test_compact_passes_a_day_that_is_being_written_and_prune_waits_for_it(own_out):
+    split_up(own_out)
     pruning = threading.Thread(target=prune, args=(own_out, "maps", "2024-04-19"))
     with day_lease(Store(own_out), "demo", Day.of(START, -3.1)).held() as out:
         done = compact(own_out, start="2024-04-17")
