@@ -1,6 +1,7 @@
 """The parts of the step's state by their old names, and the old functions of some of them."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import pyarrow as pa
@@ -61,7 +62,11 @@ def state_arguments(*arguments: Any, **keywords: Any) -> dict[str, Any]:
     parts = {name: keywords.get(name, part.__get__(state)) for name, part in _PARTS.items()}
     made = EarlierState(state.radiometry, state.validation, **parts).upgraded()
     sources = state.sources | made["sources"]
-    return vars(state) | {"sources": sources, "post_processor": made["post_processor"]}
+    # What the old form has no place for stays as it was.
+    for name, kept in (("sky", ["dhi_index"]), ("shadow", ["flags", "check", "stillness"])):
+        sources[name] = replace(sources[name], **{k: getattr(_of(state, name), k) for k in kept})
+    learnt = replace(made["post_processor"], intraday=state.post_processor.intraday)
+    return vars(state) | {"sources": sources, "post_processor": learnt}
 
 
 state_arguments.__wrapped__ = EarlierState  # type: ignore[attr-defined]

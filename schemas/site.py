@@ -593,6 +593,7 @@ class ForecastTable(Table):
     period: float | None = Field(None, gt=0, le=6 * HOUR)
     """The seconds that each mean covers, if that is not the time between two of them."""
     timezone: Zone = "UTC"
+    time_format: str | None = None
     quantity: Literal["ghi", "dni", "power"] | None = None
     variable: str | None = None
     unit: str | None = None

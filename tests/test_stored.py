@@ -14,6 +14,7 @@ from pathlib import Path
 
 import fastavro
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
@@ -27,6 +28,7 @@ from sunfield.connectors.live.checkpoint import (
     shape_of,
 )
 from sunfield.connectors.live.gate import Gate
+from sunfield.connectors.live.newest import newest_path, read_newest
 from sunfield.connectors.live.reader import Position
 from sunfield.connectors.output.compaction import split
 from sunfield.connectors.output.library import LibraryStore
@@ -52,7 +54,7 @@ from sunfield.products.tables import read_map, read_table
 from sunfield.schemas import messages, snapshot
 from sunfield.schemas.clock import Day, Span, to_datetime
 from sunfield.schemas.errors import BadInput, SunfieldError
-from sunfield.schemas.inputs import Frame, Readings, Reject
+from sunfield.schemas.inputs import EmptyTick, Frame, Readings, Reject
 from sunfield.schemas.library import LIBRARY_VERSION, DayIndex, ReferenceImage
 from sunfield.schemas.site import Nowcasts
 from sunfield.schemas.tables import TABLES
@@ -61,7 +63,9 @@ from sunfield.simulation.site import PLACE, START
 from plug_ins import STATION, Counter
 from sites import assert_same_rows, ticks_of
 
-V1, V2, V3, V4, V5, V6, V7, V8 = (Path(__file__).parent / "stored" / f"v{k}" for k in range(1, 9))
+V1, V2, V3, V4, V5, V6, V7, V8, V9 = (
+    Path(__file__).parent / "stored" / f"v{k}" for k in range(1, 10)
+)
 LATER_TABLES = {"health", "trough", "quantiles", "scenarios", "means", "power", "power_ramps"}
 LATER_TABLES |= {"intervals", "weights"}
 DAY = Day.of(START, PLACE.longitude)
@@ -363,6 +367,37 @@ def test_version_8_has_damped_persistence_and_the_climate():
     )
     assert products.rows["comparisons"][-1]["damped_persistence"].null_count == 0
     assert len(following.post_processor.scoring.last_hour.observed) == 7
+
+
+def test_version_9_has_an_outside_forecast_later_leads_and_the_instruments(tmp_path):
+    checkpoint, index, newest = (
+        gzip.decompress((V9 / f"{name}.npz.gz").read_bytes())
+        for name in ("checkpoint", "index", "newest")
+    )
+    saved = snapshot.loads(checkpoint, Checkpoint, CHECKPOINT_VERSION)
+    sums = snapshot.loads(index, DayIndex, LIBRARY_VERSION).intraday
+    harvest = snapshot.loads(saved.harvest, HarvestState, HARVEST_VERSION)
+    np.testing.assert_equal(harvest.intraday.sums, sums)
+    assert sums['["ghi", "nwp"]'][0, 0, 0] > 0 and Position.from_bytes(saved.position, 300).followed
+    sent = messages.decode((V9 / "forecast.avro").read_bytes())[1]
+    np.testing.assert_equal(vars(sent), vars(saved.forecasts[0]))
+    assert messages.decode((V9 / "tick.avro").read_bytes())[1] == EmptyTick(START * 10**6)
+    assert messages.decode_result((V9 / "result.avro").read_bytes())["ticks"]
+    Store(tmp_path).write(newest_path("station", "nowcast"), newest)
+    assert read_newest(Store(tmp_path), "station", "nowcast").tables["points"].num_rows
+    assert len(read_table(V9 / "out", "intervals")) and len(read_table(V9 / "out", "weights"))
+
+    model, state, time = (
+        load_site(V9 / "site.toml"),
+        State.from_bytes(saved.state),
+        saved.tick + 300,
+    )
+    assert state.instruments.labels
+    library = LibraryStore(Store(V9), model).open([])
+    readings = Readings("log", ("ghi",), np.array([time * 10**6]), np.float32([[500]]))
+    _, products = step(model, library, state, Tick.of(time, [], [readings], saved.forecasts))
+    scored = pa.Table.from_batches(products.rows["comparisons"]).to_pandas()
+    assert {*scored.source[scored.lead == 1800]} == {"fused", "nwp"}
 
 
 @pytest.mark.parametrize("start", [None, to_datetime(START + 1)])

@@ -49,6 +49,7 @@ class ReadOptions:
     kind: str = "irradiance"
     unit: str | None = None
     timezone: str = "UTC"
+    time_format: str | None = None
     any_value: bool = True
     """Whether a column that is just called `value` is taken for the variable."""
     issued: Collection[int] | None = None

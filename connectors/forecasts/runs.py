@@ -65,6 +65,7 @@ def read_parts(
             kind=POWER if quantity == POWER else "irradiance",
             unit=table.unit,
             timezone=table.timezone,
+            time_format=table.time_format,
             any_value=bool(table.quantity),
             issued=issued,
             needed=partial(needed_places, model),

@@ -129,8 +129,9 @@ def _tidy(name: str) -> str:
     return " ".join(printable(unicodedata.normalize("NFC", name)).split())
 
 
-def _seconds(column: pd.Series, zone: str) -> FloatArray:
-    stamps = parse_stamps(column.astype(str), time_zone(stated_zone(column.name) or zone), None)
+def _seconds(column: pd.Series, how: ReadOptions) -> FloatArray:
+    zone = time_zone(stated_zone(column.name) or how.timezone)
+    stamps = parse_stamps(column.astype(str), zone, how.time_format)
     if (stamps == NO_TIME).any():
         raise ValueError(f'{column.name} is "{column[stamps == NO_TIME].iloc[0]}", not a time')
     return np.round(stamps / MICRO)
@@ -146,9 +147,9 @@ def _flat(
     if table.empty:
         raise NoVariable(f"it has no row of {how.variable}")
     issued, ahead = need_times(names)
-    time, lead = _seconds(table[issued], how.timezone), table[ahead]
+    time, lead = _seconds(table[issued], how), table[ahead]
     if word_of(ahead) not in LEAD:
-        lead = _seconds(lead, how.timezone) - time
+        lead = _seconds(lead, how) - time
     if lead.dtype.kind == "m":
         lead = lead.dt.total_seconds()
     rows = pd.DataFrame({"time": time, "lead": np.array(lead, float), "x": np.nan, "y": np.nan})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -150,27 +151,24 @@ class Learning:
         return self._examples_of(band).sums
 
     def learnt(self) -> IntradayState:
-        model, now, examples = self._model, self._now, dict(self._examples)
-        due = self._lit and now.time % EVERY < model.site.maps.period
-        for band in BANDS if due else ():
-            working = np.isfinite(self._readings(band)).all(axis=1)
-            if working.any():
-                values, own = self.predictors(band, LEADS), inputs_of(model, band)
-                if own.size:
-                    own = own[:: -(-len(own) // _MOST_PLACES)]
-                    readings = self._readings(band)[inputs_of(model, band).searchsorted(own)]
-                    values = values[:, own]
-                    values[..., :OUTCOME] = readings
-                else:
-                    places = targets_of(model).powered if band == POWER else slice(None)
-                    values = values[:, places].mean(axis=1, keepdims=True)
-                weight = (
-                    self.sky.at(np.array(now.time), self.sky.names.index("ghi")) / _USUAL_GHI
-                ) ** 2
-                examples[key_of(model.site, band)] = self._examples_of(band).add(
-                    now.time, values, float(weight)
-                )
+        site, time, examples = self._model.site, self._now.time, dict(self._examples)
+        for band in BANDS if self._lit and time % EVERY < site.maps.period else ():
+            if np.isfinite(self._readings(band)).all(axis=1).any():
+                clear = float(self.sky.at(np.array(time), self.sky.names.index("ghi")))
+                given = time, self._example(band), (clear / _USUAL_GHI) ** 2
+                examples[key_of(site, band)] = self._examples_of(band).add(*given)
         return IntradayState(self._means, examples)
+
+    def _example(self, band: str) -> FloatArray:
+        """The variables at some of the input sensors, or else their mean over the targets."""
+        values, own = self.predictors(band, LEADS), inputs_of(self._model, band)
+        if not own.size:
+            places = targets_of(self._model).powered if band == POWER else slice(None)
+            return values[:, places].mean(axis=1, keepdims=True)
+        some = slice(None, None, math.ceil(len(own) / _MOST_PLACES))
+        values = values[:, own[some]]
+        values[..., :OUTCOME] = self._readings(band)[some]
+        return values
 
     def _examples_of(self, band: str) -> Examples:
         site = self._model.site

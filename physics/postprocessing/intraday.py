@@ -83,9 +83,8 @@ class Intraday:
         """By forecast and band, the values that it has in W/m² or W, by lead and target."""
         found, sky = dict[tuple[str, str], FloatArray](), self.learning.sky
         for name, band in sorted({(run.forecast, run.quantity) for run in self._inputs.forecasts}):
-            if np.isfinite(index := self.learning.forecast_index(name, band, self._leads))[
-                1:
-            ].any():
+            index = self.learning.forecast_index(name, band, self._leads)
+            if np.isfinite(index[1:]).any():
                 clear = self._clear[..., self._bands.index(band)]
                 if band != POWER:
                     clear = sky.at(self._time + self._leads[:, None], sky.names.index(band))
@@ -110,36 +109,43 @@ class Intraday:
         steps = np.diff(self._leads, prepend=0)[:, None].repeat(value.shape[1], axis=1)
         correlation = (_LASTING + (1 - _LASTING) * np.exp(-steps / _DECORRELATION)) * (steps > 0)
         if nowcast:
-            own = nowcast.values
-            # The share of the error's variance that the outside forecasts leave.
-            left = np.ones((len(value), 1, value.shape[2]))
-            unaided = value[:mapped]
-            if without:
-                unaided = self._in_all_bands(indices | without, mapped)[0]
-                for k, band in enumerate(self._bands):
-                    band = band if band in indices else "ghi"
-                    left[1:, 0, k] = (indices[band].variance / without[band].variance)[1:]
-            departure = (own.value - unaided) / clear[:mapped]
+            unaided = (
+                self._in_all_bands(indices | without, mapped)[0] if without else value[:mapped]
+            )
+            departure = nowcast.values.value - unaided
+            left = self._variance_left(indices, without)[:mapped]
             beyond = self._leads[mapped:, None, None] - self._leads[mapped - 1]
-            later = np.nan_to_num(departure[-1]) * np.exp(-beyond / _FADES) * (not blind)
-            later *= left[mapped - 1] * self._clear[mapped:]
-            quantiles[mapped:] += later[..., None].astype(np.float32)
-            near, around = own.value, nowcast.quantiles
+            last = np.nan_to_num(left[-1] * departure[-1] / clear[mapped - 1]) * (not blind)
+            later = last * np.exp(-beyond / _FADES) * self._clear[mapped:]
+            value[mapped:] += later
+            quantiles[mapped:] += later[..., None]
+            near, around = nowcast.values.value, nowcast.quantiles
             if without:
-                near = value[:mapped] + left[:mapped] * (own.value - unaided)
-                near[0] = own.value[0]
-                spread = np.sqrt(left[:mapped, ..., None]) * (around - own.value[..., None])
-                around = near[..., None] + spread
-            value, quantiles[:mapped] = np.concatenate([near, value[mapped:] + later]), around
-            clear[mapped:] *= own.clear[-1] / clear[mapped - 1] if self._sun_is_high else 1
-            clear[:mapped], correlation[:mapped] = own.clear, nowcast.correlation
+                moved = np.concatenate([near[:1], (value[:mapped] + left * departure)[1:]])
+                around = moved[..., None] + np.sqrt(left[..., None]) * (around - near[..., None])
+                near = moved
+            value[:mapped], quantiles[:mapped] = near, around
+            if self._sun_is_high:  # Persistence then keeps the index that the nowcast has.
+                clear[mapped:] *= nowcast.values.clear[-1] / clear[mapped - 1]
+            clear[:mapped], correlation[:mapped] = nowcast.values.clear, nowcast.correlation
         most = np.full(value.shape[1:], np.inf)
         most[:, -1] = self._targets.most_power if POWER in self._bands else np.inf
         value, quantiles = np.clip(value, 0, most), np.clip(quantiles, 0, most[..., None])
         values = TargetValues(self._bands, value, deviation(quantiles), clear, quantiles[..., -1])
-        self._add_rows(indices, members, mapped)
-        flags = self._flags(indices)[mapped:]
+        self._add_outside_rows()
+        self._add_weights(indices, members, mapped)
+        flags = self._flags(indices, blind or (self._inputs.lit and not nowcast))[mapped:]
         return Distribution(values, quantiles.astype(np.float32), correlation, flags)
+
+    def _variance_left(
+        self, indices: Mapping[str, IndexForecast], without: Mapping[str, IndexForecast]
+    ) -> FloatArray:
+        """The share of the error's variance that the outside forecasts leave: (leads, 1, bands)."""
+        left = np.ones((len(self._leads), 1, len(self._bands)))
+        for k, band in enumerate(self._bands if without else ()):
+            own = band if band in indices else "ghi"
+            left[1:, 0, k] = (indices[own].variance / without[own].variance)[1:]
+        return left
 
     @property
     def _sun_is_high(self) -> bool:
@@ -185,20 +191,16 @@ class Intraday:
         temperatures = self._inputs.conditions.temperatures
         return in_all_bands(self._model, first, self.skies[:leads], power, temperatures)
 
-    def _flags(self, indices: Mapping[str, IndexForecast]) -> Array:
-        """By lead. One that rests on the climate alone is `INTERPOLATED`."""
+    def _flags(self, indices: Mapping[str, IndexForecast], blind: bool) -> Array:
+        """By lead. One that is `blind`, or rests on the climate alone, is `INTERPOLATED`."""
         low = np.array([sky.sun.elevation < LOW_SUN_BELOW for sky in self.skies])
         informed = np.any([own.coefficients.any(axis=1) for own in indices.values()], axis=0)
+        informed &= not blind
         common = CellFlag.MODELLED_DHI | CellFlag.DECOMPOSED * ("dni" not in indices)
         flags = int(common) | low * int(CellFlag.LOW_SUN) | ~informed * int(CellFlag.INTERPOLATED)
         return np.asarray(flags, np.uint8)
 
-    def _add_rows(
-        self,
-        indices: Mapping[str, IndexForecast],
-        members: Mapping[str, FloatArray],
-        mapped: int,
-    ) -> None:
+    def _add_outside_rows(self) -> None:
         targets = self._targets
         for (name, band), values in self._told.items():
             at = np.arange(len(targets.names))[
@@ -216,6 +218,10 @@ class Intraday:
                 flags=low * np.uint8(CellFlag.LOW_SUN),
                 **more,
             )
+
+    def _add_weights(
+        self, indices: Mapping[str, IndexForecast], members: Mapping[str, FloatArray], mapped: int
+    ) -> None:
         if self._time % QUARTER_HOUR < max(self._settings.period, self._model.site.maps.period):
             lit = np.flatnonzero([sky.sun.elevation > 0 for sky in self.skies][1:]) + 1
             for band, own in indices.items():
@@ -242,10 +248,7 @@ class Intraday:
 
     def _add(self, table: str, source: str, lead: Array, **columns: object) -> None:
         if len(lead):
-            time, seconds = (
-                np.full(len(lead), self._time * MICRO),
-                self._leads[lead].astype(np.int32),
-            )
+            time, seconds = np.full(len(lead), self._time * MICRO), np.int32(self._leads[lead])
             batch = rows(table, time=time, source=source, lead=seconds, **columns)
             self._rows.setdefault(table, []).append(batch)
 
@@ -271,17 +274,8 @@ class Intraday:
                 if (own := self._told.get((name, band))) is not None:
                     value = np.where((targets.band == band) & ~dark, own, value).astype(np.float32)
             unwarned = np.zeros_like(fused.warned)
-            found.append(
-                replace(
-                    fused,
-                    source=name,
-                    value=value,
-                    low=nothing,
-                    high=nothing,
-                    warned=unwarned,
-                    quantiles=None,
-                )
-            )
+            own_record = replace(fused, source=name, value=value, warned=unwarned, quantiles=None)
+            found.append(replace(own_record, low=nothing, high=nothing))
         often = max(self._settings.period, self._model.site.maps.period)
         kept = len(self._leads) if self._time % EVERY < often else mapped
         return [one.up_to(kept) for one in (*found, fused) if kept]

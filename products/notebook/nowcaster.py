@@ -13,6 +13,7 @@ import pandas as pd
 
 from ...connectors.output.library import DayHarvest, LibraryStore
 from ...connectors.storage.store import Store
+from ...physics.intraday.standing import standing
 from ...physics.loop.containment import observe_contained, step_contained
 from ...physics.loop.harvest import HarvestState
 from ...physics.loop.observe import reason_to_skip
@@ -20,9 +21,10 @@ from ...physics.loop.step import Products, State, finish
 from ...physics.loop.tick import FrameResult, Tick
 from ...physics.model import SiteModel
 from ...physics.numerics.threads import one_thread
+from ...schemas import messages
 from ...schemas.clock import Day, nearest_tick, to_datetime
-from ...schemas.errors import UsageError
-from ...schemas.inputs import Readings
+from ...schemas.errors import BadInput, UsageError
+from ...schemas.inputs import ForecastRun, Readings
 from ..catalogue import list_sites
 from ..tables import Moment, to_span
 from .images import Image, to_frame
@@ -100,6 +102,7 @@ class Nowcaster:
         self._site, self._out, self._harvests = site, cast(Store, MemoryStore(below)), not below
         self._frames = defaultdict[int, list[FrameResult]](list)
         self._readings = defaultdict[int, list[Readings]](list)
+        self._runs: list[ForecastRun] = []
         self._today: _OpenDay | None = None
         self._last = -math.inf
 
@@ -141,6 +144,19 @@ class Nowcaster:
         for time, part in added:
             self._readings[time].append(part)
 
+    def add_forecast(self, run: ForecastRun) -> None:
+        """Add a run of one of the site's `[[forecast]]` tables. Ticks use it once it is known."""
+        if not isinstance(run, ForecastRun):
+            raise UsageError("give add_forecast a sunfield.schemas.inputs.ForecastRun")
+        if run.forecast not in (known := [table.id for table in self._site.site.forecasts]):
+            raise UsageError(
+                f'no [[forecast]] is "{run.forecast}", only {", ".join(known) or "none"}'
+            )
+        try:  # So it is checked, and has the precision, that a stream's does.
+            self._runs.append(cast(ForecastRun, messages.decode(messages.encode("", run))[1]))
+        except (BadInput, AttributeError, TypeError, ValueError) as error:
+            raise UsageError(f'the run of "{run.forecast}": {error}') from None
+
     def run(self, until: Moment = None) -> Results:
         """Compute the ticks that have input, and give their products.
 
@@ -154,7 +170,8 @@ class Nowcaster:
                 if not self._today or time not in self._today.day.span:
                     made += [self._today.close()] if self._today else []
                     self._today = _OpenDay(self._site, self._out, time, self._harvests)
-                tick = Tick.of(time, self._frames.pop(time, []), self._readings.pop(time, []))
+                inputs = self._frames.pop(time, []), self._readings.pop(time, [])
+                tick = Tick.of(time, *inputs, standing(self._site.site, self._runs, time))
                 made.append(self._today.step(tick))
                 self._last = time
         results = Results(self._site, made + ([self._today.open_metrics()] if self._today else []))

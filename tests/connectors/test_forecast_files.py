@@ -79,8 +79,9 @@ def test_each_format_gives_the_same_run(tmp_path, name):
 def test_a_run_may_have_a_file_for_each_lead_in_local_time(tmp_path):
     local = TABLE.assign(time=ISSUE - pd.Timedelta("6h"), valid_time=VALID - pd.Timedelta("6h"))
     for k in range(3):
-        local[k : k + 1].to_csv(tmp_path / f"f{k}.csv")
-    _, (run,) = read(tmp_path, "f*.csv", 'timezone = "America/Denver"')
+        local[k : k + 1].to_csv(tmp_path / f"f{k}.csv", date_format="%d/%m/%Y %H:%M")
+    keys = 'timezone = "America/Denver"\ntime_format = "%d/%m/%Y %H:%M"'
+    _, (run,) = read(tmp_path, "f*.csv", keys)
     assert [*run.values[:, 0]] == [*GHI] and run.starts[0] == (START + 4 * 3600) * MICRO
 
 

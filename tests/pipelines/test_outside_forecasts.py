@@ -15,12 +15,15 @@ from sunfield.pipelines.cli.check_site import check
 from sunfield.pipelines.replay import replay
 from sunfield.products.benchmark import benchmark
 from sunfield.products.comparison import compare
+from sunfield.products.notebook import Nowcaster
 from sunfield.products.tables import read_table, to_span
 from sunfield.schemas.errors import SunfieldError, UsageError
+from sunfield.schemas.inputs import ForecastRun
 from sunfield.schemas.site import Nowcasts
 from sunfield.simulation.site import PLACE, START
 
 import forecast_site
+import trained_site
 from forecast_site import DAYS, FORECAST, runs, truth
 from sites import SMALL, all_rows, stale
 
@@ -223,3 +226,28 @@ def test_a_good_forecast_on_a_grid_becomes_a_member_of_the_maps(own_site, own_ou
     assert errors(own_out, "fused") < 1.05 * errors(own_out, "nwp") < 0.7 * errors(out, "fused")
     weights = read_table(own_out, "weights").query("source == 'nwp' and quantity == 'dni'")
     assert weights[weights.lead == 300].weight.iloc[0] > 0.5  # Before any outcome.
+
+
+def test_a_forecast_of_power_moves_the_plant_in_a_notebook(tmp_path):
+    """The meter is an input, and the forecast knows its waves, and has 40 minutes to show it."""
+    text = trained_site.SITE.replace("horizon = 120", "horizon = 1800\nmap_horizon = 300")
+    text = text.replace(
+        'role = "validation"\nquantity = "power"', 'role = "input"\nquantity = "power"'
+    )
+    readings = trained_site.readings(DAYS[0]).rename(columns={"GHI": "ghi"})
+    readings["meter"] *= 0.6 + 0.4 * np.sin(np.arange(len(readings)) / 4) ** 2
+    times, errors = readings.index.as_unit("us").asi8, []
+    for values in (readings.meter.to_numpy()[:, None], None):
+        nowcaster = Nowcaster(load_site(trained_site.write(tmp_path, text + FORECAST)))
+        nowcaster.add_readings(readings)
+        if values is not None:
+            nowcaster.add_forecast(ForecastRun("nwp", times[0], "power", times, times, values))
+        results = nowcaster.run()
+        rows = results.table("power").query("source == 'fused' and point == 'farm'")
+        rows = rows[rows.time >= readings.index[40]]
+        observed = readings.meter.reindex(rows.time + pd.to_timedelta(rows.lead, "s")).to_numpy()
+        assert rows.lead.max() == 1800 and rows.high.between(rows.value, 10000).all()
+        errors.append(((rows.value - observed) ** 2).groupby(rows.lead).mean() ** 0.5)
+    assert (errors[0][[120, 600, 1200]] < 0.8 * errors[1][[120, 600, 1200]]).all()
+    with pytest.raises(UsageError, match="one value for each place"):
+        nowcaster.add_forecast(ForecastRun("nwp", times[0], "ghi", times, times, np.ones((75, 2))))

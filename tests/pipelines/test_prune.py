@@ -18,12 +18,12 @@ from sunfield.schemas.errors import SunfieldError
 from sunfield.schemas.tables import TABLES
 from sunfield.simulation.site import START
 
-from sites import all_rows, assert_same_rows, stale, stamps, sunfield
+from sites import all_rows, assert_same_rows, split_up, stale, stamps, sunfield
 
 
 @pytest.mark.services
 def test_no_replay_makes_pruned_dates_again(own_site, out, own_out):
-    compact(own_out, end="2024-04-15")
+    compact(split_up(own_out), end="2024-04-15")
     before, options = stamps(own_out), ["--table", "maps", "--table", "nowcasts"]
     assert prune(own_out, "maps", "2024-04-18", dry_run=True)[0].dates == 2
     assert stamps(own_out) == before

@@ -315,8 +315,9 @@ def test_the_report_shows_results_that_it_has_shaped(folder, tmp_path):
     assert "fused" in (tmp_path / "report.html").read_text("utf-8")
 
 
-def test_a_stored_model_of_version_1_still_works(tmp_path):
-    stored = ROOT / "tests/stored/model/v1.npz"
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_model_still_works(tmp_path, version):
+    stored = ROOT / f"tests/stored/model/v{version}.npz"
     assert TrainedModel.from_bytes(stored.read_bytes()).days == DAYS[:3]
     assert not any(array.dtype.hasobject for array in np.load(stored).values())
     power = values(in_memory(trained_site.write(tmp_path, model=stored), last_day()).table("power"))
