@@ -169,6 +169,9 @@ def test_the_old_parts_of_the_step_give_what_it_does(sky_site, sky_out):
         "radiometry validation cameras shadow network sky nowcast css events corrections minutes"
     )
     rebuilt = State(*(getattr(new, name) for name in parts.split()))  # It lacks what came later.
+    for name, later in (("sky", ["dhi_index"]), ("shadow", ["flags", "check", "stillness"])):
+        kept = {key: getattr(new.sources[name], key) for key in later}
+        rebuilt.sources[name] = dataclasses.replace(rebuilt.sources[name], **kept)
     assert dataclasses.replace(rebuilt, instruments=new.instruments).to_bytes() == new.to_bytes()
 
 
