@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..connectors.archive.playback import Playback
-from ..connectors.output.day_inputs import DayInputs, Recorded, stored_ticks
+from ..connectors.output.day_inputs import DayInputs, Recorded, stored_sources, stored_ticks
 from ..connectors.output.day_notes import DayNote
 from ..connectors.output.ledger import Ledger, digest
 from ..connectors.storage.store import Store
@@ -85,6 +85,10 @@ def gone_inputs(item: DayInput, job: Job, out: Store, present: dict[str, Present
     earlier = [] if abandoned else [*inputs.recorded.items()]
     if not inputs.recorded or not note:
         earlier += stored_ticks(out, job.site, item.day, job.model.site.maps.period)[1].items()
+        lacking = {table.id for table in job.model.site.forecasts if not job.samples_only}
+        lacking -= {part.file.forecast for part in item.forecasts if part.issues}
+        if lacking and (lacking := lacking & stored_sources(out, job.site, item.day)):
+            return f'forecast "{min(lacking)}" in all tick(s)'
     for name, then in sorted(earlier, key=lambda pair: pair[0]):
         if name in present and (number := _count_gone(then, present[name], job.archive.store)):
             return f"{name} in {number:,} of {len(then.ticks):,} tick(s)"

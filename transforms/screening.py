@@ -13,6 +13,7 @@ from ..physics.loop.step import Products, sample_rows
 from ..physics.numerics.threads import use_one_thread
 from ..physics.radiometry.conditions import RadiometryState, measure_conditions, screen_ticks
 from ..schemas.clock import Span
+from ..schemas.site import Output
 from ..schemas.summary import Summary
 from ..schemas.tables import reject_rows
 from .day_writer import lease_of, undone
@@ -35,6 +36,7 @@ def screen_day(item: DayInput, job: Job) -> Summary:
 
 def _screen(item: DayInput, job: Job, playback: Playback, out: Store) -> Summary:
     day, model, summary = item.day, job.model.on(item.day), Summary()
+    model = replace(model, site=model.site.model_copy(update={"output": Output()}))
     site, sink, store = model.site, LiveSink(out, model, day, job.window), LibraryStore(out, model)
     has_meters = bool(model.sensors.plants.meters.size)
     turbidity = store.open(store.before(day)).turbidity if has_meters else None

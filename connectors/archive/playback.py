@@ -68,11 +68,12 @@ class Playback:
 
     @cached_property
     def times(self) -> list[int]:
-        """The ticks that have any input, and those at which forecasts are issued by night."""
+        """The ticks that have any input, and the earlier ones at which the morning is forecast."""
         readings, rejects = self._logged
         logged = (time for _, ticks in readings for time in np.unique(ticks).tolist())
         measured = {*self._frames, *logged}
-        dark = night_issues(self._model.site, self._day) if measured else ()
+        night = night_issues(self._model.site, self._day) if measured else ()
+        dark = [time for time in night if time < max(measured)]
         return sorted({*measured, *rejects, *dark})
 
     def frames(self) -> Iterator[FrameFile]:

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...physics.intraday.night import night_issues
+from ...physics.intraday.night import morning_issues_due, night_issues
 from ...physics.model import SiteModel
-from ...schemas.clock import DAY, HOUR, MICRO, QUARTER_HOUR, Day, Span, nearest_tick
+from ...schemas.clock import HOUR, MICRO, Day, Span, nearest_tick
 from ...schemas.inputs import Cause, EmptyTick, Readings, Reject
 from ...schemas.messages import Input
 from ..archive import Archive, FrameFile
@@ -21,9 +21,6 @@ from .sent import EMPTY_TICKS, NO_TICK, Sent
 from .unsent_runs import UnsentRuns
 
 Batches = Iterator[tuple[int, list[Input]]]
-_IN_USE = 2 * DAY
-"""Seconds after its last input for which a site gets tonight's ticks. An older archive may be
-one that is being copied in, whose further input such a tick would make late."""
 
 
 class Scan:
@@ -93,11 +90,11 @@ class Scan:
         latest = max(self._instruments_latest(), default=0) / MICRO
         if items := self._unrejected(self._runs.take_recent(now)):
             yield NO_TICK, items
-        if now - latest > _IN_USE:
-            return
-        for tick in night_issues(site, Day.of(int(now), site.site.longitude)):
-            due = max(latest + HOUR, now - QUARTER_HOUR) < tick <= now and tick in self._window
-            if due and not self._sent.has(EMPTY_TICKS, np.array([tick * MICRO]))[0]:
+        for tick in morning_issues_due(site, latest, now):
+            if (
+                tick in self._window
+                and not self._sent.has(EMPTY_TICKS, np.array([tick * MICRO]))[0]
+            ):
                 yield tick, [EmptyTick(tick * MICRO)]
 
     def _instruments_latest(self) -> list[int]:
@@ -167,15 +164,10 @@ class Scan:
         for name, past in list(self._series):
             if past <= day and (not self._follow or past < self._last_day.get(name, past)):
                 del self._series[name, past]
-        if measured := [
-            t for t, own in ticks.items() if not all(isinstance(i, Reject) for i in own)
-        ]:
-            sent = max(self._instruments_latest(), default=0) / MICRO
-            sent = max(sent, (self._sent.latest(EMPTY_TICKS) or 0) / MICRO)
-            until = max(measured) if self._follow else math.inf
-            # Only now is it known that the day of the last input has no more to come.
-            days = {day, Day.of(int(sent), self._site.site.longitude)} if sent else {day}
-            for tick in (tick for one in days for tick in night_issues(self._site, one)):
+        measured = (t for t, own in ticks.items() if not all(isinstance(i, Reject) for i in own))
+        if until := max(measured, default=0):
+            sent = max([*self._instruments_latest(), self._sent.latest(EMPTY_TICKS) or 0]) / MICRO
+            for tick in night_issues(self._site, day):
                 if sent < tick <= until and tick not in ticks:
                     ticks[tick].append(EmptyTick(tick * MICRO))
         for tick in sorted(tick for tick in ticks if tick in self._window):

@@ -41,15 +41,15 @@ class UnsentRuns:
         tables, first = self._model.site.forecasts, self._listed is None
         listed = {file for table in tables for file in forecast_files(self._archive, table)}
         steady = listed if self._listed is None else listed & self._listed
+        paths = {(file.forecast, file.path) for file in listed}
+        known = {(f.forecast, f.path): f for f in self._issues if (f.forecast, f.path) in paths}
+        self._issues = {file: self._issues[file] for file in known.values()}
         for file in sorted(steady - self._issues.keys()):
             found = survey_issues(self._model, self._archive.store, file)
             if isinstance(found, str):
                 self._faults.append(ForecastPart(file, fault=found).reject)
                 found = {}
-            earlier = [
-                k for k in self._issues if (k.forecast, k.path) == (file.forecast, file.path)
-            ]
-            before = {issued: own for k in earlier for issued, own in self._issues.pop(k).items()}
+            before = self._issues.pop(known.get((file.forecast, file.path), file), {})
             self._issues[file] = found
             new = np.array(
                 [issued for issued, own in found.items() if before.get(issued) != own], int
@@ -79,7 +79,7 @@ class UnsentRuns:
         for name, issued in sorted(keys, key=lambda key: key[::-1]):
             files = [f for f, own in self._issues.items() if f.forecast == name and issued in own]
             try:
-                items += read_runs(self._model, self._archive.store, issued, files)
+                items += read_runs(self._model, self._archive.store, issued, files) if files else []
             except Vanished:  # The file's new content is sent once it is steady.
                 for file in files:
                     self._issues[file][issued] = ""

@@ -97,9 +97,14 @@ class CompactingSink(DaySink):
         for table in filter(self._model.site.output.has, TABLES):
             for folder in date_folders(table, self._site, day.reach):
                 entries = list_folder(out, folder)
-                for entry in (entry for entry in entries if is_compacted(entry.name)):
-                    if 0 < abs((start_of(entry.name) or 0) - day.start) < DAY:
-                        split(out, table, entry.path)  # The site's days had other bounds then.
+                for entry in [entry for entry in entries if is_compacted(entry.name)]:
+                    apart = abs((start_of(entry.name) or 0) - day.start)
+                    # Large nowcasts that are unchanged were not written, and may lie in this file.
+                    holds_fresh = not apart and any(
+                        p.startswith(f"{folder}/") for p in fresh - {entry.path}
+                    )
+                    if holds_fresh or 0 < apart < DAY:  # The site's days may have had other bounds.
+                        split(out, table, entry.path)
                         entries = list_folder(out, folder)
                 for entry in entries:
                     start = start_of(entry.name)

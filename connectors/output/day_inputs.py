@@ -76,7 +76,7 @@ def stored_ticks(
     told from their ticks, and a single tick is taken to have this `period`.
     """
     ticks, used = set[int](), defaultdict[str, list[IntArray]](list)
-    for rows in _tick_rows(out, site, day):
+    for rows in _day_rows(out, "ticks", site, day, ["time", "cameras", "loggers"]):
         times = rows["time"].cast(pa.int64()).to_numpy() // MICRO
         own = (times >= day.start) & (times < day.end)
         ticks.update(times[own].tolist())
@@ -90,15 +90,23 @@ def stored_ticks(
     return ticks, {k: Recorded(np.unique(np.concatenate(own)), period) for k, own in used.items()}
 
 
-def _tick_rows(out: Store, site: str, day: Day) -> Iterator[pa.Table]:
+def stored_sources(out: Store, site: str, day: Day) -> set[str]:
+    """The sources that have rows of this day in `points` or `power`."""
+    parts = (rows for t in ("points", "power") for rows in _day_rows(out, t, site, day, ["source"]))
+    return {source for rows in parts for source in rows["source"].unique().to_pylist()}
+
+
+def _day_rows(
+    out: Store, table: str, site: str, day: Day, columns: list[str]
+) -> Iterator[pa.Table]:
     def read(path: str) -> pa.Table | None:
         try:
             with opened(out, path) as file:
-                return file.read(["time", "cameras", "loggers"], use_threads=False)
+                return file.read(columns, use_threads=False)
         except (Damaged, FileGone):  # The replay is about to make it again.
             return None
 
-    for folder in date_folders("ticks", site, day.span):
+    for folder in date_folders(table, site, day.span):
         for entry in list_folder(out, folder):
             if (start_of(entry.name) or 0) in day.span:
                 yield from filter(None, [out.patiently(partial(read, entry.path))])

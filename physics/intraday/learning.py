@@ -42,11 +42,13 @@ _HALF_LIFE = 20
 class IntradayState:
     """The running `means` of the index, and the day's `examples` by the keys of `key_of`.
 
-    The channels are the sensors, and then `fused` in each of BANDS.
+    The channels are the sensors, and then `fused` in each of BANDS. The last forecast was `issued`
+    at this second.
     """
 
     means: RunningMeans
     examples: dict[str, Examples]
+    issued: int = 0
 
     @property
     def sums(self) -> dict[str, FloatArray]:
@@ -96,6 +98,7 @@ class Learning:
         self.sky = sky = clear_day(model, Day.of(now.time, model.site.site.longitude))
         state = state or IntradayState(RunningMeans.none(sensors.count + len(BANDS)), {})
         self._means, self._examples = state.means, state.examples
+        self._issued_before = state.issued
         self._lit = now.sun.elevation > LOWEST_SUN
         if (
             self._lit
@@ -150,14 +153,20 @@ class Learning:
         """Those of the day's examples so far."""
         return self._examples_of(band).sums
 
-    def learnt(self) -> IntradayState:
+    def is_first_issue_in(self, seconds: int) -> bool:
+        """Whether none was issued since the last multiple of so many seconds."""
+        return self._issued_before // seconds < self._now.time // seconds
+
+    def learnt(self, issued: bool = False) -> IntradayState:
+        """The next state, after a tick at which a forecast was `issued` or not."""
         site, time, examples = self._model.site, self._now.time, dict(self._examples)
-        for band in BANDS if self._lit and time % EVERY < site.maps.period else ():
-            if np.isfinite(self._readings(band)).all(axis=1).any():
+        for band in BANDS if self._lit else ():
+            last = (own := examples.get(key_of(site, band))) and own.pending[-1].time
+            if time - (last or 0) >= EVERY and np.isfinite(self._readings(band)).all(axis=1).any():
                 clear = float(self.sky.at(np.array(time), self.sky.names.index("ghi")))
                 given = time, self._example(band), (clear / _USUAL_GHI) ** 2
                 examples[key_of(site, band)] = self._examples_of(band).add(*given)
-        return IntradayState(self._means, examples)
+        return IntradayState(self._means, examples, time if issued else self._issued_before)
 
     def _example(self, band: str) -> FloatArray:
         """The variables at some of the input sensors, or else their mean over the targets."""
@@ -178,6 +187,8 @@ class Learning:
         """The present index and its running means, for each input sensor or else for `fused`."""
         sensors, means = self._model.sensors, self._means
         own = inputs_of(self._model, band)
+        if not own.size and np.isnan(means.time[sensors.count + BANDS.index(band)]):
+            return np.full((1, OUTCOME), np.nan)
         period = sensors.period[own] if own.size else self._model.site.nowcasts.period
         own = own if own.size else np.array([sensors.count + BANDS.index(band)])
         current = self._now.time - means.time[own] <= np.maximum(_VALID_PERIODS * period, EVERY)

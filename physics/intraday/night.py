@@ -2,11 +2,13 @@
 
 import math
 
-from ...schemas.clock import QUARTER_HOUR, Day
+from ...schemas.clock import DAY, HOUR, QUARTER_HOUR, Day
 from ...schemas.site import Site
 from ..numerics.caching import site_cache
 from ..radiometry.sun import sun_at
 
+_DUSK = 5400
+"""Instruments that rest by night stop within so many seconds of sunset."""
 _RISEN = 1.0
 """Degrees. Nowcasts begin at about this elevation, once the clear sky has a beam."""
 
@@ -28,3 +30,16 @@ def night_issues(site: Site, day: Day) -> tuple[int, ...]:
         and time % settings.period < period
         and any(0 < later - time <= reach for later in lit)
     )
+
+
+def morning_issues_due(site: Site, latest: float, now: float) -> list[int]:
+    """Those of the last quarter hour, for a site whose `latest` input was at the last sunset.
+
+    Any other silent site may have a backlog still to come, which such a tick would make late.
+    """
+    if not site.nowcasts.has_later_leads or not 0 < now - latest < DAY:
+        return []
+    before, after = (sun_at(site.site, latest + side * _DUSK).elevation for side in (-1, 1))
+    day = Day.of(int(now), site.site.longitude)
+    first, last = max(latest + HOUR, now - QUARTER_HOUR), min(now, day.start + DAY / 2)
+    return [t for t in night_issues(site, day) if first < t <= last] if before > 0 > after else []

@@ -222,7 +222,7 @@ class Intraday:
     def _add_weights(
         self, indices: Mapping[str, IndexForecast], members: Mapping[str, FloatArray], mapped: int
     ) -> None:
-        if self._time % QUARTER_HOUR < max(self._settings.period, self._model.site.maps.period):
+        if self.learning.is_first_issue_in(QUARTER_HOUR):
             lit = np.flatnonzero([sky.sun.elevation > 0 for sky in self.skies][1:]) + 1
             for band, own in indices.items():
                 for source, weight in self._weights(own, members, mapped).items():
@@ -276,6 +276,5 @@ class Intraday:
             unwarned = np.zeros_like(fused.warned)
             own_record = replace(fused, source=name, value=value, warned=unwarned, quantiles=None)
             found.append(replace(own_record, low=nothing, high=nothing))
-        often = max(self._settings.period, self._model.site.maps.period)
-        kept = len(self._leads) if self._time % EVERY < often else mapped
+        kept = len(self._leads) if self.learning.is_first_issue_in(EVERY) else mapped
         return [one.up_to(kept) for one in (*found, fused) if kept]

@@ -81,7 +81,7 @@ def post_process(
     if intraday and intraday.is_due_alone:
         state = awaiting(state, issue_alone(intraday, model, now.time, observed, rows))
     if intraday:
-        state = replace(state, intraday=intraday.learning.learnt())
+        state = replace(state, intraday=intraday.learning.learnt(intraday.issued))
     state = add_errors(state, model, verifying, observed, now)
     if not model.site.output.has(*SCORES):
         pending = still_pending(state.scoring.pending, settings, now.time)

@@ -14,7 +14,7 @@ from sunfield.connectors.live.archive_reader import ArchiveReader
 from sunfield.connectors.live.gate import GateState, Held, OpenTick
 from sunfield.connectors.live.reader import Position
 from sunfield.connectors.site.site_file import load_site
-from sunfield.physics.intraday.night import night_issues
+from sunfield.physics.intraday.night import morning_issues_due, night_issues
 from sunfield.schemas.clock import Day
 from sunfield.simulation.site import START
 
@@ -143,12 +143,34 @@ def test_a_forecast_that_waits_for_its_tick_outlives_a_restart(open_reader, own_
     assert runs == [(tick, tick * 10**6, 0) for tick in (START + 60, LAST)]
 
 
-def test_the_nights_ticks_after_a_days_last_input_come_with_the_next_day(tmp_path):
+def test_the_mornings_ticks_come_before_each_days_first_input(tmp_path):
     text = trained_site.SITE.replace("horizon = 120", "horizon = 21600")
     text = text.replace("[stream]", "[stream]\npatience = 0")
     model = load_site(path := trained_site.write(tmp_path, text))
     reader = ArchiveReader(model, open_archive(path, model.site, None), Position(60))
     days = [Day.of(int(pd.Timestamp(f"{d} 18:00Z").timestamp()), -105) for d in trained_site.DAYS]
     night = {tick for day in days[:2] for tick in night_issues(model.site, day)}
-    assert max(night) > days[1].end - 3600
-    assert night <= {one.tick.time for one in read(reader, days[2].start + 40000) if one.tick}
+    morning = {tick for tick in night if (tick - days[0].start) % 86400 < 43200}
+    assert len(morning) > 30 and night > morning
+    assert (
+        night & {one.tick.time for one in read(reader, days[2].start + 40000) if one.tick}
+        == morning
+    )
+
+
+@pytest.mark.parametrize(
+    ("latest", "now", "due"),
+    [
+        ("06-01 02:10", "06-01 09:05", ["06-01 09:00"]),
+        ("05-31 21:00", "06-01 09:05", []),  # Its link went down in the afternoon.
+        ("06-01 07:00", "06-01 09:05", []),  # It logs by night, and uploads now and then.
+        ("05-30 02:10", "06-01 09:05", []),
+        ("06-01 02:10", "06-01 06:35", []),
+    ],
+)
+def test_only_a_site_that_rests_by_night_gets_ticks_by_the_clock(tmp_path, latest, now, due):
+    site = load_site(
+        trained_site.write(tmp_path, trained_site.SITE.replace("= 120\n", "= 21600\n"))
+    ).site
+    latest, now, *due = (pd.Timestamp(f"2024-{text}Z").timestamp() for text in (latest, now, *due))
+    assert morning_issues_due(site, latest, now) == due

@@ -8,6 +8,8 @@ import pytest
 import xarray as xr
 
 from sunfield.connectors.archive.opening import open_archive
+from sunfield.connectors.feeding.sent import Sent
+from sunfield.connectors.feeding.unsent_runs import UnsentRuns
 from sunfield.connectors.forecasts.archived import forecast_files, read_runs, survey_issues
 from sunfield.connectors.site.site_file import load_site
 from sunfield.physics.intraday.outside import RunIndex
@@ -154,3 +156,19 @@ def test_a_message_gives_its_run_back_or_is_refused_whatever_is_done_to_it():
         except BadInput:
             refused += 1
     assert refused > 20
+
+
+def test_a_follower_sends_a_run_again_that_a_renamed_file_has_revised(tmp_path, monkeypatch):
+    monkeypatch.setattr("sunfield.connectors.feeding.unsent_runs._LOOK_EVERY", 0)
+    TABLE.to_csv(tmp_path / "f1.csv")
+    model, _ = read(tmp_path, "f*.csv")
+    runs = UnsentRuns(model, open_archive(tmp_path / "site.toml", model.site, None), Sent())
+
+    def sent():
+        runs.look()
+        return [run.values[0, 0] for run in runs.take(START)]
+
+    assert (sent(), sent()) == ([500], [])
+    (tmp_path / "f1.csv").unlink()
+    TABLE.assign(ghi=GHI + 1).to_csv(tmp_path / "f2.csv")
+    assert (sent(), sent(), sent()) == ([], [501], [])

@@ -13,7 +13,7 @@ from sunfield.products.tables import read_table
 from sunfield.schemas.errors import UsageError
 from sunfield.schemas.tables import TABLES
 
-from sites import all_rows, assert_same_rows, stamps
+from sites import STATION, all_rows, assert_same_rows, sensor, stamps, write_site
 
 
 def test_a_finished_day_is_written_compacted_with_the_rows_of_its_small_files(
@@ -58,3 +58,23 @@ def test_points_alone_are_those_of_the_maps_and_other_tables_stay(own_site, out,
     own_site.write_text(f'{text}\n[output]\ntables = ["point"]\n')
     with pytest.raises(UsageError, match=f'must be among {TABLES[0]}, .* not "point"'):
         load_site(own_site)
+
+
+def test_large_nowcasts_keep_a_file_each_and_outlast_compacting_and_a_replay(tmp_path):
+    site = write_site(
+        tmp_path,
+        STATION + "".join(sensor(f"p{k}", east=90 * k, north=70 * k * k) for k in (1, 2, -1, -2)),
+    )
+    lines = (f"2024-06-01T18:00:{second:02}Z,800,790,810,805,795" for second in range(3))
+    (tmp_path / "log.csv").write_text("\n".join(["time,GHI,p1,p2,p-1,p-2", *lines, ""]))
+    replay(site, out := tmp_path / "out", workers=1)
+    before = all_rows(out, "nowcasts")
+    assert [path.name for path in stamps(out, ["nowcasts"])] == ["20240601T180000Z.parquet"]
+    assert compact(out).merged == 1
+    site.write_text(f"{site.read_text()}\n[previews]\nperiod = 120\n")
+    assert "days_skipped" not in replay(site, out, workers=1).counts
+    assert all_rows(out, "nowcasts") == before
+
+    site.write_text(f'{site.read_text()}[output]\ntables = ["points"]\n')
+    replay(site, tmp_path / "samples", workers=1, samples_only=True)
+    assert len(read_table(tmp_path / "samples", "samples")) == 15

@@ -156,6 +156,8 @@ def test_a_changed_run_makes_its_days_stale_and_a_deleted_one_keeps_them(forecas
     assert stale(site, out) == {"forecast files have changed": 2}
     (folder / "nwp.csv").unlink()
     assert replay(site, out, workers=1).counts["days_kept"] == 2
+    shutil.rmtree(out / "_replay")  # So the days are as a stream leaves them.
+    assert replay(site, out, workers=1).counts["days_kept"] == 2
     assert all_rows(out, "points") == all_rows(forecast_out, "points")
 
 
@@ -251,3 +253,25 @@ def test_a_forecast_of_power_moves_the_plant_in_a_notebook(tmp_path):
     assert (errors[0][[120, 600, 1200]] < 0.8 * errors[1][[120, 600, 1200]]).all()
     with pytest.raises(UsageError, match="one value for each place"):
         nowcaster.add_forecast(ForecastRun("nwp", times[0], "ghi", times, times, np.ones((75, 2))))
+
+
+def test_a_slow_logger_off_the_five_minutes_teaches_the_regression_too(tmp_path):
+    text = forecast_site.SITE.replace("period = 60", "period = 600").replace(
+        "period = 300", "period = 60"
+    )
+    text = text.replace("[nowcasts]\nperiod = 900", "[nowcasts]")
+    nowcaster, values = (
+        Nowcaster(load_site(forecast_site.write(tmp_path, text=text + FORECAST))),
+        truth(DAYS[:1]),
+    )
+    times = values.index.as_unit("us").asi8
+    nowcaster.add_forecast(
+        ForecastRun("nwp", times[0], "ghi", times, times, values.to_numpy()[:, None])
+    )
+    nowcaster.add_readings(values[1:240:10].to_frame("ghi"))
+    weights = (
+        nowcaster.run()
+        .table("weights")
+        .query("source == 'nwp' and quantity == 'ghi' and lead == 3600")
+    )
+    assert weights.weight.iloc[-1] > 0.8
