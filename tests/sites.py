@@ -187,10 +187,10 @@ def stale(site, out, **options):
     return told[-1].stale
 
 
-def split_up(out):
+def split_up(out, date="*"):
     """Put small files in place of the compacted ones."""
     store = Store(out)
-    for path in sorted(out.glob("*/site=*/date=*/*-day.parquet")):
+    for path in sorted(out.glob(f"*/site=*/date={date}/*-day.parquet")):
         table, site, *_ = (relative := path.relative_to(out)).parts
         split(store, table, relative.as_posix())
         if table in TILED:

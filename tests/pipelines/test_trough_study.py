@@ -119,7 +119,7 @@ def test_the_command_prints_what_its_table_holds(studied):
 
 @pytest.mark.services
 def test_a_replay_compacting_and_pruning_leave_the_table_alone(studied, tmp_path):
-    site, out = studied[0], shutil.copytree(studied[1], tmp_path / "out")
+    site, out = studied[0], split_up(shutil.copytree(studied[1], tmp_path / "out"))
     before = stamps(out, ["trough"])
     assert compact(out, start="2024-04-18").merged
     again = trough(site, shutil.copytree(out, tmp_path / "compacted"), **SINCE).summary
@@ -133,7 +133,7 @@ def test_a_replay_compacting_and_pruning_leave_the_table_alone(studied, tmp_path
 
 @pytest.mark.services
 def test_gaps_and_missing_nowcasts_are_told(studied, tmp_path):
-    out = shutil.copytree(studied[1], tmp_path / "out")
+    out = split_up(shutil.copytree(studied[1], tmp_path / "out"))
     shutil.rmtree(out / "nowcasts")
     for path in out.glob("maps/*/date=2024-04-18/*.parquet"):
         tiles = pq.ParquetFile(path)

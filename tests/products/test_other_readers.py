@@ -16,7 +16,7 @@ from sunfield.pipelines.trough import trough
 from sunfield.schemas.tables import TABLES
 
 from rig import needs
-from sites import CLOUDY, ROOT, add_block
+from sites import CLOUDY, ROOT, add_block, split_up
 
 OLD = "duckdb==1.1.3", "pyarrow==15.0.2", "numpy<2", "pandas<3", "fastparquet", "pytz"
 STORED = ROOT / "tests/stored"
@@ -42,7 +42,7 @@ def tables(sky_site, once):
     def write(folder):
         site = shutil.copytree(sky_site.parent, folder / "archive") / "site.toml"
         text = site.read_text().replace(
-            "horizon = 300", "horizon = 720\nstep = 120\ncoarsen = true"
+            "horizon = 300", "horizon = 1800\nmap_horizon = 720\nstep = 120\ncoarsen = true"
         )
         site.write_text(
             f"{text}\n[sky]\ntiles = true\n[[trough.section]]\neast = 0\nnorth = 0\nloops = 2\n"
@@ -57,6 +57,7 @@ def tables(sky_site, once):
             log.write_bytes(b"".join(lines[: 240 if CLOUDY in log.name else 20]))
         replay(site, out := folder / "out", workers=1)
         trough(site, out, start="2024-04-18", workers=1)
+        split_up(out, "2024-04-1[47]")
         compact(out, start="2024-04-18")
         for path in STORED.glob("v1/out/*/site=demo"):
             if path.parent.name in ("maps", "nowcasts"):
