@@ -29,7 +29,7 @@ from sunfield.schemas.errors import SunfieldError, UsageError
 from sunfield.simulation.site import START
 from sunfield.transforms.fingerprints import site_digests
 
-from sites import stamps, write_site
+from sites import split_up, stamps, write_site
 from test_report import page  # noqa: F401
 
 FIELD = "\n[trough]\n[[trough.section]]\neast = -200\nnorth = 50\nloops = 24\n"
