@@ -21,7 +21,7 @@ from sunfield.schemas.tables import TABLES
 from sunfield.simulation.site import START
 
 from faults import break_the_methods
-from sites import CLEAR, CLOUDY, OVERCAST, assert_same_rows, stale, stamps
+from sites import CLEAR, CLOUDY, OVERCAST, assert_same_rows, split_up, stale, stamps
 
 
 def fail(monkeypatch, when, *methods):
@@ -175,7 +175,7 @@ def test_a_damaged_file_of_the_library_is_made_again(site, out, own_out, name):
 
 @pytest.mark.services
 def test_a_damaged_table_is_made_again_once_it_is_found(site, out, own_out):
-    small = next(own_out.glob("points/*/*04-14/*"))
+    small = next(split_up(own_out).glob("points/*/*04-14/*"))
     small.write_bytes(b"")
     assert len(compact(own_out, end="2024-04-18").problems) == 1
     (compacted,) = own_out.glob("samples/*/*04-17/*")

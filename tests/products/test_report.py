@@ -193,9 +193,9 @@ def test_many_days_of_one_sensor_make_a_calendar(page, tmp_path):
         write_report(tmp_path / "out", start="2021-01-01T20:00", end="2021-01-01T21:00")
 
 
-def test_watching_follows_the_files_as_they_come(page, out, tmp_path):
+def test_watching_follows_the_files_as_they_come(page, loose_out, tmp_path):
     def arrive(*patterns):
-        shutil.copytree(out, tmp_path / "next", ignore=shutil.ignore_patterns(*patterns))
+        shutil.copytree(loose_out, tmp_path / "next", ignore=shutil.ignore_patterns(*patterns))
         for path in sorted((tmp_path / "next").rglob("*.*")):
             target = tmp_path / "out" / path.relative_to(tmp_path / "next")
             if path.is_file():

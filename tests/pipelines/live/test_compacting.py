@@ -57,8 +57,8 @@ def test_a_stream_goes_on_within_a_compacted_day_or_writes_it_again(rig, out):
 
 
 @pytest.mark.parametrize("kind", ["s3", "gcs"])
-def test_in_a_bucket(request, kind, out):
-    url = upload(out, request.getfixturevalue(kind))
+def test_in_a_bucket(request, kind, out, loose_out):
+    url = upload(loose_out, request.getfixturevalue(kind))
     assert prune(url, "maps", "2024-04-15")[0].files == 2
     assert compact(url, start="2024-04-18", workers=2).days == 1
     assert len(Store(url).list("nowcasts/site=demo/date=2024-04-18")) == 1
