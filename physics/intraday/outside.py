@@ -177,10 +177,15 @@ def _fault(values: FloatArray, sunny: FloatArray, least: FloatArray, quantity: s
         mean, most = scaled[high].sum() / sunny[high].sum(), (scaled[high] / sunny[high]).max()
         # A beam, and a plant's power, may well be nothing for hours.
         dark = mean < _DARKEST and (quantity == "ghi" or (scaled[high] > 0).all())
-        if dark or mean > _BRIGHTEST or most > _HIGHEST or scaled[high].min() < -_NIGHT_LIGHT:
+        if dark or mean > _BRIGHTEST:
             return (
                 f"seems to be in the wrong unit: its {quantity} is {mean:.2g} times the clear "
                 f"sky's. Give its unit, or convert it to {'W' if quantity == POWER else 'W/m²'}."
+            )
+        if most > _HIGHEST or scaled[high].min() < -_NIGHT_LIGHT:
+            return (
+                f"has impossible values: its {quantity} is far below 0, or over {_HIGHEST:g} times "
+                "the clear sky's. Check its times, and how it marks a missing value."
             )
     if (scaled[known & (sunny == 0)] > _NIGHT_LIGHT).any():
         return "has light by night: its times are wrong. Check its timezone and its label."
