@@ -31,8 +31,9 @@ from ..physics.sources.interface import MomentForecast, Rows
 from ..physics.sources.order import BUILT_IN
 from ..physics.sources.sky import SkyProducts
 from ..physics.sources.sky_cameras import layer_rows, sky_map
-from ..physics.validation import forecasts
+from ..physics.validation.verification import ObservedTargets, verify_ticks
 from ..schemas.arrays import FloatArray
+from ..schemas.columns import build_batches
 from ..schemas.library import Transmittances
 from .blends import GroundProducts, blend_step, fields_of, forecast_sources
 
@@ -129,10 +130,11 @@ def nowcast_step(
         )
     state = update_errors(state, model, ground, observed, now)
     period = model.site.maps.period
-    scoring = forecasts.add_damped_persistence(state.scoring, settings, period, time, observed)
-    scoring, made["comparisons"], made["metrics"] = forecasts.verify(
-        scoring, settings, targets, time, observed
+    tick = ObservedTargets(time, observed, state.scoring.pending)
+    scoring, batches, made["metrics"] = verify_ticks(
+        state.scoring, settings, targets, period, [tick]
     )
+    made["comparisons"] = [*batches.values()]
     products = NowcastProducts(irradiance, nowcasts, dict(made), motion)
     return replace(state, scoring=scoring), products
 
@@ -199,6 +201,7 @@ def issue_nowcasts(
     nowcasts = issue.all([*BUILT_IN.values()], given, state.statistics, guard)
     if guard.failures:
         raise RuntimeError(guard.failures[0].trace)
+    build_batches([made])
     return issue.state, nowcasts
 
 

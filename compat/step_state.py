@@ -14,7 +14,7 @@ from ..physics.radiometry.conditions import Screened
 from ..physics.results import Motion, motion_row
 from ..physics.sources.css import CssState, correct_edges
 from ..physics.sources.order import BUILT_IN
-from ..physics.validation.comparisons import ValidationState, compare_estimates
+from ..physics.validation.comparisons import EstimatesAtSensors, ValidationState, compare_estimates
 from ..schemas.arrays import FloatArray
 
 MEMBERS = ("best", "shadow", "sky", "network", "persistence", "level", "mean")
@@ -90,4 +90,6 @@ def compare(
 ) -> tuple[ValidationState, list[pa.RecordBatch], list[pa.RecordBatch]]:
     """Compare the built-in sources' `values` with the sensors."""
     cadences = {k: one for source in BUILT_IN.values() for k, one in source.cadences(model).items()}
-    return compare_estimates(state, model, time, values, screened, minute_means or {}, cadences)
+    tick = EstimatesAtSensors(time, values, screened, minute_means or {})
+    state, by_source, metrics = compare_estimates(state, model, [tick], cadences)
+    return state, [batches[0] for batches in by_source], metrics

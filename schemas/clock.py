@@ -106,3 +106,8 @@ class Day:
 
     def __str__(self) -> str:
         return self.date.isoformat()
+
+
+def hour_of(tick: int) -> int:
+    """The start of the hour whose `metrics` count a tick. One at a full hour ends that hour."""
+    return (tick - 1) // HOUR * HOUR

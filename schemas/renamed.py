@@ -57,7 +57,7 @@ def _taking(function: Callable[..., Any], renamed: Mapping[str, Any]) -> Callabl
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        for old in keywords.keys() & renamed.keys():
+        for old in keywords.keys() & renamed.keys() if keywords else ():
             _warn(f"sunfield's argument {old} of {function.__qualname__}", renamed[old])
             keywords[renamed[old]] = keywords.pop(old)
         return function(*arguments, **keywords)

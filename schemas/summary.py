@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -63,6 +63,13 @@ class Summary:
         self, rows: Mapping[str, list[pa.RecordBatch]], maps: int, nowcasts: int
     ) -> None:
         """Count what one tick gave: its `rows` by table, and so many `maps` and `nowcasts`."""
+        self.count_products(rows, maps, nowcasts)
+        self.count_inputs(rows.get("ticks", ()))
+
+    def count_products(
+        self, rows: Mapping[str, list[pa.RecordBatch]], maps: int, nowcasts: int
+    ) -> None:
+        """Count all of a tick but for what its row of `ticks` tells."""
         for batch in rows.get("rejects", ()):
             self.count_rejects(batch)
         if "ticks" not in rows:  # The code failed on it altogether.
@@ -70,15 +77,21 @@ class Summary:
         self.count("ticks")
         self.count("maps", maps)
         self.count("nowcasts", nowcasts)
-        for name in _COUNTED:
-            self.count(name, rows["ticks"][0][name][0].as_py())
-        if found := rows["ticks"][0]["findings"][0].as_py():
-            self.findings = latest([*self.findings, *found])
-        for fallback in rows["ticks"][0]["fallbacks"][0].as_py():
-            self.count(f"{FALLBACK}{fallback}")
         for batch in rows.get("sky", ()):
             if batch["flags"][0].as_py() & (SkyFlag.MOVED | SkyFlag.CLOCK):
                 self._warn(batch.to_pylist()[0])
+
+    def count_inputs(self, ticks: Sequence[pa.RecordBatch]) -> None:
+        """Count the inputs, the fallbacks and the findings in these rows of `ticks`."""
+        if not ticks:
+            return
+        rows = pa.concat_batches(ticks)
+        for name in _COUNTED:
+            self.count(name, int(rows[name].to_numpy().sum()))
+        for found in filter(None, rows["findings"].to_pylist()):
+            self.findings = latest([*self.findings, *found])
+        for fallback, count in Counter(rows["fallbacks"].flatten().to_pylist()).items():
+            self.count(f"{FALLBACK}{fallback}", count)
 
     def _warn(self, row: dict[str, Any]) -> None:
         text = lost_sun(SkyFlag(row["flags"]), row["sun_offset"], row["clock_offset"])

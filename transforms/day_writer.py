@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import apache_beam as beam
+import pyarrow as pa
 
 from ..connectors.live.health_notes import read_health
 from ..connectors.output.compacting_sink import CompactingSink
@@ -109,6 +110,7 @@ class DayWriter:
         self._out = lease.acquire()
         self._ledger, self._summary = Ledger(self._out, job.site), Summary()
         self._failure: Failure | None = None
+        self._ticks: list[pa.RecordBatch] = []
         self._decision = decide(start, job, self._out)
         if not self._decision.settled:
             self._begin()
@@ -142,7 +144,9 @@ class DayWriter:
         if last or products.time not in self._decision.stored:
             self._sink.add(products)
             if not last and products.time in self._window:
-                self._summary.count_tick(products.rows, len(products.maps), len(products.nowcasts))
+                made = len(products.maps), len(products.nowcasts)
+                self._summary.count_products(products.rows, *made)
+                self._ticks += products.rows.get("ticks", ())
 
     def abandon(self) -> None:
         if not self._decision.settled:
@@ -153,6 +157,7 @@ class DayWriter:
             return self._decision.settled
         item, sink, summary, gone = self._item, self._sink, self._summary, self._decision.gone
         sink.close()
+        summary.count_inputs(self._ticks)
         summary.count("days", int(bool(summary.counts)))
         counters = summary.counts | {"rejects": sum(summary.rejects.values())}
         for counter, number in counters.items():

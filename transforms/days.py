@@ -16,8 +16,9 @@ from ..connectors.output.day_notes import DayNote
 from ..connectors.output.library import DayHarvest, LibraryStore
 from ..connectors.output.library_digests import LibraryDigests, library_dates
 from ..connectors.storage.store import Store
-from ..physics.loop.containment import step_contained
+from ..physics.loop.containment import step_span_contained
 from ..physics.loop.harvest import HarvestState
+from ..physics.loop.spans import spans
 from ..physics.loop.step import Products, State, finish
 from ..physics.loop.tick import Tick
 from ..physics.numerics.threads import use_one_thread
@@ -103,8 +104,12 @@ def harvest_day(item: DayInput, job: Job) -> Summary:
 
 def _harvest_ticks(harvest: DayHarvest, playback: Playback, job: Job, task: _Task) -> None:
     ticks = playback.some_ticks(lambda *at: harvest.state.wants_frames(*at), job.threads)
-    for tick in task.follow(ticks, len(playback.times)):
-        harvest.add(tick)
+    ticks = task.follow(ticks, len(playback.times))
+    # Which frames are wanted depends on those before them.
+    for span in (
+        ([tick] for tick in ticks) if harvest.model.cameras else spans(harvest.model, ticks)
+    ):
+        harvest.add_span(span)
         if harvest.failure:
             return
 
@@ -161,12 +166,13 @@ def _step_through(
         state = State.fresh(model, library, day.start)
         if playback.times and playback.times[-1] + slowest >= window.start:
             total = sum(time <= until for time in playback.times)
-            for tick in task.follow(playback.ticks(until, job.threads), total):
-                state, products = step_contained(model, library, state, tick)
+            for span in spans(model, task.follow(playback.ticks(until, job.threads), total)):
+                state, made = step_span_contained(model, library, state, span)
                 if harvest and not harvest.failure:
-                    harvest.add(tick)
-                last = tick.time
-                yield store.with_losses(products), False
+                    harvest.add_span(span)
+                for products in made:
+                    last = products.time
+                    yield store.with_losses(products), False
         products = store.with_losses(finish(model, state, last))
     except Exception as error:
         products = Products(last, {}, {}, failures=(Failure.of("the day", error),))

@@ -1,10 +1,11 @@
 """The element that a replay's and a stream's transforms give: a key, and one tick's products."""
 
 import pickle
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import apache_beam as beam
+import pyarrow as pa
 
 from ..physics.loop.step import Products
 
@@ -40,7 +41,9 @@ class _ProductsCoder(beam.coders.Coder):
     """Runners ask for the size of sampled elements, and encoding a nowcast would take 50 ms."""
 
     def encode(self, value: Products) -> bytes:
-        return pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+        # A batch may be a slice of a span's rows, and would be pickled with all of them.
+        rows = {k: [pa.concat_batches([one]) for one in own] for k, own in value.rows.items()}
+        return pickle.dumps(replace(value, rows=rows), pickle.HIGHEST_PROTOCOL)
 
     def decode(self, encoded: bytes) -> Products:
         return pickle.loads(encoded)

@@ -21,6 +21,7 @@ from .tiling import Tiles, by_date
 
 _MOST_BATCHES, _MOST_BYTES = 400, 2 << 20
 """A table's batches are joined once there are so many, or they are so large. Most have one row."""
+_WITH_IMAGES = "previews", "sky_tiles"
 _LARGE_NOWCAST = 8 << 20
 """Bytes of one source's maps. Nowcasts this large keep a file each: a block would hold so few of
 them that a day's footer would have tens of thousands of row groups, which each reader must parse.
@@ -129,7 +130,7 @@ class CompactingSink(DaySink):
             super()._write_rows(table, span, batches)
             return
         self._held[table] += [(int(span), batch) for batch in batches]
-        self._sizes[table] += sum(batch.get_total_buffer_size() for batch in batches)
+        self._sizes[table] += sum(_bytes_of(table, batch) for batch in batches)
         if len(self._held[table]) >= _MOST_BATCHES or self._sizes[table] >= _MOST_BYTES:
             self._join(table)
 
@@ -156,3 +157,8 @@ class CompactingSink(DaySink):
         for number, own in by_date(tiles).items():
             if file := self._file(table, number):
                 file.add_tiles(own, int(span))
+
+
+def _bytes_of(table: str, batch: pa.RecordBatch) -> int:
+    """About its size. Arrow takes long to measure a slice of a span's rows, as most batches are."""
+    return int(batch.nbytes if table in _WITH_IMAGES else 8 * batch.num_rows * batch.num_columns)

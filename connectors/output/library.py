@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from typing import TypeVar
@@ -12,7 +13,7 @@ from ...physics.loop.harvest import (
     HarvestState,
     calibration_keys,
     close_slot,
-    harvest,
+    harvest_span,
     learns_errors,
 )
 from ...physics.loop.step import Library, Products
@@ -173,10 +174,14 @@ class DayHarvest:
         return bool(site.cameras or turbidity or learns_errors(site) or has_intraday(site))
 
     def add(self, tick: Tick) -> None:
+        self.add_span([tick])
+
+    def add_span(self, ticks: Sequence[Tick]) -> None:
+        """Add several ticks of one UTC day."""
         if self.can_yield:
-            self.failure = next(iter(tick.failures), self.failure)
+            self.failure = next((one for tick in ticks for one in tick.failures), self.failure)
             try:
-                self.state, found = harvest(self.model, self.state, tick)
+                self.state, found = harvest_span(self.model, self.state, ticks)
             except Exception as error:
                 if not is_contained(error):
                     raise

@@ -4,6 +4,7 @@ It is no input's fault, so nothing is rejected for it. It becomes a Failure amon
 products, and whoever runs the loop must not take that tick for done.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from ...schemas.failures import Failure
@@ -17,7 +18,7 @@ from ..model import SiteModel
 from ..observation import Observation
 from .observe import observe
 from .state import State
-from .step import Products, step
+from .step import Products, step, step_span
 from .tick import Tick
 
 _STEP = "the step"
@@ -51,3 +52,17 @@ def step_contained(
             return step(model, library, *attempt)
     rejects = [reject_rows(sorted(tick.rejects))] if tick.rejects else []
     return state, Products(tick.time, {}, {"rejects": rejects}, failures=tick.failures)
+
+
+def step_span_contained(
+    model: SiteModel, library: Library, state: State, ticks: Sequence[Tick]
+) -> tuple[State, list[Products]]:
+    """Step a span. If the step's own code fails, go tick by tick, so that no other pays for it."""
+    if len(ticks) > 1:
+        with Guard(ticks[0].time, {}).around(_STEP):
+            return step_span(model, library, state, ticks)
+    found = []
+    for tick in ticks:
+        state, products = step_contained(model, library, state, tick)
+        found.append(products)
+    return state, found

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import statistics
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from ...schemas.arrays import FloatArray
@@ -23,7 +24,7 @@ from ..nowcast.target_groups import SLOWEST
 from ..observation import margins_of
 from ..postprocessing.sensor_nowcasts import follow_readings
 from ..radiometry.clearsky import Turbidity
-from ..radiometry.conditions import Conditions, RadiometryState, Screened, measure_conditions
+from ..radiometry.conditions import Conditions, RadiometryState, Screened, measure_ticks
 from ..shadow.contrast import Frames
 from ..shadow.daily_calibration import CalibrationState, add_frames
 from ..shadow.reference_selection import (
@@ -109,19 +110,43 @@ def harvest(
     model: SiteModel, state: HarvestState, tick: Tick
 ) -> tuple[HarvestState, list[Reference]]:
     """Add one tick, and give the reference images of a slot that has ended with it."""
-    time, found = tick.time, []
-    radiometry, read, now = measure_conditions(
-        state.radiometry, model.site, model.sensors, time, tick.readings, model.transposition
+    return harvest_span(model, state, [tick])
+
+
+def harvest_span(
+    model: SiteModel, state: HarvestState, ticks: Sequence[Tick]
+) -> tuple[HarvestState, list[Reference]]:
+    """Add several ticks of one UTC day, and give the reference images of the slots that end."""
+    readings, found = [(tick.time, tick.readings) for tick in ticks], []
+    radiometry, measured = measure_ticks(
+        state.radiometry, model.site, model.sensors, readings, model.transposition
     )
-    state = replace(state, radiometry=radiometry)
+    for tick, (read, now) in zip(ticks, measured, strict=True):
+        state = _add_readings(model, state, tick, read, now)
+        if model.cameras:
+            state, references = _add_frames(model, state, tick, read, now)
+            found += references
+    return replace(state, radiometry=radiometry), found
+
+
+def _add_readings(
+    model: SiteModel, state: HarvestState, tick: Tick, read: Screened, now: Conditions
+) -> HarvestState:
     if learns_errors(model.site) and now.sun.elevation >= LOW_SUN_BELOW:
         state = _add_errors(model, state, read, now)
     if has_intraday(model.site):
         learning = Learning(state.intraday, model, now, read, tick.forecasts)
         state = replace(state, intraday=learning.learnt())
-    if now.turbidity.measured == time:
-        latest = {str(time // SLOT): now.turbidity.value}
+    if now.turbidity.measured == tick.time:
+        latest = {str(tick.time // SLOT): now.turbidity.value}
         state = replace(state, turbidities=state.turbidities | latest)
+    return state
+
+
+def _add_frames(
+    model: SiteModel, state: HarvestState, tick: Tick, read: Screened, now: Conditions
+) -> tuple[HarvestState, list[Reference]]:
+    time, found = tick.time, []
     if state.candidates and time // SLOT > state.candidates[0].time // SLOT:
         found, state = close_slot(model, state), replace(state, candidates=())
     wanted = [

@@ -167,10 +167,10 @@ class _Roster:
         self.peers = np.where(self.logger < 0, self.peers, self.logger)
         self.columns = lru_cache(16)(self._columns)
 
-    def _columns(self, states: bytes) -> dict[str, list[list[str]]]:
+    def _columns(self, states: bytes) -> dict[str, tuple[str, ...]]:
         own = np.frombuffer(states, np.int8)
         return {
-            name: [[self.labels[k] for k in np.flatnonzero(own == code)]]
+            name: tuple(self.labels[k] for k in np.flatnonzero(own == code))
             for code, name in enumerate(STATES)
         }
 
@@ -191,7 +191,7 @@ class Verdicts:
         index = _roster(model).index
         return frozenset(k for k in model.cameras if self.states[index["camera", k]] >= _SILENT)
 
-    def columns(self, model: SiteModel) -> dict[str, list[list[str]]]:
+    def columns(self, model: SiteModel) -> dict[str, tuple[str, ...]]:
         """The columns of `ticks` that list the instruments in each state."""
         return _roster(model).columns(self.states.tobytes())
 

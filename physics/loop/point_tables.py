@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow as pa
 
 from ...schemas.arrays import FloatArray
 from ...schemas.clock import MICRO
+from ...schemas.columns import Rows
 from ...schemas.tables import SCORES
 from ..model import SiteModel
 from ..results import Bands, Motion
-from .bands import measured_bands, to_points
+from .bands import measured_bands, point_columns
 from .minute_means import LONGEST_GAP, OpenMinute, add_map
 
 
@@ -22,13 +22,13 @@ class PointProducts:
     Those are the ones `at_sensors` now, and the `minute_means` of a minute that ends now.
     """
 
-    rows: dict[str, list[pa.RecordBatch]]
+    rows: Rows
     minutes: dict[str, OpenMinute]
     at_sensors: dict[str, FloatArray]
     minute_means: dict[str, FloatArray]
 
 
-def read_sources(
+def read_points(
     minutes: Mapping[str, OpenMinute],
     model: SiteModel,
     time: int,
@@ -45,16 +45,16 @@ def read_sources(
     )
     wants_means = model.site.output.has("means", *SCORES)
     for source, bands in sources.items():
-        points, values = to_points(model, time, source, bands)
+        points, values = point_columns(model, time, source, bands)
         if source in power:
             values[meters] = power[source][: len(meters)]
-        own = collocated.get(source, values)
-        found.at_sensors[source] = np.where(np.isnan(own), values, own)
+        own = collocated.get(source)
+        found.at_sensors[source] = values if own is None else np.where(np.isnan(own), values, own)
         found.rows["points"].append(points)
         if bands["flags"].ndim < 2 or not len(points) or not wants_means:
             continue
         last, motion = minutes.get(source), motions.get(source)
-        kept[source], means = add_map(last, model, time, bands, points, motion)
+        kept[source], means = add_map(last, model, time, bands, points.to_batch(), motion)
         found.rows["means"] += [means] if means else []
         if means and means["time"][0].value == time * MICRO:
             quantities = [name for name in bands if name != "flags"]

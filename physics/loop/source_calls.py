@@ -13,10 +13,10 @@ from ..guard import Guard
 from ..radiometry.transposition import global_horizontal
 from ..sources.conversion import to_moments, to_products
 from ..sources.interface import Inputs, MomentForecast, Source, SourceProducts, part_of
-from ..sources.order import BUILT_IN, sources_of, update_order
+from ..sources.order import BUILT_IN, idle_sources, sources_of, update_order
 from .state import pack, unpack
 
-_NOT_STARTED = object()
+_NOT_STARTED, _NOTHING = object(), SourceProducts()
 
 
 def update_sources(
@@ -26,9 +26,10 @@ def update_sources(
 
     With `changed`, the states are from other settings of the nowcasts or from other plug-ins.
     """
-    model, following = inputs.model, dict[str, Any]()
-    estimates = {source.name: SourceProducts() for source in sources_of(model)}
-    for source in update_order(model):
+    model, idle = inputs.model, idle_sources(inputs.model)
+    estimates = {source.name: _NOTHING for source in sources_of(model)}
+    following = {name: states[name] for name in idle if name in states}
+    for source in (one for one in update_order(model) if one.name not in idle):
         name, state = source.name, states.get(source.name, _NOT_STARTED)
         if changed and state is not _NOT_STARTED:  # A plug-in's may be another version's.
             ours = name in BUILT_IN
@@ -49,7 +50,8 @@ def forecast_sources(
     One whose update failed has none, and nor has one that does not trust itself.
     """
     forecasts, failed = {}, {failure.part for failure in guard.failures}
-    for source in sources_of(inputs.model):
+    idle = idle_sources(inputs.model)
+    for source in (one for one in sources_of(inputs.model) if one.name not in idle):
         if part_of(source) not in failed and inputs.estimates[source.name].trusted:
             with guard.around(part_of(source)):
                 own = _seen_by(source, inputs, inputs.estimates, source.name)

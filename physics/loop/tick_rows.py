@@ -1,7 +1,6 @@
 """The rows of `ticks` and `samples`, which tell what went into a tick."""
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,9 +8,9 @@ import pyarrow as pa
 
 from ...schemas.arrays import Array
 from ...schemas.clock import MICRO
+from ...schemas.columns import Columns
 from ...schemas.failures import Failure
 from ...schemas.findings import unchecked_findings
-from ...schemas.tables import rows
 from ..model import SiteModel
 from ..numerics.caching import site_cache
 from ..radiometry.conditions import Conditions, RadiometryState
@@ -34,8 +33,14 @@ def _radiometer_fallbacks(now: Conditions) -> list[str]:
 
 def sample_rows(model: SiteModel, samples: Samples, flags: Array) -> pa.RecordBatch:
     """The rows of `samples` for these readings and their quality flags."""
+    return sample_columns(model, samples, flags).to_batch()
+
+
+def sample_columns(model: SiteModel, samples: Samples, flags: Array) -> Columns:
+    """The same as `sample_rows`, left as arrays."""
     about = _about(model.sensors, samples.sensor.astype(np.int32).tobytes())
-    return rows("samples", time=samples.time, value=samples.value, flags=flags, **about)
+    read = {"time": samples.time, "value": samples.value, "flags": flags}
+    return Columns("samples", flags.shape, **read, **about)
 
 
 @site_cache(8)
@@ -53,38 +58,38 @@ def tick_row(
     tick: Tick,
     accepted: AcceptedFrames,
     radiometry: RadiometryState,
-    failures: Sequence[Failure],
     verdicts: Verdicts,
-) -> pa.RecordBatch:
+    failures: Sequence[Failure],
+) -> Columns:
     """The tick's row of `ticks`. `inputs` holds all sources' estimates."""
     model, now, estimates = inputs.model, inputs.conditions, inputs.estimates.values()
-    skipped = Counter(skip if isinstance(skip, Skip) else Skip.NIGHT for skip in tick.skipped)
-    age = now.turbidity.age(tick.time)
+    age, surplus = now.turbidity.age(tick.time), tick.skipped.count(Skip.SURPLUS)
     fallbacks = _radiometer_fallbacks(now) + power_fallbacks(model, {*radiometry.temperatures}, now)
     fallbacks += [name for one in estimates for name in one.fallbacks]
     fallbacks += [f"{name}-left-out" for name, one in inputs.estimates.items() if not one.trusted]
     findings = [*verdicts.findings, *(text for one in estimates for text in one.findings)]
     findings += unchecked_findings(model.unchecked) + [failure.finding for failure in failures]
-    return rows(
+    return Columns(
         "ticks",
-        time=[tick.time * MICRO],
+        (1,),
+        time=tick.time * MICRO,
         sun_azimuth=now.sun.azimuth,
         sun_elevation=now.sun.elevation,
         clear_dni=now.clear.dni,
         clear_ghi=now.clear.ghi,
         clear_dhi=now.clear.dhi,
         linke_turbidity=now.turbidity.value,
-        turbidity_age=float(age) if math.isfinite(age) else None,
+        turbidity_age=float(age) if math.isfinite(age) else math.nan,
         dni=now.dni,
         dhi=now.dhi,
         ghi=now.ghi,
-        cameras=[[model.cameras[key].name for key in (*accepted.signals, *accepted.sky)]],
-        loggers=[sorted({block.logger for block in tick.readings})],
-        fallbacks=[fallbacks],
-        findings=[findings],
+        cameras=tuple(model.cameras[key].name for key in (*accepted.signals, *accepted.sky)),
+        loggers=tuple(sorted({block.logger for block in tick.readings})),
+        fallbacks=tuple(fallbacks),
+        findings=tuple(findings),
         frames=len(accepted.signals),
-        frames_night=skipped[Skip.NIGHT],
-        frames_surplus=skipped[Skip.SURPLUS] + accepted.surplus,
+        frames_night=len(tick.skipped) - surplus,
+        frames_surplus=surplus + accepted.surplus,
         frames_sky=len(accepted.sky),
         bursts=len(tick.edges),
         samples=len(inputs.screened.flags),

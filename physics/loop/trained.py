@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from ...schemas.arrays import FloatArray
 from ...schemas.clock import Day
+from ...schemas.columns import build_batches
 from ...schemas.tables import FUSED, SCORES, UNTRAINED
 from ..guard import Guard
 from ..model import SiteModel
@@ -30,6 +31,7 @@ def trained_present(
         return None, {}
     following = None
     with guard.around(PART):
+        build_batches([rows])
         following = remember(state, model, trained, time, rows)
         if not model.site.nowcasts.horizon:
             values = Prediction(model, trained, following, time).present(rows)
@@ -48,6 +50,7 @@ def trained_nowcast(
         with guard.around(PART):
             values, prediction = untrained.values, Prediction(model, trained, state, time)
             given = values.bands, values.value, untrained.quantiles
+            build_batches([rows])
             value, quantiles = prediction.nowcast(*given, rows)
             return replace(untrained, values=replace(values, value=value), quantiles=quantiles)
         return untrained

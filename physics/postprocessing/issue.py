@@ -166,15 +166,15 @@ class Issue:
         at_targets = TargetForecast(
             settings, targets, source, time, *given, flags, model.site.output
         )
-        tables, record = at_targets.tables(history.past), at_targets.record(self._observed)
+        tables, record = at_targets.columns(history.past), at_targets.record(self._observed)
         if time - history.stepped >= settings.step:
             past = np.vstack([history.past, at_targets.transmittance[0, targets.areas]])
             history = replace(history, past=past[-max(WINDOW // settings.step, 1) :], stepped=time)
         state = awaiting(self.state, intraday.records(record) if intraday else [record])
         history = replace(history, calibrations=calibrations)
         self.state = replace(state, histories=state.histories | {source: history})
-        for table, batch in tables.items():
-            self._rows[table].append(batch)
+        for table, columns in tables.items():
+            self._rows[table].append(columns)
         return by_lead
 
     def _with_power(self, values: TargetValues) -> TargetValues:
@@ -207,8 +207,8 @@ def issue_alone(
     settings, targets = model.site.nowcasts, targets_of(model)
     given = intraday.skies, (), np.empty((0, 1)), intraday.join(None, False, {})
     at_targets = TargetForecast(settings, targets, FUSED, time, *given, output=model.site.output)
-    for table, batch in at_targets.tables(np.empty((0, 0))).items():
-        rows[table].append(batch)
+    for table, columns in at_targets.columns(np.empty((0, 0))).items():
+        rows[table].append(columns)
     return intraday.records(at_targets.record(observed))
 
 

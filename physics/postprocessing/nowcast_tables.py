@@ -8,10 +8,11 @@ import pyarrow as pa
 
 from ...schemas.arrays import Array, FloatArray, IntArray
 from ...schemas.clock import MICRO
+from ...schemas.columns import Columns
 from ...schemas.flags import SHADED_BELOW, CellFlag
 from ...schemas.plants import POWER
 from ...schemas.site import Nowcasts, Output
-from ...schemas.tables import FUSED, SCORES, rows
+from ...schemas.tables import FUSED, SCORES
 from ..nowcast.intervals import area_error_share
 from ..nowcast.irradiance import LeadForecast, LeadSky, read_cells
 from ..nowcast.levels import at_levels, interval_around
@@ -94,14 +95,14 @@ class TargetForecast:
         flat = values.reshape(len(values), -1, *values.shape[3:])
         return flat.take(self._own_places, axis=1).astype(np.float32, copy=False)
 
-    def tables(self, past: FloatArray) -> dict[str, pa.RecordBatch]:
+    def columns(self, past: FloatArray) -> dict[str, Columns]:
         """The rows by table. `past` is the areas' transmittance at earlier steps.
 
         A blind nowcast gives no classes and no ramps.
         """
-        found = {"points": self.points()}
+        found = {"points": self.point_columns()}
         if self._seen and self._wanted("areas", "ramps"):
-            found |= self.areas_and_ramps(past)
+            found |= self.area_columns(past)
         if POWER in self._bands:
             found |= self._power()
         if self._source == FUSED:
@@ -143,10 +144,11 @@ class TargetForecast:
             clear=clear,
         )
 
-    def _rows(self, table: str, leads: slice, each: int, **columns: object) -> pa.RecordBatch:
-        lead = self._leads[leads].astype(np.int32).repeat(each)
-        time = np.full(len(lead), self._time * MICRO)
-        return rows(table, time=time, source=self._source, lead=lead, **columns)
+    def _rows(self, table: str, leads: slice, *each: int, **columns: object) -> Columns:
+        """Rows in an array of shape (leads, *each)."""
+        lead = self._leads[leads].astype(np.int32).reshape(-1, *(1,) * len(each))
+        time, source = self._time * MICRO, self._source
+        return Columns(table, (len(lead), *each), time=time, source=source, lead=lead, **columns)
 
     @cached_property
     def _flags(self) -> Array:
@@ -167,29 +169,25 @@ class TargetForecast:
 
     def _series(
         self, table: str, leads: slice, at: IntArray, bands: IntArray | None, **columns: Array
-    ) -> pa.RecordBatch:
+    ) -> Columns:
         """Rows for these targets and bands, from columns of shape (leads, series, rows of each)."""
-        shape, flat = columns["value"].shape, dict[str, object]()
-        for name, column in (columns | {"flags": self._flags[:, at, None]}).items():
-            whole = np.empty(shape, column.dtype)
-            whole[:] = column
-            flat[name] = whole[leads].ravel()
-        counts = len(self._leads[leads]), shape[2]
-        flat["point"] = _labels(tuple(self._targets.names[at].tolist()), *counts)
+        own = {name: of[leads] if of.ndim == 3 else of for name, of in columns.items()}
+        count, series, each = own["value"].shape
+        own["point"] = _labels(tuple(self._targets.names[at].tolist()), count, each)
         if bands is not None:
-            flat["quantity"] = _labels(tuple(self._bands[k] for k in bands.tolist()), *counts)
-        return self._rows(table, leads, shape[1] * shape[2], **flat)
+            own["quantity"] = _labels(tuple(self._bands[k] for k in bands.tolist()), count, each)
+        return self._rows(table, leads, series, each, flags=self._flags[leads, at, None], **own)
 
     def _with_interval(self, at: IntArray, bands: IntArray | int) -> dict[str, Array]:
         values = {"value": self._value, "low": self._low, "high": self._high}
         return {name: of[:, at, bands, None].astype(np.float32) for name, of in values.items()}
 
-    def points(self) -> pa.RecordBatch:
+    def point_columns(self) -> Columns:
         """The rows of `points`."""
         at, bands = np.indices((self._targets.areas.stop, self._irradiances)).reshape(2, -1)
         return self._series("points", self._listed, at, bands, **self._with_interval(at, bands))
 
-    def _power(self) -> dict[str, pa.RecordBatch]:
+    def _power(self) -> dict[str, Columns]:
         targets, shares = self._targets, np.array(self._settings.power_drops)
         at = np.arange(targets.blocks.start, targets.blocks.stop)
         found = {
@@ -201,15 +199,16 @@ class TargetForecast:
             found["power_ramps"] = self._rows(
                 "power_ramps",
                 slice(1, len(self._forecasts)),
-                drops.size,
+                len(at),
+                len(shares),
                 point=_labels(tuple(targets.names[at].tolist()), chances.shape[1], len(shares)),
-                drop=np.tile(drops.T.ravel(), chances.shape[1]),
-                probability=np.moveaxis(chances, 0, -1).ravel(),
-                flags=self._flags[1 : 1 + chances.shape[1], at].repeat(len(shares)),
+                drop=drops.T,
+                probability=np.moveaxis(chances, 0, -1),
+                flags=self._flags[1 : 1 + chances.shape[1], at, None],
             )
         return found
 
-    def _quantiles_and_scenarios(self) -> dict[str, pa.RecordBatch]:
+    def _quantiles_and_scenarios(self) -> dict[str, Columns]:
         """Both have every band but DHI, and power. A sensor has scenarios of its own band alone."""
         targets, levels, count = self._targets, self._settings.levels, self._settings.scenarios
         wanted = np.zeros(self._value.shape[1:], bool)
@@ -240,7 +239,7 @@ class TargetForecast:
             )
         return found
 
-    def _intervals(self, at: IntArray, bands: IntArray) -> dict[str, pa.RecordBatch]:
+    def _intervals(self, at: IntArray, bands: IntArray) -> dict[str, Columns]:
         """The means over market intervals. Their quantiles are those of the members' own means."""
         length, levels = self._settings.market_seconds, self._settings.levels or (0.5,)
         starts, weights = interval_weights((*self._leads.tolist(),), self._time % length, length)
@@ -255,24 +254,25 @@ class TargetForecast:
 
         quantiles = np.moveaxis(np.quantile(mean(members), levels, axis=2), 0, -1)
         flags = np.where((weights > 1e-9)[..., None], self._flags[:, at], np.uint8(0))
-        lead, counts = starts.repeat(quantiles[0].size), (len(starts), len(levels))
-        batch = rows(
+        lead, counts = starts[:, None, None], (len(starts), len(levels))
+        columns = Columns(
             "intervals",
-            time=np.full(len(lead), self._time * MICRO),
+            quantiles.shape,
+            time=self._time * MICRO,
             source=self._source,
             lead=lead.astype(np.int32),
             point=_labels(tuple(self._targets.names[at].tolist()), *counts),
             quantity=_labels(tuple(self._bands[k] for k in bands.tolist()), *counts),
             start=(self._time + lead) * MICRO,
             end=(self._time + lead + length) * MICRO,
-            mean=mean(value).repeat(len(levels)),
-            level=np.tile(levels, len(starts) * len(at)),
-            value=quantiles.ravel(),
-            flags=np.bitwise_or.reduce(flags, axis=1).repeat(len(levels)),
+            mean=mean(value)[..., None],
+            level=np.array(levels),
+            value=quantiles,
+            flags=np.bitwise_or.reduce(flags, axis=1)[..., None],
         )
-        return {"intervals": batch}
+        return {"intervals": columns}
 
-    def areas_and_ramps(self, past: FloatArray) -> dict[str, pa.RecordBatch]:
+    def area_columns(self, past: FloatArray) -> dict[str, Columns]:
         """The rows of `areas` and `ramps`. `past` is the areas' transmittance at earlier steps."""
         areas, drops, count = self._targets.areas, self._settings.drops, len(self._forecasts)
         known = np.flatnonzero(np.isfinite(self.transmittance[0, areas]))
@@ -289,20 +289,20 @@ class TargetForecast:
             slice(count),
             len(at),
             area=_labels(names, count, 1),
-            dni=self._value[:count, at, 0].ravel(),
-            shaded_fraction=shaded.ravel(),
-            temporal_class=temporal_classes(past[:, known], members, self._settings.step).ravel(),
-            spatial_class=spatial_classes(self.transmittance[:count, at], shaded, variance).ravel(),
-            flags=self._flags[:count, at].ravel(),
+            dni=self._value[:count, at, 0],
+            shaded_fraction=shaded,
+            temporal_class=temporal_classes(past[:, known], members, self._settings.step),
+            spatial_class=spatial_classes(self.transmittance[:count, at], shaded, variance),
+            flags=self._flags[:count, at],
         )
-        chances = ramp_probability(in_dni, drops)
         ramps = self._rows(
             "ramps",
             slice(1, count),
-            len(at) * len(drops),
+            len(at),
+            len(drops),
             area=_labels(names, count - 1, len(drops)),
-            drop=np.tile(drops, len(at) * (count - 1)),
-            probability=np.moveaxis(chances[:, 1:], 0, -1).ravel(),
-            flags=self._flags[1:count, at].repeat(len(drops)),
+            drop=np.array(drops),
+            probability=np.moveaxis(ramp_probability(in_dni, drops)[:, 1:], 0, -1),
+            flags=self._flags[1:count, at, None],
         )
         return {"areas": described, "ramps": ramps}

@@ -1,4 +1,4 @@
-"""One tick of the post-processor: it learns from outcomes, issues nowcasts, and verifies them."""
+"""One tick of the post-processor: it learns from outcomes, and issues nowcasts."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -8,7 +8,6 @@ from typing import Any
 import pyarrow as pa
 
 from ...schemas.arrays import FloatArray
-from ...schemas.tables import SCORES
 from ..guard import Guard
 from ..intraday.learning import has_intraday
 from ..model import SiteModel
@@ -17,7 +16,8 @@ from ..nowcast.targets import targets_of
 from ..numerics.caching import site_cache
 from ..results import Bands
 from ..sources.interface import Inputs, MomentForecast, Rows, Source, site_dhi, station_statistics
-from ..validation.forecasts import add_damped_persistence, close_hour, still_pending, verify
+from ..validation.forecasts import close_hour, still_pending
+from ..validation.verification import ObservedTargets
 from .intraday import Intraday
 from .issue import Issue, Trained, issue_alone
 from .learning import Outcome, add_errors, learn_outcomes, observed_values
@@ -47,8 +47,8 @@ def post_process(
     power: Mapping[str, FloatArray],
     guard: Guard,
     trained: Trained | None = None,
-) -> tuple[PostProcessorState, dict[str, list[Bands]], Rows]:
-    """The next state, each source's nowcast as bands by lead, and the rows by table.
+) -> tuple[PostProcessorState, dict[str, list[Bands]], Rows, ObservedTargets]:
+    """The next state, each source's nowcast as bands by lead, the rows, and what is to verify.
 
     `inputs` holds the estimates of all `sources`. `power` is what each source's estimate gives the
     power sensors, blocks and plants, in W. There are `forecasts` only when nowcasts are due.
@@ -83,15 +83,10 @@ def post_process(
     if intraday:
         state = replace(state, intraday=intraday.learning.learnt(intraday.issued))
     state = add_errors(state, model, verifying, observed, now)
-    if not model.site.output.has(*SCORES):
-        pending = still_pending(state.scoring.pending, settings, now.time)
-        return replace(state, scoring=replace(state.scoring, pending=pending)), nowcasts, dict(rows)
-    period = model.site.maps.period
-    scoring = add_damped_persistence(state.scoring, settings, period, now.time, observed)
-    scoring, rows["comparisons"], rows["metrics"] = verify(
-        scoring, settings, targets_of(model), now.time, observed
-    )
-    return replace(state, scoring=scoring), nowcasts, dict(rows)
+    seen = ObservedTargets(now.time, observed, state.scoring.pending)
+    if len(pending := still_pending(seen.pending, settings, now.time)) < len(seen.pending):
+        state = replace(state, scoring=replace(state.scoring, pending=pending))
+    return state, nowcasts, dict(rows), seen
 
 
 def open_metrics(state: PostProcessorState, model: SiteModel) -> list[pa.RecordBatch]:

@@ -13,29 +13,22 @@ from ...schemas.clock import DAY, MICRO, nearest_tick
 from ...schemas.flags import UNUSABLE, CellFlag
 from ...schemas.inputs import Readings
 from ...schemas.plants import POWER
-from ...schemas.site import Site, Transposition
-from ..numerics.compiled import compiled
+from ...schemas.site import Place, Site, Transposition
 from ..pv.limits import limit_flags, read_limits, read_limits_between
 from ..pv.meters import Metered, describe_readings, equivalent_ghi
 from ..pv.temperatures import Temperature, block_temperatures, read_thermometers
 from .clearsky import ClearSky, Turbidity, climatological_turbidity, ineichen, update_turbidity
-from .quality import QualityState, screen, screen_many
+from .quality import QualityState, screen_many
 from .sensors import Samples, Sensors
 from .sun import Sun, cos_zenith_at, sun_at
+from .tick_sums import AT_TICK as AT_TICK
+from .tick_sums import close_stations, known_mean, sum_up
 from .transposition import decompose
-
-AT_TICK = 1.0
-"""Readings within this many seconds of a tick are averaged into its value."""
-
 
 _UNUSABLE = np.uint16(UNUSABLE)
 _NO_BLOCKS: FloatArray = np.empty((2, 0))
 _ONE_SUN = 30
 """Readings of power within so many seconds are turned into GHI under one position of the sun."""
-_FAST_LOGGER, _SLOW_ERROR, _LEAST_COS_ZENITH = 5, 0.25, 0.05
-"""A logger with a longer period in seconds may miss a shadow, so its beam is uncertain by this
-share of the extraterrestrial. Below this cosine of the zenith angle, GHI minus DHI gives no DNI.
-"""
 
 
 @dataclass(frozen=True)
@@ -146,106 +139,91 @@ def measure_conditions(
 
     Power is turned into GHI by the `transposition` model, which by default is the site file's.
     """
-    place, sun = site.site, sun_at(site.site, time)
-    logged = samples = sensors.flatten(readings)
-    thermometers, temperatures = state.temperatures, _NO_BLOCKS
+    state, ((screened, now),) = measure_ticks(
+        state, site, sensors, [(time, readings)], transposition
+    )
+    return state, screened, now
+
+
+def measure_ticks(
+    state: RadiometryState,
+    site: Site,
+    sensors: Sensors,
+    ticks: Sequence[tuple[int, Sequence[Readings]]],
+    transposition: Transposition | None = None,
+) -> tuple[RadiometryState, list[tuple[Screened, Conditions]]]:
+    """As `measure_conditions`, for the times and the readings of several ticks of one UTC day."""
+    if site.blocks and len(ticks) > 1:  # A plant's GHI depends on the weather of the tick before.
+        singly = []
+        for tick in ticks:
+            state, more = measure_ticks(state, site, sensors, [tick], transposition)
+            singly += more
+        return state, singly
+    place, times = site.site, [time for time, _ in ticks]
+    parts, suns = [sensors.flatten(own) for _, own in ticks], [sun_at(place, t) for t in times]
+    logged = samples = Samples.joined(parts)
+    quality, thermometers, temperatures = state.quality, state.temperatures, _NO_BLOCKS
     if site.blocks:
+        ((time, readings),) = ticks
         thermometers = read_thermometers(thermometers, site, time, readings)
         temperatures = block_temperatures(thermometers, site)
-    if sensors.plants.meters.size:
-        model = transposition or site.maps.transposition or "perez-driesse"
-        samples = _power_as_ghi(state, site, sensors, time, logged, temperatures, model)
-    cos_zenith = cos_zenith_at(place, time, samples.middle)
-    quality, flags = state.quality, np.empty(0, np.uint16)
-    if site.limits:
-        quality = replace(quality, limits=read_limits(quality.limits, site, time, readings))
-    if samples.value.size:
+        if site.limits:
+            quality = replace(quality, limits=read_limits(quality.limits, site, time, readings))
+        if sensors.plants.meters.size:
+            model = transposition or site.maps.transposition or "perez-driesse"
+            parts = [
+                samples := _power_as_ghi(state, site, sensors, time, logged, temperatures, model)
+            ]
+    cos_zenith, flags = cos_zenith_at(place, times[0], samples.middle), np.empty(0, np.uint16)
+    counts = np.array([len(part.value) for part in parts])
+    if some := np.flatnonzero(counts).tolist():
         metered = _metered(quality, site, sensors, logged, samples, cos_zenith)
-        quality, flags = screen(quality, sensors, samples, cos_zenith, sun, time, metered)
-    usable = flags & _UNUSABLE == 0
-
-    def sum_up(of: Samples) -> FloatArray:
-        found = np.full((6, sensors.count), np.nan)
-        found[4], found[5] = state.last_value, state.last_middle
-        _sum_up(of.sensor, of.value, of.middle, usable, time, sensors.period, found)
-        return found
-
-    now, when, mean, spread, last_value, last_middle = sum_up(samples)
+        given = [suns[k] for k in some], [times[k] for k in some], counts[some], metered
+        quality, flags = screen_many(quality, sensors, samples, cos_zenith, *given)
+    usable, last = flags & _UNUSABLE == 0, np.array([state.last_value, state.last_middle])
+    sums = sum_up(sensors, times, counts, samples, usable, last)
     as_logged = None
     if samples is not logged:
-        watts = np.where(np.isnan(mean), np.nan, sum_up(logged)[0])
-        at_tick = np.where(sensors.quantity == POWER, watts, now)
+        watts = sum_up(sensors, times, counts, logged, usable, last).value[0]
+        watts = np.where(np.isnan(sums.mean[0]), np.nan, watts)
+        at_tick = np.where(sensors.quantity == POWER, watts, sums.value[0])
         as_logged = Screened(logged, flags, usable, cos_zenith, at_tick)
-    stations = _stations(site, sensors, time, sun, now, when, spread)
-    turbidity = state.turbidity
-    # With GHI and DHI in place of a pyrheliometer, their difference serves.
-    fresh = np.isfinite(stations.dni) & np.isfinite(mean[sensors.station_sensor])
-    if np.count_nonzero(fresh):
-        k = int(np.argmax(np.where(fresh, stations.dni, -1)))
-        beam, _, level = sensors.stations[k]
-        variation = (
-            spread[beam] if beam >= 0 else spread[level] / max(sun.cos_zenith, _LEAST_COS_ZENITH)
+
+    at_stations, means, brightest = close_stations(place, sensors, times, suns, sums)
+    where, turbidity, found, end = sensors.station_sensor, state.turbidity, [], 0
+    cell, position = sensors.cell[where], sensors.position[where]
+    for k, (time, sun, part) in enumerate(zip(times, suns, parts, strict=True)):
+        own = slice(end, end := end + len(part.value))
+        screened = Screened(
+            part, flags[own], usable[own], cos_zenith[own], sums.value[k], as_logged
         )
-        then = sun_at(place, stations.middle[k])
-        turbidity = update_turbidity(
-            turbidity, time, stations.dni[k], variation, then, place.altitude
+        if math.isfinite((beam := brightest[k])[0]):
+            then = sun_at(place, beam[2])
+            turbidity = update_turbidity(turbidity, time, beam[0], beam[1], then, place.altitude)
+        stations = Stations(cell, position, *at_stations[k])
+        found.append(
+            (screened, _conditions(place, time, sun, turbidity, stations, means[k], temperatures))
         )
-    clear = ineichen(sun, place.altitude, turbidity.value)
-
-    dni, dhi, ghi = (_mean(column) for column in (stations.dni, stations.dhi, stations.ghi))
-    decomposed = math.isnan(dhi) and math.isnan(dni) and math.isfinite(ghi)
-    described = _mean(stations.middle)
-    then = sun_at(place, described) if abs(described - time) > 10 else sun
-    if decomposed:
-        level_readings = stations.ghi[np.isfinite(stations.ghi)]
-        clear_then = ineichen(then, place.altitude, turbidity.value)
-        dni, dhi = map(_mean, decompose(level_readings, then, clear_then))
-    found = time, sun, clear, turbidity, stations, dni, dhi, ghi, decomposed, then
-    return (
-        RadiometryState(quality, turbidity, last_value, last_middle, thermometers),
-        Screened(samples, flags, usable, cos_zenith, now, as_logged),
-        Conditions(*found, temperatures=temperatures),
-    )
+    return RadiometryState(quality, turbidity, *sums.last, thermometers), found
 
 
-@compiled
-def _sum_up(
-    sensor: IntArray,
-    value: FloatArray,
-    middle: FloatArray,
-    usable: BoolArray,
+def _conditions(
+    place: Place,
     time: int,
-    period: FloatArray,
-    found: FloatArray,
-) -> None:
-    """Put each sensor's figures for the tick at `time` into the rows of `found`.
-
-    They are its value at the tick and the time of that, its readings' mean and standard deviation,
-    and its last reading and the time of that. The last two rows come with the earlier ones.
-    """
-    sums = np.zeros((len(period), 7))
-    sums[:, 0] = np.inf
-    for k in range(len(sensor)):
-        s, reading = sensor[k], max(np.float64(value[k]), 0.0)
-        if usable[k]:
-            found[4, s], found[5, s] = reading, middle[k]
-            sums[s, 0] = min(sums[s, 0], abs(middle[k] - time))
-            sums[s, 1], sums[s, 2] = sums[s, 1] + 1, sums[s, 2] + reading
-        elif not sums[s, 1]:
-            found[4, s] = np.nan
-    for k in range(len(sensor)):
-        s, reading = sensor[k], max(np.float64(value[k]), 0.0)
-        if usable[k]:
-            sums[s, 3] += (reading - sums[s, 2] / sums[s, 1]) ** 2
-            if abs(middle[k] - time) <= max(sums[s, 0], AT_TICK):
-                sums[s, 4], sums[s, 5] = sums[s, 4] + 1, sums[s, 5] + reading
-                sums[s, 6] += middle[k]
-    for s in range(len(period)):
-        found[0, s], found[1, s] = sums[s, 5] / sums[s, 4], sums[s, 6] / sums[s, 4]
-        found[2, s], found[3, s] = sums[s, 2] / sums[s, 1], math.sqrt(sums[s, 3] / sums[s, 1])
-        # A logger slower than the ticks stands until its next reading is due.
-        if not sums[s, 1] and time - found[5, s] < 1.5 * period[s]:
-            found[0, s], found[1, s] = found[4, s], found[5, s]
+    sun: Sun,
+    turbidity: Turbidity,
+    stations: Stations,
+    means: list[float],
+    temperatures: FloatArray,
+) -> Conditions:
+    """`means` are those of the stations' DNI, DHI and GHI, and of the time that they describe."""
+    (dni, dhi, ghi, described), clear = means, ineichen(sun, place.altitude, turbidity.value)
+    then = sun_at(place, described) if abs(described - time) > 10 else sun
+    if decomposed := math.isnan(dhi) and math.isnan(dni) and math.isfinite(ghi):
+        clear_then = clear if then is sun else ineichen(then, place.altitude, turbidity.value)
+        dni, dhi = map(known_mean, decompose(stations.ghi, then, clear_then))
+    found = time, sun, clear, turbidity, stations, dni, dhi, ghi, decomposed, then
+    return Conditions(*found, False, temperatures)
 
 
 def _power_as_ghi(
@@ -260,7 +238,7 @@ def _power_as_ghi(
     """The samples, with each reading of power replaced by the GHI that would give it."""
     value, place, plants = samples.value.copy(), site.site, sensors.plants
     fresh = time - state.last_middle < 1.5 * np.maximum(sensors.period, site.maps.period)
-    dhi = _mean(state.last_value[(sensors.quantity == "dhi") & sensors.is_input & fresh])
+    dhi = known_mean(state.last_value[(sensors.quantity == "dhi") & sensors.is_input & fresh])
     own = np.flatnonzero(np.isin(samples.sensor, plants.meters) & np.isfinite(value))
     moments = time + np.round((samples.middle[own] - time) / _ONE_SUN) * _ONE_SUN
     for moment in np.unique(moments).tolist():
@@ -343,56 +321,3 @@ def screen_ticks(
     flags = np.empty(len(known), np.uint16)
     flags[order] = np.concatenate(found)
     return with_limits(done, math.inf), samples, flags
-
-
-def _mean(values: FloatArray) -> float:
-    known = values[np.isfinite(values)]
-    return float(known.sum()) / known.size if known.size else math.nan
-
-
-def _stations(
-    site: Site,
-    sensors: Sensors,
-    time: int,
-    sun: Sun,
-    now: FloatArray,
-    when: FloatArray,
-    spread: FloatArray,
-) -> Stations:
-    middle = np.fmax.reduce(np.append(when, np.nan)[sensors.stations], axis=1)
-    where, found = sensors.station_sensor, np.empty((4, len(middle)))
-    cos_zenith = cos_zenith_at(site.site, time, middle)
-    slow = (sensors.period[where] > _FAST_LOGGER) | ~(np.abs(middle - time) <= 3)
-    _close(sensors.stations, now, spread, cos_zenith, slow, sun.cos_zenith, sun.dni_extra, found)
-    dni, dhi, ghi, beam_error = found
-    return Stations(sensors.cell[where], sensors.position[where], dni, dhi, ghi, beam_error, middle)
-
-
-@compiled
-def _close(
-    stations: IntArray,
-    now: FloatArray,
-    spread: FloatArray,
-    cosines: FloatArray,
-    slow: BoolArray,
-    cos_zenith: float,
-    dni_extra: float,
-    found: FloatArray,
-) -> None:
-    """Put each station's DNI, DHI, GHI and beam error into `found`. Two components give a third."""
-    for k in range(len(stations)):
-        beam, diffuse, level = stations[k, 0], stations[k, 1], stations[k, 2]
-        dni, dhi, ghi = _at(now, beam), _at(now, diffuse), _at(now, level)
-        cosine = np.maximum(cosines[k], 0.0)
-        if math.isnan(dni) and cosine > _LEAST_COS_ZENITH:
-            dni = np.minimum(np.maximum(ghi - dhi, 0.0) / cosine, dni_extra)
-        dhi = np.maximum(ghi - dni * cosine, 0.0) if math.isnan(dhi) else dhi
-        ghi = dni * cosine + dhi if math.isnan(ghi) else ghi
-        error = np.fmax(_at(spread, beam) * cos_zenith, _at(spread, level))
-        if slow[k] or math.isnan(error):
-            error = _SLOW_ERROR * dni_extra * cos_zenith
-        found[0, k], found[1, k], found[2, k], found[3, k] = dni, dhi, ghi, error
-
-
-def _at(values: FloatArray, sensor: int) -> float:
-    return values[sensor] if sensor >= 0 else np.nan

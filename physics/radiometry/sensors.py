@@ -33,6 +33,12 @@ class Samples:
     middle: FloatArray
     value: FloatArray
 
+    @classmethod
+    def joined(cls, parts: Sequence["Samples"]) -> "Samples":
+        if len(parts) == 1:
+            return parts[0]
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
 
 class Sensors:
     """The site's radiometers. Each array has one element for each, in the site file's order."""

@@ -44,21 +44,28 @@ class Sun:
 
 
 @site_cache(8)
-def _track(place: Place, day: int) -> tuple[FloatArray, FloatArray, float]:
+def _track(place: tuple[float, float, float], day: int) -> tuple[FloatArray, FloatArray, float]:
     """The sun's path over a whole UTC day, which costs pvlib as much as ten single positions."""
     seconds = np.arange(day * DAY - _MARGIN, (day + 1) * DAY + _MARGIN, _STEP)
     times = pd.to_datetime(seconds, unit="s", utc=True)
-    sun = pvlib.solarposition.get_solarposition(
-        times, place.latitude, place.longitude, place.altitude
-    )
+    sun = pvlib.solarposition.get_solarposition(times, *place)
     vectors = unit_vector(sun.azimuth.to_numpy(), sun.apparent_elevation.to_numpy())
     dni_extra = pvlib.irradiance.get_extra_radiation(times[len(times) // 2].day_of_year)
     return seconds.astype(float), vectors, float(dni_extra)
 
 
-@site_cache(256)
+def _coordinates(place: Place) -> tuple[float, float, float]:
+    """As a cache's key, they take a tenth of the time that the Place does."""
+    return place.latitude, place.longitude, place.altitude
+
+
 def sun_at(place: Place, seconds: float) -> Sun:
     """The sun at a place, at a time in seconds since 1970."""
+    return _sun_at(_coordinates(place), seconds)
+
+
+@site_cache(512)
+def _sun_at(place: tuple[float, float, float], seconds: float) -> Sun:
     times, vectors, dni_extra = _track(place, int(seconds // DAY))
     step, share = divmod((seconds - float(times[0])) / _STEP, 1)
     ends = vectors[:, int(step) : int(step) + 2].tolist()
@@ -69,7 +76,7 @@ def sun_at(place: Place, seconds: float) -> Sun:
 
 def cos_zenith_at(place: Place, tick: int, seconds: FloatArray) -> FloatArray:
     """The cosine of the solar zenith angle, negative at night, within two hours of `tick`."""
-    times, vectors, _ = _track(place, tick // DAY)
+    times, vectors, _ = _track(_coordinates(place), tick // DAY)
     return np.interp(seconds, times, vectors[2])
 
 

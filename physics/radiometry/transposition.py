@@ -156,9 +156,32 @@ def decompose(ghi: FloatArray, sun: Sun, clear: ClearSky) -> tuple[FloatArray, F
     ghi = np.maximum(ghi, 0)
     if sun.elevation < _ERBS_LOWEST:
         return 0.0 * ghi, ghi
-    direct = np.interp(ghi / (sun.dni_extra * max(sun.cos_zenith, _ERBS_FLOOR)), *_erbs())
-    dni = np.minimum(ghi * direct / sun.cos_zenith, MOST_BEAM * clear.dni)
-    return dni, ghi - dni * sun.cos_zenith
+    found, extra = np.empty((2, *ghi.shape)), sun.dni_extra * max(sun.cos_zenith, _ERBS_FLOOR)
+    given = extra, sun.cos_zenith, MOST_BEAM * clear.dni
+    _decompose(ghi.ravel(), *_erbs(), *given, found.reshape(2, -1))
+    return found[0], found[1]
+
+
+@compiled
+def _decompose(
+    ghi: FloatArray,
+    indices: FloatArray,
+    shares: FloatArray,
+    extra: float,
+    cos_zenith: float,
+    most: float,
+    found: FloatArray,
+) -> None:
+    """Interpolate the direct `shares` between clearness `indices` at most 0.001 apart."""
+    for k in range(len(ghi)):
+        index = min(ghi[k] / extra, indices[-1]) if ghi[k] > 0 else 0.0
+        below = min(max(int(index * 1000) - 1, 0), len(indices) - 2)
+        while indices[below + 1] < index:
+            below += 1
+        along = max(index - indices[below], 0.0) / (indices[below + 1] - indices[below])
+        direct = shares[below] + along * (shares[below + 1] - shares[below])
+        found[0, k] = np.minimum(ghi[k] * direct / cos_zenith, most)
+        found[1, k] = ghi[k] - found[0, k] * cos_zenith
 
 
 @cache

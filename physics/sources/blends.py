@@ -83,9 +83,12 @@ class BlendedCameras(Source[Blend]):
     def start(self, model: SiteModel, library: Library) -> Blend:
         return Blend()
 
+    def is_idle(self, model: SiteModel) -> bool:
+        return not model.domes
+
     def update(self, state: Blend, inputs: Inputs) -> tuple[Blend, SourceProducts | None]:
         model, now, network = inputs.model, inputs.conditions, inputs.estimates["network"]
-        if not (model.domes and is_blending(inputs)):
+        if not is_blending(inputs):
             return state, None
         shadow, sky = (blended_by(inputs.estimates[name]) for name in ("shadow", "sky"))
         kriged = network.irradiance if has_maps(model) else None

@@ -36,6 +36,9 @@ class SpeedSensors(Source[CssState]):
     def restart(self, state: CssState, model: SiteModel, library: Library) -> CssState:
         return state
 
+    def is_idle(self, model: SiteModel) -> bool:
+        return not model.site.speed_sensors
+
     def update(self, state: CssState, inputs: Inputs) -> tuple[CssState, SourceProducts]:
         shadows = inputs.estimates["shadow"].motion
         state, motions = correct_edges(state, inputs.model, inputs.time, inputs.edges, shadows)

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from ...schemas.arrays import FloatArray
+from ...schemas.columns import Rows as Rows
 from ...schemas.inputs import ForecastRun, Readings
 from ..css.cosine_fit import Edge
 from ..geometry.grid import Grid
@@ -27,8 +27,6 @@ from ..results import Irradiance, Motion
 from ..validation.comparisons import Cadence
 
 State = TypeVar("State")
-Rows = dict[str, list[pa.RecordBatch]]
-"""Rows by table."""
 
 
 @dataclass(frozen=True)
@@ -320,6 +318,10 @@ class Source(Generic[State]):
     def forecast(self, state: State, inputs: Inputs) -> Forecast | MomentForecast | None:
         """The forecast, if there is one. It is asked for after `update`, when nowcasts are due."""
         return None
+
+    def is_idle(self, model: SiteModel) -> bool:
+        """Whether a site lacks the instruments of a built-in source, which is then never called."""
+        return False
 
     def restart(self, state: State, model: SiteModel, library: Library) -> State:
         """A built-in source's state after a stream's `[nowcasts]` or plug-ins have changed."""

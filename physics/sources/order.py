@@ -40,6 +40,12 @@ def sources_of(model: SiteModel) -> tuple[Source[Any], ...]:
 
 
 @site_cache(2)
+def idle_sources(model: SiteModel) -> frozenset[str]:
+    """The names of the built-in sources whose instruments the site lacks."""
+    return frozenset(name for name, source in BUILT_IN.items() if source.is_idle(model))
+
+
+@site_cache(2)
 def update_order(model: SiteModel) -> tuple[Source[Any], ...]:
     """The sources, each after those that it needs. Raises UsageError if there is no such order."""
     _check_names([source.name for source in sources_of(model)[len(BUILT_IN) :]])

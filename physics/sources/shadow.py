@@ -113,12 +113,14 @@ class ShadowCameras(Source[ShadowCamerasState]):
     def cadences(self, model: SiteModel) -> dict[str, Cadence]:
         return {self.name: Cadence(min(_periods(model), default=0))}
 
+    def is_idle(self, model: SiteModel) -> bool:
+        return not _periods(model)
+
     def update(
         self, state: ShadowCamerasState, inputs: Inputs
     ) -> tuple[ShadowCamerasState, SourceProducts | None]:
         model, now, made, blended = inputs.model, inputs.conditions, ShadowProducts(), None
-        if not (periods := _periods(model)):
-            return state, None
+        periods = _periods(model)
         frames = {k: frame for k, frame in inputs.frames.items() if k not in model.domes}
         state, frozen = _find_frozen(state, inputs, frames)
         if frames := {name: frame for name, frame in frames.items() if name not in frozen}:

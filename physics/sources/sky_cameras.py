@@ -62,12 +62,13 @@ class SkyCameras(Source[SkyCamerasState]):
         period = min((model.cameras[name].period for name in model.domes), default=0)
         return dict.fromkeys((self.name, *BASELINES), Cadence(period, instant=True))
 
+    def is_idle(self, model: SiteModel) -> bool:
+        return not model.domes
+
     def update(
         self, state: SkyCamerasState, inputs: Inputs
     ) -> tuple[SkyCamerasState, SourceProducts | None]:
         model, library, now, time = inputs.model, inputs.library, inputs.conditions, inputs.time
-        if not model.domes:
-            return state, None
         frames = {name: frame for name, frame in inputs.frames.items() if name in model.domes}
         given = frames, inputs.unlit, inputs.screened.at_tick, now, library.cameras
         analysed, sky = sky_step(

@@ -10,7 +10,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ...schemas.arrays import Array, FloatArray
+from ...schemas.arrays import Array, FloatArray, IntArray
+from ..numerics.compiled import compiled
 
 COUNTS = ("ramps", "ramps_warned", "false_alarms")
 
@@ -63,3 +64,18 @@ def sums_behind(columns: Mapping[str, Array]) -> FloatArray:
         means += [columns["rmse_persistence"] ** 2, columns["hit_rate"]]
         counts = [columns[name].astype(float) for name in COUNTS]
     return np.stack([*(n * mean for mean in means), *counts], axis=-1)
+
+
+def add_sums(totals: FloatArray, places: IntArray, sums: FloatArray) -> None:
+    """Add each row of `sums` to that row of the `totals` which `places` names.
+
+    They are added in order, so the result does not depend on how many come at once.
+    """
+    _add_sums(totals.reshape(-1, totals.shape[-1]), places, np.ascontiguousarray(sums.T, float))
+
+
+@compiled
+def _add_sums(totals: FloatArray, places: IntArray, sums: FloatArray) -> None:
+    for column in range(len(sums)):
+        for row in range(len(places)):
+            totals[places[row], column] += sums[column, row]
