@@ -21,7 +21,7 @@ class Columns:
     """Rows of a flat table, with one for each element of an array of this `shape`.
 
     A column is a single value, or a NumPy array that broadcasts to the shape, or an Arrow array of
-    all rows. A tuple is a single value of a column of lists. Nothing may change them afterwards.
+    all rows. A tuple is a single value of a column of lists. The arrays must not change afterwards.
     """
 
     __slots__ = ("shape", "table", "values")

@@ -88,10 +88,10 @@ class Summary:
         rows = pa.concat_batches(ticks)
         for name in _COUNTED:
             self.count(name, int(rows[name].to_numpy().sum()))
-        for found in filter(None, rows["findings"].to_pylist()):
+        if found := rows["findings"].flatten().to_pylist():
             self.findings = latest([*self.findings, *found])
-        for fallback, count in Counter(rows["fallbacks"].flatten().to_pylist()).items():
-            self.count(f"{FALLBACK}{fallback}", count)
+        for one in rows["fallbacks"].flatten().value_counts().to_pylist():
+            self.count(f"{FALLBACK}{one['values']}", one["counts"])
 
     def _warn(self, row: dict[str, Any]) -> None:
         text = lost_sun(SkyFlag(row["flags"]), row["sun_offset"], row["clock_offset"])

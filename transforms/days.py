@@ -235,7 +235,8 @@ def _compute(item: DayInput, jobs: Jobs, plan: Plan, harvested: Iterable[Summary
     elif item.day.reach.overlaps(job.window) and not job.dry_run:
         for made in _attempt(item, partial(_day, item, job, plan, harvested)):
             yield beam.pvalue.TaggedOutput(_SUMMARIES, made) if isinstance(made, Summary) else made
-        gc.collect()  # A day's references hang in cycles, and would pile up by 6 MB a day.
+        if job.model.cameras:
+            gc.collect()  # A day's references hang in cycles, and would pile up by 6 MB a day.
 
 
 def _chained(_: bytes, *parts: Iterable[Summary]) -> Iterator[Summary]:

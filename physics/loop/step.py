@@ -3,43 +3,36 @@
 It is a pure function, and its state is the only memory that the pipeline has within a day.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
 
-from ...schemas.columns import Columns, build_batches
+from ...schemas.columns import Rows, build_batches
 from ...schemas.failures import Failure
-from ...schemas.inputs import Cause
-from ...schemas.tables import SCORES, TABLES, TILED, reject_rows
+from ...schemas.tables import SCORES
 from ..guard import Guard
 from ..library import Library as Library
 from ..model import SiteModel
 from ..nowcast.targets import targets_of
 from ..postprocessing.post_processor import open_metrics, post_process, settings_of
 from ..postprocessing.state import PostProcessorState
-from ..radiometry.clearsky import Turbidity
-from ..radiometry.conditions import Conditions, RadiometryState, Screened, measure_ticks
 from ..results import Bands
-from ..sources.interface import Inputs, Rows
 from ..sources.order import sources_of
 from ..validation.comparisons import close_hour
 from ..validation.verification import ObservedTargets
-from .instruments import add_source_verdicts, judge_instruments
-from .observe import SkyAtNight
-from .present import present_products
+from .present import Present, estimate_ticks
 from .scoring import Unscored, score_ticks
-from .source_calls import forecast_sources, update_sources
+from .source_calls import forecast_sources
 from .state import STATE_VERSION as STATE_VERSION
 from .state import State as State
-from .tick import Tick, accept_frames
-from .tick_rows import sample_columns, tick_row
+from .tick import Tick
+from .tick_rows import add_failures
 from .tick_rows import sample_rows as sample_rows
 from .trained import complete_rows, trained_nowcast
 
 Nowcasts = dict[str, list[Bands]]
 """Each source's maps by lead."""
-_FLAT_TABLES = tuple(table for table in TABLES if table not in (*TILED, "trough"))
+_POST_PROCESSOR = "the post-processor"
 
 
 @dataclass(frozen=True)
@@ -89,117 +82,62 @@ def step_span(
 ) -> tuple[State, list[Products]]:
     """The same as a `step` for each of the ticks of one of the `spans`, but faster.
 
-    What nothing learns from is done for all at once: the screening, the scores, and the tables.
+    Data flows one way, so each stage takes all ticks before the next begins. Those that learn
+    nothing take them in one go: the screening, the scores, and the tables.
     """
-    stepped, site = list[_Stepped](), model.site
-    # A sky camera gives the next tick its turbidity, and a plant's rows tell of its thermometers.
-    for some in ([tick] for tick in ticks) if model.domes or site.blocks else [ticks]:
-        readings = [(tick.time, tick.readings) for tick in some]
-        radiometry, measured = measure_ticks(
-            state.radiometry, site, model.sensors, readings, model.transposition
-        )
-        for tick, (screened, now) in zip(some, measured, strict=True):
-            state, own = _advance(model, library, state, tick, radiometry, screened, now)
-            stepped.append(own)
-    if site.output.has(*SCORES):
-        guard = stepped[0].guard
-        state = score_ticks(state, model, [own.unscored for own in stepped], guard)
-        state = replace(state, failed=guard.failed | state.failed) if guard.failures else state
-    for own in stepped:
-        own.unscored.rows["ticks"] = [own.tick_row(own.guard.failures)]
-    build_batches(own.unscored.rows for own in stepped)
-    return state, [
+    failed = state.failed
+    state, presents = estimate_ticks(model, library, state, ticks)
+    learnt, guards, nowcasts, unscored = state.post_processor, [], [], []
+    for present in presents:
+        guard = Guard(present.inputs.time, failed, present.failures)
+        learnt, maps, observed = _nowcast(learnt, present, guard)
+        failed = guard.failed
+        guards.append(guard)
+        nowcasts.append(maps)
+        unscored.append(Unscored(present.at_sensors, observed, present.rows))
+    state = replace(state, post_processor=learnt)
+    if model.site.output.has(*SCORES):
+        state = score_ticks(state, model, unscored, guards[0])
+    for present, guard in zip(presents, guards, strict=True):
+        add_failures(present.rows["ticks"][0], guard.failures)
+    build_batches(present.rows for present in presents)
+    products = [
         Products(
-            tick.time,
-            maps,
-            complete_rows(model, tick.time, unscored.rows),
-            nowcasts,
-            (*guard.failures,),
+            tick.time, one.maps, complete_rows(model, tick.time, one.rows), maps, (*guard.failures,)
         )
-        for tick, (maps, nowcasts, unscored, _, guard) in zip(ticks, stepped, strict=True)
+        for tick, one, maps, guard in zip(ticks, presents, nowcasts, guards, strict=True)
     ]
+    in_scoring = {one.part: ticks[0].time for one in guards[0].failures}
+    return replace(state, failed=in_scoring | failed), products
 
 
-class _Stepped(NamedTuple):
-    """What a tick leaves. Its row of `ticks` waits for any failure in scoring it."""
+def _nowcast(
+    learnt: PostProcessorState, present: Present, guard: Guard
+) -> tuple[PostProcessorState, Nowcasts, ObservedTargets | None]:
+    """Run the post-processor at a tick, and add its rows to the present's."""
+    inputs, model = present.inputs, present.inputs.model
 
-    maps: dict[str, Bands]
-    nowcasts: Nowcasts
-    unscored: Unscored
-    tick_row: Callable[[Sequence[Failure]], Columns]
-    guard: Guard
-
-
-def _advance(
-    model: SiteModel,
-    library: Library,
-    state: State,
-    tick: Tick,
-    radiometry: RadiometryState,
-    screened: Screened,
-    now: Conditions,
-) -> tuple[State, _Stepped]:
-    """The part of a step that the next one depends on: the sources, and the post-processor."""
-    time, guard = tick.time, Guard(tick.time, state.failed, tick.failures)
-    accepted = accept_frames(state.cameras, model, tick)
-    verdicts = judge_instruments(state.instruments, model, tick, accepted, screened, now)
-    inputs = Inputs(
-        model,
-        library,
-        now,
-        screened,
-        model.grid,
-        frames=accepted.ground | accepted.sky,
-        readings=tick.readings,
-        edges=tick.edges,
-        unlit=[skip.camera for skip in tick.skipped if isinstance(skip, SkyAtNight)],
-        forecasts=tick.forecasts,
-        failed=verdicts.failed_cameras(model),
-        repeating={one.camera for one in accepted.rejects if one.cause == Cause.REPEATED},
-    )
-
-    changed = state.post_processor.settings != settings_of(model)
-    states, estimates = update_sources(state.sources, inputs, changed, guard)
-    inputs = replace(inputs, estimates=estimates)
-    verdicts = add_source_verdicts(verdicts, model, estimates.values())
-    rows: Rows = {table: [] for table in _FLAT_TABLES}
-    rows["samples"] = [sample_columns(model, screened.measured.samples, screened.flags)]
-    state, maps, power, compared = present_products(state, inputs, sources_of(model), guard, rows)
-
-    def nowcast(
-        learnt: PostProcessorState,
+    def work(
+        state: PostProcessorState,
     ) -> tuple[PostProcessorState, Nowcasts, Rows, ObservedTargets]:
-        best = next((one.conditions for one in estimates.values() if one.conditions), now)
+        told = (one.conditions for one in inputs.estimates.values() if one.conditions)
         terrain = model.nowcast_terrain  # Relief moves shadows in from beyond the targets.
         grid = terrain.grid if terrain.relief else targets_of(model).whole or terrain.grid
-        ahead = replace(inputs, conditions=best, grid=grid)
-        forecasts = forecast_sources(states, ahead, guard) if ahead.issuing else {}
-        trained = trained_nowcast(state.trained, model, time, guard)
-        return post_process(learnt, ahead, sources_of(model), forecasts, power, guard, trained)
+        ahead = replace(inputs, conditions=next(told, inputs.conditions), grid=grid)
+        forecasts = forecast_sources(present.states, ahead, guard) if ahead.issuing else {}
+        trained = trained_nowcast(present.trained, model, inputs.time, guard)
+        given = sources_of(model), forecasts, present.power
+        return post_process(state, ahead, *given, guard, trained)
 
     start = partial(PostProcessorState, settings_of(model))
-    learnt, nowcasts, observed = start() if changed else state.post_processor, Nowcasts(), None
     if model.site.nowcasts.horizon and (
-        made := guard.advance("the post-processor", nowcast, learnt, start)
+        made := guard.advance(_POST_PROCESSOR, work, learnt, start)
     ):
-        learnt, nowcasts, more, observed = made
-        rows |= {table: rows[table] + parts for table, parts in more.items()}
-
-    if rejects := sorted([*tick.rejects, *accepted.rejects]):
-        rows["rejects"] = [reject_rows(rejects)]
-    if turbidity := next((one.turbidity for one in estimates.values() if one.turbidity), None):
-        radiometry = replace(radiometry, turbidity=Turbidity(turbidity, time))
-    following = replace(
-        state,
-        radiometry=radiometry,
-        cameras=accepted.cameras,
-        sources=states,
-        post_processor=learnt,
-        failed=guard.failed,
-        instruments=verdicts.state,
-    )
-    row = partial(tick_row, inputs, tick, accepted, radiometry, verdicts)
-    return following, _Stepped(maps, nowcasts, Unscored(compared, observed, rows), row, guard)
+        learnt, nowcasts, rows, observed = made
+        for table, parts in rows.items():
+            present.rows[table] += parts
+        return learnt, nowcasts, observed
+    return learnt, {}, None
 
 
 def finish(model: SiteModel, state: State, time: int) -> Products:

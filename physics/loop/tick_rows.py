@@ -53,13 +53,12 @@ def _about(sensors: Sensors, which: bytes) -> dict[str, pa.Array]:
     return {name: column.take(chosen) for name, column in columns.items()}
 
 
-def tick_row(
+def tick_columns(
     inputs: Inputs,
     tick: Tick,
     accepted: AcceptedFrames,
     radiometry: RadiometryState,
     verdicts: Verdicts,
-    failures: Sequence[Failure],
 ) -> Columns:
     """The tick's row of `ticks`. `inputs` holds all sources' estimates."""
     model, now, estimates = inputs.model, inputs.conditions, inputs.estimates.values()
@@ -68,7 +67,7 @@ def tick_row(
     fallbacks += [name for one in estimates for name in one.fallbacks]
     fallbacks += [f"{name}-left-out" for name, one in inputs.estimates.items() if not one.trusted]
     findings = [*verdicts.findings, *(text for one in estimates for text in one.findings)]
-    findings += unchecked_findings(model.unchecked) + [failure.finding for failure in failures]
+    findings += unchecked_findings(model.unchecked)
     return Columns(
         "ticks",
         (1,),
@@ -97,3 +96,8 @@ def tick_row(
         **verdicts.columns(model),
         **{name: value for one in estimates for name, value in one.columns.items()},
     )
+
+
+def add_failures(row: Columns, failures: Sequence[Failure]) -> None:
+    """Add them to the findings in a tick's `row`."""
+    row.values["findings"] += tuple(failure.finding for failure in failures)

@@ -11,7 +11,7 @@ The method is our own, and its constants were chosen on the networks of docs/acc
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,7 @@ _LEVEL_CLASSES, _CHANGE_CLASSES = (-1.0, -0.35, 0.35, 0.9), (-0.6, 0.6)
 and by its change from the present in scales.
 """
 SHAPE = (len(_LEVEL_CLASSES) + 1) * (len(_CHANGE_CLASSES) + 1), len(_ERRORS) - 1
+_NO_ERRORS = np.zeros(SHAPE)
 _RANKS = np.linspace(0, 1, 21)
 _PRIOR_SHAPE = np.diff(_ERRORS / np.sqrt(4 + _ERRORS**2)) / 2
 _PRIOR_SCALE = np.array([math.log(0.55), 1, 0, 0, 0, 0, 0])
@@ -54,6 +55,7 @@ _WATCHED, _STRETCH_RATE, _MOST_STRETCH = np.array([LEVEL, 0.9]), np.array([0.2, 
 adds to the logarithm of their stretch, and the limit of that.
 """
 _WATCHED_ENDS = np.append(1 - _WATCHED, 1 + _WATCHED) / 2
+_WATCHED_LEVELS = tuple(_WATCHED_ENDS.tolist())
 _OUTER = np.interp(np.abs(SCORES), ndtri(_WATCHED_ENDS[2:]), [0, 1])
 _INNER_AND_OUTER = np.array([1 - _OUTER, _OUTER])
 _SCALE_PRIOR = _SCALE_COUNT * np.column_stack([np.eye(_PREDICTORS), _PRIOR_SCALE])
@@ -124,7 +126,7 @@ class Calibration:
         weights = np.linalg.solve(equations[..., :-1], equations[..., -1:])
         given = np.array([expected.mean, expected.half_width, expected.clear], float)
         values = np.empty((*expected.mean.shape, _ENDS + 4), np.float32)
-        variability = _log(np.array(expected.variability, float))
+        variability = np.array(expected.variability, float)
         usual, scatter = map(float, expected.climate)
         _predict(given, variability, weights, usual, scatter, values)
 
@@ -134,10 +136,11 @@ class Calibration:
         if not observed:
             return self, found
         values = values[:, :observed].copy()
-        values[..., _ENDS:] = at_levels(found[:, :observed], _WATCHED_ENDS)
+        values[..., _ENDS:] = at_levels(found[:, :observed], _WATCHED_LEVELS)
         pending = schedule.keep(self.pending, Issued(time, values))
         scores = (*self.scores, np.full(observed, np.nan, np.float32))[-len(pending) :]
-        return replace(self, pending=pending, scores=scores), found
+        learnt = self.scale, self.shape, self.ranks, self.pairs, self.stretch, self.highest
+        return Calibration(self.time, *learnt, pending, scores), found
 
     def learn(
         self, schedule: Schedule, time: int, outcome: FloatArray, earlier: FloatArray | None = None
@@ -178,13 +181,10 @@ class Calibration:
 
     def _below(self, earlier: FloatArray | None) -> FloatArray:
         """The share of errors below each edge, with shape (leads, classes, edges)."""
-        shared = self.shape[1:].sum(axis=0, dtype=float) * (
-            _OTHER_LEADS / max(len(self.shape) - 1, 1)
-        )
-        if earlier is not None:
-            shared += earlier * min(1, _LIBRARY_COUNT / max(float(earlier.sum()), 1e-9))
         below = np.empty((*self.shape.shape[:2], len(_ERRORS)))
-        _accumulate(self.shape, shared, below)
+        _accumulate(
+            self.shape, _NO_ERRORS if earlier is None else np.asarray(earlier, float), below
+        )
         return below
 
 
@@ -210,6 +210,9 @@ def _predict(
     values: FloatArray,
 ) -> None:
     """Fill in the `values` up to the clear sky, from the `given` mean, half width and clear sky."""
+    for place in range(given.shape[2]):
+        for k in range(variability.shape[1]):
+            variability[place, k] = _log(variability[place, k])
     for lead in range(given.shape[1]):
         for place in range(given.shape[2]):
             own, mean = values[lead, place], given[0, lead, place]
@@ -230,9 +233,17 @@ def _predict(
 
 
 @compiled
-def _accumulate(shape: FloatArray, shared: FloatArray, below: FloatArray) -> None:
-    """Sum up each class's histogram, with the `shared` counts and a little of all classes'."""
-    alike = np.empty(SHAPE[1])
+def _accumulate(shape: FloatArray, earlier: FloatArray, below: FloatArray) -> None:
+    """Sum up each class's histogram, with the `earlier` one and some of all leads' and classes'."""
+    alike, shared = np.empty(SHAPE[1]), np.zeros(SHAPE)
+    lent = min(1.0, _LIBRARY_COUNT / max(earlier.sum(), 1e-9))
+    for kind in range(SHAPE[0]):
+        own = shared[kind]
+        for lead in range(1, len(shape)):
+            for k in range(SHAPE[1]):
+                own[k] += shape[lead, kind, k]
+        for k in range(SHAPE[1]):
+            own[k] = own[k] * (_OTHER_LEADS / max(len(shape) - 1, 1)) + lent * earlier[kind, k]
     for lead in range(len(shape)):
         total = 0.0
         for k in range(SHAPE[1]):
@@ -248,8 +259,10 @@ def _accumulate(shape: FloatArray, shared: FloatArray, below: FloatArray) -> Non
             for k in range(SHAPE[1]):
                 so_far += shape[lead, kind, k] + shared[kind, k] + share * alike[k]
                 own[k + 1] = so_far
-            for k in range(SHAPE[1] + 1):
-                own[k] /= so_far
+            scale = 1 / so_far
+            for k in range(SHAPE[1]):
+                own[k] *= scale
+            own[SHAPE[1]] = 1
 
 
 def _invert(below: FloatArray, edges: FloatArray, levels: FloatArray, found: FloatArray) -> None:

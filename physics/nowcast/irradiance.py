@@ -28,7 +28,7 @@ from .needed_cells import PartlyNeededGrid, needed_part, onto_needed
 from .targets import Targets
 
 _SPREAD_STEPS = np.arange(256) / 400
-_HALF_WIDTHS = np.transpose(
+_HALF_WIDTHS = np.column_stack(
     [half_width(_SPREAD_STEPS, one) for one in np.eye(len(SPREADS) + 1)[:-1]]
 )
 """The half width at each step of spread, for a unit of each class's factor."""
@@ -153,14 +153,12 @@ def to_irradiance(
     if isinstance(whole, PartlyNeededGrid):
         needed = (needed_part(whole, cells),) * 2
         moments, diffuse = moments[needed], None if diffuse is None else diffuse[needed]
-    index, square, seen = (part.reshape(moments.shape[:2]) for part in cv2.split(moments))
+    index, square, seen = cv2.split(moments)
     dni, dhi = _components(index, lead_sky, conversion)
     dhi = dhi if diffuse is None else diffuse
     to_beam = sky.ghi / max(sky.dni * sun.cos_zenith, 1) if conversion.of_ghi else 1.0
-    widths = _HALF_WIDTHS @ (factors[:-1] * sky.dni)
-    spread, half = np.empty((2, *index.shape), np.float32)
-    flat = (image.ravel() for image in (index, square, dni, spread, half))
-    _spread(np.float32(to_beam), widths.astype(np.float32), *flat)
+    spread, half = np.empty_like(index), np.empty_like(index)
+    _spread(to_beam, sky.dni, factors, _HALF_WIDTHS, index, square, dni, spread, half)
 
     def full(image: FloatArray) -> FloatArray:
         if isinstance(whole, PartlyNeededGrid):
@@ -207,18 +205,27 @@ def _components(
 
 @compiled
 def _spread(
-    to_beam: np.float32,
-    widths: FloatArray,
+    to_beam: float,
+    clear: float,
+    factors: FloatArray,
+    unit_widths: FloatArray,
     index: FloatArray,
     square: FloatArray,
     dni: FloatArray,
     spread: FloatArray,
     half: FloatArray,
 ) -> None:
-    """Each cell's `spread`, and its interval's `half` width from the `widths` at _SPREAD_STEPS."""
+    """Each cell's `spread`, and its interval's `half` width by the `factors` of its classes."""
+    index, square, dni = index.ravel(), square.ravel(), dni.ravel()
+    spread, half, widths = spread.ravel(), half.ravel(), np.empty(len(unit_widths), np.float32)
+    for k in range(len(widths)):
+        width = 0.0
+        for kind in range(unit_widths.shape[1]):
+            width += unit_widths[k, kind] * factors[kind]
+        widths[k] = width * clear
     zero, scale, last = np.float32(0), np.float32(1 / _SPREAD_STEPS[1]), np.float32(len(widths) - 1)
     for k in range(len(index)):
-        spread[k] = np.sqrt(max(square[k] - index[k] * index[k], zero)) * to_beam
+        spread[k] = np.sqrt(max(square[k] - index[k] * index[k], zero)) * np.float32(to_beam)
     for k in range(len(index)):
         step = spread[k] * scale + np.float32(0.5)
         half[k] = widths[np.uint32(step if step < last else last)]

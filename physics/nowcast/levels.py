@@ -1,5 +1,7 @@
 """Reads a distribution that is held as its quantiles at fixed levels."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import ndtr, ndtri
 
@@ -16,7 +18,7 @@ _HIGHEST_SCORE, _STEPS = 3.1, 4096
 _PLACE_OF_SCORE = np.interp(
     ndtr(np.linspace(-_HIGHEST_SCORE, _HIGHEST_SCORE, _STEPS + 1)), LEVELS, _PLACES
 ).astype(np.float32)
-_ENDS = np.array([1 - LEVEL, 1 + LEVEL]) / 2
+_ENDS = (1 - LEVEL) / 2, (1 + LEVEL) / 2
 
 
 def _rows(values: FloatArray) -> FloatArray:
@@ -32,8 +34,13 @@ def _between(quantiles: FloatArray, row: int, place: float) -> float:
 def at_levels(quantiles: FloatArray, levels: FloatArray | tuple[float, ...]) -> FloatArray:
     """From quantiles at LEVELS along the last axis, those at other `levels`."""
     found = np.empty((*quantiles.shape[:-1], len(levels)), np.float32)
-    _at_places(_rows(quantiles), np.interp(levels, LEVELS, _PLACES), found.ravel())
+    _at_places(_rows(quantiles), _places_of(tuple(levels)), found.ravel())
     return found
+
+
+@lru_cache(16)
+def _places_of(levels: tuple[float, ...]) -> FloatArray:
+    return np.interp(levels, LEVELS, _PLACES)
 
 
 @compiled

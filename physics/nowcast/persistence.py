@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from ..model import SiteModel
 from ..radiometry.clearsky import ineichen
 from ..radiometry.conditions import Conditions
 from ..results import Irradiance
-from .advection import moments
 from .blending import GROUND_MEAN_MEMORY
 from .targets import has_grid
 
@@ -61,27 +60,22 @@ class StationStatistics:
         duration = self.duration * math.exp(-gap / GROUND_MEAN_MEMORY) + gap
         at = model.sensors.station_sensor
         at = model.sensors.cell[at] if irradiance.dni.ndim == 2 else at
-        irradiance = Irradiance(
-            irradiance.dni.ravel()[at], irradiance.dhi.ravel()[at], irradiance.flags
+        at_stations = Irradiance(irradiance.dni.take(at), irradiance.dhi.take(at), irradiance.flags)
+        both = np.array(
+            [clear_sky_index(model, at_stations, now, of) for of in (False, True)], float
         )
+        present = zip(both.sum(axis=1).tolist(), (both * both).sum(axis=1).tolist(), strict=True)
         dni, ghi = (
-            clear_sky_index(model, irradiance, now, of).astype(float) for of in (False, True)
+            tuple(a + (b / len(at) - a) * gap / duration for a, b in zip(past, sums, strict=True))
+            for past, sums in zip((self.dni, self.ghi), present, strict=True)
         )
-
-        def follow(past: tuple[float, ...], index: FloatArray) -> tuple[float, ...]:
-            present = np.array([index.mean(), np.square(index).mean()])
-            return tuple((past + (present - past) * gap / duration).tolist())
-
-        updated = replace(self, time=now.time, duration=duration)
-        updated = replace(updated, dni=follow(self.dni, dni), ghi=follow(self.ghi, ghi))
-        if (lag := now.time - self.lagged_time) < LAG:
-            return updated
-        if self.lagged_index is not None and lag < GROUND_MEAN_MEMORY:
-            change = float(np.square(ghi - self.lagged_index).mean()) * LAG / lag
-            updated = replace(
-                updated, change=self.change + (change - self.change) * lag / max(duration, lag)
-            )
-        return replace(updated, lagged_time=now.time, lagged_index=ghi)
+        change, lagged_time, lagged_index = self.change, self.lagged_time, self.lagged_index
+        if (lag := now.time - lagged_time) >= LAG:
+            if lagged_index is not None and lag < GROUND_MEAN_MEMORY:
+                latest = float(np.square(both[1] - lagged_index).sum()) / len(at) * LAG / lag
+                change += (latest - change) * lag / max(duration, lag)
+            lagged_time, lagged_index = now.time, both[1]
+        return StationStatistics(now.time, duration, dni, ghi, change, lagged_time, lagged_index)
 
 
 def variance(moments: tuple[float, ...]) -> float:
@@ -114,10 +108,11 @@ def smart_persistence(
         mean = now.ghi / max(clear.ghi, 1) if now.decomposed else now.dni / max(clear.dni, 1)
         index = np.full((1, 1), mean if math.isfinite(mean) else index.mean(), np.float32)
     past = statistics.ghi if now.decomposed else statistics.dni
-    for lead in model.site.nowcasts.leads:
-        kept = (
-            math.exp(-lead / max(statistics.decorrelation_time, _LEAST_DAMPING))
-            if variance(past) > STEADY**2
-            else 1
-        )
-        yield moments(kept * index + (1 - kept) * past[0], variance(past) * (1 - kept**2), 0)
+    leads, varies = np.array(model.site.nowcasts.leads)[:, None, None], variance(past)
+    kept = np.exp(
+        -leads / max(statistics.decorrelation_time, _LEAST_DAMPING) * (varies > STEADY**2)
+    )
+    found = np.zeros((len(leads), *index.shape, 3), np.float32)
+    found[..., 0] = mean_index = kept * index + (1 - kept) * past[0]
+    found[..., 1] = mean_index**2 + varies * (1 - kept**2)
+    yield from found

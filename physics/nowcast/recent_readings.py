@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -38,38 +39,57 @@ class RecentReadings:
         """With further readings, which are in time order."""
         if not sensor.size:
             return self
-        time, last = max(float(when.max()), self.time), self.last.copy()
-        sums = np.exp((self.time - time) / MEMORIES[:, None]) * self.sums
-        _add(sensor, when, index, np.exp((when - time) / MEMORIES[:, None]), sums, last)
-        return RecentReadings(time, sums, last)
+        sums, last = self.sums.copy(), self.last.copy()
+        return RecentReadings(_add(float(self.time), sensor, when, index, sums, last), sums, last)
 
     def at(self, time: int, valid_for: FloatArray) -> RecentIndex:
         """What they tell at a tick. Each sensor's last reading is `valid_for` so many seconds."""
-        age = time - self.last[1]
-        now = np.where(age <= valid_for, self.last[0], np.nan)
-        weights = np.where((self.sums[0] > 1e-30) & np.isfinite(now), self.sums[0], np.nan)
-        means, squares = self.sums[1:] / weights
-        variances = np.where(np.isnan(means), 0 * now, np.maximum(squares - means**2, 0))
-        outcome = np.where(age <= CURRENT, now, np.nan)
-        return RecentIndex(now, outcome, np.where(np.isnan(means), now, means), variances)
+        found, count = np.empty((2 + 2 * len(MEMORIES), self.last.shape[1])), len(MEMORIES)
+        _index(float(time), np.full(found.shape[1], valid_for, float), self.sums, self.last, found)
+        return RecentIndex(found[0], found[1], found[2 : 2 + count], found[2 + count :])
 
 
 @compiled
 def _add(
+    time: float,
     sensor: IntArray,
     when: FloatArray,
     index: FloatArray,
-    weights: FloatArray,
     sums: FloatArray,
     last: FloatArray,
-) -> None:
-    for k in range(len(sensor)):
-        last[0, sensor[k]], last[1, sensor[k]] = index[k], when[k]
-        for memory in range(len(weights)):
-            term = weights[memory, k]
+) -> float:
+    """Add readings to the `sums` of this `time`, and give the time that they then have."""
+    latest = max(when.max(), time)
+    for memory, seconds in enumerate(MEMORIES):
+        kept, at, weight = math.exp((time - latest) / seconds), np.nan, 0.0
+        for power in range(3):
+            for k in range(sums.shape[2]):
+                sums[power, memory, k] *= kept
+        for k in range(len(sensor)):
+            if when[k] != at:
+                at, weight = when[k], math.exp((when[k] - latest) / seconds)
+            last[0, sensor[k]], last[1, sensor[k]], term = index[k], at, weight
             for power in range(3):
                 sums[power, memory, sensor[k]] += term
                 term *= index[k]
+    return latest
+
+
+@compiled
+def _index(
+    time: float, valid_for: FloatArray, sums: FloatArray, last: FloatArray, found: FloatArray
+) -> None:
+    """Fill in the rows of a RecentIndex's arrays, one below the other."""
+    for k in range(last.shape[1]):
+        age = time - last[1, k]
+        found[0, k] = now = last[0, k] if age <= valid_for[k] else np.nan
+        found[1, k] = now if age <= CURRENT else np.nan
+        for memory in range(len(MEMORIES)):
+            weight, mean, variance = sums[0, memory, k], now, 0 * now
+            if weight > 1e-30 and math.isfinite(now):
+                mean = sums[1, memory, k] / weight
+                variance = max(sums[2, memory, k] / weight - mean**2, 0.0)
+            found[2 + memory, k], found[2 + len(MEMORIES) + memory, k] = mean, variance
 
 
 @dataclass(frozen=True)
@@ -102,7 +122,7 @@ class RecentIndex:
         """The mean and the standard deviation of all sensors' index in the last half hour."""
         means = self.means[-1]
         mean, square = self.over_sensors(np.array([means, means**2 + self.variances[-1]])).tolist()
-        if np.isnan(mean):
+        if math.isnan(mean):
             return _CLIMATE
         return mean, max(square - mean**2, 0) ** 0.5 + _LEAST_DEVIATION
 
@@ -117,12 +137,25 @@ class RecentIndex:
     @cached_property
     def _variability(self) -> FloatArray:
         """With one row for all places that have no readings."""
-        own, found = self.variances[2:4], np.empty((len(self.now) + 1, 4))
-        shared = self.over_sensors(own)
-        between = self.over_sensors((self.now - self.over_sensors(self.now)) ** 2)
-        found[:] = *shared, shared[0], between
-        found[:-1, :2] = np.where(np.isnan(own.T), shared, own.T)
+        found = np.empty((len(self.now) + 1, 4))
+        _variability(np.ascontiguousarray(self.now), np.ascontiguousarray(self.variances), found)
         return found
 
 
-NO_READINGS = RecentReadings.none(0).at(0, np.empty(0))
+@compiled
+def _variability(now: FloatArray, variances: FloatArray, found: FloatArray) -> None:
+    count = level = brief = longer = between = 0.0
+    for k in range(len(now)):
+        if math.isfinite(now[k]):
+            count, level = count + 1, level + now[k]
+            brief, longer = brief + variances[2, k], longer + variances[3, k]
+    for k in range(len(now)):
+        between += (now[k] - level / count) ** 2 if math.isfinite(now[k]) else 0.0
+    for k in range(len(found)):
+        works = k < len(now) and math.isfinite(now[k])
+        found[k, 0] = variances[2, k] if works else brief / count
+        found[k, 1] = variances[3, k] if works else longer / count
+        found[k, 2], found[k, 3] = brief / count, between / count
+
+
+NO_READINGS = RecentIndex(np.empty(0), np.empty(0), *np.empty((2, len(MEMORIES), 0)))

@@ -124,7 +124,7 @@ class TargetForecast:
         warned, quantiles = np.zeros(clear.shape, bool), None
         if self._wanted(*SCORES):
             warned = ramp_probability(self._members, [drops])[0] >= WARNED_FROM
-            quantiles = at_levels(self._own_quantiles, np.append(MIDDLES, levels))
+            quantiles = at_levels(self._own_quantiles, (*MIDDLES.tolist(), *levels))
         return IssuedNowcast(
             self._time,
             self._source,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...schemas.arrays import BoolArray, FloatArray
+from ...schemas.arrays import BoolArray, FloatArray, IntArray
 from ...schemas.flags import SampleFlag
 from ...schemas.plants import POWER
 from ..model import SiteModel
@@ -16,6 +16,7 @@ from ..nowcast.sensor_regression import SensorRegression
 from ..nowcast.target_groups import fast_inputs, groups_of, regressed_sensors
 from ..nowcast.target_values import DNI, GHI, TargetValues, all_bands, clear_power
 from ..nowcast.targets import targets_of
+from ..numerics.caching import site_cache
 from ..radiometry.conditions import Conditions, Screened
 from ..radiometry.transposition import tabulated_beam
 
@@ -54,7 +55,7 @@ def follow_obstructed(
 ) -> tuple[dict[str, RecentReadings], dict[str, FloatArray]]:
     """By band: the readings whose only fault is an obstruction, and their present index or NaN."""
     obstructed = screened.flags == SampleFlag.OBSTRUCTED.value
-    if not known and not obstructed.any():
+    if not known and not np.count_nonzero(obstructed):
         return {}, {}
     readings, recent, _ = _follow(known, model, screened, obstructed, now)
     present = {band: own.now for band, own in recent.items() if np.isfinite(own.now).any()}
@@ -68,23 +69,33 @@ def _follow(
     chosen: BoolArray,
     now: Conditions,
 ) -> tuple[dict[str, RecentReadings], dict[str, RecentIndex], dict[str, FloatArray]]:
-    sensors, period = model.sensors, model.site.maps.period
     readings, recent, outcomes = {}, {}, dict[str, FloatArray]()
-    for band in ("dni", "ghi", POWER):
-        if not (own := fast_inputs(model, band)).size:
-            continue
+    for band, (places, valid_for) in _followed(model).items():
         samples = (screened.measured if band == POWER else screened).samples
-        clear, place = _clear_at_inputs(model, band, now), np.full(sensors.count, -1)
-        place[own] = np.arange(len(own))
-        used = chosen & (place[samples.sensor] >= 0)
-        sensor, when = place[samples.sensor[used]], samples.middle[used]
-        index = np.maximum(samples.value[used], 0) / clear[sensor]
-        past, so_far = when <= now.time, known.get(band) or RecentReadings.none(len(own))
+        clear, place = _clear_at_inputs(model, band, now), places.take(samples.sensor)
+        used = (chosen & (place >= 0)).nonzero()[0]
+        sensor, when = place.take(used), samples.middle.take(used)
+        index = np.maximum(samples.value.take(used), 0) / clear.take(sensor)
+        so_far, later = known.get(band) or RecentReadings.none(len(clear)), when > now.time
+        waiting = np.count_nonzero(later)
+        past = ~later if waiting else slice(None)
         so_far = so_far.add(sensor[past], when[past], index[past])
-        recent[band] = so_far.at(now.time, 1.5 * np.maximum(sensors.period[own], period))
+        recent[band] = so_far.at(now.time, valid_for)
         outcomes[band] = recent[band].outcome * clear
-        readings[band] = so_far.add(sensor[~past], when[~past], index[~past])
+        readings[band] = so_far.add(sensor[later], when[later], index[later]) if waiting else so_far
     return readings, recent, outcomes
+
+
+@site_cache(2)
+def _followed(model: SiteModel) -> dict[str, tuple[IntArray, FloatArray]]:
+    """By band: each sensor's place among its inputs or -1, and how long their readings hold."""
+    sensors, found = model.sensors, {}
+    for band in ("dni", "ghi", POWER):
+        if (own := fast_inputs(model, band)).size:
+            places = np.full(sensors.count, -1)
+            places[own] = np.arange(len(own))
+            found[band] = places, 1.5 * np.maximum(sensors.period[own], model.site.maps.period)
+    return found
 
 
 def _clear_at_inputs(model: SiteModel, band: str, now: Conditions) -> FloatArray:

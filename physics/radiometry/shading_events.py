@@ -7,12 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from ...schemas.arrays import FloatArray
+from ...schemas.arrays import BoolArray, FloatArray, IntArray
 from ...schemas.clock import MICRO
 from ...schemas.flags import LOW_SUN_BELOW, SHADED_BELOW
 from ...schemas.tables import rows
 from ..model import SiteModel
+from ..numerics.caching import site_cache
+from ..numerics.compiled import compiled
 from .conditions import Conditions, Screened
+from .sensors import Sensors
 
 STRENGTHS = {"thin": 0.3, "medium": 0.6, "thick": np.inf}
 DURATIONS = {"short": 60, "medium": 300, "long": 600, "overcast": np.inf}
@@ -52,48 +55,24 @@ def detect_events(
     2018, Eq. 10). `motions` are this tick's rows of `motion`.
     """
     sensors, samples = model.sensors, screened.samples
-    unknown = np.full(sensors.count, np.nan)
-    state = state or EventState(unknown, unknown, unknown, {})
-    start, least, last = state.start.copy(), state.least.copy(), state.last.copy()
+    state = state or EventState(*np.full((3, sensors.count), np.nan), {})
     vectors = state.vectors | {
         b["source"][0].as_py(): now.time for b in motions if b["u"][0].is_valid
     }
-    ended = []
+    memory = np.array([state.start, state.least, state.last])
+    ended = np.empty((sensors.count + len(samples.sensor), 4))
+    read = screened.usable, samples.sensor, samples.middle, samples.value, screened.cos_zenith
+    light = now.time, now.sun.elevation >= LOW_SUN_BELOW, now.sun.cos_zenith, now.clear.ghi
+    count = _follow(memory, _watched(sensors), sensors.period, *read, *light, ended)
+    state = EventState(memory[0], memory[1], memory[2], vectors)
+    if not count:
+        return state, []
 
-    def end(sensor: int, when: float) -> None:
-        ended.append((sensor, start[sensor], when, 1 - max(least[sensor], 0)))
-        start[sensor] = least[sensor] = np.nan
-
-    lit = now.sun.elevation >= LOW_SUN_BELOW
-    for k in np.flatnonzero(
-        np.isfinite(start) & ((now.time - last > LONGEST_GAP) | (not lit))
-    ).tolist():
-        end(k, last[k] + sensors.period[k])
-    watched = (sensors.quantity == "ghi") & (sensors.period <= SLOWEST)
-    used = screened.usable & watched[samples.sensor] & lit
-    sensor, when = samples.sensor[used], samples.middle[used]
-    index = (
-        samples.value[used]
-        * now.sun.cos_zenith
-        / (now.clear.ghi * screened.cos_zenith[used] + 1e-9)
-    )
-    shaded = index < SHADED_BELOW
-    changing = np.bincount(sensor, shaded != np.isfinite(start[sensor]))[sensor] > 0
-    np.fmin.at(least, sensor[shaded & ~changing], index[shaded & ~changing])
-    for k, time, value in zip(*(v[changing].tolist() for v in (sensor, when, index)), strict=True):
-        if value < SHADED_BELOW:
-            start[k], least[k] = min(time, start[k]), min(value, least[k])  # NaN gives way.
-        elif math.isfinite(start[k]):
-            end(k, time)
-    last[sensor] = when
-    if not ended:
-        return EventState(start, least, last, vectors), []
-
-    which, began, over, strength = np.array(ended).T
+    which, began, over, strength = ended[:count].T
     half = model.site.maps.period / 2
     batch = rows(
         "events",
-        time=np.full(len(ended), now.time * MICRO),
+        time=np.full(count, now.time * MICRO),
         sensor=sensors.ids[which.astype(int)],
         start=np.round(began * MICRO).astype(np.int64),
         end=np.round(over * MICRO).astype(np.int64),
@@ -103,4 +82,50 @@ def detect_events(
         duration_class=classes(over - began, DURATIONS),
         detected_by=[sorted(s for s, tick in vectors.items() if tick + half > t) for t in began],
     )
-    return EventState(start, least, last, vectors), [batch]
+    return state, [batch]
+
+
+@site_cache(2)
+def _watched(sensors: Sensors) -> BoolArray:
+    return (sensors.quantity == "ghi") & (sensors.period <= SLOWEST)
+
+
+@compiled
+def _follow(
+    memory: FloatArray,
+    watched: BoolArray,
+    period: FloatArray,
+    usable: BoolArray,
+    sensor: IntArray,
+    when: FloatArray,
+    value: FloatArray,
+    cosines: FloatArray,
+    time: int,
+    lit: bool,
+    cos_zenith: float,
+    clear: float,
+    ended: FloatArray,
+) -> int:
+    """Update the state's three arrays in `memory`, and count the events that have `ended`."""
+    start, least, last, count = memory[0], memory[1], memory[2], 0
+    for s in range(len(start)):
+        if math.isfinite(start[s]) and (time - last[s] > LONGEST_GAP or not lit):
+            count = _end(memory, s, last[s] + period[s], ended, count)
+    for k in range(len(sensor) if lit else 0):
+        s = sensor[k]
+        if usable[k] and watched[s]:
+            index = value[k] * cos_zenith / (clear * cosines[k] + 1e-9)
+            if index < SHADED_BELOW:
+                start[s], least[s] = np.fmin(start[s], when[k]), np.fmin(least[s], index)
+            elif math.isfinite(start[s]):
+                count = _end(memory, s, when[k], ended, count)
+            last[s] = when[k]
+    return count
+
+
+def _end(memory: FloatArray, sensor: int, when: float, ended: FloatArray, count: int) -> int:
+    """Note an event's sensor, start, end and strength after the `count` that have `ended`."""
+    ended[count, 0], ended[count, 1], ended[count, 2] = sensor, memory[0, sensor], when
+    ended[count, 3] = 1 - max(memory[1, sensor], 0.0)
+    memory[0, sensor] = memory[1, sensor] = np.nan
+    return count + 1

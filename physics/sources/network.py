@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import cv2
 import numpy as np
 
-from ...schemas.arrays import BoolArray, FloatArray
+from ...schemas.arrays import Array, BoolArray, FloatArray
 from ...schemas.flags import CellFlag
 from ..geometry.grid import Grid
 from ..library import Library
@@ -31,6 +31,7 @@ from ..nowcast.ground_observations import (
 from ..nowcast.irradiance import Conversion
 from ..nowcast.persistence import StationStatistics, clear_sky_index, variance
 from ..nowcast.transmittance_fields import ground_anomaly
+from ..numerics.caching import site_cache
 from ..radiometry.clearsky import ineichen
 from ..radiometry.conditions import Conditions, Screened
 from ..radiometry.sensors import SAME_STATION
@@ -132,11 +133,11 @@ def network_step(
             state = NetworkState(history, *wind, now.time, state.statistics)
 
     known = np.isfinite(stations.ghi)
-    if not known.any() and math.isnan(now.dni):
+    if not (count := np.count_nonzero(known)) and math.isnan(now.dni):
         return state, None, motions
     grid = Grid(cells := min(model.grid.cells, FINEST_CELLS), 2 * model.grid.half / cells)
     points = grid.centres().reshape(-1, 2) if history else sensors.position
-    if known.sum() <= 1 and math.isfinite(now.dni):
+    if count <= 1 and math.isfinite(now.dni):
         dhi = now.dhi if math.isfinite(now.dhi) else clear.dhi
         parts = np.full(len(points), now.dni), np.full(len(points), dhi)
     else:
@@ -204,14 +205,21 @@ def _extend_history(
 def _to_irradiance(
     model: SiteModel, grid: Grid, parts: tuple[FloatArray, FloatArray], known: BoolArray
 ) -> Irradiance:
-    sensors = model.sensors
     dni, dhi = (part.astype(np.float32) for part in parts)
-    working = sensors.station_sensor[known]
     if has_maps(model):
         dni, dhi = (cv2.resize(part.reshape(grid.shape), model.grid.shape) for part in (dni, dhi))
+    return Irradiance(dni, dhi, _flags(model, known.tobytes()).copy())
+
+
+@site_cache(4)
+def _flags(model: SiteModel, known: bytes) -> Array:
+    """All is INTERPOLATED but at the stations that are `known`, which has a truth for each."""
+    sensors, mapped = model.sensors, has_maps(model)
+    working = sensors.station_sensor[np.frombuffer(known, bool)]
+    if mapped:
         measured = sensors.cell[working][sensors.cell[working] >= 0]
     else:
         measured = np.flatnonzero((sensors.distance[working] < SAME_STATION).any(axis=0))
-    flags = np.full(dni.shape, CellFlag.INTERPOLATED, np.uint8)
+    flags = np.full(model.grid.shape if mapped else sensors.count, CellFlag.INTERPOLATED, np.uint8)
     flags.flat[measured] = 0
-    return Irradiance(dni, dhi, flags)
+    return flags

@@ -45,7 +45,8 @@ class LastHour:
 
     def add(self, time: int, observed: FloatArray, clear: FloatArray) -> LastHour:
         """With a later observation, unless it comes within the same interval as the last."""
-        return self.extended(np.array([time]), observed[None], clear[None]).last_hour()
+        hour = self.extended(np.array([time]), observed[None], clear[None])
+        return self if hour is self else hour.last_hour()
 
     def extended(self, times: IntArray, observed: FloatArray, clear: FloatArray) -> LastHour:
         """With the first of these later observations in each interval, and so over an hour long."""
