@@ -5,7 +5,7 @@ A batch of one row costs about as much to make as one of a thousand.
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -53,7 +53,7 @@ def build_batches(ticks: Iterable[Rows]) -> None:
             parts[k] = whole.slice(number * count, count) if len(places) > 1 else whole
 
 
-def split_by_tick(batch: pa.RecordBatch, counts: Sequence[int]) -> Mapping[int, pa.RecordBatch]:
+def split_by_tick(batch: pa.RecordBatch, counts: Sequence[int]) -> dict[int, pa.RecordBatch]:
     """By their numbers, the rows of the ticks that have any. `counts` tells how many each has."""
     found, start = {}, 0
     for tick, count in enumerate(counts):

@@ -204,7 +204,7 @@ def measure_ticks(
         found.append(
             (screened, _conditions(place, time, sun, turbidity, stations, means[k], temperatures))
         )
-    return RadiometryState(quality, turbidity, *sums.last, thermometers), found
+    return RadiometryState(quality, turbidity, sums.last[0], sums.last[1], thermometers), found
 
 
 def _conditions(

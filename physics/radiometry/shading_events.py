@@ -55,7 +55,9 @@ def detect_events(
     2018, Eq. 10). `motions` are this tick's rows of `motion`.
     """
     sensors, samples = model.sensors, screened.samples
-    state = state or EventState(*np.full((3, sensors.count), np.nan), {})
+    if not state:
+        unknown = np.full(sensors.count, np.nan)
+        state = EventState(unknown, unknown, unknown, {})
     vectors = state.vectors | {
         b["source"][0].as_py(): now.time for b in motions if b["u"][0].is_valid
     }

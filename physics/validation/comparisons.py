@@ -172,7 +172,7 @@ class _Readings:
         )
         place = tick * sensors.count + sensor
 
-        def tally(which: Array | slice, values: FloatArray | None = None) -> FloatArray:
+        def tally(which: Array | slice, values: FloatArray | None = None) -> Array:
             weights = None if values is None else values[which]
             return np.bincount(place[which], weights, end.size).reshape(end.shape)
 

@@ -68,7 +68,7 @@ def verify_ticks(
         state = replace(state, hour=hour, sums={}, further={})
     nowcasts = {id(one): one for tick in ticks for one in tick.pending}
     last_hour = _add_damped_persistence(nowcasts, state.last_hour, settings, period, ticks)
-    state, batches = replace(state, last_hour=last_hour), {}
+    state, batches = replace(state, last_hour=last_hour), dict[int, pa.RecordBatch]()
     if nowcasts and len(due := _DueLeads([*nowcasts.values()], settings, ticks)):
         lowest, ramp = due.ramps(first_drops(settings, targets))
         state, batches = _compare(state, settings, targets, due, ramp)
@@ -100,11 +100,13 @@ def _add_damped_persistence(
     clear, start = np.empty((len(ticks), len(ticks[0].observed)), np.float32), 0
     for _, (first, *others) in itertools.groupby(ticks, lambda tick: id(tick.pending[-1])):
         newest, own = first.pending[-1], slice(start, start := start + 1 + len(others))
+        assert newest.clear is not None
         _between_leads(newest.clear, leads, times[own] - newest.time, clear[own])
     hour = hour or LastHour.none(interval_of(period), clear.shape[1])
     hour = hour.extended(times, np.array([tick.observed for tick in ticks]), clear)
     for time, _, pending in (tick for tick in ticks if tick.pending[-1].time == tick.time):
         newest, before = pending[-1], hour.last_hour(time)
+        assert newest.clear is not None
         weights = before.autocorrelation(leads[: len(newest.value)])
         damped = damped_persistence(newest.persistence, before.mean() * newest.clear, weights)
         damped = damped.astype(np.float32)
@@ -201,7 +203,7 @@ def _follow_ramps(
 
 def _compare(
     state: VerificationState, settings: Nowcasts, targets: Targets, due: _DueLeads, ramp: BoolArray
-) -> tuple[VerificationState, Mapping[int, pa.RecordBatch]]:
+) -> tuple[VerificationState, dict[int, pa.RecordBatch]]:
     """The state with the errors of the leads that are `due`, and their rows by tick."""
     arrays = {name: due.read(name) for name in ("value", "low", "high", "persistence", "warned")}
     changes, reference = _persistence_ensemble(state.changes, settings, due, arrays["persistence"])
