@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cache
 from typing import Any
 
 from ...schemas import snapshot
@@ -74,10 +75,18 @@ class State:
 
 def pack(source: Source[Any], state: Any) -> bytes:
     """A source's state as a snapshot. Raises TypeError if it holds what cannot be stored."""
+    if state is None and source.state_type is Any:
+        return _no_state()
     return snapshot.dumps(
         snapshot.tagged(state) if source.state_type is Any else state, STATE_VERSION
     )
 
 
 def unpack(source: Source[Any], data: bytes) -> Any:
-    return snapshot.loads(data, source.state_type, STATE_VERSION)
+    return None if data == _no_state() else snapshot.loads(data, source.state_type, STATE_VERSION)
+
+
+@cache
+def _no_state() -> bytes:
+    """The snapshot of a source that remembers nothing, which would cost more than its work."""
+    return snapshot.dumps(snapshot.tagged(None), STATE_VERSION)
