@@ -133,7 +133,9 @@ def replay(
             make_pipeline(beam_options, workers) as pipeline,
         ):
             sites = pipeline | source
-            summaries = sites | SurveyArchive() | ReplayDays(sites, 0 if remote else workers)
+            survey = SurveyArchive()
+            of_days = sites | survey | ReplayDays(sites, 0 if remote else workers)
+            summaries = (of_days, survey.summaries) | "All summaries" >> beam.Flatten()
             where = pipeline | "Where" >> beam.Create([(target.location, first, run)])
             _ = where | beam.Map(_sum_up, beam.pvalue.AsIter(summaries))
         summary = Summary(**ledger.get(f"runs/{run}"))

@@ -24,6 +24,7 @@ from ..physics.intraday.standing import LONGEST_USE
 from ..schemas.clock import DAY, MICRO, Day, Span
 from ..schemas.errors import Unavailable
 from ..schemas.library import LIBRARY_DAYS
+from ..schemas.summary import Summary
 from .fingerprints import code_digest
 from .job import DayInput, Job, Jobs, unpack
 
@@ -59,7 +60,9 @@ def survey_source(source: Source, job: Job) -> Iterator[Found]:
     needed = _needed(job)
     if isinstance(source, ForecastFile):
         parts = survey_forecasts(source, job)
-        yield from (((job.site, day), part) for day, part in parts.items() if day in needed)
+        for day, part in parts.items():
+            if day in needed or part.belongs_to_no_day:
+                yield (job.site, day), part
     elif isinstance(source, LoggerFile):
         try:
             blocks = survey_file(source, job)
@@ -130,6 +133,14 @@ def _survey(item: tuple[str, Source], jobs: Jobs) -> Iterator[Found]:
     yield from survey_source(item[1], unpack(jobs[item[0]]))
 
 
+def _is_dayless(found: Found, _: int) -> int:
+    return int(isinstance(found[1], ForecastPart) and found[1].belongs_to_no_day)
+
+
+def _tell(_: tuple[str, int], part: ForecastPart) -> Summary:
+    return Summary(findings=[part.finding])
+
+
 def _written(packed: tuple[str, bytes]) -> Iterator[Found]:
     """The days of the window that OUT holds, of which the archive may have nothing left."""
     job = unpack(packed[1])
@@ -155,6 +166,12 @@ class SurveyArchive(beam.PTransform):
 
     Each camera's folder for a day, and each logger file, may go to another worker.
 
+    Attributes
+    ----------
+    summaries : PCollection
+        Once it is applied, a Summary with a finding for each outside forecast's file that cannot
+        be read and has no date in its name. Such a file belongs to no day.
+
     Examples
     --------
     >>> from sunfield.pipelines.replay import OpenSites
@@ -165,5 +182,7 @@ class SurveyArchive(beam.PTransform):
     def expand(self, packed: beam.PCollection) -> beam.PCollection:
         jobs = beam.pvalue.AsDict(packed)
         surveyed = packed | beam.FlatMap(_list) | beam.Reshuffle() | beam.FlatMap(_survey, jobs)
-        found = (surveyed, packed | beam.FlatMap(_written)) | beam.Flatten()
+        dated, dayless = surveyed | beam.Partition(_is_dayless, 2)
+        self.summaries = dayless | beam.MapTuple(_tell)
+        found = (dated, packed | beam.FlatMap(_written)) | beam.Flatten()
         return found | beam.GroupByKey() | beam.FlatMap(_to_day, jobs)

@@ -1,5 +1,6 @@
 """The outside forecasts' runs in an archive that a feeder has yet to send."""
 
+import logging
 import math
 import time
 
@@ -21,6 +22,7 @@ from ..forecasts.archived import (
 )
 from .sent import Sent
 
+_log = logging.getLogger("sunfield.forecasts")
 _LOOK_EVERY = 1.0
 """Seconds. A new file is read once it is the same at two looks, as it may still be written."""
 
@@ -47,7 +49,7 @@ class UnsentRuns:
         for file in sorted(steady - self._issues.keys()):
             found = survey_issues(self._model, self._archive.store, file)
             if isinstance(found, str):
-                self._faults.append(ForecastPart(file, fault=found).reject)
+                self._report(ForecastPart(file, fault=found))
                 found = {}
             before = self._issues.pop(known.get((file.forecast, file.path), file), {})
             self._issues[file] = found
@@ -59,6 +61,12 @@ class UnsentRuns:
             self._unsent.update((file.forecast, issued) for issued in new.tolist())
             self._next = -math.inf
         self._listed, self._looked = listed, time.monotonic()
+
+    def _report(self, unread: ForecastPart) -> None:
+        if unread.belongs_to_no_day:
+            _log.warning("%s", unread.finding)
+        else:
+            self._faults.append(unread.reject)
 
     def take(self, tick: int) -> list[Input]:
         """Those that are known at this tick. Any that are too old to stand at it are dropped."""

@@ -48,6 +48,19 @@ class ForecastPart:
     fault: str = ""
 
     @property
+    def belongs_to_no_day(self) -> bool:
+        """Whether neither its content nor its name tells a time, so that no table can hold it."""
+        return bool(self.fault) and not self.file.named
+
+    @property
+    def finding(self) -> str:
+        """What the user is told of a file that belongs to no day, in place of its `reject`."""
+        return (
+            f'forecast "{self.file.forecast}": {self.file.path} cannot be read, and is left out: '
+            f"{self.fault.rstrip('.')}. Mend the file, or move it out of the archive."
+        )
+
+    @property
     def reject(self) -> Reject:
         reason = f'the forecast "{self.file.forecast}" cannot be read: {self.fault}'
         return Reject(self.file.named, self.file.path, Cause.UNREADABLE, reason)

@@ -8,7 +8,11 @@ import pytest
 import xarray as xr
 from click.testing import CliRunner
 
+from sunfield.connectors.archive import Archive
+from sunfield.connectors.feeding.sent import Sent
+from sunfield.connectors.feeding.unsent_runs import UnsentRuns
 from sunfield.connectors.site.site_file import load_site
+from sunfield.connectors.storage.store import Store
 from sunfield.physics.radiometry.sun import sun_at
 from sunfield.pipelines.cli.app import cli
 from sunfield.pipelines.cli.check_site import check
@@ -143,7 +147,34 @@ def test_a_forecast_that_cannot_be_used_changes_nothing_and_is_told(
     ours = fused(tmp_path / "out")
     pd.testing.assert_frame_equal(ours, fused(alone)[: len(ours)])
     assert check(tmp_path / "site.toml", tmp_path / "check").problems[0].startswith("forecast")
-    assert bool(summary.rejects) == (finding == "is missing")
+    assert any("nwp.csv cannot be read" in text for text in summary.findings) == (
+        finding == "is missing"
+    )
+    assert not summary.rejects
+
+
+@pytest.mark.parametrize("window", [to_span(None, None), to_span(DAYS[0], DAYS[1])])
+def test_an_unreadable_file_is_told_and_makes_no_day_in_1970(tmp_path, window):
+    dated = FORECAST.replace('"nwp"', '"dated"').replace("nwp*", "dated-%Y%m%d%H")
+    site = forecast_site.write(tmp_path, runs(truth()), table=FORECAST + dated, days=DAYS[:1])
+    for name in ("nwp-new.csv", "dated-2024060115.csv"):
+        (tmp_path / name).write_text("<html>Not found</html>")
+    for _ in range(2):  # The second replay has no stale day, and tells of the file all the same.
+        summary = replay(site, tmp_path / "out", workers=1, window=window)
+        (told,) = [text for text in summary.findings if "cannot be read" in text]
+        assert told.startswith('forecast "nwp": nwp-new.csv cannot be read, and is left out: ')
+    assert [*read_table(tmp_path / "out", "rejects").origin] == ["dated-2024060115.csv"]
+    assert not [*(tmp_path / "out").rglob("*19[67][09]-*")]
+
+
+def test_a_feeder_logs_an_unreadable_file_without_a_date_once_and_sends_no_reject(tmp_path, caplog):
+    model = load_site(forecast_site.write(tmp_path, runs(truth()), days=DAYS[:1]))
+    (tmp_path / "nwp-new.csv").write_text("<html>Not found</html>")
+    unsent = UnsentRuns(model, Archive(Store(tmp_path), model.site), Sent())
+    unsent.look()
+    sent = unsent.take(int(truth().index[0].timestamp()))
+    assert [type(item) for item in sent] == [ForecastRun]
+    assert caplog.text.count("nwp-new.csv cannot be read") == 1
 
 
 def test_a_changed_run_makes_its_days_stale_and_a_deleted_one_keeps_them(forecast_out, tmp_path):
