@@ -6,7 +6,8 @@ Both cut the frame into 16 by 12 tiles, and read a lattice of single pixels in e
 import cv2
 import numpy as np
 
-from ..schemas.arrays import Array
+from ..schemas.arrays import Array, FloatArray
+from .numerics.compiled import compiled
 
 _COLUMNS = 16
 _ROWS = 12
@@ -46,17 +47,42 @@ def shows_no_scene(tiles: Array) -> bool:
     That holds for a sensor's noise and for a covered lens, under any text. A bright frame with much
     scatter passes, since it may be of evenly rough ground.
     """
-    values, tenth = tiles.astype(np.float32), len(tiles) // 10
-    means, scatter = np.sort(values.mean(axis=1)), np.sort(values.std(axis=1))[len(tiles) // 2]
+    _describe(np.ascontiguousarray(tiles), found := np.empty((2, len(tiles)), np.float32))
+    found.sort()
+    means, scatter, tenth = found[0], found[1, len(tiles) // 2], len(tiles) // 10
     if means[len(tiles) // 2] > _DARK and scatter > _SMOOTH:
         return False
     return bool(means[-tenth] - means[tenth] < _NOISE_RANGE * scatter / _SIDE + _FAINTEST_SCENE)
 
 
+@compiled
+def _describe(tiles: Array, found: FloatArray) -> None:
+    """Give each tile's mean and its standard deviation."""
+    count = tiles.shape[1]
+    for tile in range(len(tiles)):
+        codes, total, square = tiles[tile], 0, 0
+        for k in range(count):
+            total += np.int64(codes[k])
+            square += np.int64(codes[k]) * np.int64(codes[k])
+        found[0, tile], found[1, tile] = total / count, np.sqrt(count * square - total**2) / count
+
+
 def tile_checksums(tiles: Array) -> bytes:
     """Four bytes for each tile, which are 0 for a flat one."""
-    sums = (tiles * _FACTORS).sum(axis=1, dtype=np.uint32)
-    return bytes((sums * (np.ptp(tiles, axis=1) > _FLAT)).tobytes())
+    sums = np.empty(len(tiles), np.uint32)
+    _checksums(np.ascontiguousarray(tiles).reshape(len(tiles), len(_FACTORS)), sums)
+    return sums.tobytes()
+
+
+@compiled
+def _checksums(tiles: Array, sums: Array) -> None:
+    for tile in range(len(tiles)):
+        codes, total = tiles[tile], np.uint32(0)
+        least = most = codes[0]
+        for k in range(len(codes)):
+            total = np.uint32(total + codes[k] * _FACTORS[k])
+            least, most = min(least, codes[k]), max(most, codes[k])
+        sums[tile] = total if most - least > _FLAT else 0
 
 
 def unchanged_share(checksums: bytes, earlier: bytes) -> float:

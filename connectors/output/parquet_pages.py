@@ -18,6 +18,8 @@ import zstandard
 
 PLAIN, DELTA_BINARY_PACKED, RLE_DICTIONARY = 0, 5, 8
 BOOLEAN, INT32, INT64, FLOAT, DOUBLE, BYTE_ARRAY = 0, 1, 2, 4, 5, 6
+_COMPRESSION = zstandard.ZstdCompressionParameters.from_level(1, min_match=7, hash_log=9)
+"""A map's repeats lie near each other. A small table finds them faster, for 2 % more bytes."""
 _RLE, _ZSTD, _I32, _BINARY, _STRUCT = 3, 6, 5, 8, 12
 _NO_ROWS = b"\x16\x00\x19\x0c"
 """In a footer: `num_rows` is 0, and `row_groups` is empty."""
@@ -94,7 +96,7 @@ class Page(NamedTuple):
 
 def _page(kind: int, about: bytes, data: Bytes, values: int) -> Page:
     if not hasattr(_local, "zstd"):  # One compressor serves one thread, and is costly to make.
-        _local.zstd = zstandard.ZstdCompressor(1)
+        _local.zstd = zstandard.ZstdCompressor(compression_params=_COMPRESSION)
     packed = _local.zstd.compress(data)
     header = b"\x15%b\x15%b\x15%b%b\0" % (*map(zigzag, (kind, len(data), len(packed))), about)
     return Page(header, packed, len(header) + len(data), values)

@@ -10,7 +10,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import cv2
 import numpy as np
 import pyarrow as pa
 
@@ -21,6 +20,7 @@ from ...schemas.tables import rows
 from ..model import SiteModel
 from ..nowcast.targets import Means
 from ..numerics.caching import site_cache
+from ..numerics.compiled import compiled
 from ..results import Bands, Motion
 
 MINUTE = 60
@@ -121,23 +121,58 @@ def _integral(
     found = last.means + later.mean() * (means - last.means)
     if motion and end > start and spots.size:
         way = np.array([motion.u, -motion.v]) * gap / model.grid.resolution
-        # The first instant of each is the map's own, from which the others differ by the motion.
-        shifts = np.array([np.append(0, -later), np.append(0, 1 - later)])
-        where = (spots[:, None, :, None] + way[:, None, None, None] * shifts[:, None]).astype("f4")
-        inside = (np.abs(where - (model.grid.cells - 1) / 2) <= model.grid.cells / 2).all(axis=0)
-        still = np.array([1 - later, later])[:, None]
-        weights = still * (inside[..., 1:] + 1e-6)
-        weights /= weights.sum(axis=0)
-        for k, name in enumerate(images):
-            seen = np.array(
-                [
-                    cv2.remap(image, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
-                    for image, x, y in zip((last.bands[name], images[name]), *where, strict=True)
-                ]
-            )
-            moved = (weights * seen[..., 1:]).sum(axis=0).mean(axis=1)
-            linear = still.mean(axis=2).T @ seen[..., 0]
-            count = model.sensors.count
+        count, followed = model.sensors.count, np.empty((2, len(images), spots.shape[1]))
+        maps = (tuple(np.ascontiguousarray(own[k]) for k in images) for own in (last.bands, images))
+        _follow(*maps, spots, way, later, followed)
+        for k, (moved, linear) in enumerate(zip(*followed, strict=True)):
             found[:count, k] = places(moved)[:count]
-            found[count:, k] += places(moved - linear[0])[count:]
+            found[count:, k] += places(moved - linear)[count:]
     return found * (end - start)
+
+
+@compiled
+def _follow(
+    before: tuple[Array, ...],
+    after: tuple[Array, ...],
+    spots: FloatArray,
+    way: FloatArray,
+    later: FloatArray,
+    found: FloatArray,
+) -> None:
+    """Each band's mean at each spot, as the maps move and are cross-faded, and as they stand still.
+
+    The instants are `later` by a share of the gap, in which shadows go the `way` in cells.
+    """
+    found[:], share = 0, later.mean()
+    for spot in range(spots.shape[1]):
+        x, y = spots[0, spot], spots[1, spot]
+        _add_sample(before, x, y, 1 - share, found[1, :, spot])
+        _add_sample(after, x, y, share, found[1, :, spot])
+        moved = found[0, :, spot]
+        for part in later:
+            x0, y0 = x - part * way[0], y - part * way[1]
+            x1, y1 = x0 + way[0], y0 + way[1]
+            early = (1 - part) * (_is_inside(before[0], x0, y0) + 1e-6)
+            late = part * (_is_inside(after[0], x1, y1) + 1e-6)
+            scale = 1 / ((early + late) * len(later))
+            _add_sample(before, x0, y0, early * scale, moved)
+            _add_sample(after, x1, y1, late * scale, moved)
+
+
+def _is_inside(image: Array, x: float, y: float) -> bool:
+    return min(x, y) >= -0.5 and max(x, y) <= len(image) - 0.5
+
+
+def _add_sample(
+    bands: tuple[Array, ...], x: float, y: float, weight: float, sums: FloatArray
+) -> None:
+    """Add each band's bilinear value at a column and a row. Beyond the map, its edge goes on."""
+    last = len(bands[0]) - 1
+    x, y = min(max(0.0, x), last), min(max(0.0, y), last)
+    left, top = int(x), int(y)
+    right, bottom, across, down = min(left + 1, last), min(top + 1, last), x - left, y - top
+    for k in range(len(bands)):
+        band = bands[k]
+        upper = band[top, left] * (1 - across) + band[top, right] * across
+        lower = band[bottom, left] * (1 - across) + band[bottom, right] * across
+        sums[k] += weight * (upper + down * (lower - upper))

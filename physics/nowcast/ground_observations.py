@@ -13,6 +13,7 @@ from ...schemas.flags import CellFlag
 from ..geometry.grid import Grid, Terrain
 from ..model import SiteModel
 from ..numerics.caching import site_cache
+from ..numerics.compiled import compiled
 from ..radiometry.clearsky import ineichen
 from ..radiometry.conditions import Conditions
 from ..radiometry.sun import Sun
@@ -73,15 +74,46 @@ def onto_terrain(image: FloatArray, terrain: Terrain, sun: Sun, sign: int = 1) -
     if not terrain.relief:
         return image
     cells, slope = len(image), sun.slope * (sign * len(image) / (2 * terrain.grid.half))
-    if terrain.relief * math.hypot(*slope) < 0.25:
+    if terrain.relief * math.hypot(*slope) < 0.25 or cells < 2:
         return image
     heights = cv2.resize(terrain.heights, (cells, cells))
-    index = np.arange(cells, dtype=np.float32)
-    columns, rows = index - heights * float(slope[0]), index[:, None] + heights * float(slope[1])
-    three = image.shape[2:] == (3,)  # OpenCV moves four channels faster than three.
-    image = cv2.cvtColor(image, cv2.COLOR_RGB2RGBA) if three else image
-    moved = cv2.remap(image, columns, rows, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
-    return cv2.cvtColor(moved, cv2.COLOR_RGBA2RGB) if three else moved
+    image = np.ascontiguousarray(image, np.float32).reshape(cells, cells, *image.shape[2:])
+    moved, channels = np.empty_like(image), (0,) * (image.size // cells**2)
+    _displace(image.ravel(), channels, heights, *slope.astype(np.float32), moved.ravel())
+    return moved
+
+
+@compiled
+def _displace(
+    image: FloatArray,
+    channels: tuple[int, ...],
+    heights: FloatArray,
+    east: np.float32,
+    north: np.float32,
+    moved: FloatArray,
+) -> None:
+    """Read each cell bilinearly, so many cells away for each metre of its height.
+
+    The length of `channels` is part of its type, so each count gets a loop of its own.
+    """
+    cells, count = len(heights), np.uint32(len(channels))
+    zero, last, below = np.float32(0), np.float32(cells - 1), np.uint32(cells * count)
+    starts, across, down = np.empty(cells, np.uint32), np.empty_like(heights[0]), heights[0].copy()
+    for row in range(cells):
+        for k in range(cells):
+            x = min(max(zero, np.float32(k) - heights[row, k] * east), last)
+            y = min(max(zero, np.float32(row) + heights[row, k] * north), last)
+            left, top = min(np.int32(x), np.int32(cells - 2)), min(np.int32(y), np.int32(cells - 2))
+            across[k], down[k] = x - np.float32(left), y - np.float32(top)
+            starts[k] = top * below + left * count
+        line = moved[row * below :]
+        for k in range(cells):
+            for channel in range(len(channels)):
+                at = np.uint32(starts[k] + channel)
+                upper = image[at] + across[k] * (image[at + count] - image[at])
+                at += below
+                lower = image[at] + across[k] * (image[at + count] - image[at])
+                line[len(channels) * k + channel] = upper + down[k] * (lower - upper)
 
 
 def to_blending_grid(model: SiteModel, values: FloatArray, sun: Sun) -> FloatArray:

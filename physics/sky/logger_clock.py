@@ -16,6 +16,7 @@ from ...schemas.flags import LOW_SUN_BELOW, SkyFlag
 from ...schemas.site import Place
 from ..model import SiteModel
 from ..numerics.caching import site_cache
+from ..numerics.compiled import compiled
 from ..radiometry.conditions import Conditions
 from ..radiometry.plausibility import cos_zenith_series
 from .analysis import distances
@@ -106,13 +107,10 @@ def find_lag(camera: FloatArray, sensor: FloatArray, in_step: int = _IN_STEP) ->
     The arrays are those of a `SunshineRecord`. A lag of up to `in_step` minutes gives None.
     """
     (x, has_x), (y, has_y) = _anomaly(camera), _anomaly(sensor)
-
-    def by_lag(one: FloatArray, other: FloatArray) -> FloatArray:
-        return np.correlate(np.pad(one, LONGEST_LAG), other, "valid")
-
     lags = np.arange(-LONGEST_LAG, LONGEST_LAG + 1)
-    pairs, of_x, of_y = by_lag(has_x, has_y), by_lag(x * x, has_y), by_lag(has_x, y * y)
-    fisher = np.arctanh(np.clip(by_lag(x, y) / np.sqrt(of_x * of_y + 1e-9), -0.99, 0.99))
+    _add_by_lag(x, has_x, y, has_y, sums := np.zeros((4, len(lags))))
+    pairs, of_x, of_y, product = sums
+    fisher = np.arctanh(np.clip(product / np.sqrt(of_x * of_y + 1e-9), -0.99, 0.99))
     fisher *= (pairs >= _LEAST_PAIRS) & (of_x > pairs * _LEAST_SPREAD**2)
     best = int(np.argmax(fisher * np.sqrt(pairs)))
     if abs(lag := int(lags[best])) <= in_step or fisher[best] <= 0:
@@ -125,6 +123,25 @@ def find_lag(camera: FloatArray, sensor: FloatArray, in_step: int = _IN_STEP) ->
     error = 1 / math.sqrt(max(independent - 3, 1e-3))
     rival = fisher[np.abs(lags) <= in_step].max()
     return lag if fisher[best] > max(_SURE * error, rival + _BETTER * error) else None
+
+
+@compiled
+def _add_by_lag(
+    x: FloatArray, has_x: FloatArray, y: FloatArray, has_y: FloatArray, sums: FloatArray
+) -> None:
+    """For each lag of `x`, sum up 1, x², y² and xy over the minutes that both have."""
+    for minute in range(len(y)):
+        if has_y[minute]:
+            first, end = max(minute - LONGEST_LAG, 0), min(minute + LONGEST_LAG + 1, len(x))
+            own, known, at = x[first:end], has_x[first:end], first - minute + LONGEST_LAG
+            pairs, of_x, of_y, product = sums[0, at:], sums[1, at:], sums[2, at:], sums[3, at:]
+            other = y[minute]
+            for k in range(len(own)):
+                pairs[k] += known[k]
+                of_y[k] += known[k] * (other * other)
+            for k in range(len(own)):
+                of_x[k] += own[k] * own[k]
+                product[k] += own[k] * other
 
 
 def clock_ahead(
