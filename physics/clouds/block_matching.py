@@ -33,6 +33,8 @@ LEAST_BASELINE, MOST_PAIRS = 30.0, 4
 LEAST_CORRELATION, LEAST_TEXTURE = 0.55, 0.3
 """What a match needs: a correlation, and a standard deviation of the block itself."""
 _COARSE_STRIDE, _WIDEST = 8, 60
+_RING = 3
+"""So many pairs make a ring."""
 _SOUTH = np.array([1.0, -1.0])
 """This turns east and north into columns and rows, and back."""
 _FARTHEST = 1.9
@@ -132,19 +134,24 @@ def match_blocks(
     positions: Positions,
     whole_pixels: bool,
     alignments: Mapping[tuple[str, str], Alignment] | None = None,
+    staggered: bool = False,
 ) -> BlockMatches:
     """Measure the optical flow and the height of every block that has texture.
 
     `now` holds this tick's rectified frames, and `before` each camera's last frame before it. With
     `whole_pixels`, a match is not refined to a fraction of a pixel. `alignments` corrects the clock
     and the pose of each pair's second camera. A camera without a partner gives flows but no
-    heights.
+    heights. If `staggered`, the pairs of a ring take the black and the white blocks of a chessboard
+    in turn. Blocks overlap by half or more, so each pair still covers the whole sky.
     """
-    rows, latest = [np.empty((0, 7))], {**before, **now}
-    for number, (name, partner) in enumerate(pairs_at(now, before, positions)):
+    rows, latest, pairs = [np.empty((0, 7))], {**before, **now}, pairs_at(now, before, positions)
+    for number, (name, partner) in enumerate(pairs):
         own, earlier = now[name], before.get(name)
         assert own.difference is not None
         corners, slope = _textured_blocks(own.difference)
+        if staggered and len(pairs) >= _RING:
+            taken = (corners // _stride(len(own.difference))).sum(axis=1) % 2 == number % 2
+            corners, slope = corners[taken], slope[taken]
         found = np.full((len(corners), 7), np.nan)
         found[:, :2], found[:, 6] = slope, number
         if (
@@ -219,11 +226,14 @@ def _cell(cells: int) -> float:
     return MATCHED_GRID.resolution * (MATCHED_GRID.cells // cells)
 
 
+def _stride(cells: int) -> int:
+    return STRIDE if cells == MATCHED_GRID.cells else _COARSE_STRIDE
+
+
 @cache
 def _blocks(cells: int) -> tuple[IntArray, FloatArray]:
     """Each block's first column and row, and its middle's slope, in an image of so many cells."""
-    stride = STRIDE if cells == MATCHED_GRID.cells else _COARSE_STRIDE
-    corners = np.array([*itertools.product(range(8, cells - BLOCK, stride), repeat=2)])
+    corners = np.array([*itertools.product(range(8, cells - BLOCK, _stride(cells)), repeat=2)])
     slopes = (_cell(cells) * (corners + BLOCK / 2) - MATCHED_GRID.half) * _SOUTH
     near = np.hypot(*slopes.T) < _FARTHEST
     return corners[near], slopes[near]

@@ -40,7 +40,8 @@ def correlate_blocks(
         small = cv2.copyMakeBorder(cv2.pyrDown(other), 0, 0, 0, _LANES, cv2.BORDER_CONSTANT)
         starts = np.zeros((len(corners), _CANDIDATES, 2), int)
         _find_peaks(cv2.pyrDown(own), small, _scales(small, _HALF), corners, first, last, starts)
-        _climb(own, other, _scales(other, BLOCK), corners, first, last, starts, found, around)
+        integrals = cv2.integral2(other, sdepth=cv2.CV_64F)
+        _climb(own, other, integrals, corners, first, last, starts, found, around)
     return found - corners, around
 
 
@@ -54,19 +55,19 @@ def _scales(image: FloatArray, side: int) -> FloatArray:
 @compiled
 def _from_sums(sums: FloatArray, squares: FloatArray, side: int, found: FloatArray) -> None:
     for y in range(len(sums) - side):
-        top, bottom, upper, lower, own = (
-            sums[y],
-            sums[y + side],
-            squares[y],
-            squares[y + side],
-            found[y],
-        )
-        for x in range(len(top) - side):
-            total = bottom[x + side] - bottom[x] - top[x + side] + top[x]
-            square = lower[x + side] - lower[x] - upper[x + side] + upper[x]
-            variance = np.float32(square - total * total * (1 / side**2))
-            scale = np.float32(side) / np.sqrt(variance)
-            own[x] = scale if variance > np.float32(1e-6 * square + 1e-6) else np.float32(0)
+        for x in range(sums.shape[1] - side):
+            found[y, x] = _scale(sums, squares, side, y, x)
+
+
+def _scale(sums: FloatArray, squares: FloatArray, side: int, y: int, x: int) -> np.float32:
+    """One of the `_scales`, from the integral images."""
+    total = sums[y + side, x + side] - sums[y + side, x] - sums[y, x + side] + sums[y, x]
+    square = (
+        squares[y + side, x + side] - squares[y + side, x] - squares[y, x + side] + squares[y, x]
+    )
+    variance = np.float32(square - total * total * (1 / side**2))
+    scale = np.float32(side) / np.sqrt(variance)
+    return scale if variance > np.float32(1e-6 * square + 1e-6) else np.float32(0)
 
 
 def _standardise(image: FloatArray, column: int, row: int, block: FloatArray) -> None:
@@ -148,7 +149,7 @@ def _is_peak(surface: FloatArray, y: int, x: int) -> bool:
 def _climb(
     own: FloatArray,
     other: FloatArray,
-    scales: FloatArray,
+    integrals: tuple[FloatArray, FloatArray],
     corners: IntArray,
     first: IntArray,
     last: IntArray,
@@ -174,7 +175,8 @@ def _climb(
                     for k in range(max(x - 1, left), min(x + 1, right) + 1):
                         if tried[j, k] != n:
                             total = _product(block, other, k, j, products)
-                            tried[j, k], known[j, k] = n, total * scales[j, k]
+                            scale = _scale(integrals[0], integrals[1], BLOCK, j, k)
+                            tried[j, k], known[j, k] = n, total * scale
                         near[j - y + 1, k - x + 1] = known[j, k]
                 for j in range(3):
                     for k in range(3):

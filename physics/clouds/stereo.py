@@ -92,15 +92,15 @@ def match_stereo(
     """
     pairs, active = list_pairs(known, now, before, positions)
     used, latest = _alignments(pairs), {**before, **now}
-    blocks = match_blocks(now, before, positions, False, used)
+    blocks = match_blocks(now, before, positions, False, used, staggered=True)
     for number, key in enumerate(active):
         if key in pairs:
             baseline = positions[key[1]] - positions[key[0]]
             pairs[key] = _aligned(pairs[key], blocks, number, latest, baseline)
     if any(_is_far(used[key], new) for key, new in _alignments(pairs).items()):
-        blocks = match_blocks(now, before, positions, False, _alignments(pairs))
+        blocks = match_blocks(now, before, positions, False, _alignments(pairs), staggered=True)
     now, before = ({name: f.coarse() for name, f in some.items()} for some in (now, before))
-    coarse = match_blocks(now, before, positions, False, _alignments(pairs))
+    coarse = match_blocks(now, before, positions, False, _alignments(pairs), staggered=True)
     return count_heights(add_fast_layers(blocks, coarse, layers), pairs, active, positions)
 
 
