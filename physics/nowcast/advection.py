@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -34,6 +34,8 @@ _HALVED_FROM, _FEWEST_CELLS = 2.4, 24
 """A grid is halved once the blur spans this many of its cells, but not below this many cells a
 side.
 """
+_LEAST_BLUR = 0.5
+"""A blur of fewer cells is left out, as interpolating between the cells gives that much."""
 _GROWTH_POWER, _LEAST_SPEED = 0.8, 3
 """Growth rises with this power of the lead.
 
@@ -59,6 +61,13 @@ class Anomaly:
 
     def blurred(self, metres: float) -> Anomaly:
         """The anomaly under a Gaussian blur of so many metres in all, perhaps on a coarser grid."""
+        coarse = self.coarsened(metres)
+        if not (kernel := coarse._kernel(metres)):
+            return coarse
+        return replace(coarse, values=cv2.GaussianBlur(coarse.values, *kernel), blur=metres)
+
+    def coarsened(self, metres: float) -> Anomaly:
+        """The anomaly on the coarsest grid that still shows a blur of so many metres."""
         values, grid, blur = self.values, self.grid, self.blur
         while (
             metres > _HALVED_FROM * grid.resolution
@@ -68,20 +77,35 @@ class Anomaly:
             grid = Grid(grid.cells // 2, 2 * grid.resolution)
             values = shrink(values, 2)
             blur = math.hypot(blur, grid.resolution / 4)
-        if (more := math.sqrt(max(metres**2 - blur**2, 0)) / grid.resolution) > 0.5:
-            side = (
-                2 * math.ceil(2.5 * more) + 1
-            )  # OpenCV's own choice reaches further, and is slow.
-            values, blur = cv2.GaussianBlur(values, (side, side), more), metres
-        if values is self.values:
-            return self
-        return Anomaly(values, grid, self.middle, blur, self.border, self.grows)
+        return self if values is self.values else replace(self, values=values, grid=grid, blur=blur)
 
-    def on(self, grid: Grid, shift: FloatArray | float = 0.0) -> FloatArray:
-        """Its values on another grid, after a `shift` of so many metres east and north."""
-        return grid.resample(
-            self.values, self.grid, np.add(self.middle, shift).tolist(), self.border
-        )
+    def on(self, grid: Grid, shift: FloatArray | float = 0.0, blur: float = 0.0) -> FloatArray:
+        """Its values on another grid, after a `shift` of so many metres east and north.
+
+        They are smoothed by `blur` metres in all. Only the part that lands on the grid is.
+        """
+        (east, north), values = np.add(self.middle, shift).tolist(), self.values
+        if kernel := self._kernel(blur):
+            if self.border == cv2.BORDER_CONSTANT:
+                rows, columns = (self._around(at, grid.half, kernel[0][0]) for at in (north, -east))
+                values, step = values[rows, columns], self.grid.resolution
+                east, north = east + columns.start * step, north - rows.start * step
+            if not values.size:
+                return np.zeros((*grid.shape, *values.shape[2:]), np.float32)
+            values = cv2.GaussianBlur(values, *kernel)
+        return grid.resample(values, self.grid, (east, north), self.border)
+
+    def _kernel(self, metres: float) -> tuple[tuple[int, int], float] | None:
+        """The size and the width in cells of the Gaussian that a blur still lacks, if any."""
+        more = math.sqrt(max(metres**2 - self.blur**2, 0)) / self.grid.resolution
+        side = 2 * math.ceil(2.5 * more) + 1  # OpenCV's own choice reaches further, and is slow.
+        return ((side, side), more) if more > _LEAST_BLUR else None
+
+    def _around(self, middle: float, half: float, side: int) -> slice:
+        """The cells along one axis that a kernel of this `side` reads for a span in metres."""
+        at = (self.grid.half + middle) / self.grid.resolution
+        reach = half / self.grid.resolution + side / 2 + 1
+        return slice(max(math.floor(at - reach), 0), max(math.ceil(at + reach), 0))
 
 
 @dataclass(frozen=True)
@@ -131,20 +155,23 @@ def advect_and_smooth(
     for lead in leads:
         blurs = [smoothing(field, lead) for field in fields]
         anomalies = [
-            tuple(s.blurred(b) for s in own) for own, b in zip(anomalies, blurs, strict=True)
+            tuple(s.coarsened(b) for s in own) for own, b in zip(anomalies, blurs, strict=True)
         ]
-        finest = min(
-            (max(s.grid.resolution, s.blur) / 2 for own in anomalies for s in own), default=1e9
+        details = (
+            max(s.grid.resolution, s.blur, blur)
+            for own, blur in zip(anomalies, blurs, strict=True)
+            for s in own
         )
+        finest = min(details, default=1e9) / 2
         cells = min(grid.cells, math.ceil(2 * grid.half / finest))
         needed = needed_part(grid, cells)
         coarse = Grid(needed.stop - needed.start, 2 * grid.half / cells)
         total = np.ones((*coarse.shape, 3), np.float32)
-        for field, own in zip(fields, anomalies, strict=True):
+        for field, own, blur in zip(fields, anomalies, blurs, strict=True):
             shift = 0.0 if field.velocity is None else field.velocity * lead
             growth, pattern = (lead / GROWTH_LEAD) ** _GROWTH_POWER, None
             for anomaly in own:
-                part = anomaly.on(coarse, shift)
+                part = anomaly.on(coarse, shift, blur)
                 if anomaly.grows:
                     part *= np.float32(growth)
                 pattern = part if pattern is None else np.add(pattern, part, out=pattern)
