@@ -6,10 +6,8 @@ linear.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
-from scipy.optimize import leastsq
 
 from ...schemas.arrays import Array, BoolArray, FloatArray
 from ...schemas.site import ClearSkyFormula
@@ -30,6 +28,10 @@ CIE_CLEAR_SKY = (0, -1, -0.32, 10, -3, 0.45, 0)
 """The coefficients of Perez's formula that give about the CIE's standard clear sky."""
 _STRIDE = 6
 """Only every so many pixels are used, each way."""
+_CONVERGED = 3e-3
+"""A fit ends when a further step promises less than this share of the squared error."""
+_FIRST_DAMPING = 1e-4
+"""Marquardt's damping after a step has failed, as a share of each coefficient's own curvature."""
 
 
 def gradation(c: Coefficients, cos_zenith: FloatArray) -> FloatArray:
@@ -113,39 +115,49 @@ def fit_clear_sky(
 ) -> Coefficients | None:
     """Fit the coefficients to one channel's radiance, by least squares of the relative error.
 
-    The fit starts from the `last` frame's coefficients, and gives None if it fails.
+    The fit is Levenberg and Marquardt's. It starts from the `last` frame's coefficients, and gives
+    None if it fails.
     """
     if radiance.size < LEAST_CELLS:
         return None
     model, observed = _FORMULAS[formula], np.log(radiance + 1e-9).astype(np.float32)
     cos_zenith, spa = cos_zenith.astype(np.float32), np.maximum(spa, _NEAREST).astype(np.float32)
-    precision, count = 0.1 / np.array(model.spread), len(observed)
-    jacobian = np.hstack([np.ones((len(precision), count)), np.diag(precision)])
+    precision = np.square(0.1 / np.array(model.spread))
 
-    @lru_cache(2)
-    def parts(*c: float) -> tuple[FloatArray, FloatArray, FloatArray]:
+    def misfit(c: Coefficients) -> tuple[FloatArray, FloatArray, FloatArray]:
         both = gradation(c, cos_zenith), model.scattering(c, spa)
         up, around = (np.minimum(np.maximum(part, 1e-4), 1e9) for part in both)
-        prior = precision * np.subtract(c, model.prior)
-        return up, around, np.concatenate([c[0] + np.log(up * around) - observed, prior])
+        return np.log(up * around) + (c[0] - observed), up, around
 
-    def residuals(found: FloatArray) -> FloatArray:
-        return parts(*found.tolist())[2]
+    def cost(found: FloatArray, residuals: FloatArray) -> float:
+        return float(residuals @ residuals + precision @ np.square(found - model.prior))
 
-    def slopes(found: FloatArray) -> FloatArray:
-        up, around, _ = parts(*(c := tuple(found.tolist())))
+    def linearised(c: Coefficients, parts: tuple[FloatArray, ...]) -> tuple[FloatArray, FloatArray]:
+        """Half of the cost's curvature, and half of its gradient."""
+        residuals, up, around = parts
         lift = np.exp(c[2] / cos_zenith) / up
-        own = lift, c[1] * lift / cos_zenith, *(s / around for s in model.slopes(c, spa))
-        for row, slope in zip(jacobian[1:], own, strict=True):
-            row[:count] = slope
-        return jacobian.copy()
+        slopes = lift, c[1] * lift / cos_zenith, *(s / around for s in model.slopes(c, spa))
+        rows = np.array([np.ones_like(lift), *slopes, residuals], float)
+        products, pull = rows @ rows.T, precision * np.subtract(c, model.prior)
+        return products[:-1, :-1] + np.diag(precision), products[-1, :-1] + pull
 
     with np.errstate(all="ignore"):
-        start = np.array(last or model.prior, float)
-        start[0] -= residuals(start)[:count].mean()  # The exposure may have changed.
-        steps = 6 if last else 30
-        found = leastsq(residuals, start, (), slopes, True, True, ftol=3e-3, maxfev=steps)[0]
-        error = np.abs(residuals(found)[:count]).mean()
+        found, damping = np.array(last or model.prior, float), 0.0
+        residuals, *factors = misfit(tuple(found.tolist()))
+        found[0] -= (exposure := residuals.mean())  # It may have changed.
+        parts, system = (residuals - exposure, *factors), None
+        for _ in range(5 if last else 30):
+            normal, gradient = system = system or linearised(tuple(found.tolist()), parts)
+            least = cost(found, parts[0])
+            step = -np.linalg.solve(normal + np.diag(damping * normal.diagonal()), gradient)
+            if not -step @ (2 * gradient + normal @ step) > _CONVERGED * least:
+                break
+            tried = misfit(tuple((found + step).tolist()))
+            if cost(found + step, tried[0]) < least:
+                found, parts, system, damping = found + step, tried, None, damping / 10
+            else:
+                damping = max(10 * damping, _FIRST_DAMPING)
+        error = np.abs(parts[0]).mean()
     return tuple(found.tolist()) if error < WORST_FIT and found[2] < 0 else None
 
 
