@@ -15,7 +15,7 @@ import numpy as np
 from ...schemas.arrays import Array, BoolArray, FloatArray
 from ..numerics.compiled import compiled
 from ..numerics.quantiles import quantile
-from ..numerics.resizing import at_middles, enlarge, shrink
+from ..numerics.resizing import at_middles, enlarge
 
 CLIPPED, DARK_OFFSET = 250, 8
 """The code from which a pixel is saturated, and the codes that are added before taking a logarithm.
@@ -29,6 +29,8 @@ FAINT = 0.06
 _PRIOR = np.array([0, -1.0, -0.5, -0.2, -0.3, -0.4, 0, 0])
 _SPREAD = np.array([10, 1.5, 0.6, 0.4, 0.4, 0.5, 0.1, 0.1])
 """The prior mean and spread of the envelope's terms, for a frame with too little clear sky."""
+_CELL = 6
+"""The envelope is fitted to cells of so many pixels a side."""
 _ROUGH = 0.02
 """The relative ripple of brightness, over a degree or two, that a clear sky stays below."""
 
@@ -83,11 +85,9 @@ def blueness_loss(
     images: list[Array] = [red, green, blue, sky, valid, blueness, level]
     _read_colours(typical, *(one.ravel() for one in images))
     blueness, level = (cv2.GaussianBlur(one, (3, 3), 0) for one in (blueness, cv2.log(level)))
-    ripple = cv2.absdiff(level, cv2.blur(level, (9, 9)))
-
-    share = shrink(valid)
-    cells, rough = (shrink(v * valid) / np.maximum(share, 1e-3) for v in (blueness, ripple))
-    terms, used = _terms(np.array([*map(at_middles, rays)]), at_middles(spa)), share > 0.7
+    share, cells, rough = _cell_means(valid, blueness, level, cv2.blur(level, (9, 9)))
+    directions = np.array([at_middles(part, _CELL) for part in rays])
+    terms, used = _terms(directions, at_middles(spa, _CELL)), share > 0.7
     if not used.any():
         return np.zeros_like(valid), np.zeros_like(valid)
     confidence = used / (1 + (rough / _ROUGH) ** 2)
@@ -124,6 +124,43 @@ def _read_colours(
         blueness[k] = (b - r) / np.sqrt(typical * (b + r) + np.float32(1))
     for k in range(len(red)):
         level[k] = np.float32(red[k]) + np.float32(green[k]) + np.float32(DARK_OFFSET)
+
+
+def _cell_means(
+    valid: FloatArray, blueness: FloatArray, level: FloatArray, around: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Each cell's share of `valid` pixels, and their mean blueness and ripple of the `level`."""
+    rows, columns = (round(side / _CELL) for side in valid.shape)
+    _add_cells(valid, blueness, level, around, sums := np.zeros((3, rows, columns), np.float32))
+    mass = np.maximum(sums[0], 1e-3)
+    return sums[0], sums[1] / mass, sums[2] / mass
+
+
+@compiled
+def _add_cells(
+    valid: FloatArray, blueness: FloatArray, level: FloatArray, around: FloatArray, sums: FloatArray
+) -> None:
+    rows, columns = valid.shape
+    by_column = np.empty((3, columns), np.float32)
+    count, colour, ripple = by_column[0], by_column[1], by_column[2]
+    for j in range(sums.shape[1]):
+        by_column[:] = 0
+        top, bottom = _CELL * j, min(_CELL * (j + 1), rows)
+        for row in range(top, bottom):
+            counts, blue, own, mean = valid[row], blueness[row], level[row], around[row]
+            for k in range(columns):
+                count[k] += counts[k]
+            for k in range(columns):
+                colour[k] += counts[k] * blue[k]
+            for k in range(columns):
+                ripple[k] += counts[k] * abs(own[k] - mean[k])
+        for k in range(sums.shape[2]):
+            left, right = _CELL * k, min(_CELL * (k + 1), columns)
+            for part in range(3):
+                total = np.float32(0)
+                for column in range(left, right):
+                    total += by_column[part, column]
+                sums[part, j, k] = total / ((bottom - top) * (right - left))
 
 
 @compiled

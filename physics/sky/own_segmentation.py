@@ -4,7 +4,6 @@ docs/sky-images.md gives the convention. The network's input is read from its fi
 probabilities or logits is found by running it on a few test images.
 """
 
-import os
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
@@ -18,6 +17,7 @@ from ...schemas.errors import UsageError
 from ...schemas.flags import Cloud
 from .cloud_mask import THICK, CloudMask
 from .dome import SIDE
+from .onnx_runtime import one_line, open_session
 
 _INPUT_TYPES = {
     "tensor(float)": np.float32,
@@ -40,7 +40,7 @@ class OwnNetwork:
     """The network in the bytes of an ONNX file. Raises UsageError if it cannot be understood."""
 
     def __init__(self, data: bytes) -> None:
-        self._session = _open_session(data)
+        self._session = open_session(data)
         self._settings = _read_settings(self._session)
         inputs = self._session.get_inputs()
         if len(inputs) != 1:
@@ -121,7 +121,7 @@ class OwnNetwork:
         except Exception as error:  # ONNX Runtime's errors have no other base in common.
             raise UsageError(
                 f"it fails on an input of shape {given.shape}. Export it for a fixed size that it "
-                f"can take. ONNX Runtime says: {_one_line(error)}"
+                f"can take. ONNX Runtime says: {one_line(error)}"
             ) from None
         return self._by_class(found)
 
@@ -236,22 +236,6 @@ def with_own_segmentation(mask: CloudMask, image: Array, data: bytes) -> CloudMa
     )
 
 
-def _open_session(data: bytes) -> Any:
-    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # Or it reports its use to its maker.
-    import onnxruntime
-
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = 1  # Workers share the cores, and each must get the same sums.
-    options.log_severity_level = 4  # Its errors are raised, so they need not be printed.
-    try:
-        return onnxruntime.InferenceSession(data, options, providers=["CPUExecutionProvider"])
-    except Exception as error:  # ONNX Runtime's errors have no other base in common.
-        raise UsageError(
-            f"ONNX Runtime {onnxruntime.__version__} cannot load it. Export it with standard "
-            f"operators, and an opset that this version knows. It says: {_one_line(error)}"
-        ) from None
-
-
 def _read_settings(session: Any) -> dict[str, str]:
     metadata = session.get_modelmeta().custom_metadata_map
     found = {
@@ -275,7 +259,3 @@ def _test_images() -> Iterator[Array]:
 def _resized(image: Array, rows: int, columns: int) -> Array:
     how = cv2.INTER_AREA if rows < len(image) else cv2.INTER_LINEAR
     return cv2.resize(image, (columns, rows), interpolation=how)
-
-
-def _one_line(error: Exception) -> str:
-    return " ".join(str(error).split())

@@ -16,7 +16,6 @@ from ..numerics.compiled import compiled
 from .blueness import CLIPPED
 from .dome import SIDE, Dome
 from .exposure import Exposure
-from .response import brightest_channel
 
 BETA = np.array([0.3835, 0.3324, 0.2841], np.float32)
 """The weights of red, green and blue for a white balance of 10,000 K (Eq. 4)."""
@@ -59,12 +58,15 @@ def exposure_corrected(image: Array, dome: Dome, exposure: Exposure) -> FloatArr
     tells none, it follows from the exposure's setting.
     """
     linear = cv2.LUT(image, LINEAR)
-    if exposure.lux:
-        illuminance = np.dot(cv2.sumElems(linear)[:3], LUMINOUS * BETA)
-        k_exp = exposure.lux / max(float(illuminance), 1e-6)
-    else:
-        k_exp = dome.pixel_area / (exposure.setting or 1)
+    k_exp = _exposure_factor(np.array(cv2.sumElems(linear)[:3]), dome, exposure)
     return cv2.transform(linear, (k_exp * BETA)[None])
+
+
+def _exposure_factor(totals: FloatArray, dome: Dome, exposure: Exposure) -> float:
+    """`k_exp`, for an image with these `totals` of linear red, green and blue."""
+    if exposure.lux:
+        return exposure.lux / max(float(totals @ (LUMINOUS * BETA)), 1e-6)
+    return dome.pixel_area / (exposure.setting or 1)
 
 
 def sky_radiance(image: Array, dome: Dome, exposure: Exposure, k_sens: float) -> FloatArray:
@@ -89,48 +91,64 @@ def integrate_radiance(
     `white` is the code at which the camera saturates.
     """
     cosines, visible = _weights(dome, tuple(planes))
-    light = exposure_corrected(image, dome, exposure)
-    saturated = dome.open & (brightest_channel(image) > CLIPPED * white // 255)
-    sums, by_plane = np.zeros((len(cosines), 4, SIDE), np.float32), cosines.reshape(-1, SIDE, SIDE)
+    sums, totals = np.zeros((len(cosines), 4, SIDE), np.float32), np.zeros(3)
     _integrate(
-        by_plane,
-        light.reshape(SIDE, SIDE),
+        cosines.reshape(-1, SIDE, SIDE),
+        image.reshape(SIDE, 3 * SIDE),
         spa.reshape(SIDE, SIDE),
-        saturated,
+        dome.open,
         dome.solid_angle,
+        CLIPPED * white // 255,
         sums,
+        totals,
     )
     far, near, lost, whole = sums.sum(axis=2, dtype=float).T
-    return RadianceSums(far, near, lost, float(whole[0]), visible)
+    k_exp = _exposure_factor(totals, dome, exposure)
+    return RadianceSums(k_exp * far, k_exp * near, lost, float(whole[0]), visible)
 
 
 @compiled
 def _integrate(
     cosines: FloatArray,
-    light: FloatArray,
+    codes: Array,
     spa: FloatArray,
-    saturated: BoolArray,
+    usable: BoolArray,
     solid_angle: FloatArray,
+    clipped: int,
     sums: FloatArray,
+    totals: FloatArray,
 ) -> None:
     """Sum up, for each plane and column, the light far from the sun and near it.
 
-    The last two sums are of the saturated sky: as the plane sees it, and plainly.
+    The last two sums are of the saturated sky: as the plane sees it, and plainly. `totals` gets
+    the linear light of each of the image's channels.
     """
     zero, disc, reach = np.float32(0), np.float32(SUN_DISC), np.float32(NEAR_SUN)
-    for row in range(len(light)):
-        angle, own, full, size = spa[row], light[row], saturated[row], solid_angle[row]
+    light, distant, close = np.empty(SIDE, np.float32), np.empty_like(spa[0]), np.empty_like(spa[0])
+    for row in range(SIDE):
+        line, angle, top = codes[row], spa[row], np.uint8(0)
+        reds = greens = blues = zero
+        for k in range(SIDE):
+            red, green, blue = LINEAR[line[3 * k]], LINEAR[line[3 * k + 1]], LINEAR[line[3 * k + 2]]
+            light[k] = BETA[0] * red + BETA[1] * green + BETA[2] * blue
+            reds, greens, blues = reds + red, greens + green, blues + blue
+        totals[0], totals[1], totals[2] = totals[0] + reds, totals[1] + greens, totals[2] + blues
+        for k in range(SIDE):
+            distant[k] = light[k] * np.float32(angle[k] >= reach)
+            close[k] = (light[k] - distant[k]) * np.float32(angle[k] > disc)
         for plane in range(len(cosines)):
             cosine, far, near = cosines[plane, row], sums[plane, 0], sums[plane, 1]
-            lost, whole = sums[plane, 2], sums[plane, 3]
-            for k in range(len(own)):
-                part = own[k] * cosine[k]
-                far[k] += part if angle[k] >= reach else zero
-                near[k] += part if (disc < angle[k]) & (angle[k] < reach) else zero
-            for k in range(len(own)):
-                part = size[k] * np.float32(full[k])
-                lost[k] += part * cosine[k] * np.float32(angle[k] > disc)
-                whole[k] += part
+            for k in range(SIDE):
+                far[k] += distant[k] * cosine[k]
+                near[k] += close[k] * cosine[k]
+        for k in range(3 * SIDE):
+            top = max(top, line[k])
+        for k in range(SIDE if top > clipped else 0):
+            if usable[row, k] and max(line[3 * k], line[3 * k + 1], line[3 * k + 2]) > clipped:
+                for plane in range(len(cosines)):
+                    seen = cosines[plane, row, k] if angle[k] > disc else zero
+                    sums[plane, 2, k] += solid_angle[row, k] * seen
+                    sums[plane, 3, k] += solid_angle[row, k]
 
 
 def projected_diffuse(

@@ -6,10 +6,10 @@ and the whole sky's colours, and its edges are as sharp as the image's.
 `python -m sunfield.simulation.training.train` makes its weights.
 """
 
-import threading
 from dataclasses import dataclass
 from functools import cache
 from importlib import resources
+from typing import Any
 
 import cv2
 import numpy as np
@@ -19,12 +19,12 @@ from ..numerics.compiled import compiled
 from ..numerics.quantiles import quantile
 from .blueness import blueness_loss
 from .dome import LOWEST
+from .onnx_runtime import open_session
 from .response import brightest_channel, is_grey
 
 NETWORK_SIDE = 192
 WEIGHTS = "segmentation.onnx"
 _LOWEST = np.float32(np.sin(np.radians(LOWEST)))
-_RUNNING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -47,16 +47,17 @@ def colour_features(image: Array, sky: BoolArray) -> list[FloatArray]:
 
     They stay the same when all codes are scaled.
     """
-    red, green, blue = _logarithms(image, sky)
+    table = _logarithms(image, sky)
+    red, green, blue = (cv2.LUT(part, table) for part in cv2.split(image))
     return [2 * green, 5 * (red - green), 5 * (blue - green)]
 
 
-def _logarithms(image: Array, sky: BoolArray) -> list[FloatArray]:
+def _logarithms(image: Array, sky: BoolArray) -> FloatArray:
+    """For each code, its logarithm over the median green in the `sky`."""
     step = len(image) // 48
     some = image[::step, ::step, 1][sky[::step, ::step]]
     scale = np.float32(1 / max(quantile(some, 0.5), 1) if some.size else 1)
-    table = np.log(np.arange(256, dtype=np.float32) * scale + np.float32(0.1))
-    return [cv2.LUT(part, table) for part in cv2.split(image)]
+    return np.log(np.arange(256, dtype=np.float32) * scale + np.float32(0.1))
 
 
 def _top(image: Array, sky: BoolArray) -> tuple[Array, int]:
@@ -97,15 +98,15 @@ def network_input(image: Array, lost: FloatArray, sky: BoolArray, up: FloatArray
 
 
 @cache
-def _network() -> cv2.dnn.Net:
-    data = resources.files(__package__).joinpath(WEIGHTS).read_bytes()
-    return cv2.dnn.readNetFromONNX(np.frombuffer(data, np.uint8))
+def _network() -> Any:
+    return open_session(resources.files(__package__).joinpath(WEIGHTS).read_bytes())
 
 
 def logistic(log_odds: FloatArray) -> FloatArray:
     odds = np.clip(log_odds, -30, 30)
     odds = cv2.exp(odds, odds) if odds.ndim == 2 and odds.dtype == np.float32 else np.exp(odds)
-    return odds / (1 + odds)
+    odds /= 1 + odds
+    return odds
 
 
 def segment(image: Array, sky: BoolArray, rays: FloatArray, spa: FloatArray) -> Segmentation:
@@ -115,37 +116,55 @@ def segment(image: Array, sky: BoolArray, rays: FloatArray, spa: FloatArray) -> 
     """
     (lost, confidence), up = lost_blue(image, sky, rays, spa), np.maximum(halved(rays[2]), 0)
     given = network_input(halved(image), halved(lost), halved(sky * np.uint8(255)) > 250, up)
-    with _RUNNING:
-        _network().setInput(given[None])
-        found = _network().forward()[0].copy()
-    features = [part.ravel() for part in (*_logarithms(image, sky), lost)]
+    found = _network().run(None, {_network().get_inputs()[0].name: given[None]})[0][0]
+    log_odds, depth = _apply_rules(found[:10], image, _logarithms(image, sky), lost)
+    return Segmentation(log_odds, logistic(depth), logistic(found[10]), lost, confidence)
 
-    def applied(rule: FloatArray) -> FloatArray:
-        total, *weights = (cv2.resize(part, sky.shape) for part in rule)
-        _apply(total.ravel(), *(weight.ravel() for weight in weights), *features)
-        return total
 
-    return Segmentation(
-        applied(found[:5]), logistic(applied(found[5:10])), logistic(found[10]), lost, confidence
+def _apply_rules(
+    rules: FloatArray, image: Array, logarithms: FloatArray, lost: FloatArray
+) -> FloatArray:
+    """Each linear rule's value at each pixel, with its five coarse weights enlarged bilinearly.
+
+    They are a constant, and the weights of the three `colour_features` and of the `lost` blue.
+    """
+    (rows, columns), side = lost.shape, rules.shape[1]
+    wide = cv2.resize(rules.reshape(-1, rules.shape[2]), (columns, len(rules) * side))
+    found = np.empty((len(rules) // 5, rows, columns), np.float32)
+    _apply(
+        wide.reshape(-1, 5, side, columns),
+        image.reshape(rows, 3 * columns),
+        logarithms,
+        lost,
+        found,
     )
+    return found
 
 
 @compiled
 def _apply(
-    total: FloatArray,
-    of_green: FloatArray,
-    of_red: FloatArray,
-    of_blue: FloatArray,
-    of_lost: FloatArray,
-    red: FloatArray,
-    green: FloatArray,
-    blue: FloatArray,
-    lost: FloatArray,
+    rules: FloatArray, codes: Array, logarithms: FloatArray, lost: FloatArray, found: FloatArray
 ) -> None:
-    """Add the weighted colour features, from the channels' logarithms, and the lost blue."""
+    """The `rules` have all of the image's columns, and are interpolated between their rows."""
+    (rows, columns), last = lost.shape, rules.shape[2] - 1
     one, two, five = np.float32(1), np.float32(2), np.float32(5)
-    for k in range(len(total)):
-        colours = of_red[k] * (red[k] - green[k]) + of_blue[k] * (blue[k] - green[k])
-        total[k] += (
-            two * of_green[k] * green[k] + five * colours + of_lost[k] * (two * lost[k] - one)
-        )
+    features = np.ones((5, columns), np.float32)
+    for row in range(rows):
+        line = codes[row]
+        for k in range(columns):
+            green = logarithms[line[3 * k + 1]]
+            features[1, k] = two * green
+            features[2, k] = five * (logarithms[line[3 * k]] - green)
+            features[3, k] = five * (logarithms[line[3 * k + 2]] - green)
+        for k in range(columns):
+            features[4, k] = two * lost[row, k] - one
+        place = min(max((row + 0.5) * (last + 1) / rows - 0.5, 0), last)
+        above, share = int(place), np.float32(place - int(place))
+        for rule in range(len(rules)):
+            total = found[rule, row]
+            total[:] = 0
+            for term in range(5):
+                upper, lower = rules[rule, term, above], rules[rule, term, min(above + 1, last)]
+                feature = features[term]
+                for k in range(columns):
+                    total[k] += (upper[k] + share * (lower[k] - upper[k])) * feature[k]
