@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 
@@ -44,6 +45,7 @@ class Blended:
 
     A source without layers has no forecast. The shadow cameras add the `motions` that they have
     lately tracked, and the sky cameras their `clouds`. A forecast from it carries its `flags`.
+    `mapped` are the layers' fields, if a map has already been made of them.
     """
 
     layers: list[ShadowLayer] = field(default_factory=list)
@@ -52,6 +54,7 @@ class Blended:
     motions: list[Motion] = field(default_factory=list)
     clouds: CloudState = field(default_factory=CloudState)
     flags: int = 0
+    mapped: Sequence[TransmittanceField] = ()
 
     def update(
         self,
@@ -64,7 +67,7 @@ class Blended:
         """With these `layers`, and with the `last` blend advanced to this tick."""
         grid = blending_grid(inputs.model)
         blend = update_blend(last, inputs.time, grid, layers, observation, fused)
-        return replace(self, layers=layers, blend=blend, observation=observation)
+        return replace(self, layers=layers, blend=blend, observation=observation, mapped=())
 
     def fields(self, inputs: Inputs, periodic: bool = False) -> list[TransmittanceField]:
         """The transmittance field of each layer, ready to be advected."""

@@ -103,6 +103,11 @@ class SkyProducts:
     findings: list[str] = field(default_factory=list)
 
 
+def is_read(model: SiteModel, table: str) -> bool:
+    """Whether a table's rows are written, or may serve a trained model or a plug-in."""
+    return model.site.output.has(table) or bool(model.trained or model.plug_ins)
+
+
 def sky_step(
     state: SkyState,
     model: SiteModel,
@@ -123,6 +128,7 @@ def sky_step(
     """
     cameras, samples, made = dict(state.cameras), dict(state.samples), SkyProducts()
     place, method = model.site.site, METHODS[model.method]
+    fit = is_read(model, "sky")  # The clear-sky image only gives a column of that table.
 
     def add_row(camera: str, flags: SkyFlag, **columns: object) -> None:
         time, name = [now.time * MICRO], model.cameras[camera].name
@@ -138,7 +144,8 @@ def sky_step(
             continue
         memory = cameras.get(camera, SkyCameraState())
         history = memory.history or CameraHistory((learnt or {}).get(camera, CameraLibrary()))
-        frame = analyse_frame(model, observation, readings, memory.clear, history, memory.rotation)
+        known = memory.clear, history, memory.rotation
+        frame = analyse_frame(model, observation, readings, *known, fit=fit)
         detections = _detect_sun(model, memory.detections, frame, now.time)
         pose_flag, sun_offset, clock_offset = diagnose_pose(detections)
         rotation = memory.rotation
@@ -168,7 +175,7 @@ def sky_step(
             state.sunshine.get(camera, SunshineRecord()), model, camera
         )
         clear = frame.mask.clear
-        flags |= pose_flag | mismatch | late | SkyFlag.NO_CLEAR_SKY * (clear is None)
+        flags |= pose_flag | mismatch | late | SkyFlag.NO_CLEAR_SKY * (fit and clear is None)
         flags |= SkyFlag.GREY * frame.history.grey
         add_row(
             camera,

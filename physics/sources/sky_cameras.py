@@ -28,7 +28,7 @@ from .cloud_tables import cloud_rows, motion_rows
 from .clouds import CloudState, assign_heights, assumed_height_flag, clouds_step
 from .interface import Inputs, MomentForecast, Source, SourceProducts, site_dhi
 from .previews import preview_rows
-from .sky import SkyProducts, SkyState, sky_step
+from .sky import SkyProducts, SkyState, is_read, sky_step
 
 
 @dataclass(frozen=True)
@@ -108,9 +108,8 @@ class SkyCameras(Source[SkyCamerasState]):
         if not (blended := blended_by(inputs.estimates[self.name])).layers:
             return None
         method = METHODS[inputs.model.method]
-        moved = method.extrapolate(
-            blended.fields(inputs, method.periodic_sky), inputs.leads, inputs.grid
-        )
+        fields = blended.mapped or blended.fields(inputs, method.periodic_sky)
+        moved = method.extrapolate(fields, inputs.leads, inputs.grid)
         conversion = Conversion(assumed_height_flag(state.clouds))
         return MomentForecast(moved, conversion, priority=Priority.SKY)
 
@@ -139,8 +138,9 @@ def _follow_clouds(
     if sky.analyses or bridged:
         dhi = dhi_index * now.clear.dhi if bridged and not now.has_dhi else dhi
         fields = blended.fields(inputs, METHODS[model.method].periodic_sky)
-        mapped = sky_map(model, fields, clouds, dhi, now)
-        rows["clouds"] = layer_rows(blended, now)
+        mapped, blended = sky_map(model, fields, clouds, dhi, now), replace(blended, mapped=fields)
+        if is_read(model, "clouds"):
+            rows["clouds"] = layer_rows(blended, now)
         velocity = next((layer.velocity for layer in blended.layers), None)
         motion = None if velocity is None else Motion(float(velocity[0]), float(velocity[1]), 1)
         flags = mapped.flags | np.uint8(CellFlag.INTERPOLATED * bridged)
