@@ -60,7 +60,7 @@ def _describe(tiles: Array, found: FloatArray) -> None:
     """Give each tile's mean and its standard deviation."""
     count = tiles.shape[1]
     for tile in range(len(tiles)):
-        codes, total, square = tiles[tile], 0, 0
+        codes, total, square = tiles[tile], np.int64(0), np.int64(0)
         for k in range(count):
             total += np.int64(codes[k])
             square += np.int64(codes[k]) * np.int64(codes[k])

@@ -122,8 +122,10 @@ def _integral(
     if motion and end > start and spots.size:
         way = np.array([motion.u, -motion.v]) * gap / model.grid.resolution
         count, followed = model.sensors.count, np.empty((2, len(images), spots.shape[1]))
-        maps = (tuple(np.ascontiguousarray(own[k]) for k in images) for own in (last.bands, images))
-        _follow(*maps, spots, way, later, followed)
+        before, after = (
+            tuple(np.ascontiguousarray(own[k]) for k in images) for own in (last.bands, images)
+        )
+        _follow(before, after, spots, way, later, followed)
         for k, (moved, linear) in enumerate(zip(*followed, strict=True)):
             found[:count, k] = places(moved)[:count]
             found[count:, k] += places(moved - linear)[count:]

@@ -79,7 +79,8 @@ def onto_terrain(image: FloatArray, terrain: Terrain, sun: Sun, sign: int = 1) -
     heights = cv2.resize(terrain.heights, (cells, cells))
     image = np.ascontiguousarray(image, np.float32).reshape(cells, cells, *image.shape[2:])
     moved, channels = np.empty_like(image), (0,) * (image.size // cells**2)
-    _displace(image.ravel(), channels, heights, *slope.astype(np.float32), moved.ravel())
+    east, north = slope.astype(np.float32)
+    _displace(image.ravel(), channels, heights, east, north, moved.ravel())
     return moved
 
 

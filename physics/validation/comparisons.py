@@ -87,7 +87,7 @@ def compare_estimates(
     model: SiteModel,
     ticks: Sequence[EstimatesAtSensors],
     cadences: Mapping[str, Cadence],
-) -> tuple[ValidationState, list[Mapping[int, pa.RecordBatch]], list[pa.RecordBatch]]:
+) -> tuple[ValidationState, list[dict[int, pa.RecordBatch]], list[pa.RecordBatch]]:
     """Add some `ticks` of one hour. No result depends on how many come at once.
 
     The result is the new state, each source's rows of `comparisons` by the ticks' numbers, and the
