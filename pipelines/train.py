@@ -21,7 +21,7 @@ from ..physics.model import SiteModel
 from ..physics.numerics.threads import one_thread
 from ..physics.sources import Source
 from ..physics.trained.examples import Examples, day_examples
-from ..physics.trained.fitting import LEAST_DAYS, fit_predictor
+from ..physics.trained.fitting import LEAST_DAYS, fit_predictors
 from ..physics.trained.model_file import TrainedModel, instruments_of
 from ..physics.trained.series import Layout, Series, measured_series
 from ..physics.trained.table_rows import READ
@@ -142,16 +142,10 @@ def train(
             f"measurements{' in this period' * (window != Span())}. Training needs at least "
             f"{LEAST_DAYS}, since it validates on days that it leaves out. Replay more days."
         )
-    examples, predictors, rows = Examples.joined(parts), [], []
+    examples = Examples.joined(parts)
     parts.clear()
-    for band, role in sorted({(one.band, one.role) for one in series}):
-        members = np.array([(one.band, one.role) == (band, role) for one in series])
-        own = examples.where(members[examples.series])
-        if len(np.unique(own.day)) >= LEAST_DAYS:
-            with one_thread():
-                predictor, by_lead = fit_predictor(own, band, role)
-            predictors += [predictor] if predictor else []
-            rows += [{"quantity": band, "role": role} | row for row in by_lead]
+    with one_thread():
+        predictors, rows = fit_predictors(examples, series)
     if not rows:
         raise SunfieldError(
             f"{store} holds no quantity that was measured on {LEAST_DAYS} days. Replay more days."

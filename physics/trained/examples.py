@@ -64,12 +64,22 @@ class Examples:
 _ROWS = [field.name for field in fields(Examples)][1:]
 
 
+def lead_groups(leads: IntArray) -> IntArray:
+    """For each lead, the number of the group that is learnt together: one for each doubling.
+
+    Trees for all leads at once would stop growing as soon as the longest ones overfit.
+    """
+    first = min(leads[leads > 0].tolist(), default=1)
+    return np.unique(np.frexp(leads / first)[1], return_inverse=True)[1]
+
+
 def day_examples(
     layout: Layout, tables: Tables, day: Day, window: Span, most: int
 ) -> Examples | None:
     """Up to `most` examples, drawn at random, whose issue and outcome both lie in the `window`.
 
-    A model's own values are never read: where it has changed `fused`, `untrained` is taken.
+    A lead is drawn more often if its group has few leads. A model's own values are never read:
+    where it has changed `fused`, `untrained` is taken.
     """
     site, count = layout.model.site, len(layout.forecasters)
     told = source_values(layout, tables, (*layout.forecasters, FUSED, UNTRAINED))
@@ -84,7 +94,8 @@ def day_examples(
     baselines = _baselines(layout, readings, day, ticks)
     is_input = np.array([one.role == "input" for one in layout.series])
     itself = (layout.leads == 0)[:, None] & is_input
-    parts, left = [], most
+    groups = lead_groups(layout.leads)
+    parts, left, rarity = [], most, np.sqrt(np.bincount(groups))[groups]
     for number, (time, observed) in enumerate(zip(ticks.tolist(), outcomes, strict=True)):
         means = means.until(time)
         numbers, clear = told.at(time, count + 2, layout), layout.clear_by_lead(time)
@@ -95,7 +106,9 @@ def day_examples(
             untrained = best_estimate(numbers[:, :count])
         usable = np.isfinite(observed + untrained[0] + found[FIRST_GUESS]) & ~itself
         usable &= layout.daylight(time) & (time + layout.leads < window.end)[:, None]
-        lead, series = random.permutation(np.argwhere(usable))[: left // (len(ticks) - number)].T
+        places = np.argwhere(usable)
+        order = np.argsort(random.exponential(rarity[places[:, 0]]))
+        lead, series = places[order[: left // (len(ticks) - number)]].T
         left, names = left - len(lead), tuple(found)
         parts.append(
             Examples(

@@ -1,5 +1,6 @@
-"""Fits a predictor to examples, and scores it on whole days that it has left out."""
+"""Fits predictors to examples, and scores them on whole days that they have left out."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,9 +8,10 @@ import numpy as np
 from ...schemas.arrays import BoolArray, FloatArray, IntArray
 from ..nowcast.intervals import LEVEL
 from ..nowcast.levels import LEVELS, interval_around
-from .examples import Examples
+from .examples import Examples, lead_groups
 from .features import FIRST_GUESS
 from .predictor import Predictor, averaged, classes_of, linear_terms, quantiles_of, with_value
+from .series import Series
 from .trees import Fold, boost
 
 Scores = dict[str, float | bool]
@@ -39,6 +41,22 @@ _LEAST_ERROR = 0.002
 _MOST_CLASSES = 3
 _IN_A_CLASS = 400
 """With so many errors, a quantile's level is right to about two points."""
+
+
+def fit_predictors(
+    examples: Examples, series: Sequence[Series]
+) -> tuple[list[Predictor], list[dict[str, object]]]:
+    """The predictors that win, of one for each band, role and group of leads, and all scores."""
+    predictors, rows, groups = [], list[dict[str, object]](), lead_groups(examples.lead)
+    for band, role in sorted({(one.band, one.role) for one in series}):
+        members = np.array([(one.band, one.role) == (band, role) for one in series])
+        for group in range(groups.max() + 1):
+            own = examples.where(members[examples.series] & (groups == group))
+            if len(np.unique(own.day)) >= LEAST_DAYS:
+                predictor, by_lead = fit_predictor(own, band, role)
+                predictors += [predictor] if predictor else []
+                rows += [{"quantity": band, "role": role, **row} for row in by_lead]
+    return predictors, rows
 
 
 def fit_predictor(
@@ -80,12 +98,12 @@ def fit_predictor(
     folds = [Fold(own, sizes) for own in left_out]
     error_trees, size = boost(with_value(features, value), sizes, 0 * sizes + 1, folds, "gamma")
     edges, errors = _error_quantiles(value, size, observed, lead)
-    ends = interval_around(value, quantiles_of(value, size, edges[lead], errors, lead))
+    quantiles = quantiles_of(value, size, edges[lead], errors, lead)
+    ends = np.column_stack(interval_around(value, quantiles))
     departures = examples.untrained[:, 1:] - untrained[:, None]
-    stretch = np.array(
-        [_stretch((observed - value)[lead == k], departures[lead == k]) for k in range(len(leads))]
-    )
-    lower, upper = averaged(np.column_stack(ends), value, departures, stretch[lead]).T
+    around = observed - value, ends - value[:, None], departures
+    stretch = np.array([_stretch(*(of[lead == k] for of in around)) for k in range(len(leads))])
+    lower, upper = averaged(ends, value, departures, stretch[lead]).T
     bands = {"trained": (lower, upper), "untrained": (low, high)}
 
     one = np.ones((len(day), 1))
@@ -140,10 +158,16 @@ def _ridge(
     return np.array(found)
 
 
-def _stretch(errors: FloatArray, departures: FloatArray) -> float:
-    """The factor by which intervals with these two `departures` would hold LEVEL of the errors."""
-    ratios = np.abs(errors) / (np.abs(np.where(errors < 0, *departures.T)) + _LEAST_ERROR)
-    return float(np.quantile(known, LEVEL)) if (known := ratios[np.isfinite(ratios)]).size else 1.0
+def _stretch(errors: FloatArray, own: FloatArray, other: FloatArray) -> float:
+    """The factor on the `other` intervals at which their mean with its `own` holds LEVEL of errors.
+
+    Both have a column for each end, less the value. The mean of two intervals that each hold
+    LEVEL would hold more.
+    """
+    near, far = (np.abs(np.where(errors < 0, *ends.T)) for ends in (own, other))
+    ratios = (2 * np.abs(errors) - near) / (far + _LEAST_ERROR)
+    known = ratios[np.isfinite(ratios)]
+    return max(float(np.quantile(known, LEVEL)), 0.0) if known.size else 1.0
 
 
 def _error_quantiles(

@@ -137,11 +137,15 @@ class Prediction:
         possible = np.isfinite(untrained) & layout.daylight(time)
         used, value = np.zeros_like(possible), untrained.copy()
         quantiles = np.full((*value.shape, len(LEVELS)), np.nan)
-        for predictor in self._trained.predictors:
+        predictors = self._trained.predictors
+        names = tuple(sorted({name for one in predictors for name in one.features}))
+        whole, column = as_matrix(found, names), {name: k for k, name in enumerate(names)}
+        for predictor in predictors:
             known = layout.leads[:, None] == predictor.leads
             members = self._members(predictor.band, predictor.role)
             lead, series = np.nonzero(possible & known.any(axis=1)[:, None] & members)
-            matrix, own = as_matrix(found, predictor.features)[lead, series], known.argmax(1)[lead]
+            matrix = whole[lead, series][:, [column[name] for name in predictor.features]]
+            own = known.argmax(axis=1)[lead]
             if not (applies := predictor.applies(matrix, own)).any():
                 continue
             at, own = (lead[applies], series[applies]), own[applies]

@@ -19,13 +19,13 @@ from .trees import evaluate
 class Predictor:
     """What was learnt of the sensors of one `band` and `role`. Its arrays begin with the `leads`.
 
-    It has only the leads at which it won. `features` names its inputs, and those that are
-    `required` at a lead were hardly ever missing in training. `weights` are its share beside the
-    untrained product. Without `own_quantiles`, a lead keeps the untrained product's.
+    Of its group of leads, it has only those at which it won. `features` names its inputs, and those
+    that are `required` at a lead were hardly ever missing in training. `weights` are its share
+    beside the untrained product. Without `own_quantiles`, a lead keeps the untrained product's.
 
     `errors` has shape (leads, classes, classes, LEVELS), by the class of the value and of the
     error's size. `edges` has shape (leads, 2, classes - 1), and parts the classes of those two.
-    `stretch` is the factor by which the untrained product's quantiles would fit its errors.
+    `stretch` widens the untrained product's quantiles before they are averaged with its own.
     """
 
     band: str

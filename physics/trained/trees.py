@@ -80,7 +80,7 @@ def evaluate(trees: bytes, features: FloatArray) -> FloatArray:
     return np.asarray(booster_of(trees).predict(features, num_threads=1))
 
 
-@site_cache(32)
+@site_cache(512)
 def booster_of(trees: bytes) -> Any:
     return _lightgbm().Booster(model_str=zlib.decompress(trees).decode())
 

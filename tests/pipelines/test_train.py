@@ -12,8 +12,9 @@ from click.testing import CliRunner
 from sunfield.connectors.site.site_file import load_site
 from sunfield.physics.loop.state import State
 from sunfield.physics.trained import examples, prediction
-from sunfield.physics.trained.fitting import fit_predictor
+from sunfield.physics.trained.fitting import fit_predictor, fit_predictors
 from sunfield.physics.trained.model_file import TrainedModel
+from sunfield.physics.trained.series import Series
 from sunfield.pipelines import train as training
 from sunfield.pipelines.cli.app import cli
 from sunfield.pipelines.replay import replay
@@ -245,6 +246,33 @@ def test_it_is_not_used_where_the_untrained_product_is_as_good():
     assert ([own["used"] for own in scores], predictor.leads.tolist()) == ([False, True], [120])
     assert scores[1]["rmse_trained"] == pytest.approx(80, rel=0.05)
     assert scores[1]["hit_rate_trained"] == pytest.approx(0.683, abs=0.02)
+
+
+def test_leads_are_grouped_by_doublings_with_the_present_apart():
+    leads = np.array([0, 300, 600, 900, 1200, 2100, 2400, 21600])
+    assert examples.lead_groups(leads).tolist() == [0, 1, 2, 2, 3, 3, 4, 5]
+    assert examples.lead_groups(np.zeros(2, int)).tolist() == [0, 0]
+
+
+def test_a_long_lead_that_overfits_does_not_stop_the_trees_of_a_short_one():
+    some, random = drawn(6000), np.random.default_rng(1)
+    short, own = some.lead == 60, some.features[:, 1]
+    some.features[~short, 1] = (some.day[~short] + 0.5) / 6  # It only tells the day.
+    noise = random.normal(0, 0.02, len(own))
+    observed = np.where(short, some.untrained[:, 0] + 0.1 * np.sin(9 * own), some.day % 2) + noise
+    some = dataclasses.replace(some, observed=observed)
+    predictors, (first, _) = fit_predictors(some, [Series("ghi", "ghi", "ghi", "input")])
+    assert predictors[0].leads.tolist() == [60]
+    assert first["rmse_trained"] < 20  # The noise alone leaves 16 W/m².
+
+
+def test_the_interval_holds_its_level_after_it_is_averaged_with_the_untrained_one():
+    some = drawn(8000)
+    widths = np.random.default_rng(1).choice([0.01, 0.5], (8000, 1))
+    some = dataclasses.replace(some, untrained=0.6 + widths * [0, -1, 1])
+    for own in fit_predictor(some, "ghi", "input")[1]:
+        assert own["own_quantiles"]
+        assert own["hit_rate_trained"] == pytest.approx(0.683, abs=0.01)
 
 
 @pytest.mark.parametrize(
