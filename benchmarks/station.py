@@ -2,7 +2,7 @@
 
 python benchmarks/station.py DATA
 
-DATA holds the folder stations, with bangkok and its scorer, score.py. It takes a quarter of an hour.
+DATA holds the folder stations, with bangkok and its scorer, score.py. It takes about 15 minutes.
 """
 
 import json
