@@ -2,7 +2,7 @@
 
 python benchmarks/station.py DATA
 
-DATA holds the folder stations, with bangkok and its scorer, score.py. It takes about 15 minutes.
+DATA holds the folder stations, with bangkok and its scorer, score.py. It takes about 25 minutes.
 """
 
 import json
