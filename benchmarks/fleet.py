@@ -27,7 +27,7 @@ from sunfield.pipelines.replay import replay
 from sunfield.products import read_table
 from sunfield.schemas import messages
 from sunfield.schemas.clock import DAY, MICRO, Span, nearest_tick
-from sunfield.schemas.tables import TABLES
+from sunfield.schemas.tables import TABLES, table_schema
 from sunfield.simulation.site import PERIOD, START, Simulation
 
 from archives import Stretch
@@ -85,8 +85,12 @@ def delays(broker: Broker) -> list[float]:
 
 
 def _same(replayed: Path, out: Path, site: str) -> bool:
+    """A replay's days are compacted, so its rows of one time come in another order."""
+
     def rows(folder: Path, table: str, name: str) -> pd.DataFrame:
-        return read_table(folder, table, site=name).drop(columns="site")
+        found = read_table(folder, table, site=name).drop(columns="site")
+        keys = [field.name for field in table_schema(table) if not field.type.num_fields]
+        return found.sort_values(keys, ignore_index=True)
 
     return all(
         rows(replayed, t, "demo").equals(rows(out, t, site)) for t in TABLES if t != "metrics"

@@ -177,6 +177,8 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a table's rows in time order. docs/tables.md describes every column.
 
+    The rows of one time have no fixed order, since compacting a day rearranges them.
+
     Parameters
     ----------
     out : str or Path
