@@ -1,4 +1,4 @@
-"""The speeds in docs/speed.md, as ratios within this run. All parts take about an hour.
+"""The speeds in docs/speed.md, as ratios within this run. All parts take half an hour.
 
 python benchmarks/speed.py SCENE DATA [PART ...]
 
